@@ -1,0 +1,1 @@
+"""Exact HDBSCAN*, OPTICS and single linkage for Dask, Zarr and xarray."""

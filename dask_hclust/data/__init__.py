@@ -1,0 +1,1 @@
+"""Internal: inputs, metrics, the layout of a result and its Zarr store."""

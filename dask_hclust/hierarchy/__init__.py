@@ -1,0 +1,1 @@
+"""Internal: from edges to dendrogram, clusters and scores. Knows no coordinates."""

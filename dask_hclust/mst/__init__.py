@@ -1,0 +1,1 @@
+"""Internal: from points to the edges of a minimum spanning tree."""

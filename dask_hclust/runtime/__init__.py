@@ -1,0 +1,1 @@
+"""Internal: compile policy, vector lanes, threads, sorting and union-find."""

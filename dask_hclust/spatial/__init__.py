@@ -1,0 +1,1 @@
+"""Internal: distances, the k-d tree and nearest neighbours."""
