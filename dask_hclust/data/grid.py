@@ -1,0 +1,91 @@
+"""Where an input's rows lie, so that per-point results come back in the same shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+POINT = "point"
+
+_RESULT_NAMES = frozenset(
+    {"edge", "end", "merge", "field", "position", "cluster", "node"}
+    | {"labels", "probabilities", "outlier_scores", "core_distances", "reachability"}
+    | {"mst_edges", "mst_weights", "linkage", "ordering"}
+)
+_RESULT_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The dimensions that index the points. Rows run over them in C order."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...] | None  # None while the length of a Dask array is unknown
+    coords: Mapping[Any, Any] = field(default_factory=dict)
+
+    def with_rows(self, n: int) -> Grid:
+        """This grid, once the rows have been counted."""
+        if self.shape is None:
+            return replace(self, shape=(int(n),))
+        if math.prod(self.shape) != n:
+            raise ValueError(
+                f"The input declares {math.prod(self.shape)} rows, but its blocks hold {n}. "
+                "If it is a Dask array with wrong chunks, call compute_chunk_sizes() on it."
+            )
+        return self
+
+
+def matrix_grid(n_rows: float) -> Grid:
+    """The grid of a bare matrix. Dask gives an unknown length as NaN."""
+    return Grid((POINT,), None if math.isnan(n_rows) else (int(n_rows),))
+
+
+def index_grid(index: pd.Index) -> Grid:
+    """The grid of a DataFrame, whose index becomes the coordinate of ``point``."""
+    import pandas as pd
+    import xarray as xr
+
+    if not isinstance(index, pd.MultiIndex):
+        return Grid((POINT,), (len(index),), xr.Coordinates({POINT: (POINT, index.rename(POINT))}))
+    levels: list[str] = []
+    for number, name in enumerate(index.names):
+        wanted = f"{POINT}_level_{number}" if name is None else str(name)
+        levels.append(_free_name(wanted, taken=[POINT, *levels]))
+    coords = xr.Coordinates.from_pandas_multiindex(index.set_names(levels), POINT)
+    return Grid((POINT,), (len(index),), coords)
+
+
+def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...]) -> Grid:
+    """The grid of an xarray object along ``dims``, with its coordinates loaded."""
+    for dim in dims:
+        if not isinstance(dim, str) or _is_result_name(dim):
+            raise ValueError(
+                f"The result cannot have the input's dimension {dim!r}: the name must be a string "
+                f"that the result does not use itself. Rename it first, for example with "
+                f".rename({{{dim!r}: 'input_{dim}'}})."
+            )
+    coords = cube.coords.to_dataset()
+    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
+    # The source's encoding describes its chunks and codecs, which a new store must not inherit.
+    coords = coords.compute().drop_encoding()
+    for name in list(coords.coords):
+        if _is_result_name(str(name)):
+            coords = coords.rename({name: _free_name(str(name), [*coords.coords, *dims])})
+    return Grid(tuple(map(str, dims)), tuple(cube.sizes[dim] for dim in dims), coords.coords)
+
+
+def _is_result_name(name: str) -> bool:
+    return name in _RESULT_NAMES or name.startswith(_RESULT_PREFIXES)
+
+
+def _free_name(name: str, taken: Iterable[Hashable]) -> str:
+    taken = set(taken)
+    while name in taken or _is_result_name(name):
+        name = f"input_{name}"
+    return name
