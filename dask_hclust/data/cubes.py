@@ -62,9 +62,13 @@ def default_feature_dim(dims: Dims) -> Hashable | None:
     return others[0] if len(dims) == 2 and len(others) == 1 else None
 
 
-def _feature_variables(dataset: xr.Dataset, choice: ColumnChoice) -> list[xr.DataArray]:
+def _non_scalars(dataset: xr.Dataset) -> list[xr.DataArray]:
     # A scalar, such as a map projection, describes the dataset and not its points.
-    arrays = [array for array in dataset.data_vars.values() if array.ndim]
+    return [array for array in dataset.data_vars.values() if array.ndim]
+
+
+def _feature_variables(dataset: xr.Dataset, choice: ColumnChoice) -> list[xr.DataArray]:
+    arrays = _non_scalars(dataset)
     names = [str(array.name) for array in arrays]
     if choice.fitted is not None:
         used = {*choice.fitted, *(feature.partition("[")[0] for feature in choice.fitted)}
@@ -91,10 +95,10 @@ def _feature_variables(dataset: xr.Dataset, choice: ColumnChoice) -> list[xr.Dat
 def _feature_dims(
     cube: xr.DataArray | xr.Dataset, arrays: Sequence[xr.DataArray], feature_dim: Any
 ) -> Dims:
-    sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
+    sizes = dict(cube.sizes)
     if feature_dim is None:
         # A lone variable may be a matrix or a raster of one feature, just as a DataArray may.
-        if isinstance(cube, xr.Dataset) and (len(arrays) > 1 or arrays[0].ndim == 1):
+        if isinstance(cube, xr.Dataset) and (len(_non_scalars(cube)) > 1 or arrays[0].ndim == 1):
             return ()
         feature_dim = default_feature_dim(arrays[0].dims)
         if feature_dim is None:

@@ -52,7 +52,9 @@ def index_grid(index: pd.Index) -> Grid:
     import xarray as xr
 
     if not isinstance(index, pd.MultiIndex):
-        return Grid((POINT,), (len(index),), xr.Coordinates({POINT: (POINT, index.rename(POINT))}))
+        attrs = {} if index.name is None else {"long_name": str(index.name)}
+        coords = xr.Coordinates({POINT: (POINT, index.rename(POINT), attrs)})
+        return Grid((POINT,), (len(index),), coords)
     levels: list[str] = []
     for number, name in enumerate(index.names):
         wanted = f"{POINT}_level_{number}" if name is None else str(name)

@@ -109,7 +109,7 @@ def _from_zarr(node: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Poin
     from dask_hclust.data.provenance import location
     from dask_hclust.data.zarr_input import read_lazily
 
-    data = read_lazily(node)
+    data: Any = read_lazily(node)
     if feature_dim is None and _is_a(data, "xarray", "DataArray") and data.ndim == 2:
         # A tall 2-D Zarr array is rows by features, whether or not it names its dimensions.
         tall = data.shape[0] > data.shape[1]

@@ -66,8 +66,10 @@ def _read_group(group: zarr.Group) -> xr.Dataset:
             f"Pass the path of one of its members: {sorted(group.keys())}."
         )
     dataset = _open_dataset(group)
-    return dataset.assign(
-        {name: chunk_variable(a.variable) for name, a in dataset.data_vars.items() if a.ndim}
+    # A store lists its arrays in no fixed order, and the features' order affects rounding.
+    names = sorted(dataset.data_vars, key=str)
+    return dataset[names].assign(
+        {name: chunk_variable(dataset[name].variable) for name in names if dataset[name].ndim}
     )
 
 
@@ -112,10 +114,10 @@ def _read_array(array: zarr.Array) -> da.Array:
     )
     packing: dict[str, Any] = {key: array.attrs[key] for key in _PACKING if key in array.attrs}
     if isinstance(fill := packing.get("_FillValue"), str) and array.dtype.kind == "f":
-        # xarray writes a float as base64 in format 3; JSON's own spellings are shorter.
-        encoded = fill.endswith("=")
-        packing["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0] if encoded else fill
-        packing["_FillValue"] = float(packing["_FillValue"])
+        # xarray writes a float64 in base64, which ends in padding; other writers spell "NaN".
+        packing["_FillValue"] = (
+            struct.unpack("<d", base64.b64decode(fill))[0] if fill.endswith("=") else float(fill)
+        )
     if array.metadata.zarr_format == 2 and _dimension_names(array) and array.fill_value is not None:
         packing.setdefault("_FillValue", array.fill_value)
     if not packing:
