@@ -1,0 +1,164 @@
+"""Dask arrays over a finished result, held in memory or in temporary files."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_hclust.data.store import StoreError, blocks
+from dask_hclust.data.store.blocks import BlockSource, Region
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# For all variables together. distributed warns of a graph above 10 MB.
+_MAX_BYTES_IN_GRAPH = 1 << 20
+
+_OWNED: weakref.WeakValueDictionary[str, _TemporaryDirectory] = weakref.WeakValueDictionary()
+
+
+def as_lazy(dataset: xr.Dataset, *, through_files: bool) -> xr.Dataset:
+    """The dataset with its NumPy data variables Dask-backed, neither hashed nor copied.
+
+    The caller must not change the arrays afterwards. With `through_files`, large variables are
+    read from temporary files, so that a cluster on this host need not be sent them.
+    """
+    plan = blocks.plan_chunks(dataset.variables.values())
+    variables = {
+        name: variable
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.chunks is None and isinstance(variable.dtype, np.dtype)
+    }
+    sources: dict[Hashable, BlockSource] = {
+        name: _MemoryArray(variable.values) for name, variable in variables.items()
+    }
+    if through_files and (large := _too_large_for_a_graph(variables)):
+        try:
+            sources |= _write_files(large, plan)
+        except OSError as error:
+            warnings.warn(
+                f"Could not write the result to a temporary directory ({error}). It stays in "
+                "memory, and is sent to the cluster whenever it is read. Set Dask's "
+                "'temporary-directory' to a disk with room, or pass store=.",
+                stacklevel=2,
+            )
+    lazy = dataset.copy()
+    for name, variable in variables.items():
+        lazy.variables[name].data = sources[name].to_dask(blocks.chunks_of(variable, plan))
+    return lazy
+
+
+def _too_large_for_a_graph(
+    variables: Mapping[Hashable, xr.Variable],
+) -> dict[Hashable, xr.Variable]:
+    large, total = {}, 0
+    for name, variable in sorted(variables.items(), key=lambda item: item[1].nbytes):
+        total += variable.nbytes
+        if total > _MAX_BYTES_IN_GRAPH and not variable.dtype.hasobject:
+            large[name] = variable
+    return large
+
+
+def _write_files(
+    variables: Mapping[Hashable, xr.Variable], plan: Mapping[Hashable, int]
+) -> dict[Hashable, _FileArray]:
+    directory = _TemporaryDirectory.create()
+    files = {name: _FileArray(directory, v.shape, v.dtype) for name, v in variables.items()}
+
+    def jobs() -> Iterator[Callable[[], None]]:
+        for name, variable in variables.items():
+            array = variable.values
+            for region in blocks.regions(array.shape, blocks.chunks_of(variable, plan)):
+                yield partial(files[name].write, region, array[(*region, ...)])
+
+    try:
+        blocks.run_in_threads(jobs())
+    except OSError:
+        shutil.rmtree(directory.path, ignore_errors=True)
+        raise
+    return files
+
+
+class _MemoryArray(BlockSource):
+    def __init__(self, array: np.ndarray) -> None:
+        super().__init__(array.shape, array.dtype)
+        self._array = array
+
+    def read(self, region: Region) -> np.ndarray:
+        # Read-only, so that no task can change the result. `compute` returns a writable copy.
+        view = self._array[(*region, ...)]
+        view.flags.writeable = False
+        return view
+
+
+class _FileArray(BlockSource):
+    """One raw file for each chunk."""
+
+    def __init__(
+        self, directory: _TemporaryDirectory, shape: tuple[int, ...], dtype: np.dtype
+    ) -> None:
+        super().__init__(shape, dtype)
+        self._directory = directory
+
+    def _path(self, region: Region) -> str:
+        name = ".".join([self.token, *(str(axis.start) for axis in region)])
+        return os.path.join(self._directory.path, name)
+
+    def write(self, region: Region, block: np.ndarray) -> None:
+        with open(self._path(region), "wb") as file:
+            file.write(block.ravel().view(np.uint8).data)
+
+    def read(self, region: Region) -> np.ndarray:
+        path, shape = self._path(region), blocks.shape_of(region)
+        try:
+            flat = np.fromfile(path, self.dtype)
+        except FileNotFoundError:
+            flat = None
+        if flat is None or flat.size != math.prod(shape):
+            raise StoreError(
+                f"The temporary file {path} behind this result is gone or cut short. It lasts "
+                "only while the process that made the result holds it, and only on that host. "
+                "Compute the result again, with store= to keep it."
+            )
+        return flat.reshape(shape)
+
+
+class _TemporaryDirectory:
+    """A directory that is removed with the last reference to it in the process that made it."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    @classmethod
+    def create(cls) -> _TemporaryDirectory:
+        import dask
+
+        parent = dask.config.get("temporary-directory", None) or None
+        if parent is not None:
+            os.makedirs(parent, exist_ok=True)
+        directory = cls(os.path.abspath(tempfile.mkdtemp(prefix="dask-hclust-", dir=parent)))
+        _OWNED[directory.path] = directory
+        weakref.finalize(directory, _remove_directory, directory.path, os.getpid())
+        return directory
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _find_directory, (self.path,)
+
+
+def _find_directory(path: str) -> _TemporaryDirectory:
+    """A copy in the owning process keeps the directory alive; one in a worker only borrows it."""
+    return _OWNED.get(path) or _TemporaryDirectory(path)
+
+
+def _remove_directory(path: str, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child inherits the finalizer.
+        shutil.rmtree(path, ignore_errors=True)
