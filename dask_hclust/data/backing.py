@@ -78,7 +78,7 @@ def _write_files(
         for name, variable in variables.items():
             array = variable.values
             for region in blocks.regions(array.shape, blocks.chunks_of(variable, plan)):
-                yield partial(files[name].write, region, array[(*region, ...)])
+                yield partial(files[name].write, region, blocks.view_of(array, region))
 
     try:
         blocks.run_in_threads(jobs())
@@ -95,7 +95,7 @@ class _MemoryArray(BlockSource):
 
     def read(self, region: Region) -> np.ndarray:
         # Read-only, so that no task can change the result. `compute` returns a writable copy.
-        view = self._array[(*region, ...)]
+        view = blocks.view_of(self._array, region)
         view.flags.writeable = False
         return view
 

@@ -63,6 +63,11 @@ def shape_of(region: Region) -> tuple[int, ...]:
     return tuple(axis.stop - axis.start for axis in region)
 
 
+def view_of(array: np.ndarray, region: Region) -> np.ndarray:
+    """`array[region]`, but still an array when there are no axes."""
+    return array[region] if region else array[...]
+
+
 def run_in_threads(jobs: Iterable[Callable[[], T]]) -> list[T]:
     """The jobs' results in order. Jobs are drawn as threads come free, which bounds memory."""
     pool = ThreadPoolExecutor(IO_THREADS, thread_name_prefix="hclust-store")

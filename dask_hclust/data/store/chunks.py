@@ -15,7 +15,7 @@ import numcodecs
 import numpy as np
 
 from dask_hclust.data.store import values
-from dask_hclust.data.store.blocks import Region, chunk_shape
+from dask_hclust.data.store.blocks import Region, chunk_shape, view_of
 
 # Strings are converted with the GIL held, so their chunks are small enough not to delay Ctrl-C.
 _STRING_CHUNK_ELEMENTS = 1 << 14
@@ -119,7 +119,7 @@ class Layout:
         else:
             flat = np.empty(math.prod(self.chunks), self._stored_dtype)
             _compressor().decode(data, out=flat)
-        block = flat.reshape(self.chunks)[(*map(slice, shape), ...)]
+        block = view_of(flat.reshape(self.chunks), tuple(map(slice, shape)))
         if self.encoding == "json":
             items = [values.decode(json.loads(text)) for text in block.flat]
             return values.array_of(items, self.dtype).reshape(shape)

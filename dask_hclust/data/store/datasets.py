@@ -66,7 +66,7 @@ def write_dataset(writer: GroupWriter, dataset: xr.Dataset) -> dict[str, Any]:
 def _add_variable(
     writer: GroupWriter, name: Hashable, variable: xr.Variable, plan: Mapping[Hashable, int]
 ) -> dict[str, Any]:
-    if not isinstance(variable.dtype, np.dtype):
+    if variable.dims and not isinstance(variable.dtype, np.dtype):
         # xarray hands out some extension arrays wrapped, or as objects.
         column = getattr(variable.data, "array", variable.data)
         return add_column(writer, str(name), pd.array(column, dtype=variable.dtype, copy=False))

@@ -102,7 +102,7 @@ class GroupWriter:
 def _blocks_of(data: Any, layout: Layout) -> Iterator[tuple[Region, np.ndarray]]:
     regions = blocks.regions(layout.shape, layout.chunks)
     if isinstance(data, np.ndarray):
-        yield from ((region, data[(*region, ...)]) for region in regions)
+        yield from ((region, blocks.view_of(data, region)) for region in regions)
         return
     import dask
 
@@ -142,7 +142,7 @@ class StoredArray(BlockSource):
         out = np.empty(self.shape, self.dtype)
 
         def fill(region: Region) -> None:
-            out[(*region, ...)] = self._read_chunk(region)
+            blocks.view_of(out, region)[...] = self._read_chunk(region)
 
         regions = blocks.regions(self.shape, self._layout.chunks)
         blocks.run_in_threads(partial(fill, region) for region in regions)
