@@ -21,6 +21,7 @@ class Metric:
 
     name: str
     norm: int
+    embeds: ClassVar[bool] = False
     spherical: ClassVar[bool] = False
 
     def embed(self, coordinates: np.ndarray, rows: RowNumber) -> np.ndarray:
@@ -41,6 +42,10 @@ class Metric:
         """Turn the kernels' keys into a new array of distances in the metric's own units."""
         return np.sqrt(keys) if self.norm == EUCLIDEAN else np.array(keys, dtype=np.float64)
 
+    def key_factor(self, factor: float) -> float:
+        """A ratio of two keys that keeps the ratio of their distances within `factor`."""
+        return factor**2 if self.norm == EUCLIDEAN else factor
+
     def coordinate_step(self, magnitudes: np.ndarray) -> float:
         """The coarsest float32 spacing among raw values this large, in the metric's units."""
         largest = max(float(np.max(magnitudes)), float(np.finfo(np.float32).smallest_normal))
@@ -57,8 +62,13 @@ class Metric:
 class Cosine(Metric):
     """One minus the cosine, which is half the squared distance between unit vectors."""
 
+    embeds: ClassVar[bool] = True
+
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
         return np.where(np.isinf(keys), np.inf, np.minimum(keys, 4.0) / 2)
+
+    def key_factor(self, factor: float) -> float:
+        return factor
 
     def coordinate_step(self, magnitudes: np.ndarray) -> float:  # noqa: ARG002
         # Rounding is relative, so it turns a row by the same angle at any magnitude.
@@ -86,6 +96,7 @@ class Spherical(Metric):
 
     in_degrees: bool
     radius: float
+    embeds: ClassVar[bool] = True
     spherical: ClassVar[bool] = True
 
     def embedded_features(self, n_features: int) -> int:
@@ -103,6 +114,10 @@ class Spherical(Metric):
         # Rounded to 8 ulps, distinct arguments are further apart than that error.
         rounded = ((half_chord.view(np.int64) + 4) & ~7).view(np.float64)
         return np.where(np.isinf(keys), np.inf, 2 * self.radius * np.arcsin(rounded))
+
+    def key_factor(self, factor: float) -> float:
+        # A chord says least about its arc at the antipode.
+        return float(np.sin(np.pi / 2 / factor)) ** -2
 
     def coordinate_step(self, magnitudes: np.ndarray) -> float:
         step = super().coordinate_step(magnitudes)

@@ -1,0 +1,35 @@
+"""The variables of a result and their dimensions. `docs/results.md` says what each means."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.data.grid import Grid
+from dask_hclust.data.store import FORMAT_VERSION
+
+PER_POINT = frozenset(
+    {"labels", "probabilities", "outlier_scores", "core_distances", "reachability"}
+    | {"leave_node", "leave_distance", "sample_weight"}
+)
+_DIMENSIONS = {
+    "mst_edges": ("edge", "end"),
+    "mst_weights": ("edge",),
+    "linkage": ("merge", "field"),
+    "ordering": ("position",),
+}
+
+
+def make_result(
+    grid: Grid, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]
+) -> xr.Dataset:
+    """Per-point arrays come flat, by row. Those named node_* and cluster_* are tables."""
+    variables = {name: _variable(grid, name, array) for name, array in arrays.items()}
+    return xr.Dataset(variables, grid.coords, {**attributes, "format_version": FORMAT_VERSION})
+
+
+def _variable(grid: Grid, name: str, array: np.ndarray) -> xr.Variable:
+    if name in PER_POINT:
+        return xr.Variable(grid.dims, array.reshape(grid.shape or -1), fastpath=True)
+    return xr.Variable(_DIMENSIONS.get(name, name.split("_")[:1]), array, fastpath=True)

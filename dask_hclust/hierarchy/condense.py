@@ -1,0 +1,172 @@
+"""The condensed tree, read off the reachability plot.
+
+Raise each bar to the leave distances beside it. Every valley that remains is a leaf of
+the condensed tree and every ridge a split; ridges of equal height split together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.hierarchy.leaving import Profile, count_at, leave_distances
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.summation import add, add_copies, finish
+
+NO_NODE = -1
+NODE = np.dtype(
+    [
+        ("parent", np.int32),
+        ("first_row", np.int32),
+        ("size", np.int64),
+        ("birth", np.float64),  # the distance at which it parts from its siblings
+        ("split", np.float64),  # the distance at which its children part; 0 for a leaf
+        ("last", np.float64),  # the least positive distance at which anything leaves it
+        ("deepest", np.float64),  # the least `last` in its subtree
+        ("stability", np.float64),
+    ]
+)
+# `stop` is on the ridge after the valley, whose height is `ridge`.
+_VALLEY = np.dtype([("bottom", "i4"), ("stop", "i4"), ("ridge", "f8"), ("leaf", "i8")])
+
+
+class CondensedTree(NamedTuple):
+    nodes: np.ndarray  # parents first; the root is born at infinity
+    leave_node: np.ndarray  # by position, the last node that holds the point
+    leave_distance: np.ndarray
+
+
+def condense(pool: Pool, profile: Profile, rows: np.ndarray, min_size: int) -> CondensedTree:
+    """`rows` is the ordering: the row number at each position."""
+    n_points = len(rows)
+    total = int(profile.counts.sum()) if len(profile.counts) else n_points
+    if total < min_size:
+        nowhere = np.full(n_points, NO_NODE, np.int32)
+        return CondensedTree(np.empty(0, NODE), nowhere, np.full(n_points, np.inf))
+    leave = leave_distances(pool, profile, min_size)
+    valleys = np.empty(min(total // min_size, n_points), _VALLEY)
+    valleys = valleys[: _find_valleys(profile.bars, leave, valleys)]
+    nodes = np.empty(2 * len(valleys) - 1, NODE)
+    nodes = nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
+    tree = CondensedTree(nodes, np.empty(n_points, np.int32), leave)
+    pool.map(
+        lambda span: _assign_points(valleys, tree, *span),
+        pool.slices(len(valleys), shortest=max(len(valleys) * (1 << 15) // n_points, 1)),
+    )
+    errors = np.zeros(len(nodes))
+    pool.run_in_order(_sum_leavers, n_points, profile, rows, tree, errors)
+    _sum_children(nodes, errors)
+    return tree
+
+
+@kernel
+def _find_valleys(bars: np.ndarray, leave: np.ndarray, valleys: np.ndarray) -> int:
+    count, position, last = 0, 0, len(bars) - 1
+    while True:
+        while position < last and max(bars[position + 1], leave[position + 1]) <= leave[position]:
+            position += 1
+        valley = valleys[count]
+        valley.bottom = position
+        count += 1
+        while position < last and max(bars[position + 1], leave[position]) <= leave[position + 1]:
+            position += 1
+        if position == last:
+            valley.stop, valley.ridge = len(bars), np.inf
+            return count
+        valley.ridge = max(bars[position + 1], leave[position])
+        position += 1
+        valley.stop = position
+
+
+@inline
+def _new_node(nodes: np.ndarray, number: int, split: float) -> int:
+    node = nodes[number]
+    node.parent, node.first_row, node.size, node.stability = NO_NODE, 2**31 - 1, 0, 0.0
+    node.birth, node.split, node.last, node.deepest = np.inf, split, split or np.inf, np.inf
+    return number
+
+
+@kernel
+def _link_nodes(valleys: np.ndarray, nodes: np.ndarray, stack: np.ndarray) -> int:
+    """Build the Cartesian tree of the ridges in the end of `nodes`; return where it starts.
+
+    The stack holds (node, the valley whose ridge is on its right), ever lower.
+    """
+    top, newest = 0, len(nodes)
+    for number in range(len(valleys)):
+        newest = valleys[number].leaf = _new_node(nodes, newest - 1, 0.0)
+        while top and valleys[stack[top - 1, 1]].ridge < valleys[number].ridge:
+            height, child = valleys[stack[top - 1, 1]].ridge, newest
+            newest = _new_node(nodes, newest - 1, height)
+            nodes[child].parent, nodes[child].birth = newest, height
+            while top and valleys[stack[top - 1, 1]].ridge == height:
+                top -= 1
+                nodes[stack[top, 0]].parent, nodes[stack[top, 0]].birth = newest, height
+        stack[top, 0], stack[top, 1] = newest, number
+        top += 1
+    for number in range(newest + 1, len(nodes)):
+        nodes[number].parent -= newest
+    for number in range(len(valleys)):
+        valleys[number].leaf -= newest
+    return newest
+
+
+@kernel
+def _assign_points(valleys: np.ndarray, tree: CondensedTree, start: int, stop: int) -> None:
+    """Climb both slopes of each valley, and the tree with them."""
+    for number in range(start, stop):
+        valley = valleys[number]
+        before = valleys[number - 1].stop - 1 if number else -1
+        for end, step in ((before, -1), (np.int64(valley.stop), 1)):
+            node = valley.leaf
+            for position in range(valley.bottom, end, step):
+                while tree.leave_distance[position] >= tree.nodes[node].birth:
+                    node = tree.nodes[node].parent
+                tree.leave_node[position] = node
+
+
+@kernel
+def _sum_leavers(
+    profile: Profile,
+    rows: np.ndarray,
+    tree: CondensedTree,
+    errors: np.ndarray,
+    position: int,
+    stop: int,
+) -> None:
+    while position < stop:
+        number = tree.leave_node[position]
+        node = tree.nodes[number]
+        total, error, birth_level = node.stability, errors[number], 1 / node.birth
+        size, first_row, last = node.size, node.first_row, node.last
+        while position < stop and tree.leave_node[position] == number:
+            distance, count = tree.leave_distance[position], count_at(profile, position)
+            if count == 1:
+                total, error = add(total, error, 1 / distance - birth_level)
+            else:
+                total, error = add_copies(total, error, 1 / distance - birth_level, float(count))
+            size, first_row = size + count, min(first_row, rows[position])
+            last = min(last, distance if distance > 0 else np.inf)
+            position += 1
+        node.stability, errors[number] = total, error
+        node.size, node.first_row, node.last = size, first_row, last
+
+
+@kernel
+def _sum_children(nodes: np.ndarray, errors: np.ndarray) -> None:
+    for number in range(len(nodes)):
+        nodes[number].stability = finish(nodes[number].stability, errors[number])
+    in_children = errors  # has served; sizes below 2**53 are exact in it
+    for number in range(len(nodes)):
+        in_children[number] = 0
+    for number in range(len(nodes) - 1, -1, -1):
+        node = nodes[number]
+        if node.split:
+            node.stability += in_children[number] * (1 / node.split - 1 / node.birth)
+        node.size += np.int64(in_children[number])
+        node.deepest = min(node.deepest, node.last)
+        if number:
+            parent = nodes[node.parent]
+            in_children[node.parent] += node.size
+            parent.first_row = min(parent.first_row, node.first_row)
+            parent.deepest = min(parent.deepest, node.deepest)

@@ -1,0 +1,74 @@
+"""The distance at which each point leaves the last cluster that holds it.
+
+In Prim's order every component, at every distance, is a run of positions with no higher
+bar inside. So a point is in a big enough component from the least height that some run of
+`min_size` around it stays under. No order among equal bars enters into that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.pool import SHORTEST_SLICE, Pool
+
+
+class Profile(NamedTuple):
+    """A reachability plot. Without sample weights the last two arrays are empty."""
+
+    bars: np.ndarray  # bars[p] joins position p to those before it
+    counts: np.ndarray  # int64
+    core: np.ndarray  # where the equal rows that one position stands for join each other
+
+
+def unweighted(bars: np.ndarray) -> Profile:
+    return Profile(bars, np.empty(0, np.int64), np.empty(0))
+
+
+@inline
+def count_at(profile: Profile, position: int) -> int:
+    return profile.counts[position] if len(profile.counts) else 1
+
+
+def leave_distances(pool: Pool, profile: Profile, min_size: int) -> np.ndarray:
+    """By position. Infinite everywhere if all points together are too few."""
+    n_points = len(profile.bars)
+    leave, longest_run = np.empty(n_points), min(min_size, n_points)
+    pool.map(
+        lambda span: _scan(profile, min_size, np.empty(longest_run + 1), leave, *span),
+        pool.slices(n_points, max(SHORTEST_SLICE, longest_run), max(1 << 21, longest_run)),
+    )
+    return leave
+
+
+@kernel
+def _scan(
+    profile: Profile, min_size: int, suffix: np.ndarray, leave: np.ndarray, start: int, stop: int
+) -> None:
+    """Slide the shortest big enough run, position:end, along the plot.
+
+    Its highest bar comes from two parts: suffix maxima up to `pivot`, made anew whenever
+    the run has moved past it, and a running maximum from there on.
+    """
+    bars = profile.bars
+    end = pivot = max(start - min_size + 1, 0)
+    size, since_pivot, best = 0, 0.0, np.inf
+    for position in range(end, stop):
+        while size < min_size and end < len(bars):
+            size += count_at(profile, end)
+            since_pivot = max(since_pivot, bars[end])
+            end += 1
+        if position >= pivot:
+            pivot, since_pivot, suffix[0] = end, 0.0, 0.0
+            for back in range(1, end - position):
+                suffix[back] = max(suffix[back - 1], bars[end - back])
+        if size < min_size:
+            height = np.inf
+        elif end == position + 1:
+            height = profile.core[position]
+        else:
+            height = max(suffix[pivot - position - 1], since_pivot)
+        best = min(height, max(best, bars[position]))
+        size -= count_at(profile, position)
+        if position >= start:
+            leave[position] = best

@@ -1,0 +1,65 @@
+"""BCCP*: the lightest edge between two disjoint nodes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
+from dask_hclust.mst.separation import pair_floor, staying_and_split
+from dask_hclust.runtime.jit import inline
+from dask_hclust.runtime.lanes import first_lane, least, where
+from dask_hclust.spatial.tree import Tree, lanes_of
+from dask_hclust.spatial.walk import nearer_child, sibling
+
+NONE = -1
+
+
+class Closest(NamedTuple):
+    u: int  # NONE if no edge is under the limit
+    v: int
+    key: float  # without an edge: a key that none is under, itself at or over the limit
+    steps: int  # vectors of keys computed
+
+
+def bccp_stack(tree: Tree) -> np.ndarray:
+    return np.empty((2 * tree.depth + 2, 2), np.int64)
+
+
+@inline
+def bccp(graph: Graph, a: int, b: int, limit: float, stack: np.ndarray) -> Closest:
+    """Branch and bound, near children first. Among equal edges the first found wins."""
+    tree = graph.tree
+    u, v, pruned, steps = NONE, NONE, np.inf, 0
+    stack[0, 0], stack[0, 1] = a, b
+    top = 1
+    while top:
+        top -= 1
+        steps += 1
+        a, b = staying_and_split(graph, stack[top, 0], stack[top, 1])
+        first, live = tree.nodes[a].start, 0
+        if tree.nodes[a].left:
+            floor = pair_floor(graph, a, b)
+        else:
+            floors = where(lanes_of(tree, a), lane_floors(graph, first, b), np.inf)
+            floor, live = least(floors), floors < limit
+            if not tree.nodes[b].left:
+                pruned = min(pruned, least(where(~live, floors, np.inf)))
+        if floor >= limit:
+            pruned = min(pruned, floor)
+        elif tree.nodes[b].left:
+            near = nearer_child(tree, a, tree, b)
+            stack[top, 0], stack[top, 1] = a, sibling(near)
+            stack[top + 1, 0], stack[top + 1, 1] = a, near
+            top += 2
+        else:
+            start = tree.nodes[b].start
+            while live:
+                position = first + first_lane(live)
+                live &= live - 1
+                steps += 1
+                keys = where(lanes_of(tree, b), edges_to_lanes(graph, position, start), np.inf)
+                lightest = least(keys)
+                pruned = min(pruned, lightest)
+                if lightest < limit:
+                    u, v, limit = position, start + first_lane(keys <= lightest), lightest
+    return Closest(u, v, pruned if u == NONE else limit, steps)

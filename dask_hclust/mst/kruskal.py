@@ -1,0 +1,29 @@
+"""Kruskal's algorithm on one batch of candidate edges."""
+
+import numpy as np
+
+from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.sort import sort
+from dask_hclust.runtime.union_find import unite
+
+
+def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Unite sets along the candidates, lightest and then earliest first; return those used."""
+    _, order = sort(pool, np.ascontiguousarray(candidates["key"]))
+    pairs = candidates["pair"]
+    ordered = np.empty(len(order), np.int64)
+    pool.run(
+        lambda start, stop: np.copyto(ordered[start:stop], pairs[order[start:stop]]), len(order)
+    )
+    return candidates.take(order[: _keep_joining(sets, ordered, order)])
+
+
+@kernel
+def _keep_joining(sets: np.ndarray, pairs: np.ndarray, order: np.ndarray) -> int:
+    kept = 0
+    for i in range(len(pairs)):
+        if unite(sets, pairs[i] >> 32, pairs[i] & 0xFFFFFFFF):
+            order[kept] = order[i]
+            kept += 1
+    return kept

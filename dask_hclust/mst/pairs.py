@@ -1,0 +1,227 @@
+"""The pruned traversal of node pairs that finds one window's candidate edges.
+
+It is the recursion of the well-separated pair decomposition, which is never stored. A
+*task* is a pair of nodes to explore. One that is large, runs long or fills its share of a
+buffer hands what is left back as new tasks. All those limits are counts, so the outcome
+does not depend on threads or timing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
+from dask_hclust.mst.candidates import Candidates, empty_candidates, lightest_between, offer
+from dask_hclust.mst.components import MIXED, Components, inherit
+from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
+from dask_hclust.mst.separation import pair_floor, staying_and_split, well_separated
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.lanes import LANES, differing, first_lane, least, splat, store, where
+from dask_hclust.runtime.union_find import find
+from dask_hclust.spatial.tree import lanes_of, size_of
+from dask_hclust.spatial.walk import nearer_child, sibling
+
+# Two nodes, their labels, and the key that an edge between them has to be under.
+TASK = np.dtype([("a", "i4"), ("b", "i4"), ("label_a", "i4"), ("label_b", "i4"), ("limit", "f8")])
+
+
+class Limits(NamedTuple):
+    grain: int  # nodes of at most this many points are explored within one task
+    steps: int  # for one task, and for one call
+    output: int  # edges, and new tasks, that one task may give
+
+
+class Outcome(NamedTuple):
+    edges: np.ndarray
+    new_tasks: np.ndarray
+    n_done: int  # the tasks after these were not started
+    pruned: float  # no edge between components was passed over that is lighter than this
+
+
+class _Scratch(NamedTuple):
+    found: Candidates
+    new_tasks: np.ndarray
+    stack: np.ndarray
+    bccp_stack: np.ndarray
+    keys: np.ndarray
+
+
+def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Limits) -> Outcome:
+    """Run the first task, and as many more as the limits allow."""
+    depth = 4 * graph.tree.depth + 4
+    scratch = _Scratch(
+        empty_candidates(5 * limits.output + LANES * LANES),
+        np.empty(2 * limits.output + depth, TASK),
+        np.empty(depth, TASK),
+        bccp_stack(graph.tree),
+        np.empty(LANES),
+    )
+    n_done, n_new, pruned = _explore(graph, components, tasks, limits, scratch)
+    edges = scratch.found.edges[: scratch.found.span[1]]
+    return Outcome(edges.copy(), scratch.new_tasks[:n_new].copy(), n_done, pruned)
+
+
+@inline
+def _put(
+    tasks: np.ndarray, place: int, a: int, b: int, label_a: int, label_b: int, limit: float
+) -> int:
+    task = tasks[place]
+    task.a, task.b, task.label_a, task.label_b, task.limit = a, b, label_a, label_b, limit
+    return place + 1
+
+
+@inline
+def _outside(components: Components, start: int, node_label: int, label: int) -> int:
+    """The mask of a leaf's points that are not in the labelled component."""
+    if node_label == MIXED:
+        return differing(components.of_point, start, label)
+    return -1 if node_label != label else 0
+
+
+@inline
+def _label_of(components: Components, position: int, node_label: int) -> int:
+    return components.of_point[position] if node_label == MIXED else node_label
+
+
+@inline
+def _offer_all(
+    graph: Graph, components: Components, pair: np.void, live: int, scratch: _Scratch
+) -> tuple[float, int]:
+    """Offer every edge between components from the live lanes of leaf a to leaf b.
+
+    Returns the least key seen, and the steps taken.
+    """
+    first, start = graph.tree.nodes[pair.a].start, graph.tree.nodes[pair.b].start
+    lightest, steps = splat(np.inf), 0
+    while live:
+        lane = first_lane(live)
+        live &= live - 1
+        steps += 1
+        u = first + lane
+        label_u = _label_of(components, u, pair.label_a)
+        others = (1 << lane) - 1 if pair.a == pair.b else lanes_of(graph.tree, pair.b)
+        others &= _outside(components, start, pair.label_b, label_u)
+        if not others:
+            continue
+        keys = where(others, edges_to_lanes(graph, u, start), np.inf)
+        lightest, others = min(lightest, keys), keys < pair.limit
+        store(scratch.keys, 0, keys)
+        while others:
+            other = first_lane(others)
+            others &= others - 1
+            label_v = _label_of(components, start + other, pair.label_b)
+            offer(scratch.found, label_u, label_v, u, start + other, scratch.keys[other])
+    return least(lightest), steps
+
+
+@inline
+def _offer_closest(
+    graph: Graph, components: Components, pair: np.void, scratch: _Scratch
+) -> tuple[float, int]:
+    """Offer the lightest edge between two nodes. Returns its key or a floor, and the steps."""
+    closest = bccp(graph, pair.a, pair.b, pair.limit, scratch.bccp_stack)
+    if closest.u != NONE:
+        label_u = find(components.sets, components.of_point[closest.u])
+        label_v = find(components.sets, components.of_point[closest.v])
+        if label_u != label_v:
+            offer(scratch.found, label_u, label_v, closest.u, closest.v, closest.key)
+    return closest.key, closest.steps
+
+
+@inline
+def _open(graph: Graph, components: Components, stack: np.ndarray, top: int) -> int:
+    """Replace stack[top] by the pairs that splitting its node b gives, the nearest last."""
+    pair = stack[top]
+    a, b, label_a, label_b, limit = pair.a, pair.b, pair.label_a, pair.label_b, pair.limit
+    near = nearer_child(graph.tree, a, graph.tree, b)
+    far = sibling(near)
+    label_near, label_far = inherit(components, label_b, near), inherit(components, label_b, far)
+    if a == b:
+        top = _put(stack, top, near, far, label_near, label_far, limit)
+        top = _put(stack, top, far, far, label_far, label_far, limit)
+        return _put(stack, top, near, near, label_near, label_near, limit)
+    top = _put(stack, top, a, far, label_a, label_far, limit)
+    return _put(stack, top, a, near, label_a, label_near, limit)
+
+
+@inline
+def _is_small(graph: Graph, pair: np.void, limits: Limits) -> bool:
+    return max(size_of(graph.tree, pair.a), size_of(graph.tree, pair.b)) <= limits.grain
+
+
+@inline
+def _is_connected(pair: np.void) -> bool:
+    """Whether each node is within one component."""
+    return pair.label_a != MIXED and pair.label_b != MIXED
+
+
+@kernel
+def _explore(
+    graph: Graph, components: Components, tasks: np.ndarray, limits: Limits, scratch: _Scratch
+) -> tuple[int, int, float]:
+    tree, found, stack = graph.tree, scratch.found, scratch.stack
+    n_done, n_new, steps, pruned = 0, 0, 0, np.inf
+    pruned_lanes = splat(np.inf)
+    while (
+        n_done < len(tasks)
+        and steps < limits.steps
+        and found.span[1] <= 4 * limits.output
+        and n_new <= limits.output
+    ):
+        stack[0], top = tasks[n_done], 1
+        n_done += 1
+        found.span[0] = found.span[1]
+        last_step, last_edge = steps + limits.steps, found.span[1] + limits.output
+        last_new = n_new + limits.output
+        # Connected nodes stay in one task, where the best edge so far bounds the search.
+        deals_out = not _is_small(graph, stack[0], limits) and not _is_connected(stack[0])
+
+        while top and steps < last_step and found.span[1] < last_edge and n_new < last_new:
+            top -= 1
+            steps += 1
+            pair = stack[top]
+            connected = _is_connected(pair)
+            if connected:
+                if pair.label_a == pair.label_b:
+                    continue
+                pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
+            if staying_and_split(graph, pair.a, pair.b)[0] != pair.a:
+                _put(stack, top, pair.b, pair.a, pair.label_b, pair.label_a, pair.limit)
+
+            live, one_edge = 0, connected
+            if tree.nodes[pair.a].left:
+                floor = pair_floor(graph, pair.a, pair.b)
+                if floor >= pair.limit:
+                    pruned = min(pruned, floor)
+                    continue
+                one_edge |= pair.a != pair.b and well_separated(graph, pair.a, pair.b, floor)
+            elif not connected:
+                first = tree.nodes[pair.a].start
+                live = lanes_of(tree, pair.a)
+                if pair.label_b != MIXED:
+                    live &= differing(components.of_point, first, pair.label_b)
+                floors = where(live, lane_floors(graph, first, pair.b), np.inf)
+                live = floors < pair.limit
+                pruned_lanes = min(pruned_lanes, where(~live, floors, np.inf))
+                if not live:
+                    continue
+
+            if deals_out and (connected or _is_small(graph, pair, limits)):
+                scratch.new_tasks[n_new] = pair
+                n_new += 1
+            elif one_edge and _is_small(graph, pair, limits):
+                lightest, taken = _offer_closest(graph, components, pair, scratch)
+                pruned, steps = min(pruned, lightest), steps + taken
+            elif tree.nodes[pair.b].left:
+                top = _open(graph, components, stack, top)
+            else:
+                lightest, taken = _offer_all(graph, components, pair, live, scratch)
+                pruned, steps = min(pruned, lightest), steps + taken
+
+        for unfinished in range(top):
+            pair = stack[unfinished]
+            if _is_connected(pair):
+                pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
+            scratch.new_tasks[n_new + unfinished] = pair
+        n_new += top
+    return n_done, n_new, min(pruned, least(pruned_lanes))

@@ -1,0 +1,110 @@
+"""Seeds: the edges of the spanning tree that need no comparison with any other.
+
+A point with a denser point in its core ball has an edge as light as its own core
+distance, and so a lightest edge. Ties in density go by position, so these edges form a
+forest. We call its trees *basins*, and their roots *peaks*.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.lanes import LANES, first_lane, greatest, load, where
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.tree import ROOT, lanes_of, node_stack
+from dask_hclust.spatial.walk import climb, push_children, sibling, walk_slices
+
+
+class Basins(NamedTuple):
+    link: np.ndarray  # each position's denser neighbour; a peak's is itself
+    basin: np.ndarray  # of each position
+    peaks: np.ndarray  # the position of each basin's peak
+
+
+def unseeded(n_points: int) -> Basins:
+    """Each point as its own basin."""
+    return Basins(*(np.arange(n_points, dtype=np.int32) for _ in Basins._fields))
+
+
+def find_basins(pool: Pool, graph: Graph) -> Basins:
+    tree, n_points = graph.tree, len(graph.tree.index)
+    link, basin = np.empty(n_points, np.int32), np.empty(n_points, np.int32)
+    pool.map(
+        lambda span: _link(graph, link, node_stack(tree), *span), walk_slices(pool, tree, LANES)
+    )
+
+    def peaks_in(start: int, stop: int) -> np.ndarray:
+        basin[start:stop] = link[start:stop]
+        positions = np.arange(start, stop, dtype=np.int32)
+        return positions[link[start:stop] == positions]
+
+    peaks = np.concatenate(pool.run(peaks_in, n_points))
+    basin[peaks] = ~np.arange(len(peaks), dtype=np.int32)
+    pool.run(_follow_links, n_points, basin)
+    pool.run(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
+    return Basins(link, basin, peaks)
+
+
+@inline
+def _link_into(graph: Graph, first: int, live: int, leaf: int, link: np.ndarray) -> int:
+    """Link what lanes we can to a point of a leaf, and return the mask of those."""
+    start, filled = graph.tree.nodes[leaf].start, lanes_of(graph.tree, leaf)
+    cores, linked = load(graph.core, start), 0
+    while live:
+        lane = first_lane(live)
+        live &= live - 1
+        position = first + lane
+        own = graph.core[position]
+        earlier = (1 << min(max(position - start, 0), LANES)) - 1
+        targets = (edges_to_lanes(graph, position, start) <= own) & ((cores < own) | earlier)
+        targets &= filled
+        link[position] = start + first_lane(targets) if targets else position
+        linked |= (targets != 0) << lane
+    return linked
+
+
+@kernel
+def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: int) -> None:
+    tree = graph.tree
+    for leaf in range(start, stop):
+        if tree.nodes[leaf].left:
+            continue
+        first, unlinked = tree.nodes[leaf].start, lanes_of(tree, leaf)
+        for position in range(first, tree.nodes[leaf].stop):
+            link[position] = position
+        searched = stack[0] = leaf
+        top = 1
+        while top and unlinked:
+            top -= 1
+            node, cores = stack[top], load(graph.core, first)
+            live = unlinked & (lane_floors(graph, first, node) <= cores)
+            if tree.nodes[node].start > first:  # where equal density is not enough
+                live &= ~(cores <= graph.least_core[node])
+            if live and tree.nodes[node].left:
+                top = push_children(tree, leaf, tree, node, stack, top)
+            elif live:
+                unlinked &= ~_link_into(graph, first, live, node, link)
+            if not top:
+                searched = climb(tree, leaf, searched, greatest(where(unlinked, cores, 0.0)))
+                if searched != ROOT:
+                    stack[0], top = sibling(searched), 1
+                    searched = tree.nodes[searched].parent
+
+
+@kernel
+def _follow_links(basin: np.ndarray, start: int, stop: int) -> None:
+    """Replace each link by the negative mark at the end of its chain.
+
+    Threads race on shared chains, but all of them write the same marks.
+    """
+    for position in range(start, stop):
+        mark = basin[position]
+        while mark >= 0:
+            mark = basin[mark]
+        step = position
+        while step >= 0:
+            following = basin[step]
+            basin[step] = mark
+            step = following

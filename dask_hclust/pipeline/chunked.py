@@ -1,0 +1,95 @@
+"""Points in a Dask array: Dask tasks search cells of space, and one node spans them."""
+
+from functools import partial
+
+import numpy as np
+
+from dask_hclust.data.survey import Survey, check_block, merge_surveys
+from dask_hclust.pipeline import memory
+from dask_hclust.pipeline.source import Context, Source
+from dask_hclust.runtime.cache import is_cold
+from dask_hclust.spatial.build import Grove
+from dask_hclust.tasks import blocks, cells, core, placement
+from dask_hclust.tasks.node import Goal, Spanning
+from dask_hclust.tasks.scheduler import Scheduler, Worker, constant, part, task
+
+
+class Chunked(Source):
+    def __init__(self, context: Context, token: str) -> None:
+        super().__init__(context)
+        self._token = token
+        self._scheduler = Scheduler(context.run.n_threads, context.phases)
+        if context.run.mst_on != "auto":
+            placement.choose_worker(self._scheduler, context.run.mst_on)  # a quick error
+        if is_cold():
+            context.phases.explain_compile()  # the workers cannot say so themselves
+        self._chunks = blocks.chunks_of(self._scheduler, context.points.matrix)
+        self.n_rows = sum(self._chunks.lengths)
+
+    def read(self, counts: np.ndarray | None) -> Survey:
+        check = partial(check_block, metric=self.context.metric)
+        self._chunks, surveys, self._plan = blocks.read(
+            self._scheduler, self._token, self._chunks, counts, check
+        )
+        self.through_files = (
+            self._scheduler.client is not None and self._scheduler.is_on_this_host()
+        )
+        self._n_points = sum(self._chunks.lengths)
+        return merge_surveys(surveys)
+
+    def require_memory(self, n_points: int, spanning: bool) -> None:
+        needed = 28 * self.n_rows  # the cells' rows and keys, then keys and distances by row
+        if spanning:
+            needed = memory.result_bytes(self.n_rows)
+            self._worker = placement.choose_worker(self._scheduler, self.context.run.mst_on)
+            if self._worker is None:
+                needed = max(needed, memory.spanning_bytes(n_points, self.n_axes, from_cells=True))
+            else:
+                self._admit(self._worker)
+        memory.require_memory(needed, self.context.run.memory_limit, None)
+
+    def _admit(self, worker: Worker) -> None:
+        needed = memory.spanning_bytes(self._n_points, self.n_axes, from_cells=True)
+        limit = self.context.run.memory_limit
+        memory.require_memory(needed, limit, (worker.address, worker.memory_limit))
+
+    def search(self, k: int, known: np.ndarray | None) -> None:
+        scheduler, plan = self._scheduler, self._plan
+        cell_of = cells.choose_cells(plan, self._n_points, self.n_axes, scheduler.workers())
+        self._layout = cells.Layout(self._token, plan, cell_of, self.context.metric.norm, k)
+        shared = constant(self._layout)
+        with self.context.phases.phase("k-d tree"):
+            groves = core.grow_cells(cells.shuffle(self._chunks, self._layout, shared), shared)
+            del self._chunks
+            groves = scheduler.hand_over(groves)
+        with self.context.phases.phase("core distances"):
+            if known is None:
+                self._groves, self._found = groves, core.search_cells(scheduler, groves, shared)
+            else:
+                by_row = constant(known)
+                self._groves, self._found = groves, [task(_look_up, g, by_row) for g in groves]
+
+    def core_keys(self) -> np.ndarray:
+        with self.context.phases.phase("core distances"):
+            found, _ = self._scheduler.run(self._found)
+            return self.by_row((cell.rows, cell.keys) for cell in found)
+
+    def span(self, goal: Goal) -> Spanning:
+        pool, phases, _, _, run = self.context
+        wanted = self._groves + [part(cell, 1) for cell in self._found]
+        n_cells = len(self._groves)
+        del self._groves, self._found
+        if self._worker is not None:
+            settings = self._layout, goal, run.n_threads
+            return placement.span_on_worker(
+                self._scheduler, phases, self._worker, self._admit, settings, wanted
+            )
+        with phases.phase("gather"):
+            groves, _ = self._scheduler.run(wanted)
+            keys = groves[n_cells:]
+            del wanted, groves[n_cells:]
+        return placement.span_cells(pool, phases, self._layout, goal, groves, keys)
+
+
+def _look_up(grove: Grove, by_row: np.ndarray) -> core.CellKeys:
+    return core.CellKeys(grove.index, by_row[grove.index], np.empty(0, np.int32))

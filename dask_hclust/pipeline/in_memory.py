@@ -1,0 +1,54 @@
+"""Points in a NumPy array: every stage runs on this process's threads."""
+
+import numpy as np
+
+from dask_hclust.data.survey import Survey, check_block
+from dask_hclust.pipeline import memory
+from dask_hclust.pipeline.source import Context, Source
+from dask_hclust.runtime.arrays import gather
+from dask_hclust.spatial.build import tree_of_rows
+from dask_hclust.spatial.knn import core_keys
+from dask_hclust.spatial.scan import refuse_vanishing
+from dask_hclust.tasks.node import Goal, Spanning, padded_keys, span
+
+
+class InMemory(Source):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        if context.run.mst_on not in ("auto", "client"):
+            raise ValueError(
+                f"mst_on={context.run.mst_on!r} needs Dask or Zarr input, but these points are in "
+                "this process's memory. Leave mst_on out, or pass a Dask array."
+            )
+        self.n_rows = len(context.points.matrix)
+
+    def read(self, counts: np.ndarray | None) -> Survey:
+        pool, _, points, metric, _ = self.context
+        self._rows, survey = check_block(pool, points.matrix, 0, counts, metric=metric)
+        return survey
+
+    def require_memory(self, n_points: int, spanning: bool) -> None:
+        needed = memory.search_bytes(n_points, self.n_axes)
+        if spanning:
+            needed = memory.spanning_bytes(n_points, self.n_axes, from_cells=False)
+            needed = max(needed, memory.result_bytes(self.n_rows))
+        memory.require_memory(needed, self.context.run.memory_limit, None)
+
+    def search(self, k: int, known: np.ndarray | None) -> None:
+        pool, phases, _, metric, _ = self.context
+        with phases.phase("k-d tree"):
+            self._tree = tree = tree_of_rows(pool, self._rows, self.n_rows, metric.norm)
+            del self._rows
+        with phases.phase("core distances"):
+            if known is not None:
+                self._core = padded_keys(tree, [gather(pool, known, tree.index)])
+                return
+            self._core = core_keys(pool, tree, k)
+            if k > 1:
+                refuse_vanishing(pool, tree, self._core)
+
+    def core_keys(self) -> np.ndarray:
+        return self.by_row([(self._tree.index, self._core)])
+
+    def span(self, goal: Goal) -> Spanning:
+        return span(self.context.pool, self.context.phases, self._tree, self._core, goal)

@@ -1,0 +1,61 @@
+"""The stages of a fit that need the points, wherever those are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.data.metrics import Metric
+from dask_hclust.data.points import Points
+from dask_hclust.data.survey import Survey
+from dask_hclust.pipeline.options import RunOptions
+from dask_hclust.runtime.arrays import kernel_ready, scatter_into
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.tasks.node import Goal, Spanning
+from dask_hclust.tasks.progress import Progress
+
+
+class Context(NamedTuple):
+    pool: Pool
+    phases: Progress
+    points: Points
+    metric: Metric
+    run: RunOptions
+
+
+class Source(ABC):
+    """Its methods are called once each, in the order in which they stand here."""
+
+    n_rows: int
+    through_files = False  # whether a lazy result should be read from temporary files
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.n_axes = context.metric.embedded_features(context.points.matrix.shape[1])
+
+    @abstractmethod
+    def read(self, counts: np.ndarray | None) -> Survey:
+        """Check the points. `counts` are the sample weights, as the search needs them."""
+
+    @abstractmethod
+    def require_memory(self, n_points: int, spanning: bool) -> None:
+        """Refuse a search, or a whole fit, that cannot fit."""
+
+    @abstractmethod
+    def search(self, k: int, known: np.ndarray | None) -> None:
+        """Build the k-d tree and find the core keys, unless they are known by row."""
+
+    @abstractmethod
+    def core_keys(self) -> np.ndarray:
+        """By row; NaN for a row left out."""
+
+    @abstractmethod
+    def span(self, goal: Goal) -> Spanning:
+        """Find the spanning tree."""
+
+    def by_row(self, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        keys = np.full(self.n_rows, np.nan)
+        for rows, values in parts:
+            scatter_into(self.context.pool, kernel_ready(values), kernel_ready(rows), keys)
+        return keys

@@ -1,0 +1,219 @@
+"""Sixteen float64 values that kernels handle as one LLVM vector.
+
+`Lanes` support ``+ - *``, ``abs``, ``min`` and ``max``, with each other or with a float
+on the right. ``<`` and ``<=`` give a *mask*: an integer whose bit i is lane i's answer.
+Only portable LLVM operations are used, and each rounds as its scalar twin does.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 16
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class Lanes(types.Type):
+    """The Numba type of the vector."""
+
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_lanes = Lanes()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, LANES)(picks))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    one = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def _to_mask(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _INT64)
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
+    class Template(ConcreteTemplate):
+        cases = [signature(result, *kinds) for kinds in operands]  # noqa: RUF012
+
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return emit(builder, *(_spread(builder, value) for value in values))
+
+    infer_global(function)(Template)
+    for kinds in operands:
+        lower_builtin(function, *kinds)(lower)
+
+
+_BINARY = (_lanes, _lanes), (_lanes, types.float64)
+_define(operator.add, _lanes, lambda ir_, a, b: ir_.fadd(a, b), *_BINARY)
+_define(operator.sub, _lanes, lambda ir_, a, b: ir_.fsub(a, b), *_BINARY)
+_define(operator.mul, _lanes, lambda ir_, a, b: ir_.fmul(a, b), *_BINARY)
+_define(min, _lanes, _lesser, *_BINARY)
+_define(max, _lanes, _greater, *_BINARY)
+_define(abs, _lanes, lambda ir_, a: _greater(ir_, a, ir_.fneg(a)), (_lanes,))
+for _operator, _symbol in ((operator.lt, "<"), (operator.le, "<=")):
+    _define(
+        _operator,
+        types.int64,
+        lambda ir_, a, b, symbol=_symbol: _to_mask(ir_, ir_.fcmp_ordered(symbol, a, b)),
+        *_BINARY,
+    )
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    """A vector pointer to array[index]. Under Numba's bounds checks, all lanes are checked."""
+    view = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        lengths = cgutils.unpack_tuple(builder, view.shape)
+        last_lane = builder.add(index[-1], index[-1].type(LANES - 1))
+        for position, length in zip([*index, last_lane], [*lengths, lengths[-1]], strict=True):
+            cgutils.do_boundscheck(context, builder, position, length)
+    pointer = cgutils.get_item_pointer(context, builder, kind, view, index)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    return builder.bitcast(pointer, vector.as_pointer())
+
+
+def _is_dense(array: Any, dtype: Any, ndim: int) -> bool:
+    return (array.dtype, array.ndim, array.layout) == (dtype, ndim, "C")
+
+
+@intrinsic
+def load(_typer: Any, array: Any, start: Any) -> Any:
+    """array[start : start + LANES]"""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1:]), align=8)
+
+    return (_lanes(array, types.intp), emit) if _is_dense(array, types.float64, 1) else None
+
+
+@intrinsic
+def load_row(_typer: Any, array: Any, row: Any, start: Any) -> Any:
+    """array[row, start : start + LANES]"""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1:]), align=8)
+
+    result = _lanes(array, types.intp, types.intp)
+    return (result, emit) if _is_dense(array, types.float64, 2) else None
+
+
+@intrinsic
+def store(_typer: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """array[start : start + LANES] = lanes"""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values[0], [values[1]]), align=8)
+
+    result = types.void(array, types.intp, _lanes)
+    return (result, emit) if _is_dense(array, types.float64, 1) else None
+
+
+@intrinsic
+def differing(_typer: Any, array: Any, start: Any, value: Any) -> Any:
+    """The mask of array[start : start + LANES] != value, for int32."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        loaded = builder.load(_address(context, builder, array, values[0], [values[1]]), align=4)
+        return _to_mask(builder, builder.icmp_signed("!=", loaded, _spread(builder, values[2])))
+
+    result = types.int64(array, types.intp, types.int32)
+    return (result, emit) if _is_dense(array, types.int32, 1) else None
+
+
+@intrinsic
+def splat(_typer: Any, value: Any) -> Any:
+    """The value in every lane."""
+    return _lanes(types.float64), lambda _c, builder, _s, values: _spread(builder, values[0])
+
+
+@intrinsic
+def where(_typer: Any, mask: Any, lanes: Any, otherwise: Any) -> Any:
+    """The lanes of the mask, and a float in the rest."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        bits = builder.trunc(values[0], ir.IntType(LANES))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(flags, values[1], _spread(builder, values[2]))
+
+    return _lanes(types.int64, _lanes, types.float64), emit
+
+
+def _reduce(pick: Callable[..., Any]) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        vector, width = values[0], LANES
+        while width > 1:
+            width //= 2
+            upper = _shuffle(builder, vector, vector, [width + i % width for i in range(LANES)])
+            vector = pick(builder, vector, upper)
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(_lanes), emit
+
+
+@intrinsic
+def least(_typer: Any, lanes: Any) -> Any:
+    """The smallest lane."""
+    return _reduce(_lesser)
+
+
+@intrinsic
+def greatest(_typer: Any, lanes: Any) -> Any:
+    """The largest lane."""
+    return _reduce(_greater)
+
+
+# Sorted lanes keep rank r in lane RANK_LANE[r]. Moving every value up one rank then mostly
+# renames the four-wide registers of AVX2, where the plain order would cross each of them.
+RANK_LANE = tuple(rank % 4 * 4 + rank // 4 for rank in range(LANES))
+
+
+@intrinsic
+def insert_sorted(_typer: Any, lanes: Any, value: Any) -> Any:
+    """Insert a value into sorted lanes; the largest of the seventeen drops out."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        ranked, new = values[0], _spread(builder, values[1])
+        lane_below = dict(zip(RANK_LANE, (LANES, *RANK_LANE), strict=False))
+        below = _shuffle(builder, ranked, new, [lane_below[lane] for lane in range(LANES)])
+        return _lesser(builder, ranked, _greater(builder, below, new))
+
+    return _lanes(_lanes, types.float64), emit
+
+
+@intrinsic
+def first_lane(_typer: Any, mask: Any) -> Any:
+    """The lowest lane of a mask that is not empty."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit

@@ -1,0 +1,95 @@
+"""Keys between points and boxes.
+
+Every function folds the gaps axis by axis, from the first, through `_fold`. So all get
+the same bits for the same pair, and as rounding is monotone, a key to a box never
+exceeds the key to a point inside it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dask_hclust.runtime.jit import inline
+from dask_hclust.runtime.lanes import Lanes, load_row, splat
+from dask_hclust.spatial.norms import EUCLIDEAN, MANHATTAN
+from dask_hclust.spatial.tree import HIGH, LOW, Tree
+
+
+@inline
+def _fold(norm: int, total: Any, gap: Any) -> Any:
+    """Add one axis's gap to a key; for floats and lanes alike."""
+    if norm == EUCLIDEAN:
+        return total + gap * gap
+    if norm == MANHATTAN:
+        return total + abs(gap)
+    return max(total, abs(gap))
+
+
+@inline
+def key_of_gap(tree: Tree, gap: float) -> float:
+    """The least key of two points that are this far apart along one axis."""
+    return _fold(tree.norm, 0.0, gap)
+
+
+@inline
+def point_to_point(tree: Tree, a: int, b: int) -> float:
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        total = _fold(tree.norm, total, tree.coordinates[axis, a] - tree.coordinates[axis, b])
+    return total
+
+
+@inline
+def point_to_lanes(queries: Tree, position: int, tree: Tree, start: int) -> Lanes:
+    """From one query to the points of the tree at `start` and after."""
+    total = splat(0.0)
+    for axis in range(len(tree.coordinates)):
+        gap = load_row(tree.coordinates, axis, start) - queries.coordinates[axis, position]
+        total = _fold(tree.norm, total, gap)
+    return total
+
+
+@inline
+def lanes_to_box(queries: Tree, start: int, tree: Tree, node: int) -> Lanes:
+    """From the queries at `start` and after to the nearest place in a node's box."""
+    total = splat(0.0)
+    for axis in range(len(tree.coordinates)):
+        values = load_row(queries.coordinates, axis, start)
+        nearest = min(max(values, tree.boxes[node, LOW, axis]), tree.boxes[node, HIGH, axis])
+        total = _fold(tree.norm, total, values - nearest)
+    return total
+
+
+@inline
+def point_to_box(tree: Tree, position: int, box: np.ndarray) -> float:
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        value = tree.coordinates[axis, position]
+        total = _fold(tree.norm, total, value - min(max(value, box[LOW, axis]), box[HIGH, axis]))
+    return total
+
+
+@inline
+def gap_along(queries: Tree, a: int, tree: Tree, b: int, axis: int) -> float:
+    """How far apart two boxes are along an axis; negative where they overlap."""
+    return max(
+        queries.boxes[a, LOW, axis] - tree.boxes[b, HIGH, axis],
+        tree.boxes[b, LOW, axis] - queries.boxes[a, HIGH, axis],
+    )
+
+
+@inline
+def box_to_box(tree: Tree, a: int, b: int) -> float:
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        total = _fold(tree.norm, total, max(gap_along(tree, a, tree, b, axis), 0.0))
+    return total
+
+
+@inline
+def diameter(tree: Tree, node: int) -> float:
+    """The key across a node's box, which no pair of its points exceeds."""
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        total = _fold(tree.norm, total, tree.boxes[node, HIGH, axis] - tree.boxes[node, LOW, axis])
+    return total

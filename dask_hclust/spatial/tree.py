@@ -1,0 +1,63 @@
+"""The k-d tree as the kernels see it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.runtime.jit import inline
+from dask_hclust.runtime.lanes import LANES
+from dask_hclust.runtime.pool import Pool
+
+# A node owns the positions start:stop. Its children are `left`, which is odd, and
+# left + 1, divided along `axis`; a leaf has left == 0. Children follow their parent.
+NODE = np.dtype([(name, np.int32) for name in ("start", "stop", "left", "parent", "axis")])
+ROOT = 0
+LOW, HIGH = 0, 1
+
+
+class Tree(NamedTuple):
+    """Points in tree order. A *position* numbers them in that order, an *index* as given."""
+
+    coordinates: np.ndarray  # (axis, position), padded so that any leaf loads as lanes
+    index: np.ndarray  # of the point at each position
+    counts: np.ndarray  # how many equal rows each position stands for; empty if all are 1
+    nodes: np.ndarray
+    boxes: np.ndarray  # (node, LOW or HIGH, axis), tight
+    # Branch b is the subtree at node branch_roots[b], whose descendants are the nodes
+    # branch_bounds[b]:branch_bounds[b + 1]. Threads share out the branches.
+    branch_roots: np.ndarray
+    branch_bounds: np.ndarray
+    depth: int
+    norm: int
+
+
+def empty_coordinates(n_axes: int, n_points: int) -> np.ndarray:
+    # An odd number of cache lines a row, or a point's coordinates compete for one cache set.
+    coordinates = np.empty((n_axes, 8 * ((n_points + LANES + 7) // 8 | 1)))
+    coordinates[:, n_points:] = 0
+    return coordinates
+
+
+def per_position(tree: Tree, value: float, dtype: type = np.float64) -> np.ndarray:
+    """An array over positions, padded so that any leaf loads as lanes."""
+    return np.full(len(tree.index) + LANES, value, dtype)
+
+
+def node_stack(tree: Tree) -> np.ndarray:
+    """Room for a depth-first walk, which holds at most one sibling a level."""
+    return np.empty(tree.depth + 2, np.int64)
+
+
+@inline
+def size_of(tree: Tree, node: int) -> int:
+    return tree.nodes[node].stop - tree.nodes[node].start
+
+
+@inline
+def lanes_of(tree: Tree, leaf: int) -> int:
+    """The mask of the lanes that a leaf fills."""
+    return (1 << size_of(tree, leaf)) - 1
+
+
+def branch_slices(pool: Pool, tree: Tree) -> list[tuple[int, int]]:
+    return pool.slices(len(tree.branch_roots), shortest=4, longest=64)

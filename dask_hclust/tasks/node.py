@@ -1,0 +1,67 @@
+"""The single-node step of a fit: from the k-d tree and core keys to a rooted spanning tree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.hierarchy.rooting import Forest, loose_edges, root_at
+from dask_hclust.mst.graph import make_graph
+from dask_hclust.mst.memogfk import memogfk
+from dask_hclust.mst.seeds import find_basins
+from dask_hclust.runtime.arrays import elementwise
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.tree import Tree, per_position
+from dask_hclust.tasks.progress import Phases
+
+
+class Goal(NamedTuple):
+    """Which spanning tree to find, and how."""
+
+    min_samples: int
+    algorithm: str = "memogfk"
+    slack: float = 1.0  # the factor by which an edge's key may fall short; 1 for the exact tree
+    start: int = 0  # the row at the root
+
+    @property
+    def on_main_path(self) -> bool:
+        return self.algorithm == "memogfk" and self.slack == 1
+
+    @property
+    def k(self) -> int:
+        """The neighbour to search for. The nearest changes no weight, and gives seeds."""
+        return max(self.min_samples, 2) if self.on_main_path else self.min_samples
+
+
+class Spanning(NamedTuple):
+    """A rooted tree by k-d tree position."""
+
+    parent: np.ndarray
+    keys: np.ndarray
+    rows: np.ndarray
+    core: np.ndarray
+
+
+def padded_keys(tree: Tree, parts: Sequence[np.ndarray]) -> np.ndarray:
+    core = per_position(tree, 0.0)
+    np.concatenate(parts, out=core[: len(tree.index)])
+    return core
+
+
+def span(pool: Pool, phases: Phases, tree: Tree, core: np.ndarray, goal: Goal) -> Spanning:
+    n_points = len(tree.index)
+    if goal.on_main_path:
+        with phases.phase("seeds"):
+            graph = make_graph(pool, tree, core)
+            basins = find_basins(pool, graph)
+    with phases.phase("spanning tree"):
+        if goal.on_main_path:
+            seed_keys = elementwise(pool, np.asarray, core[:n_points], np.float64)
+            forest = Forest(basins.link, seed_keys, basins.basin, *memogfk(pool, graph, basins))
+        else:
+            from dask_hclust.mst.baselines import baseline_edges
+
+            edges = baseline_edges(pool, tree, core, goal.algorithm, goal.min_samples, goal.slack)
+            forest = loose_edges(*edges)
+        rooted = root_at(forest, tree.index, int((tree.index == goal.start).argmax()))
+    return Spanning(rooted.parent, rooted.weight, tree.index, core[:n_points])
