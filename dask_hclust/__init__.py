@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Every submodule is internal.
 """
 
+from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
 from dask_hclust.api import core_distances, emst, hdbscan, optics, single_linkage
 from dask_hclust.data.store import StoreError, open_result
 

@@ -1,0 +1,152 @@
+"""`result.hclust`: everything that is done with a result. See `docs/tuning.md`."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Hashable, Iterable, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.data.inputs import FeatureDim
+from dask_hclust.data.store import save_result
+from dask_hclust.pipeline.options import true_or_false
+from dask_hclust.pipeline.variables import cluster_arrays
+from dask_hclust.queries import cutting, selecting
+from dask_hclust.queries.backends import local_pool
+from dask_hclust.queries.selecting import Keep
+from dask_hclust.queries.stored import read_hierarchy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@xr.register_dataset_accessor("hclust")
+class HclustAccessor:
+    """Questions to a result. None repeats the fit or changes the result."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        self._result = result
+
+    def select(
+        self,
+        *,
+        min_cluster_size: int | Keep = Keep.KEEP,
+        cluster_selection_method: str | Keep = Keep.KEEP,
+        cluster_selection_epsilon: float | Keep = Keep.KEEP,
+        max_cluster_size: int | Keep | None = Keep.KEEP,
+        allow_single_cluster: bool | Keep = Keep.KEEP,
+    ) -> xr.Dataset:
+        """A new result with other clusters from the same tree.
+
+        The options are those of `hdbscan`, and any left out keep the result's values. The answer
+        equals a new fit with the same `min_samples`.
+        """
+        options = selecting.options_of(
+            self._result,
+            min_cluster_size=min_cluster_size,
+            cluster_selection_method=cluster_selection_method,
+            cluster_selection_epsilon=cluster_selection_epsilon,
+            max_cluster_size=max_cluster_size,
+            allow_single_cluster=allow_single_cluster,
+        )
+        with local_pool() as pool:
+            _, numbers, ordering, profile = hierarchy = read_hierarchy(pool, self._result)
+            arrays = cluster_arrays(pool, profile, ordering, numbers, options)
+        return selecting.with_selection(self._result, hierarchy, arrays, options)
+
+    def sweep(
+        self,
+        *,
+        min_cluster_size: Iterable[int],
+        cluster_selection_method: str | Keep = Keep.KEEP,
+        cluster_selection_epsilon: float | Keep = Keep.KEEP,
+        max_cluster_size: int | Keep | None = Keep.KEEP,
+        allow_single_cluster: bool | Keep = Keep.KEEP,
+    ) -> xr.Dataset:
+        """The labels that `select` gives for each of several sizes.
+
+        Returns `labels`, `n_clusters` and `noise_share` (of the usable rows, by weight) along a
+        new dimension, `min_cluster_size`.
+        """
+        steps = selecting.sweep_options(
+            self._result,
+            min_cluster_size,
+            cluster_selection_method=cluster_selection_method,
+            cluster_selection_epsilon=cluster_selection_epsilon,
+            max_cluster_size=max_cluster_size,
+            allow_single_cluster=allow_single_cluster,
+        )
+        with local_pool() as pool:
+            _, numbers, ordering, profile = hierarchy = read_hierarchy(pool, self._result)
+            labels = np.empty((len(steps), numbers.n_rows), np.int32)
+            for line, options in zip(labels, steps, strict=True):
+                line[:] = cluster_arrays(pool, profile, ordering, numbers, options)["labels"]
+        return selecting.sweep_table(self._result, hierarchy, steps, labels)
+
+    def cut(
+        self, eps: float | None = None, *, n_clusters: int | None = None, min_cluster_size: int = 1
+    ) -> xr.DataArray:
+        """Labels of the clusters at one distance: DBSCAN*, or a cut of the single linkage.
+
+        Parameters
+        ----------
+        eps
+            Rows join at distances up to and including this. A row whose core distance is
+            greater is noise.
+        n_clusters
+            In place of `eps`: cut at the greatest distance that gives this many clusters, and
+            record it in `attrs["eps"]`. Edges of equal weight are cut together; where that
+            skips the number, the answer has fewer clusters and comes with a warning.
+        min_cluster_size
+            Smaller groups are noise. The result's own value is not used.
+        """
+        return cutting.cut(self._result, eps, n_clusters, min_cluster_size)
+
+    def save(self, store: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Save the result as Zarr at a path or an fsspec URL, for `open_result`."""
+        save_result(self._result, store, overwrite=true_or_false("overwrite", overwrite))
+
+    def plot_reachability(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the reachability plot, whose valleys are clusters, and return the axes."""
+        return _plots().plot_reachability(self._result, ax=ax)
+
+    def plot_condensed_tree(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the condensed tree with the chosen clusters, and return the axes."""
+        return _plots().plot_condensed_tree(self._result, ax=ax)
+
+    def plot_dendrogram(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the dendrogram, and return the axes."""
+        return _plots().plot_dendrogram(self._result, ax=ax)
+
+    def plot_points(
+        self,
+        points: Any,
+        *,
+        feature_dim: FeatureDim = None,
+        features: Sequence[Hashable] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the fitted points along two `features`, by cluster, and return the axes."""
+        return _plots().plot_points(
+            self._result, points, feature_dim=feature_dim, features=features, ax=ax
+        )
+
+    def plot_tree(
+        self,
+        points: Any,
+        *,
+        feature_dim: FeatureDim = None,
+        features: Sequence[Hashable] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the spanning tree of the fitted points along two `features`, and return the axes."""
+        return _plots().plot_tree(
+            self._result, points, feature_dim=feature_dim, features=features, ax=ax
+        )
+
+
+def _plots() -> Any:
+    return importlib.import_module("dask_hclust.plot")  # matplotlib is optional

@@ -1,0 +1,1 @@
+"""Internal: what `result.hclust` asks of a finished result."""

@@ -1,0 +1,96 @@
+"""Reading the hierarchy out of a result, after checking that the result is still whole."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.data.grid import Grid
+from dask_hclust.hierarchy.leaving import Profile
+from dask_hclust.pipeline.variables import RowNumbers, profile_of
+from dask_hclust.queries.backends import load
+from dask_hclust.runtime.arrays import gather
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.scan import HAS_NAN
+
+
+class Hierarchy(NamedTuple):
+    grid: Grid
+    numbers: RowNumbers
+    ordering: np.ndarray
+    profile: Profile
+
+
+def require(result: xr.Dataset, names: tuple[str, ...], remedy: str) -> None:
+    if missing := [name for name in names if name not in result.variables]:
+        raise ValueError(f"This dataset has no {' and no '.join(missing)}. {remedy}")
+
+
+def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
+    require(
+        result,
+        ("ordering", "reachability", "mst_edges", "mst_weights"),
+        "Use the whole result of hdbscan, optics or single_linkage; emst builds no hierarchy.",
+    )
+    grid = grid_of(result)
+    reachability = by_row(result, "reachability", np.float64)
+    ordering = load(result.variables["ordering"], np.int32)
+    left_out = np.flatnonzero(np.isnan(reachability))
+    _require_unmoved(pool, result, reachability, ordering, len(left_out))
+    if len(left_out) and "labels" in result.variables:
+        left_out_labels = by_row(result, "labels", np.int32)[left_out]
+    else:  # only the labels tell an infinity from a NaN
+        left_out_labels = np.full(len(left_out), HAS_NAN, np.int32)
+
+    arrays = {"ordering": ordering}
+    if "sample_weight" in result.variables:
+        require(result, ("core_distances",), "Use the whole result.")
+        arrays["sample_weight"] = by_row(result, "sample_weight", np.int64)
+        arrays["core_distances"] = by_row(result, "core_distances", np.float64)
+    profile = profile_of(pool, arrays, gather(pool, reachability, ordering))
+    numbers = RowNumbers(len(reachability), left_out, left_out_labels)
+    return Hierarchy(grid, numbers, ordering, profile)
+
+
+def grid_of(result: xr.Dataset) -> Grid:
+    rows = result["reachability"]
+    return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords)
+
+
+def by_row(result: xr.Dataset, name: str, dtype: type) -> np.ndarray:
+    variable = result.variables[name]
+    if variable.dims != result.variables["reachability"].dims:
+        raise _rearranged()
+    return load(variable, dtype).ravel()
+
+
+def _require_unmoved(
+    pool: Pool, result: xr.Dataset, reachability: np.ndarray, ordering: np.ndarray, n_left_out: int
+) -> None:
+    """Row numbers mean nothing once rows have moved, and kernels do not check their indices.
+
+    Each edge's weight is the reachability of its second end, which shows where the rows are.
+    """
+    n_rows, n_usable = len(reachability), len(reachability) - n_left_out
+    edges, weights = result.variables["mst_edges"], result.variables["mst_weights"]
+    if "edge" in edges.dims and edges.dims[0] != "edge":
+        edges = edges.transpose()
+    fingerprint = result.attrs.get("fingerprint", f"{n_rows}x")
+    shapes = ordering.shape, edges.shape, weights.shape
+    if shapes != ((n_usable,), (n_usable - 1, 2), (n_usable - 1,)):
+        raise _rearranged()
+    ends = np.ascontiguousarray(load(edges, np.int32)[:, 1])
+    if not (
+        fingerprint.startswith(f"{n_rows}x")
+        and all(((rows >= 0) & (rows < n_rows)).all() for rows in (ordering, ends))
+        and reachability[ordering[0]] == np.inf
+        and np.array_equal(gather(pool, reachability, ends), load(weights, np.float64))
+    ):
+        raise _rearranged()
+
+
+def _rearranged() -> ValueError:
+    return ValueError(
+        "This result was sliced, transposed, sorted or edited, so its rows no longer match its "
+        "tree. Call the method on the result as it was returned, and rearrange the answer."
+    )
