@@ -1,13 +1,17 @@
 """Exact HDBSCAN*, OPTICS and single linkage for Dask, Zarr and xarray.
 
-The names in `__all__` are the public interface. Every submodule is internal.
+The public interface is the names in `__all__`, `HDBSCAN`, and the methods of `result.hclust`.
+Every submodule is internal.
 """
+
+import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
 from dask_hclust.api import core_distances, emst, hdbscan, optics, single_linkage
 from dask_hclust.data.store import StoreError, open_result
 
 __version__ = "0.1.0"
+# HDBSCAN is not listed, so that `import *` works without scikit-learn.
 __all__ = [
     "StoreError",
     "core_distances",
@@ -17,3 +21,21 @@ __all__ = [
     "optics",
     "single_linkage",
 ]
+
+if _typing.TYPE_CHECKING:
+    from dask_hclust.estimator import HDBSCAN as HDBSCAN
+else:
+
+    def __getattr__(name: str) -> type:
+        if name != "HDBSCAN":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        try:
+            from dask_hclust.estimator import HDBSCAN
+        except ImportError as error:
+            if not (error.name or "").startswith("sklearn"):
+                raise
+            raise ImportError(
+                "dask_hclust.HDBSCAN needs scikit-learn 1.6 or later. Install it with "
+                "`pip install 'dask-hclust[sklearn]'`, or call dask_hclust.hdbscan."
+            ) from error
+        return HDBSCAN

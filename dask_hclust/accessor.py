@@ -105,6 +105,51 @@ class HclustAccessor:
         """
         return cutting.cut(self._result, eps, n_clusters, min_cluster_size)
 
+    def predict(self, new: Any, *, fitted: Any, feature_dim: FeatureDim = None) -> xr.Dataset:
+        """`labels` and `probabilities` of new points, on their own grid.
+
+        A row follows its nearest fitted row if it is near and dense enough to join that row's
+        cluster, and is noise otherwise. A row equal to a fitted row gets that row's values.
+
+        Parameters
+        ----------
+        new
+            Anything that `hdbscan` takes. Dask and Zarr input is answered lazily, by chunk.
+        fitted
+            The points of the fit, which a result does not hold. They are read into this
+            process, and refused if they are not the same.
+        feature_dim
+            As in `hdbscan`, for whichever of the two has named dimensions.
+        """
+        from dask_hclust.queries import assigning  # dask.array is slow to import
+
+        return assigning.predict(self._result, new, fitted, feature_dim)
+
+    def nearest_cluster(
+        self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
+    ) -> xr.Dataset:
+        """`labels` of, and `distances` to, the nearest fitted row that is in a cluster.
+
+        Without `new` it answers for the fitted rows: noise gets a cluster, and the rest keep
+        theirs. The arguments are those of `predict`.
+        """
+        from dask_hclust.queries import assigning  # dask.array is slow to import
+
+        return assigning.nearest_cluster(self._result, new, fitted, feature_dim)
+
+    def membership(
+        self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
+    ) -> xr.DataArray:
+        """Each row's soft membership, along a dimension `cluster` of -1 (noise), 0, 1, ...
+
+        A row's shares sum to 1, and the largest is at its label; they are NaN for a row labelled
+        -2 or -3. Without `new` it answers for the fitted rows. If the result or `new` is lazy,
+        the table is computed chunk by chunk when it is read. The arguments are those of `predict`.
+        """
+        from dask_hclust.queries import assigning  # dask.array is slow to import
+
+        return assigning.membership(self._result, new, fitted, feature_dim)
+
     def save(self, store: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Save the result as Zarr at a path or an fsspec URL, for `open_result`."""
         save_result(self._result, store, overwrite=true_or_false("overwrite", overwrite))

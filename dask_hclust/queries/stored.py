@@ -9,9 +9,11 @@ from dask_hclust.data.grid import Grid
 from dask_hclust.hierarchy.leaving import Profile
 from dask_hclust.pipeline.variables import RowNumbers, profile_of
 from dask_hclust.queries.backends import load
-from dask_hclust.runtime.arrays import gather
+from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.scan import HAS_NAN
+
+_EDGES_SAMPLED = 4096
 
 
 class Hierarchy(NamedTuple):
@@ -32,7 +34,10 @@ def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
         ("ordering", "reachability", "mst_edges", "mst_weights"),
         "Use the whole result of hdbscan, optics or single_linkage; emst builds no hierarchy.",
     )
-    grid = grid_of(result)
+    if result.variables["ordering"].dtype.kind not in "iu":  # as after where()
+        raise rearranged()
+    rows = result["reachability"]
+    grid = Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords)
     reachability = by_row(result, "reachability", np.float64)
     ordering = load(result.variables["ordering"], np.int32)
     left_out = np.flatnonzero(np.isnan(reachability))
@@ -48,19 +53,20 @@ def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
         arrays["sample_weight"] = by_row(result, "sample_weight", np.int64)
         arrays["core_distances"] = by_row(result, "core_distances", np.float64)
     profile = profile_of(pool, arrays, gather(pool, reachability, ordering))
+    heights = profile.bars[1:]
+    if heights.min(initial=0) < 0 or heights.max(initial=0) == np.inf:
+        raise ValueError(
+            "Clusters need distances, but this tree has a negative or infinite weight. Shift or "
+            "clip the weights so that all are finite and not negative, and build it again."
+        )
     numbers = RowNumbers(len(reachability), left_out, left_out_labels)
     return Hierarchy(grid, numbers, ordering, profile)
-
-
-def grid_of(result: xr.Dataset) -> Grid:
-    rows = result["reachability"]
-    return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords)
 
 
 def by_row(result: xr.Dataset, name: str, dtype: type) -> np.ndarray:
     variable = result.variables[name]
     if variable.dims != result.variables["reachability"].dims:
-        raise _rearranged()
+        raise rearranged()
     return load(variable, dtype).ravel()
 
 
@@ -69,27 +75,33 @@ def _require_unmoved(
 ) -> None:
     """Row numbers mean nothing once rows have moved, and kernels do not check their indices.
 
-    Each edge's weight is the reachability of its second end, which shows where the rows are.
+    An edge's weight is the reachability of its second end, which the ordering reaches last.
     """
     n_rows, n_usable = len(reachability), len(reachability) - n_left_out
     edges, weights = result.variables["mst_edges"], result.variables["mst_weights"]
-    if "edge" in edges.dims and edges.dims[0] != "edge":
-        edges = edges.transpose()
-    fingerprint = result.attrs.get("fingerprint", f"{n_rows}x")
-    shapes = ordering.shape, edges.shape, weights.shape
-    if shapes != ((n_usable,), (n_usable - 1, 2), (n_usable - 1,)):
-        raise _rearranged()
-    ends = np.ascontiguousarray(load(edges, np.int32)[:, 1])
-    if not (
-        fingerprint.startswith(f"{n_rows}x")
-        and all(((rows >= 0) & (rows < n_rows)).all() for rows in (ordering, ends))
-        and reachability[ordering[0]] == np.inf
-        and np.array_equal(gather(pool, reachability, ends), load(weights, np.float64))
+    if (
+        edges.dims != ("edge", "end")
+        or (ordering.shape, edges.shape) != ((n_usable,), (n_usable - 1, 2))
+        or weights.shape != (n_usable - 1,)
+        or not result.attrs.get("fingerprint", f"{n_rows}x").startswith(f"{n_rows}x")
     ):
-        raise _rearranged()
+        raise rearranged()
+    ends = load(edges, np.int32)
+    if any(rows.min(initial=0) < 0 or rows.max(initial=0) >= n_rows for rows in (ordering, ends)):
+        raise rearranged()
+    position = np.full(n_rows, -1, np.int32)
+    inverse_into(pool, ordering, position)
+    earlier, later = position[ends[:: n_usable // _EDGES_SAMPLED + 1]].T
+    heights = gather(pool, reachability, np.ascontiguousarray(ends[:, 1]))
+    if not (
+        np.array_equal(position < 0, np.isnan(reachability))
+        and (earlier < later).all()
+        and np.array_equal(heights, load(weights, np.float64))
+    ):
+        raise rearranged()
 
 
-def _rearranged() -> ValueError:
+def rearranged() -> ValueError:
     return ValueError(
         "This result was sliced, transposed, sorted or edited, so its rows no longer match its "
         "tree. Call the method on the result as it was returned, and rearrange the answer."

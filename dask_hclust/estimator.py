@@ -1,0 +1,170 @@
+"""`HDBSCAN`: the scikit-learn estimator over `hdbscan`."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from dask.system import CPU_COUNT
+from scipy.spatial.distance import cdist
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dask_hclust.api import hdbscan
+from dask_hclust.data.inputs import as_points
+from dask_hclust.data.metrics import Metric, get_metric
+from dask_hclust.pipeline.options import not_negative, one_of, true_or_false
+from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.spatial.scan import HAS_INFINITY
+
+_KEYS = {EUCLIDEAN: "sqeuclidean", MANHATTAN: "cityblock", CHEBYSHEV: "chebyshev"}
+_PAIRS_AT_ONCE = 1 << 20
+
+
+class HDBSCAN(ClusterMixin, BaseEstimator):
+    """Exact HDBSCAN* with the interface of `sklearn.cluster.HDBSCAN`, for data in memory.
+
+    Parameters
+    ----------
+    min_cluster_size, min_samples, cluster_selection_epsilon, max_cluster_size, metric, \\
+cluster_selection_method, allow_single_cluster
+        As in `dask_hclust.hdbscan`.
+    n_jobs
+        The number of threads. None and -1 mean all cores, -2 all but one, and so on.
+    store_centers
+        "centroid", "medoid" or "both". Medoids take time quadratic in a cluster's size.
+    copy
+        The input is never changed, which satisfies either value.
+    metric_params, alpha, algorithm, leaf_size
+        Only scikit-learn's defaults, and `algorithm="kd_tree"`, are taken; `fit` refuses others.
+
+    Attributes
+    ----------
+    labels_, probabilities_, centroids_, medoids_, n_features_in_, feature_names_in_
+        As in scikit-learn, with clusters numbered from the largest.
+    result_
+        The whole result of `dask_hclust.hdbscan`.
+    """
+
+    def __init__(
+        self,
+        min_cluster_size: int = 5,
+        min_samples: int | None = None,
+        cluster_selection_epsilon: float = 0.0,
+        max_cluster_size: int | None = None,
+        metric: str = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        alpha: float = 1.0,
+        algorithm: str = "auto",
+        leaf_size: int = 40,
+        n_jobs: int | None = None,
+        cluster_selection_method: str = "eom",
+        allow_single_cluster: bool = False,
+        store_centers: str | None = None,
+        copy: bool = True,
+    ) -> None:
+        self.min_cluster_size = min_cluster_size
+        self.min_samples = min_samples
+        self.cluster_selection_epsilon = cluster_selection_epsilon
+        self.max_cluster_size = max_cluster_size
+        self.metric = metric
+        self.metric_params = metric_params
+        self.alpha = alpha
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.n_jobs = n_jobs
+        self.cluster_selection_method = cluster_selection_method
+        self.allow_single_cluster = allow_single_cluster
+        self.store_centers = store_centers
+        self.copy = copy
+
+    def fit(self, X: Any, y: Any = None) -> Self:  # noqa: ARG002
+        """Cluster the rows of `X`. `y` is there for pipelines, and is not used."""
+        self._check_parameters()
+        metric = get_metric(self.metric)
+        if np.ma.is_masked(X):  # validation would drop the mask
+            X = np.ma.filled(X.astype(np.float64), np.nan)
+        matrix = validate_data(
+            self, X, ensure_all_finite=False, ensure_min_samples=2, dtype=[np.float64, np.float32]
+        )
+        # Only the names say which of a table's columns is the latitude.
+        points = X if metric.name == "great_circle" and isinstance(X, pd.DataFrame) else matrix
+        self.result_ = hdbscan(
+            points,
+            min_cluster_size=self.min_cluster_size,
+            min_samples=self.min_samples,
+            cluster_selection_method=self.cluster_selection_method,
+            cluster_selection_epsilon=self.cluster_selection_epsilon,
+            max_cluster_size=self.max_cluster_size,
+            allow_single_cluster=self.allow_single_cluster,
+            metric=self.metric,
+            n_threads=self._n_threads(),
+        )
+        self.labels_ = self.result_["labels"].values.copy()
+        self.probabilities_ = np.where(
+            self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
+        )
+        self._store_centers(matrix, points, metric)
+        return self
+
+    def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
+        """DBSCAN* labels. As in scikit-learn, rows join at distances under `cut_distance`."""
+        check_is_fitted(self, "result_")
+        if cut_distance != np.inf:
+            not_negative("cut_distance", cut_distance)
+        eps = np.nextafter(float(cut_distance), 0)
+        return self.result_.hclust.cut(eps, min_cluster_size=min_cluster_size).values
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _check_parameters(self) -> None:
+        honoured = {
+            "metric_params": (self.metric_params in (None, {}), "no metric here has parameters"),
+            "alpha": (self.alpha == 1, "distances are not scaled"),
+            "algorithm": (self.algorithm in ("auto", "kd_tree"), "the search is on a k-d tree"),
+            "leaf_size": (self.leaf_size == 40, "the size of the tree's leaves is fixed"),
+        }
+        for name, (is_honoured, reason) in honoured.items():
+            if not is_honoured:
+                raise ValueError(
+                    f"{name}={getattr(self, name)!r} is not supported: {reason}. Leave it out."
+                )
+        if self.store_centers is not None:
+            one_of("store_centers", self.store_centers, ("centroid", "medoid", "both"))
+        if self.copy != "warn":  # scikit-learn's default, which get_params() hands on
+            true_or_false("copy", self.copy)
+
+    def _n_threads(self) -> int | None:
+        if self.n_jobs is None:
+            return None
+        if not isinstance(self.n_jobs, numbers.Integral) or self.n_jobs == 0:
+            raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
+        return int(self.n_jobs if self.n_jobs > 0 else max(CPU_COUNT + 1 + self.n_jobs, 1))
+
+    def _store_centers(self, matrix: np.ndarray, points: Any, metric: Metric) -> None:
+        for stale in ("centroids_", "medoids_"):
+            if hasattr(self, stale):
+                delattr(self, stale)
+        if self.store_centers is None:
+            return
+        order = np.argsort(self.labels_, kind="stable")
+        starts = self.labels_[order].searchsorted(np.arange(self.labels_.max() + 1))
+        clusters, strength = np.split(order, starts)[1:], self.probabilities_
+        if self.store_centers != "medoid":
+            means = [np.average(matrix[rows], axis=0, weights=strength[rows]) for rows in clusters]
+            self.centroids_ = np.reshape(means, (-1, matrix.shape[1]))
+        if self.store_centers != "centroid":
+            measured = np.asarray(as_points(points, metric=metric).matrix, np.float64)
+            medoids = [rows[_medoid(measured[rows], strength[rows], metric)] for rows in clusters]
+            self.medoids_ = matrix[medoids].astype(np.float64)
+
+
+def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:
+    """The point with the least weighted sum of distances to the others."""
+    embedded = metric.embed(points, int)
+    parts = np.array_split(embedded, min(len(points) ** 2 // _PAIRS_AT_ONCE + 1, len(points)))
+    keys = (cdist(part, embedded, _KEYS[metric.norm]) for part in parts)
+    return int(np.concatenate([metric.to_distance(part) @ weights for part in keys]).argmin())

@@ -1,0 +1,108 @@
+"""The estimator, against scikit-learn's own and its checks."""
+
+from inspect import signature
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import cluster
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import adjusted_rand_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from dask_hclust import HDBSCAN
+
+RNG = np.random.default_rng(0)
+POINTS = np.vstack([c + RNG.normal(size=(100, 2)) for c in [(20, 20), (25, 20), (22, 28)]])
+# Up to min_samples=2 no weights tie, so the two libraries must agree.
+OPTIONS = {"min_cluster_size": 15, "min_samples": 2, "copy": True}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_passes_scikit_learns_checks():
+    check_estimator(HDBSCAN())
+
+
+def test_takes_scikit_learns_parameters_in_their_order():
+    theirs = cluster.HDBSCAN().get_params()
+    assert HDBSCAN().get_params() == theirs | {"copy": True}
+    assert list(signature(HDBSCAN).parameters) == list(signature(cluster.HDBSCAN).parameters)
+    HDBSCAN(**theirs).fit(POINTS)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "cosine", "haversine"])
+def test_fitted_attributes_equal_scikit_learns(metric):
+    options, points = {**OPTIONS, "metric": metric, "store_centers": "both"}, POINTS / 100
+    ours, theirs = HDBSCAN(**options).fit(points), cluster.HDBSCAN(**options).fit(points)
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) == 1
+    np.testing.assert_allclose(ours.probabilities_, theirs.probabilities_, atol=1e-5)
+    order = [theirs.labels_[ours.labels_ == label][0] for label in range(len(ours.medoids_))]
+    np.testing.assert_allclose(ours.centroids_, theirs.centroids_[order], rtol=1e-6)
+    np.testing.assert_array_equal(ours.medoids_, theirs.medoids_[order])
+
+
+def test_rows_that_are_not_finite():
+    points = np.ma.array(POINTS.copy())
+    points[0, 0], points[1, 0], points[2, 0] = np.nan, np.inf, np.ma.masked
+    ours = HDBSCAN(**OPTIONS, store_centers="both").fit(points)
+    assert ours.labels_[:3].tolist() == ours.dbscan_clustering(1)[:3].tolist() == [-3, -2, -3]
+    np.testing.assert_array_equal(ours.probabilities_[:3], [np.nan, 0, np.nan])
+    assert np.isfinite(ours.centroids_).all()
+
+
+@pytest.mark.parametrize("distance", [0.25, 0.5, 0.7, np.inf])
+def test_dbscan_clustering_equals_scikit_learns_even_at_a_tie(distance):
+    points = np.unique(np.round(POINTS * 4) / 4, axis=0)
+    ours, theirs = (
+        kind(copy=True).fit(points).dbscan_clustering(distance)
+        for kind in (HDBSCAN, cluster.HDBSCAN)
+    )
+    assert ((ours == -1) == (theirs == -1)).all()
+    assert adjusted_rand_score(ours, theirs) == 1
+
+
+def test_in_a_pipeline():
+    ours, theirs = (
+        make_pipeline(StandardScaler(), kind(**OPTIONS, n_jobs=-1)).fit_predict(POINTS)
+        for kind in (HDBSCAN, cluster.HDBSCAN)
+    )
+    assert adjusted_rand_score(ours, theirs) == 1
+
+
+def test_latitude_is_found_by_name():
+    options = {**OPTIONS, "metric": "great_circle", "store_centers": "medoid"}
+    named = HDBSCAN(**options).fit(pd.DataFrame({"lon": POINTS[:, 1], "lat": POINTS[:, 0]}))
+    plain = HDBSCAN(**options).fit(POINTS)
+    assert named.feature_names_in_.tolist() == ["lon", "lat"]
+    np.testing.assert_array_equal(named.probabilities_, plain.probabilities_)
+    np.testing.assert_array_equal(named.medoids_, plain.medoids_[:, ::-1])
+
+
+def test_a_refit_leaves_no_old_centres():
+    model = HDBSCAN(min_cluster_size=200, store_centers="both").fit(POINTS)
+    assert model.centroids_.shape == model.medoids_.shape == (0, 2)
+    assert not hasattr(model.set_params(store_centers=None).fit(POINTS), "medoids_")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("alpha", 2.0),
+        ("algorithm", "brute"),
+        ("leaf_size", 10),
+        ("metric", "precomputed"),
+        ("metric_params", {"p": 3}),
+        ("store_centers", "mean"),
+        ("n_jobs", 0),
+    ],
+)
+def test_what_it_cannot_honour_is_refused_by_name(name, value):
+    with pytest.raises(ValueError, match=name):
+        HDBSCAN(**{name: value}).fit(POINTS)
+
+
+def test_needs_a_fit():
+    with pytest.raises(NotFittedError):
+        HDBSCAN().dbscan_clustering(1)
