@@ -1,0 +1,49 @@
+"""From an algorithm's name to its spanning tree."""
+
+import numpy as np
+
+from dask_hclust.mst.baselines.boruvka import boruvka
+from dask_hclust.mst.baselines.planar import delaunay
+from dask_hclust.mst.baselines.printed import printed_memogfk
+from dask_hclust.mst.baselines.space import Rule, approximate_rule, make_space, with_single_points
+from dask_hclust.mst.baselines.stored import gfk, naive
+from dask_hclust.mst.graph import Edges
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.scan import refuse_vanishing
+from dask_hclust.spatial.tree import Tree
+
+_OVER_PAIRS = {
+    "naive": naive,
+    "gfk": gfk,
+    "boruvka": boruvka,
+    "gantao": printed_memogfk,
+    "memogfk": printed_memogfk,
+}
+
+
+def baseline_edges(
+    pool: Pool, tree: Tree, core: np.ndarray, algorithm: str, min_samples: int, slack: float
+) -> Edges:
+    """A minimum spanning tree, between positions. "memogfk" is the algorithm as printed.
+
+    With `slack` above 1, the sorted keys lie between the exact ones over it and the exact ones.
+    """
+    if algorithm == "delaunay":
+        edges = delaunay(pool, tree, core, min_samples)
+    else:
+        rule = Rule(unreachable=algorithm == "memogfk")
+        if slack > 1:
+            rule = approximate_rule(tree.norm, min_samples, slack)
+        graph = with_single_points(pool, tree, core)
+        u, v, keys = _OVER_PAIRS[algorithm](pool, make_space(pool, graph, rule))
+        edges = Edges(graph.tree.index[u], graph.tree.index[v], keys)
+    if min_samples == 1:  # no search for core distances has looked for underflow
+        refuse_vanishing(pool, tree, _lightest_at_each_end(edges))
+    return edges
+
+
+def _lightest_at_each_end(edges: Edges) -> np.ndarray:
+    lightest = np.full(len(edges.keys) + 1, np.inf)
+    for ends in (edges.u, edges.v):
+        np.minimum.at(lightest, ends, edges.keys)
+    return lightest
