@@ -7,6 +7,7 @@ Every submodule is internal.
 import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
+from dask_hclust.any_tree import dendrogram
 from dask_hclust.api import core_distances, emst, hdbscan, optics, single_linkage
 from dask_hclust.data.store import StoreError, open_result
 
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "StoreError",
     "core_distances",
+    "dendrogram",
     "emst",
     "hdbscan",
     "open_result",

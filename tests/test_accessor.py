@@ -173,12 +173,14 @@ def test_a_rearranged_result_is_refused(result, change):
         change(result).hclust.select()
 
 
-@pytest.mark.parametrize("shift", [-100, np.inf])
-def test_weights_that_are_no_distances_are_refused(shift):
-    result = dh.single_linkage(POINTS)
-    moved = result.assign(result[["mst_weights", "reachability"]] + shift)
-    with pytest.raises(ValueError, match="negative or infinite"):
-        moved.hclust.select()
+def test_any_tree_can_be_cut_if_its_weights_are_distances():
+    edges = [(2, 3), (1, 0), (1, 2)]
+    hclust = dh.dendrogram(edges, [1, 2, 9], start=2).hclust
+    assert hclust.cut(n_clusters=2).values.tolist() == [0, 0, 1, 1]
+    assert hclust.select(min_cluster_size=2).labels.values.tolist() == [0, 0, 1, 1]
+    for weight in (-1, np.inf):
+        with pytest.raises(ValueError, match="negative or infinite"):
+            dh.dendrogram(edges, [1, 2, weight]).hclust.select()
 
 
 def test_mistakes_are_named(result, tmp_path):
