@@ -1,0 +1,127 @@
+"""The condensed tree, with the chosen clusters in colour."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.plot import style
+from dask_hclust.plot.pruning import Pruned, prune
+from dask_hclust.plot.reading import read
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LINEAR_RANGE = 5  # low, or the root's farthest outlier leaves the tree no room
+_STEPS = 128  # in the outline of a branch
+_ROOM, _GAP = 1.6, 0.02  # a slot is this many times its branch, plus this share of all the points
+
+
+def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Clusters as branches that narrow and split as the distance falls.
+
+    A branch is as wide as the points that it still holds. A large tree keeps its largest
+    clusters and its densest branch.
+    """
+    names = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
+    parent, size, birth, node_label, chosen = read(result, *names, made_by="hdbscan")
+    node, distance, weight = _leavers(result)
+    ax = style.axes_or_new(ax)
+    style.count_along_x(ax, "width of a branch (points)")
+    if not len(parent):
+        style.DistanceScale.covering(distance).apply(ax, result, "distance")
+        style.write_note(ax, "no tree: fewer points than min_cluster_size")
+        return ax
+
+    depth = np.full(len(parent), np.inf)
+    np.minimum.at(depth, node, distance)
+    pruned = prune(parent, size, birth, depth, chosen)
+    branch, distance = pruned.branch[node], np.maximum(distance, pruned.cut_at[node])
+    tops, sizes = birth[pruned.first_node], size[pruned.first_node]
+    feet = np.full(len(tops), np.inf)
+    np.minimum.at(feet, branch, distance)
+    np.minimum.at(feet, pruned.parent[1:], tops[1:])
+    highest = distance.max(where=np.isfinite(distance), initial=0)
+    scale = style.DistanceScale.covering(np.concatenate([tops, feet, [highest]]), _LINEAR_RANGE)
+
+    levels, widths = _outlines(scale, tops, feet, sizes, branch, distance, weight)
+    centres, extent = _place(pruned.parent, sizes)
+    _draw(ax, pruned, centres, levels, widths, node_label[pruned.first_node])
+    drawn = np.flatnonzero(np.isin(pruned.first_node, chosen))
+    for number in drawn[np.argsort(node_label[pruned.first_node[drawn]])][: style.MOST_NUMBERED]:
+        label = node_label[pruned.first_node[number]]
+        height = levels[number, _STEPS // 4]
+        if sizes[number] < extent / 40:  # its number would hide it, so that goes underneath
+            height = scale.from_share(np.maximum(scale.to_share(feet[number]) - 0.04, 0.03))
+        style.write_label(ax, label, centres[number], height)
+    ax.set_xlim(0, extent)
+    scale.apply(ax, result, "distance")
+    if n_cut := np.count_nonzero(pruned.cut_at):
+        style.write_note(
+            ax,
+            f"{len(drawn):,} of {len(chosen):,} clusters, "
+            f"{len(parent) - n_cut:,} of {len(parent):,} nodes",
+        )
+    return ax
+
+
+def _leavers(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """For each row in the tree: the last node that holds it, down to where, and its weight."""
+    node, distance = read(result, "leave_node", "leave_distance", made_by="hdbscan")
+    inside, weight = node >= 0, None
+    if "sample_weight" in result.variables:
+        weight = read(result, "sample_weight", made_by="hdbscan")[0][inside]
+    return node[inside], distance[inside], weight
+
+
+def _outlines(
+    scale: style.DistanceScale,
+    tops: np.ndarray,
+    feet: np.ndarray,
+    sizes: np.ndarray,
+    branch: np.ndarray,
+    distance: np.ndarray,
+    weight: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Even steps down each branch, and the points that it holds on entering each."""
+    top, foot = scale.to_share(tops), scale.to_share(feet)
+    levels = scale.from_share(np.linspace(top, foot, _STEPS + 1, axis=1))
+    steps_per_share = _STEPS / np.maximum(top - foot, 1e-12)
+    step = (top[branch] - scale.to_share(distance)) * steps_per_share[branch]
+    cell = branch * _STEPS + np.clip(step, 0, _STEPS - 1).astype(np.int64)
+    leaving = np.bincount(cell, weight, len(tops) * _STEPS).reshape(-1, _STEPS)
+    return levels, sizes[:, None] - np.cumsum(leaving, axis=1) + leaving
+
+
+def _place(parent: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+    """The centre of each branch, in a slot with room for it and its children; the whole width."""
+    slots, below = _ROOM * sizes + _GAP * sizes[0], np.zeros(len(sizes))
+    for branch in range(len(sizes) - 1, 0, -1):
+        slots[branch] = max(slots[branch], below[branch])
+        below[parent[branch]] += slots[branch]
+    slots[0] = max(slots[0], below[0])
+    centres, free = np.full(len(sizes), slots[0] / 2), -below / 2
+    for branch in range(1, len(sizes)):
+        centres[branch] = centres[parent[branch]] + free[parent[branch]] + slots[branch] / 2
+        free[parent[branch]] += slots[branch]
+    return centres, float(slots[0])
+
+
+def _draw(
+    ax: Axes,
+    pruned: Pruned,
+    centres: np.ndarray,
+    levels: np.ndarray,
+    widths: np.ndarray,
+    labels: np.ndarray,
+) -> None:
+    from matplotlib.collections import PolyCollection
+
+    y, half = np.repeat(levels, 2, axis=1)[:, 1:-1], np.repeat(widths, 2, axis=1) / 2
+    x = centres[:, None] + np.hstack([-half, half[:, ::-1]])
+    shapes = list(np.stack([x, np.hstack([y, y[:, ::-1]])], axis=-1))
+    ax.hlines(levels[1:, 0], centres[1:], centres[pruned.parent[1:]], style.BRANCH_COLOUR, lw=0.7)
+    branches = PolyCollection(shapes, color=style.colours(labels).tolist(), linewidths=0.9)
+    ax.add_collection(branches, autolim=False)

@@ -1,0 +1,100 @@
+"""The two columns of the points that a plot shows."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.data.columns import find_latitude_longitude
+from dask_hclust.data.inputs import FeatureDim, Points, as_points
+from dask_hclust.data.metrics import Metric, get_metric
+from dask_hclust.plot.reading import fitted_rows
+
+Features = Sequence[str | int] | None
+
+
+class Projection(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    names: tuple[str, str]
+    full_turn: float | None  # 360 or 2 pi, if x is a longitude and y a latitude
+
+
+def project(
+    result: xr.Dataset, data: Any, feature_dim: FeatureDim, features: Features
+) -> Projection:
+    metric = get_metric(result.attrs.get("metric", "euclidean"))
+    if features is None:
+        points = _as_fitted(data, metric, feature_dim, result.attrs.get("features"))
+        columns = [1, 0] if metric.spherical else [0, 1][: points.matrix.shape[1]]
+        on_sphere = metric.spherical
+    else:
+        points, columns = _as_asked(data, feature_dim, features)
+        on_sphere = metric.spherical and _are_longitude_latitude(points, columns)
+    values = points.matrix[:, columns]
+    values = values.compute() if points.lazy else values
+    _require_same_rows(result, points, len(values))
+    axes = [np.ma.filled(column.astype(np.float64), np.nan) for column in values.T]
+    names = [points.features[at] if points.features else f"feature {at}" for at in columns]
+    if len(columns) == 1:
+        return Projection(axes[0], np.arange(len(values), dtype=float), (names[0], "row"), None)
+    if not on_sphere:
+        return Projection(axes[0], axes[1], (names[0], names[1]), None)
+    unit, turn = ("rad", 2 * np.pi) if metric.name == "haversine" else ("degrees", 360.0)
+    return Projection(axes[0], axes[1], (f"longitude ({unit})", f"latitude ({unit})"), turn)
+
+
+def _as_fitted(data: Any, metric: Metric, feature_dim: FeatureDim, names: Any) -> Points:
+    try:
+        return as_points(data, metric=metric, feature_dim=feature_dim, features=names)
+    except ValueError:
+        if names is None:
+            raise
+    # Other coordinates of the same rows, such as an embedding.
+    return as_points(data, metric=metric, feature_dim=feature_dim)
+
+
+def _as_asked(data: Any, feature_dim: FeatureDim, features: Any) -> tuple[Points, list[int]]:
+    pair = list(features) if np.iterable(features) and not isinstance(features, str) else []
+    by_name = all(isinstance(feature, str) for feature in pair)
+    if len(pair) != 2 or not (by_name or all(isinstance(feature, Integral) for feature in pair)):
+        raise ValueError(
+            f"features must be two names or two column numbers, across then up, not {features!r}."
+        )
+    plain = get_metric("euclidean")
+    if by_name:
+        # An unnamed matrix would be taken as it comes, or refused for its width.
+        if not hasattr(data, "__array_function__"):
+            points = as_points(data, metric=plain, feature_dim=feature_dim, features=pair)
+            if points.features is not None:
+                return points, [0, 1]
+        raise ValueError(f"The points' columns have no names; give features={pair} as numbers.")
+    points = as_points(data, metric=plain, feature_dim=feature_dim)
+    width = points.matrix.shape[1]
+    if not all(-width <= column < width for column in pair):
+        raise ValueError(f"features={pair} must be column numbers from 0 to {width - 1}.")
+    return points, [int(column) % width for column in pair]
+
+
+def _are_longitude_latitude(points: Points, columns: list[int]) -> bool:
+    if points.features is None:
+        return points.matrix.shape[1] == 2 and columns == [1, 0]
+    return find_latitude_longitude([points.features[at] for at in columns]) == ([1], [0])
+
+
+def _require_same_rows(result: xr.Dataset, points: Points, n_rows: int) -> None:
+    per_point = [result[name] for name in ("labels", "reachability") if name in result]
+    expected = fitted_rows(result) or (per_point[0].size if per_point else n_rows)
+    if expected != n_rows:
+        raise ValueError(
+            f"The points have {n_rows} rows, but the fit had {expected}. Pass the fitted rows, in "
+            "their order and with the fit's feature_dim."
+        )
+    dims = points.grid.dims
+    if per_point and set(dims) == set(per_point[0].dims) and dims != per_point[0].dims:
+        raise ValueError(
+            f"The points lie on {dims}, but the result on {per_point[0].dims}. Transpose them "
+            "back to the order in which they were fitted."
+        )

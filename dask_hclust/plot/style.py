@@ -1,0 +1,97 @@
+"""What the plots share: their axes, the clusters' colours and the distance scale."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+NOISE_COLOUR, BRANCH_COLOUR, PLAIN_COLOUR = "#bdbdbd", "#858585", "#34506b"
+MOST_NUMBERED = 12
+# No grey, which is for noise.
+_PALETTE = np.array(
+    [
+        *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
+        *("#17becf", "#393b79", "#f2b705", "#00695c", "#ad1457", "#7fb2f0", "#ff9896", "#7ccf6b"),
+    ]
+)
+_UNITS = {"great_circle": " (m)", "haversine": " (rad)"}
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'dask-hclust[plot]'.") from error
+    _, ax = pyplot.subplots(figsize=size, layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def colours(labels: np.ndarray, otherwise: str = NOISE_COLOUR) -> np.ndarray:
+    """A label has the same colour in every plot."""
+    return np.where(labels < 0, otherwise, _PALETTE[labels % len(_PALETTE)])
+
+
+def write_label(ax: Axes, label: int, x: float, y: float) -> None:
+    box = {"boxstyle": "round,pad=0.2", "fc": "#ffffffd9", "ec": colours(np.array(label)).item()}
+    ax.text(x, y, str(label), ha="center", va="center", size=7, c="black", bbox=box, clip_on=True)
+
+
+def write_note(ax: Axes, note: str) -> None:
+    """Say what a plot leaves out, and leave the title to the caller."""
+    ax.set_title(note, loc="right", fontsize="small", color=BRANCH_COLOUR)
+
+
+class DistanceScale(NamedTuple):
+    """A vertical axis with room for every finite distance; 0 and infinity go to its ends."""
+
+    low: float
+    high: float
+    log: bool
+
+    @classmethod
+    def covering(cls, distances: np.ndarray, linear_range: float = 30) -> DistanceScale:
+        """Logarithmic once the peak is over `linear_range` times the median."""
+        finite = distances[np.isfinite(distances)]
+        positive, least = finite[finite > 0], float(finite.min(initial=0))
+        if not len(positive):
+            return cls(least, 1.0, log=False)
+        smallest, peak = float(positive.min()), float(positive.max())
+        if least == 0 and peak > linear_range * np.median(positive):
+            margin = (peak / smallest) ** 0.06
+            return cls(smallest / margin, peak * margin, log=True)
+        return cls(least, peak * 1.06, log=False)
+
+    def to_share(self, distances: np.ndarray) -> np.ndarray:
+        """From 0 at the foot of the axis to 1 at its top."""
+        clipped = np.clip(distances, self.low, self.high)
+        if self.log:
+            return np.log(clipped / self.low) / np.log(self.high / self.low)
+        return (clipped - self.low) / (self.high - self.low)
+
+    def from_share(self, shares: np.ndarray) -> np.ndarray:
+        if self.log:
+            return self.low * (self.high / self.low) ** shares
+        return self.low + shares * (self.high - self.low)
+
+    def apply(self, ax: Axes, result: xr.Dataset, quantity: str) -> None:
+        ax.set_yscale("log" if self.log else "linear")
+        ax.set_ylim(self.low, self.high)
+        metric = result.attrs.get("metric")
+        suffix = f", {metric.replace('_', ' ')}{_UNITS.get(metric, '')}" if metric else ""
+        ax.set_ylabel(quantity + suffix)
+
+
+def count_along_x(ax: Axes, label: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlabel(label)
