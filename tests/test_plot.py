@@ -228,6 +228,23 @@ def test_results_without_clusters(fit, lacking):
             render(draw(name, result))
 
 
+def test_the_dendrogram_of_any_tree():
+    result = dh.dendrogram([[0, 1], [1, 2], [1, 3]], [2.0, 0.0, 5.0])
+    for name in ALL[:2]:
+        ax = draw(name, result)
+        assert {shape[:, 1].max() for shape in shapes(ax.collections[0])} == {0, 2, 5}
+
+
+def test_negative_and_infinite_merges_stay_on_the_axis():
+    edges = [[0, 1], [1, 2], [1, 3], [3, 4]]
+    result = dh.dendrogram(edges, [-2.0, -np.inf, 5.0, np.inf])
+    render(draw("reachability", result))
+    ax = draw("dendrogram", result)
+    heights = np.concatenate(shapes(ax.collections[0]))[:, 1]
+    assert set(heights) == {5, *ax.get_ylim()}
+    assert heights.min() == -2
+
+
 def test_a_reopened_result_draws_the_same(result, tmp_path):
     result.hclust.save(tmp_path / "result.zarr")
     reopened, lazy = dh.open_result(tmp_path / "result.zarr"), da.from_array(POINTS, (40, 1))

@@ -65,7 +65,8 @@ def plot_dendrogram(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     middles = (bounds[:-1] + bounds[1:] - 1) / 2
     scale = style.DistanceScale.covering(bars[cuts])
     leaf_labels = np.full(len(middles), -1) if labels is None else _majorities(labels, bounds)
-    links, link_labels = _links(middles, leaf_labels, np.minimum(bars[cuts], scale.high))
+    heights = np.clip(bars[cuts], scale.low, scale.high)
+    links, link_labels = _links(middles, leaf_labels, heights, min(scale.low, 0))
     otherwise = style.PLAIN_COLOUR if labels is None else style.BRANCH_COLOUR
     colours = style.colours(link_labels, otherwise).tolist()
     ax.add_collection(LineCollection(links, colors=colours, linewidths=0.9), autolim=False)
@@ -121,10 +122,10 @@ def _draw_bars(ax: Axes, sides: np.ndarray, heights: np.ndarray, colours: np.nda
 
 
 def _links(
-    leaves: np.ndarray, labels: np.ndarray, heights: np.ndarray
+    leaves: np.ndarray, labels: np.ndarray, heights: np.ndarray, foot: float
 ) -> tuple[list[list[tuple[float, float]]], np.ndarray]:
     """Join neighbours from the lowest gap up: a line from each subtree to its merge."""
-    subtrees = [(x, 0.0, label) for x, label in zip(leaves, labels, strict=True)]
+    subtrees = [(x, foot, label) for x, label in zip(leaves, labels, strict=True)]
     gaps, links, link_labels = heights.tolist(), [], []
     while gaps:
         at = gaps.index(height := min(gaps))
