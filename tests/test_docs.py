@@ -60,6 +60,7 @@ def test_the_positions_recipe_and_all_that_follows():
     assert names["sizes"].tolist() == [800, 600]
     np.testing.assert_allclose(names["centres"], [(-122.4, 37.8), (151.2, -33.9)], atol=0.01)
     np.testing.assert_array_equal(names["within_2_km"], names["reopened"].labels)
+    assert names["predicted"].values.tolist() == [0, -1]
     assert len(names["result"].attrs["features"]) == 8
 
 
