@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from dask_hclust.data.metrics import get_metric
+from dask_hclust.pipeline import memory
 from dask_hclust.pipeline.fit import fitting
 from dask_hclust.pipeline.options import (
     RunOptions,
@@ -229,3 +230,13 @@ def core_distances(
         fit.add_core_distances(min_samples)
         result = fit.result()
     return result["core_distances"].assign_attrs(result.attrs)
+
+
+def estimate_memory(n_rows: int, n_features: int, *, metric: str = "euclidean") -> int:
+    """The peak bytes of `hdbscan` on a float64 array of this shape, the array included.
+
+    `docs/scaling.md` says how a cluster divides that among its processes.
+    """
+    n_rows, n_features = whole_number("n_rows", n_rows, 1), whole_number("n_features", n_features, 1)
+    n_axes = get_metric(metric).embedded_features(n_features)
+    return 8 * n_rows * n_features + memory.in_memory_bytes(n_rows, n_rows, n_axes)

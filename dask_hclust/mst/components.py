@@ -1,4 +1,8 @@
-"""Which component each point is in, and which nodes are *connected*: all in one."""
+"""Which component each point is in, and which nodes are *connected*: all in one.
+
+Only *active* points count, those whose core key is under the round's ceiling: no edge of
+the round ends anywhere else.
+"""
 
 from typing import NamedTuple
 
@@ -6,40 +10,45 @@ import numpy as np
 
 from dask_hclust.mst.graph import Graph
 from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.lanes import differing, first_lane, least, load, where
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import find, singletons
-from dask_hclust.spatial.tree import ROOT, Tree, per_position
+from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, per_position
 
-MIXED = -1
+MIXED, INACTIVE = -1, -2
 
 
 class Components(NamedTuple):
-    """Labels are not refreshed below a connected node: walks carry its label down."""
+    """Labels are not refreshed below a settled node: walks carry its label down."""
 
     sets: np.ndarray  # union-find over the basins
     of_point: np.ndarray  # padded
-    of_node: np.ndarray  # or MIXED
+    of_node: np.ndarray  # or MIXED, or INACTIVE
+    settled: np.ndarray  # by node: connected, with every point active
 
 
 def from_basins(tree: Tree, basin: np.ndarray, n_basins: int) -> Components:
-    of_point = per_position(tree, 0, np.int32)
+    of_point, n_nodes = per_position(tree, 0, np.int32), len(tree.nodes)
     of_point[: len(basin)] = basin
-    return Components(singletons(n_basins), of_point, np.full(len(tree.nodes), MIXED, np.int32))
+    of_node = np.full(n_nodes, INACTIVE, np.int32)
+    return Components(singletons(n_basins), of_point, of_node, np.zeros(n_nodes, np.bool_))
 
 
-def relabel(pool: Pool, graph: Graph, components: Components, ceiling: float) -> None:
-    """Bring the labels up to date wherever an edge under the ceiling can end."""
+def relabel(
+    pool: Pool, graph: Graph, components: Components, ceiling: float, most_slices: int
+) -> float:
+    """Bring the labels up to date. Returns the least core key of an inactive point."""
     tree = graph.tree
-    roots = tree.branch_roots
-    stale = roots[(graph.least_core[roots] < ceiling) & (components.of_node[roots] == MIXED)]
 
-    def refresh(nodes: np.ndarray, first_skipped: int) -> None:
+    def refresh(roots: np.ndarray, first_skipped: int) -> float:
         stack = np.empty(2 * tree.depth + 2, np.int64)
-        _relabel(graph, components, nodes, first_skipped, ceiling, stack)
+        return _relabel(graph, components, roots, first_skipped, ceiling, stack)
 
-    spans = pool.slices(len(stale), shortest=4, longest=64)
-    pool.map(lambda span: refresh(stale[slice(*span)], len(tree.nodes)), spans)
-    refresh(np.array([ROOT]), int(tree.branch_bounds[0]))
+    roots = tree.branch_roots
+    stale = roots[(graph.least_core[roots] < ceiling) & ~components.settled[roots]]
+    spans = pool.slices(len(stale), shortest=len(stale) // most_slices + 1, longest=256)
+    inactive = pool.map(lambda span: refresh(stale[slice(*span)], len(tree.nodes)), spans)
+    return min([*inactive, refresh(np.array([ROOT]), int(tree.branch_bounds[0]))])
 
 
 @inline
@@ -49,13 +58,24 @@ def inherit(components: Components, label: int, node: int) -> int:
 
 
 @inline
-def _relabel_leaf(components: Components, start: int, stop: int) -> int:
-    shared = find(components.sets, components.of_point[start])
-    for position in range(start, stop):
-        label = find(components.sets, components.of_point[position])
-        components.of_point[position] = label
-        shared = shared if label == shared else MIXED
-    return shared
+def _relabel_leaf(graph: Graph, components: Components, leaf: int, ceiling: float) -> float:
+    start, filled = graph.tree.nodes[leaf].start, lanes_of(graph.tree, leaf)
+    cores = load(graph.core, start)
+    active = (cores < ceiling) & filled
+    for position in range(start, graph.tree.nodes[leaf].stop):
+        components.of_point[position] = find(components.sets, components.of_point[position])
+    label = components.of_point[start + first_lane(active)]
+    mixed = differing(components.of_point, start, label) & active
+    components.of_node[leaf] = MIXED if mixed else label
+    components.settled[leaf] = (mixed == 0) & (active == filled)
+    return least(where(filled & ~active, cores, np.inf))
+
+
+@inline
+def _combine(components: Components, node: int, left: int) -> None:
+    a, b = components.of_node[left], components.of_node[left + 1]
+    components.of_node[node] = max(a, b) if a == b or min(a, b) == INACTIVE else MIXED
+    components.settled[node] = (a == b) & components.settled[left] & components.settled[left + 1]
 
 
 @kernel
@@ -66,25 +86,24 @@ def _relabel(
     first_skipped: int,
     ceiling: float,
     stack: np.ndarray,
-) -> None:
+) -> float:
     """Post-order: a node comes back as ~node once its children are done."""
-    nodes, labels = graph.tree.nodes, components.of_node
+    nodes, inactive = graph.tree.nodes, np.inf
     for i in range(len(roots)):
         stack[0], top = roots[i], 1
         while top:
             top -= 1
             node = stack[top]
             if node < 0:
-                left = nodes[~node].left
-                labels[~node] = labels[left] if labels[left] == labels[left + 1] else MIXED
-                continue
-            left = nodes[node].left
-            if labels[node] != MIXED:
-                labels[node] = find(components.sets, labels[node])
-            elif graph.least_core[node] >= ceiling or left >= first_skipped:
-                continue
-            elif left:
+                _combine(components, ~node, nodes[~node].left)
+            elif components.settled[node]:
+                components.of_node[node] = find(components.sets, components.of_node[node])
+            elif graph.least_core[node] >= ceiling:
+                inactive = min(inactive, graph.least_core[node])
+            elif not nodes[node].left:
+                inactive = min(inactive, _relabel_leaf(graph, components, node, ceiling))
+            elif nodes[node].left < first_skipped:
+                left = nodes[node].left
                 stack[top], stack[top + 1], stack[top + 2] = ~node, left + 1, left
                 top += 3
-            else:
-                labels[node] = _relabel_leaf(components, nodes[node].start, nodes[node].stop)
+    return inactive

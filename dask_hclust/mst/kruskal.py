@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dask_hclust.mst.graph import Edges
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.sort import sort
@@ -17,6 +18,10 @@ def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         lambda start, stop: np.copyto(ordered[start:stop], pairs[order[start:stop]]), len(order)
     )
     return candidates.take(order[: _keep_joining(sets, ordered, order)])
+
+
+def as_edges(batches: list[np.ndarray]) -> Edges:
+    return Edges(*(np.concatenate([batch[name] for batch in batches]) for name in ("u", "v", "key")))
 
 
 @kernel

@@ -4,94 +4,94 @@ A round takes the edges between components that are under a ceiling. Lighter edg
 their components in earlier rounds, so each round sees one window of weights.
 """
 
+import os, time
+from typing import NamedTuple
+
 import numpy as np
 
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.components import Components, from_basins, relabel
 from dask_hclust.mst.graph import Edges, Graph
-from dask_hclust.mst.kruskal import kruskal
+from dask_hclust.mst.kruskal import as_edges, kruskal
 from dask_hclust.mst.pairs import TASK, Limits, Outcome, explore
 from dask_hclust.mst.seeds import Basins
+from dask_hclust.mst.windows import Windows
+from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.norms import EUCLIDEAN
 from dask_hclust.spatial.tree import ROOT
-import os, time
 
 _WAVE = 1 << 13  # tasks between two checks of the memory that candidates take
+_STEPS_WORTH_A_SLICE = 1 << 15
+
+
+class _Round(NamedTuple):
+    graph: Graph
+    components: Components
+    limits: Limits
+    ceiling: float
+    most_slices: int  # a guess from the last round, which keeps a small one on few threads
 
 
 def default_limits(graph: Graph) -> Limits:
     n_points, n_axes = len(graph.tree.index), len(graph.tree.coordinates)
     grain = min(max(n_points // 256, 64 * LANES), 256 * LANES)
-    return Limits(grain, steps=(1 << 22) // (n_axes + 8), output=1 << 13)
+    return Limits(grain, steps=(1 << 23) // (n_axes + 8), output=1 << 13)
 
 
 def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = None) -> Edges:
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
     components = from_basins(graph.tree, basins.basin, len(basins.peaks))
-    n_axes = len(graph.tree.coordinates)
-    doubling = 2 ** ((2 if graph.tree.norm == EUCLIDEAN else 1) / min(n_axes, 4))
-    doubling **= float(os.environ.get("G", 1))
-    ceiling = _first_ceiling(graph.core[basins.peaks]) * doubling
-    joined = [np.empty(0, CANDIDATE)]
-    missing = len(basins.peaks) - 1
-    while missing:
-        t0 = time.thread_time()
-        relabel(pool, graph, components, ceiling)
-        t1 = time.thread_time()
-        candidates, pruned = _find_candidates(pool, graph, components, ceiling, limits)
-        t2 = time.thread_time()
+    windows = Windows(graph, basins.peaks)
+    ceiling, steps = windows.first(), len(basins.link)
+    joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
+    while n_components > 1:
+        t0=time.thread_time()
+        this = _Round(graph, components, limits, ceiling, steps // _STEPS_WORTH_A_SLICE + 1)
+        inactive = relabel(pool, graph, components, ceiling, this.most_slices // 4 + 1)
+        t1=time.thread_time()
+        candidates, pruned, steps = _find_candidates(pool, this)
+        t2=time.thread_time()
         joined.append(kruskal(pool, components.sets, candidates))
-        missing -= len(joined[-1])
-        if "LOG" in os.environ:
-            print(
-                f"   {ceiling**0.5:9.3g} cand {len(candidates):7} joined {len(joined[-1]):7} left {missing:7} relabel {1e3 * (t1 - t0):5.1f} pairs {1e3 * (t2 - t1):5.1f} kruskal {1e3 * (time.thread_time() - t2):5.1f}"
-            )
-        growth = doubling if missing > len(basins.link) // 2000 else 4
-        ceiling = max(ceiling, pruned) * growth
-    edges = np.concatenate(joined)
-    return Edges(*(np.ascontiguousarray(edges[field]) for field in ("u", "v", "key")))
+        n_components -= len(joined[-1])
+        STATS.append(steps)
+        if "LOG" in os.environ: print(f"   {ceiling**.5:9.3g} cand {len(candidates):7} joined {len(joined[-1]):7} left {n_components:7} steps {steps:8} relabel {1e3*(t1-t0):5.1f} pairs {1e3*(t2-t1):5.1f} kruskal {1e3*(time.thread_time()-t2):5.1f}")
+        ceiling = windows.after(ceiling, min(pruned, inactive), n_components)
+    return as_edges(joined)
+STATS=[]
 
-
-def _first_ceiling(peak_cores: np.ndarray) -> float:
-    positive = peak_cores[:: len(peak_cores) // 4096 + 1]
-    positive = np.sort(positive[positive > 0])
-    return float(positive[len(positive) // 10]) if len(positive) else np.finfo(float).tiny
-
-
-def _find_candidates(
-    pool: Pool, graph: Graph, components: Components, ceiling: float, limits: Limits
-) -> tuple[np.ndarray, float]:
-    """The window's candidates, and a key that no edge left for later is under."""
-    label = components.of_node[ROOT]
-    tasks = np.array([(ROOT, ROOT, label, label, ceiling)], TASK)
-    batches, pruned = [], np.inf
+def _find_candidates(pool: Pool, this: _Round) -> tuple[np.ndarray, float, int]:
+    """(the window's candidates, the least key passed over between active points, the steps)"""
+    sets, label = this.components.sets, this.components.of_node[ROOT]
+    tasks = np.array([(ROOT, ROOT, label, label, this.ceiling)], TASK)
+    batches, pruned, steps = [], np.inf, 0
     while len(tasks):
-        outcomes = _run_wave(pool, graph, components, tasks[:_WAVE], limits)
-        tasks = np.concatenate([*(outcome.new_tasks for outcome in outcomes), tasks[_WAVE:]])
+        outcomes = _run_wave(pool, this, tasks[:_WAVE])
+        tasks = join_records([*(outcome.new_tasks for outcome in outcomes), tasks[_WAVE:]])
         batches += [outcome.edges for outcome in outcomes]
         pruned = min(pruned, *(outcome.pruned for outcome in outcomes))
-        if sum(map(len, batches)) > 4 * len(components.sets) + 64 * limits.output:
+        steps += sum(outcome.steps for outcome in outcomes)
+        if len(tasks) and sum(map(len, batches)) > 4 * len(sets) + 64 * this.limits.output:
             # An edge that closes a cycle among these is of no use beside later ones either.
-            batches = [kruskal(pool, components.sets.copy(), np.concatenate(batches))]
-    return np.concatenate(batches), pruned
+            batches = [kruskal(pool, sets.copy(), join_records(batches))]
+    return join_records(batches), pruned, steps
 
 
-def _run_wave(
-    pool: Pool, graph: Graph, components: Components, tasks: np.ndarray, limits: Limits
-) -> list[Outcome]:
+def _run_wave(pool: Pool, this: _Round, tasks: np.ndarray) -> list[Outcome]:
     """Run each task once. The outcomes come in the order of the tasks."""
+
+    def run(span: tuple[int, int]) -> Outcome:
+        return explore(this.graph, this.components, tasks[slice(*span)], this.limits)
+
     outcomes: dict[int, Outcome] = {}
-    spans = pool.slices(len(tasks), shortest=8)
+    spans = pool.slices(len(tasks), shortest=len(tasks) // this.most_slices + 1)
     while spans:
-        ran = pool.map(lambda span: explore(graph, components, tasks[slice(*span)], limits), spans)
         unfinished = []
-        for (start, stop), outcome in zip(spans, ran, strict=True):
+        for (start, stop), outcome in zip(spans, pool.map(run, spans), strict=True):
             outcomes[start] = outcome
-            # Slices as long as this one proved to be will end within their limits.
-            for first in range(start + outcome.n_done, stop, outcome.n_done):
-                unfinished.append((first, min(first + outcome.n_done, stop)))
+            length = outcome.n_done // 2 + 1  # likely to end within the limits
+            for first in range(start + outcome.n_done, stop, length):
+                unfinished.append((first, min(first + length, stop)))
         spans = unfinished
     return [outcomes[start] for start in sorted(outcomes)]

@@ -12,9 +12,10 @@ import numpy as np
 
 from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.mst.candidates import Candidates, empty_candidates, lightest_between, offer
-from dask_hclust.mst.components import MIXED, Components, inherit
+from dask_hclust.mst.components import INACTIVE, MIXED, Components, inherit
 from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
 from dask_hclust.mst.separation import pair_floor, staying_and_split, well_separated
+from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, differing, first_lane, least, splat, store, where
 from dask_hclust.runtime.union_find import find
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     new_tasks: np.ndarray
     n_done: int  # the tasks after these were not started
     pruned: float  # no edge between components was passed over that is lighter than this
+    steps: int
 
 
 class _Scratch(NamedTuple):
@@ -56,9 +58,9 @@ def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Lim
         bccp_stack(graph.tree),
         np.empty(LANES),
     )
-    n_done, n_new, pruned = _explore(graph, components, tasks, limits, scratch)
+    n_done, n_new, pruned, steps = _explore(graph, components, tasks, limits, scratch)
     edges = scratch.found.edges[: scratch.found.span[1]]
-    return Outcome(edges.copy(), scratch.new_tasks[:n_new].copy(), n_done, pruned)
+    return Outcome(join_records([edges]), join_records([scratch.new_tasks[:n_new]]), n_done, pruned, steps)
 
 
 @inline
@@ -152,13 +154,13 @@ def _is_small(graph: Graph, pair: np.void, limits: Limits) -> bool:
 @inline
 def _is_connected(pair: np.void) -> bool:
     """Whether each node is within one component."""
-    return pair.label_a != MIXED and pair.label_b != MIXED
+    return min(pair.label_a, pair.label_b) >= 0
 
 
 @kernel
 def _explore(
     graph: Graph, components: Components, tasks: np.ndarray, limits: Limits, scratch: _Scratch
-) -> tuple[int, int, float]:
+) -> tuple[int, int, float, int]:
     tree, found, stack = graph.tree, scratch.found, scratch.stack
     n_done, n_new, steps, pruned = 0, 0, 0, np.inf
     pruned_lanes = splat(np.inf)
@@ -180,6 +182,8 @@ def _explore(
             top -= 1
             steps += 1
             pair = stack[top]
+            if min(pair.label_a, pair.label_b) == INACTIVE:
+                continue
             connected = _is_connected(pair)
             if connected:
                 if pair.label_a == pair.label_b:
@@ -224,4 +228,4 @@ def _explore(
                 pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
             scratch.new_tasks[n_new + unfinished] = pair
         n_new += top
-    return n_done, n_new, min(pruned, least(pruned_lanes))
+    return n_done, n_new, min(pruned, least(pruned_lanes)), steps

@@ -30,8 +30,7 @@ class InMemory(Source):
     def require_memory(self, n_points: int, spanning: bool) -> None:
         needed = memory.search_bytes(n_points, self.n_axes)
         if spanning:
-            needed = memory.spanning_bytes(n_points, self.n_axes, from_cells=False)
-            needed = max(needed, memory.result_bytes(self.n_rows))
+            needed = memory.in_memory_bytes(self.n_rows, n_points, self.n_axes)
         memory.require_memory(needed, self.context.run.memory_limit, None)
 
     def search(self, k: int, known: np.ndarray | None) -> None:

@@ -25,6 +25,12 @@ def result_bytes(n_rows: int) -> int:
     return n_rows * _RESULT + _FIXED
 
 
+def in_memory_bytes(n_rows: int, n_points: int, n_axes: int) -> int:
+    """For a whole fit of an array in memory, beside the array."""
+    spanning = spanning_bytes(n_points, n_axes, from_cells=False)
+    return max(search_bytes(n_points, n_axes), spanning, result_bytes(n_rows))
+
+
 def require_memory(needed: int, limit: int | str | None, worker: tuple[str, int] | None) -> None:
     """`worker` is (address, its own limit), or None for this process."""
     if limit is None or (limit == "auto" and worker is None and needed < _SMALL):

@@ -1,6 +1,6 @@
 """Whole-array operations on the pool's threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,11 @@ def read_only(array: np.ndarray) -> np.ndarray:
 def kernel_ready(array: np.ndarray, dtype: type | None = None) -> np.ndarray:
     """The array as kernels were compiled for it: writable, aligned, in C order. May copy."""
     return np.require(array, dtype, ["C", "A", "W", "E"])
+
+
+def join_records(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """A new array of all the records. NumPy would copy them slowly, a field at a time."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
 def elementwise(pool: Pool, function: Callable, values: np.ndarray, dtype: type) -> np.ndarray:

@@ -60,6 +60,12 @@ def _greater(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _magnitude(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    fabs = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64")
+    return builder.call(fabs, [a])
+
+
 def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
     class Template(ConcreteTemplate):
         cases = [signature(result, *kinds) for kinds in operands]  # noqa: RUF012
@@ -78,7 +84,7 @@ _define(operator.sub, _lanes, lambda ir_, a, b: ir_.fsub(a, b), *_BINARY)
 _define(operator.mul, _lanes, lambda ir_, a, b: ir_.fmul(a, b), *_BINARY)
 _define(min, _lanes, _lesser, *_BINARY)
 _define(max, _lanes, _greater, *_BINARY)
-_define(abs, _lanes, lambda ir_, a: _greater(ir_, a, ir_.fneg(a)), (_lanes,))
+_define(abs, _lanes, _magnitude, (_lanes,))
 for _operator, _symbol in ((operator.lt, "<"), (operator.le, "<=")):
     _define(
         _operator,
@@ -117,13 +123,15 @@ def load(_typer: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def load_row(_typer: Any, array: Any, row: Any, start: Any) -> Any:
-    """array[row, start : start + LANES]"""
+    """array[row, start : start + LANES], widened if it is float32"""
+    is_single = _is_dense(array, types.float32, 2)
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1:]), align=8)
+        loaded = builder.load(_address(context, builder, array, values[0], values[1:]), align=4)
+        return builder.fpext(loaded, _VECTOR) if is_single else loaded
 
     result = _lanes(array, types.intp, types.intp)
-    return (result, emit) if _is_dense(array, types.float64, 2) else None
+    return (result, emit) if is_single or _is_dense(array, types.float64, 2) else None
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """Stable parallel partitioning and sorting, whose results do not depend on the threads."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,15 @@ _BUCKET_SIZE = 1 << 13  # sorted within the second-level cache
 _MOST_BUCKETS = 1 << 10
 _SHORT_RUN = 24  # left to insertion sort
 _MOST_DIGITS = 1 << 14
+_MAGNITUDE = 2**63 - 1  # clears the sign of a negative zero
 
 Pass = Callable[[np.ndarray, int, int], object]
+
+
+class _Table(NamedTuple):
+    low: int
+    shift: int
+    buckets: np.ndarray  # by (key - low) >> shift
 
 
 def partition(pool: Pool, count: int, n_buckets: int, classify: Pass, move: Pass) -> np.ndarray:
@@ -31,24 +39,23 @@ def partition(pool: Pool, count: int, n_buckets: int, classify: Pass, move: Pass
 
 
 def sort(pool: Pool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(the values ascending, their stable int32 argsort), for float64 from +0 to infinity."""
+    """(the values ascending, their stable int32 argsort), for float64 from zero to infinity."""
     keys = values.view(np.int64)  # such floats sort as their bits do
     count = len(keys)
-    n_buckets = min(1 << (count // _BUCKET_SIZE).bit_length(), _MOST_BUCKETS)
+    n_buckets = min(count // _BUCKET_SIZE, _MOST_BUCKETS)
     if n_buckets <= 2:
-        ordered, order = keys.copy(), np.arange(count, dtype=np.int32)
+        ordered, order = keys & _MAGNITUDE, np.arange(count, dtype=np.int32)
         _sort_buckets(ordered, order, np.array([0, count]))
         return ordered.view(np.float64), order
 
-    sample = np.sort(keys[np.linspace(0, count - 1, 16 * n_buckets).astype(np.intp)])
-    splitters = sample[::16].copy()
+    table = _bucket_table(keys, n_buckets)
     bucket = np.empty(count, np.int16)
     ordered, order = np.empty(count, np.int64), np.empty(count, np.int32)
     bounds = partition(
         pool,
         count,
         n_buckets,
-        lambda *part: _classify(keys, splitters, bucket, *part),
+        lambda *part: _classify(keys, table, bucket, *part),
         lambda *part: _move(keys, bucket, ordered, order, *part),
     )
     pool.map(
@@ -56,6 +63,18 @@ def sort(pool: Pool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pool.slices(n_buckets, shortest=2, longest=32),
     )
     return ordered.view(np.float64), order
+
+
+def _bucket_table(keys: np.ndarray, n_buckets: int) -> _Table:
+    """Deal equal ranges of bits to the buckets so that a sample is spread evenly."""
+    sample = np.sort(keys[:: len(keys) // (16 * n_buckets)] & _MAGNITUDE)
+    # A float's bits put zero very far from the rest.
+    low, high = sample[min(sample.searchsorted(1), len(sample) - 1)], sample[-2]
+    low = min(low, high)
+    shift = int((high - low) // (64 * n_buckets)).bit_length()
+    floors = low + (np.arange(((high - low) >> shift) + 1) << shift)
+    buckets = sample.searchsorted(floors) * n_buckets // len(sample)
+    return _Table(int(low), shift, buckets.astype(np.int16))
 
 
 def _sort_buckets(keys: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> None:
@@ -68,25 +87,12 @@ def _sort_buckets(keys: np.ndarray, order: np.ndarray, bounds: np.ndarray) -> No
 
 @kernel
 def _classify(
-    keys: np.ndarray,
-    splitters: np.ndarray,
-    bucket: np.ndarray,
-    tally: np.ndarray,
-    start: int,
-    stop: int,
+    keys: np.ndarray, table: _Table, bucket: np.ndarray, tally: np.ndarray, start: int, stop: int
 ) -> None:
-    # One step of the binary search for a whole batch, so that the searches overlap.
-    for first in range(start, stop, 256):
-        batch, found = keys[first : min(first + 256, stop)], bucket[first:]
-        for i in range(len(batch)):
-            found[i] = 0
-        step = len(splitters) >> 1
-        while step:
-            for i in range(len(batch)):
-                found[i] += step * (splitters[np.uint16(found[i] + step)] <= batch[i])
-            step >>= 1
-        for i in range(len(batch)):
-            tally[found[i]] += 1
+    for i in range(start, stop):
+        digit = min(max((keys[i] & _MAGNITUDE) - table.low, 0) >> table.shift, len(table.buckets) - 1)
+        bucket[i] = table.buckets[digit]
+        tally[bucket[i]] += 1
 
 
 @kernel
@@ -102,7 +108,7 @@ def _move(
     for i in range(start, stop):
         slot = cursor[bucket[i]]
         cursor[bucket[i]] = slot + 1
-        ordered[slot], order[slot] = keys[i], i
+        ordered[slot], order[slot] = keys[i] & _MAGNITUDE, i
 
 
 @inline

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, greatest, least, load_row, where
 from dask_hclust.runtime.select import select
@@ -46,7 +47,7 @@ def grow_branch(
         nodes, boxes = np.empty(capacity, NODE), np.empty((capacity, 2, len(coordinates)))
         count, depth = _grow(work, nodes, boxes, start, stop, leaf_size)
         if count:
-            return Branch(nodes[:count].copy(), boxes[:count].copy(), depth)
+            return Branch(join_records([nodes[:count]]), boxes[:count].copy(), depth)
         capacity = 2 * size
 
 

@@ -59,7 +59,7 @@ def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Grove:
     def grow_bucket(number: int) -> Branch:
         start, stop = bounds[number : number + 2].tolist()
         branch = grow_branch(coordinates, order, start, stop, leaf)
-        index[start:stop] = numbers[order[start:stop]]
+        index[start:stop] = numbers.take(order[start:stop])
         if len(counts):
             counts[start:stop] = rows.counts[order[start:stop]]
         return branch

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.rooting import Forest, loose_edges, root_at
+from dask_hclust.mst.dense import dense_edges, suits_dense
 from dask_hclust.mst.graph import make_graph
 from dask_hclust.mst.memogfk import memogfk
 from dask_hclust.mst.seeds import find_basins
@@ -49,19 +50,20 @@ def padded_keys(tree: Tree, parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def span(pool: Pool, phases: Phases, tree: Tree, core: np.ndarray, goal: Goal) -> Spanning:
-    n_points = len(tree.index)
-    if goal.on_main_path:
-        with phases.phase("seeds"):
-            graph = make_graph(pool, tree, core)
-            basins = find_basins(pool, graph)
+    core_by_position = core[: len(tree.index)]
     with phases.phase("spanning tree"):
-        if goal.on_main_path:
-            seed_keys = elementwise(pool, np.asarray, core[:n_points], np.float64)
-            forest = Forest(basins.link, seed_keys, basins.basin, *memogfk(pool, graph, basins))
-        else:
+        if not goal.on_main_path:
             from dask_hclust.mst.baselines import baseline_edges
 
             edges = baseline_edges(pool, tree, core, goal.algorithm, goal.min_samples, goal.slack)
             forest = loose_edges(*edges)
+        elif suits_dense(pool, tree, core, goal.k):
+            forest = loose_edges(*dense_edges(pool, tree, core))
+        else:
+            graph = make_graph(pool, tree, core)
+            basins = find_basins(pool, graph)
+            edges = memogfk(pool, graph, basins)
+            seed_keys = elementwise(pool, np.asarray, core_by_position, np.float64)
+            forest = Forest(basins.link, seed_keys, basins.basin, *edges)
         rooted = root_at(forest, tree.index, int((tree.index == goal.start).argmax()))
-    return Spanning(rooted.parent, rooted.weight, tree.index, core[:n_points])
+    return Spanning(rooted.parent, rooted.weight, tree.index, core_by_position)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from dask_hclust.spatial import knn
+from dask_hclust.spatial.build import build_tree
+from dask_hclust.spatial.norms import EUCLIDEAN
+from dask_hclust.spatial.tree import per_position
+from tests.shapes import NORMS, SHAPES, all_keys, kth_keys, make
+
+
+@pytest.fixture(params=["tree", "dense"])
+def method(request, monkeypatch):
+    monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0 * (request.param == "dense"))
+    return request.param
+
+
+@pytest.mark.parametrize("d", [1, 2, 5, 40])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_core_keys_are_those_of_brute_force(pool, small_buckets, method, shape, d):
+    points = make(shape, 330, d)
+    for norm in NORMS if method == "tree" else [EUCLIDEAN]:
+        tree, keys = build_tree(pool, points, norm), np.sort(all_keys(points, points, norm))
+        for k in (1, 2, 10, 16, 17, 100, 330):
+            found = knn.core_keys(pool, tree, k)[: len(points)]
+            np.testing.assert_array_equal(found, keys[tree.index, k - 1])
+
+
+@pytest.mark.parametrize("k", [2, 9, 40, 10**4])
+def test_a_count_stands_for_that_many_rows(pool, method, k):
+    points = make("blobs", 300, 3)
+    counts = np.random.default_rng(0).choice([1, 2, 5, 60], 300).astype(np.int32)
+    tree = build_tree(pool, points, EUCLIDEAN, counts)
+    expected = kth_keys(points, points, k, counts=counts)
+    np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:300], expected[tree.index])
+
+
+@pytest.mark.parametrize("k", [3, 25])
+@pytest.mark.parametrize("shape", ["blobs", "rounded", "piles"])
+def test_the_points_used_settle_other_queries(pool, method, shape, k):
+    points, others = np.split(make(shape, 1300, 3), [1200])
+    tree, queries = build_tree(pool, points, EUCLIDEAN), build_tree(pool, others, EUCLIDEAN)
+    bounds, used = per_position(queries, 0.3), np.zeros(len(points), bool)
+    knn.tighten(pool, queries, tree, k, bounds, used)
+    for candidates in (points, points[tree.index[used]]):
+        expected = np.minimum(kth_keys(others, candidates, k), 0.3)
+        np.testing.assert_array_equal(bounds[:100], expected[queries.index])
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
+def test_the_filter_loses_no_pair_that_float32_cannot_tell_apart(pool, method, scale):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(3, 300))[rng.integers(3, size=400)]
+    points = (centres + 1e-9 * rng.normal(size=(400, 300))) * scale
+    tree = build_tree(pool, points, EUCLIDEAN)
+    expected = kth_keys(points, points, 7)[tree.index]
+    np.testing.assert_array_equal(knn.core_keys(pool, tree, 7)[:400], expected)
+
+
+@pytest.mark.parametrize(("shape", "filters"), [("uniform", True), ("line", False)])
+def test_the_method_is_chosen_from_the_data(pool, shape, filters):
+    tree = build_tree(pool, make(shape, 5000, 64), EUCLIDEAN)
+    assert (knn.walking_cost(pool, tree, tree, 5, per_position(tree, np.inf)) > 1) == filters

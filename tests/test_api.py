@@ -1,0 +1,214 @@
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.cluster.hierarchy import leaves_list
+from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
+
+import dask_hclust as dh
+from dask_hclust.data import survey
+from tests import reference
+from tests.shapes import assert_same_result, make, prim_keys
+
+POINTS = make("blobs", 300, 3)
+both_ways = pytest.mark.parametrize(
+    "wrap", [np.asanyarray, lambda a: da.from_array(a, chunks=(70, 2))], ids=["numpy", "dask"]
+)
+
+
+@both_ways
+def test_a_fit_is_the_definitions(wrap, small_buckets):
+    result = dh.hdbscan(wrap(POINTS), min_cluster_size=12, min_samples=4)
+    edges, weights, core = reference.spanning_tree(POINTS, 4)
+    np.testing.assert_array_equal(result.core_distances, core)
+    np.testing.assert_array_equal(result.mst_weights, np.sort(weights))
+    np.testing.assert_array_equal(result.labels, reference.flat_clustering(edges, weights, 12)[0])
+    assert {type(variable.data) for variable in result.data_vars.values()} == {type(wrap(POINTS))}
+    assert json.loads(json.dumps(result.attrs)) == result.attrs
+    assert {"core distances", "spanning tree", "dendrogram"} <= set(result.attrs["seconds"])
+
+
+@pytest.mark.parametrize("metric", ["manhattan", "chebyshev", "cosine", "haversine"])
+def test_weights_are_in_the_metrics_own_units(small_buckets, metric):
+    points = POINTS[:, :2] / 5
+    if metric == "haversine":
+        distances = haversine_distances(points)
+    else:
+        distances = cdist(points, points, metric.replace("manhattan", "cityblock"))
+    core = np.sort(distances)[:, 4]
+    result = dh.hdbscan(da.from_array(points, chunks=80), metric=metric)
+    expected = prim_keys(np.maximum(distances, np.maximum.outer(core, core)))
+    np.testing.assert_allclose(result.core_distances, core, rtol=1e-9, atol=1e-15)
+    np.testing.assert_allclose(result.mst_weights, expected, rtol=1e-9, atol=1e-15)
+
+
+@both_ways
+def test_rows_left_out_get_their_labels_and_the_rest_keep_their_numbers(wrap, small_buckets):
+    points = np.ma.array(POINTS.copy())
+    points[:70, 1], points[100, 0], points[200, 2] = np.nan, -np.inf, np.ma.masked
+    points[250] = np.inf, np.nan, 0
+    left_out = [*range(70), 100, 200, 250]
+    usable = np.delete(np.arange(300), left_out)
+    result, clean = dh.hdbscan(wrap(points)).compute(), dh.hdbscan(POINTS[usable])
+    assert result.labels.values[left_out].tolist() == [-3] * 70 + [-2, -3, -3]
+    for name in ("probabilities", "outlier_scores", "core_distances", "reachability"):
+        assert np.flatnonzero(np.isnan(result[name])).tolist() == left_out
+    np.testing.assert_array_equal(result.labels[usable], clean.labels)
+    np.testing.assert_array_equal(np.unique(result.mst_edges), usable)
+    np.testing.assert_array_equal(usable[leaves_list(result.linkage.values)], result.ordering)
+    assert result.ordering[0] == result.attrs["start"] == 70
+    np.testing.assert_array_equal(dh.core_distances(wrap(points)), result.core_distances)
+
+
+@pytest.mark.filterwarnings("ignore:.*(pile of equal rows|float32)")
+@pytest.mark.parametrize("dtype", ["?", "u1", "i2", ">i4", "u8", "f2", "f4", ">f8", "g"])
+def test_any_real_dtype_and_memory_order(dtype):
+    points = (np.abs(POINTS * 20) * (POINTS > 0)).astype(dtype)
+    expected = dh.hdbscan(points.astype(np.float64))
+    frozen = np.repeat(points, 2, axis=0)[::2]
+    frozen.flags.writeable = False
+    for variant in (points, np.asfortranarray(points), frozen, da.from_array(points, chunks=64)):
+        assert_same_result(dh.hdbscan(variant), expected)
+
+
+def test_chunks_of_unknown_length():
+    lazy, keep = da.from_array(POINTS, chunks=50), POINTS[:, 0] > 0
+    keep[50:100] = False
+    filtered, counts = lazy[da.from_array(keep, chunks=50)], np.arange(keep.sum()) % 3 + 1
+    expected = dh.hdbscan(POINTS[keep], sample_weight=counts)
+    assert_same_result(dh.hdbscan(filtered, sample_weight=counts), expected)
+    with pytest.raises(ValueError, match="sample_weight has 300 values"):
+        dh.hdbscan(filtered, sample_weight=np.ones(300))
+    with pytest.raises(ValueError, match="no usable rows"):
+        dh.hdbscan(lazy[lazy[:, 0] > 1e9])
+
+
+@both_ways
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_too_few_rows_for_a_cluster_are_noise(wrap, n):
+    result = dh.hdbscan(wrap(POINTS[:n]), min_samples=1, allow_single_cluster=True)
+    assert result.labels.values.tolist() == [-1] * n
+    assert result.outlier_scores.values.tolist() == [0] * n
+    assert result.linkage.shape == (n - 1, 4)
+
+
+@both_ways
+@pytest.mark.parametrize(
+    ("points", "options", "message"),
+    [
+        (POINTS[:3], {}, "3 usable rows, fewer than min_samples=5"),
+        (POINTS * np.nan, {}, "no usable rows .300 hold a NaN"),
+        (POINTS * 1e160, {}, "overflow"),
+        (POINTS * 1e-170, {}, "vanish"),
+        (np.vstack([POINTS * 1e-170, POINTS]), {"min_samples": 1}, "vanish"),
+        (POINTS.astype(str), {}, "text"),
+        (POINTS, {"min_cluster_size": 2.5}, "min_cluster_size must be a whole number"),
+        (POINTS, {"min_samples": 0}, "min_samples must be at least 1"),
+        (POINTS, {"max_cluster_size": 3}, "max_cluster_size must be at least 5"),
+        (POINTS, {"cluster_selection_epsilon": np.nan}, "cluster_selection_epsilon"),
+        (POINTS, {"resolution": -1}, "resolution"),
+        (POINTS, {"allow_single_cluster": "no"}, "True or False"),
+        (POINTS, {"algorithm": "prim"}, "'memogfk'"),
+        (POINTS, {"n_threads": 0}, "n_threads"),
+        (POINTS, {"mst_on": "worker"}, "mst_on='worker' needs"),
+        (POINTS, {"memory_limit": "lots"}, "memory_limit must be"),
+        (POINTS, {"overwrite": True}, "without store"),
+        (POINTS, {"min_size": 5}, "min_size"),
+        (np.vstack([POINTS, [[0, 0, 0]]]), {"metric": "cosine"}, "Row 300 is all zeros"),
+    ],
+)
+def test_bad_input_is_named(wrap, points, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        dh.hdbscan(wrap(points), **options)
+
+
+def test_a_faint_coordinate_is_harmless_when_no_distance_depends_on_it():
+    points = POINTS.copy()
+    points[:, 2] = 1e-300 * np.arange(300)
+    np.testing.assert_array_equal(dh.hdbscan(points).labels, dh.hdbscan(POINTS[:, :2]).labels)
+
+
+def test_more_rows_than_the_limit_are_refused_before_any_is_read():
+    with pytest.raises(ValueError, match="limit is 1,073,741,824"):
+        dh.hdbscan(da.zeros((survey.MAX_ROWS + 1, 2), chunks=(2**27, 2)))
+
+
+@both_ways
+def test_a_fit_that_cannot_fit_is_refused_with_both_numbers(wrap):
+    with pytest.raises(MemoryError, match=r"needs about \d+ MiB .* allows 1 MiB.*memory_limit=None"):
+        dh.hdbscan(wrap(POINTS), memory_limit="1MiB")
+    assert_same_result(dh.hdbscan(wrap(POINTS), memory_limit=None), dh.hdbscan(POINTS))
+
+
+def test_the_estimate_grows_with_rows_and_features():
+    base = dh.estimate_memory(10**8, 3)
+    assert 10**8 * (24 + 100) < base < 10**8 * (24 + 140)
+    assert dh.estimate_memory(10**8, 30) > 3 * base > dh.estimate_memory(10**7, 30)
+
+
+@pytest.mark.filterwarnings("error")
+def test_warnings_name_their_remedy_and_the_callers_line():
+    piles = np.vstack([POINTS, np.repeat(POINTS[:1], 20, axis=0)])
+    cases = [
+        (piles, "resolution"),
+        ((POINTS + 4e6).astype(np.float32), "float32"),
+        ((POINTS * 1e6).astype(np.int64) + 2**60, "2\\*\\*53"),
+    ]
+    for points, message in cases:
+        with pytest.warns(UserWarning, match=message) as caught:
+            dh.hdbscan(points, resolution=0.0 if points is piles else 1e-9)
+        assert caught[0].filename == __file__
+    floored = dh.hdbscan(piles, resolution=0.05)
+    assert floored.core_distances.min() == floored.mst_weights[0] == 0.05
+    dh.hdbscan(POINTS.astype(np.float32))
+
+
+def test_reading_a_result_does_not_read_the_input_again():
+    reads = []
+    lazy = da.from_array(POINTS, chunks=(100, 3))
+    result = dh.hdbscan(lazy.map_blocks(lambda b: reads.append(1) or b, meta=np.empty((0, 0))))
+    result.compute()
+    assert len(reads) == 3
+
+
+@both_ways
+def test_a_stored_result_opens_whole_and_is_replaced_only_on_request(wrap, tmp_path):
+    result = dh.hdbscan(wrap(POINTS), store=tmp_path / "out")
+    xr.testing.assert_identical(dh.open_result(tmp_path / "out").compute(), result.compute())
+    with pytest.raises(FileExistsError, match="overwrite"):
+        dh.emst(wrap(POINTS), store=tmp_path / "out")
+    core = dh.core_distances(wrap(POINTS), store=tmp_path / "out", overwrite=True)
+    np.testing.assert_array_equal(dh.open_result(tmp_path / "out").core_distances, core)
+
+
+@both_ways
+def test_two_fits_at_once(wrap):
+    sets, together = [make("rounded", 40_000, 3, seed) for seed in (1, 2)], threading.Barrier(2)
+
+    def fit(points):
+        together.wait(30)
+        return dh.hdbscan(wrap(points) if wrap is np.asanyarray else da.from_array(points, 9000), resolution=0.5)
+
+    with ThreadPoolExecutor(2) as executor:
+        for points, result in zip(sets, executor.map(fit, sets), strict=True):
+            assert_same_result(result, dh.hdbscan(points, resolution=0.5, n_threads=1))
+
+
+def test_embeddings_take_the_dense_path_to_the_same_tree():
+    points = np.random.default_rng(0).normal(size=(1500, 48))
+    _, weights, _ = reference.spanning_tree(points, 5)
+    np.testing.assert_array_equal(dh.hdbscan(points).mst_weights, np.sort(weights))
+
+
+def test_progress_is_silent_in_a_log_unless_asked(capsys):
+    dh.hdbscan(POINTS)
+    assert capsys.readouterr() == ("", "")
+    dh.hdbscan(POINTS, progress=True)
+    shown = "".join(capsys.readouterr())
+    assert "\r" not in shown or "ipykernel" in __import__("sys").modules
+    assert shown.index("read") < shown.index("Done in")
