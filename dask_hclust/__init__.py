@@ -8,7 +8,7 @@ import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
 from dask_hclust.any_tree import dendrogram
-from dask_hclust.api import core_distances, emst, hdbscan, optics, single_linkage
+from dask_hclust.api import core_distances, emst, estimate_memory, hdbscan, optics, single_linkage
 from dask_hclust.data.store import StoreError, open_result
 
 __version__ = "0.1.0"
@@ -18,6 +18,7 @@ __all__ = [
     "core_distances",
     "dendrogram",
     "emst",
+    "estimate_memory",
     "hdbscan",
     "open_result",
     "optics",

@@ -138,13 +138,15 @@ def optics(
     """The reachability plot under mutual reachability, in Prim's order from row `start`.
 
     With `rho` above 0 the tree is approximate: its sorted weights lie between the exact ones
-    over 1 + rho and the exact ones. The other options are those of `hdbscan`.
+    over 1 + rho and the exact ones. That is the paper's approximate method, and it is slower
+    than the exact default. The other options are those of `hdbscan`.
     """
     min_samples = whole_number("min_samples", min_samples, 1)
     start, rho = whole_number("start", start, 0), not_negative("rho", rho)
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
-    goal = Goal(min_samples, start=start, slack=get_metric(metric).key_factor(1 + rho))
+    slack = get_metric(metric).key_factor(1 + min(rho, 1e6))  # a tighter bound keeps any looser
+    goal = Goal(min_samples, start=start, slack=slack)
     with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
         fit.add_tree(goal, core_distances=True)
         fit.add_dendrogram()
@@ -237,6 +239,8 @@ def estimate_memory(n_rows: int, n_features: int, *, metric: str = "euclidean") 
 
     `docs/scaling.md` says how a cluster divides that among its processes.
     """
-    n_rows, n_features = whole_number("n_rows", n_rows, 1), whole_number("n_features", n_features, 1)
-    n_axes = get_metric(metric).embedded_features(n_features)
-    return 8 * n_rows * n_features + memory.in_memory_bytes(n_rows, n_rows, n_axes)
+    n_rows = whole_number("n_rows", n_rows, 1)
+    n_features = whole_number("n_features", n_features, 1)
+    measure = get_metric(metric)
+    size = memory.Size(n_rows, n_rows, measure.embedded_features(n_features))
+    return 8 * n_rows * n_features + memory.in_memory_bytes(size, copies=measure.embeds)

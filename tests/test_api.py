@@ -1,4 +1,5 @@
 import json
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,7 +18,9 @@ from tests.shapes import assert_same_result, make, prim_keys
 
 POINTS = make("blobs", 300, 3)
 both_ways = pytest.mark.parametrize(
-    "wrap", [np.asanyarray, lambda a: da.from_array(a, chunks=(70, 2))], ids=["numpy", "dask"]
+    "wrap",
+    [np.asanyarray, lambda a: da.from_array(a, chunks=(70, a.shape[1] // 2 + 1))],
+    ids=["numpy", "dask"],
 )
 
 
@@ -140,9 +143,30 @@ def test_more_rows_than_the_limit_are_refused_before_any_is_read():
 
 @both_ways
 def test_a_fit_that_cannot_fit_is_refused_with_both_numbers(wrap):
-    with pytest.raises(MemoryError, match=r"needs about \d+ MiB .* allows 1 MiB.*memory_limit=None"):
+    with pytest.raises(
+        MemoryError, match=r"needs about \d+ MiB .* allows 1 MiB.*memory_limit=None"
+    ):
         dh.hdbscan(wrap(POINTS), memory_limit="1MiB")
     assert_same_result(dh.hdbscan(wrap(POINTS), memory_limit=None), dh.hdbscan(POINTS))
+
+
+@both_ways
+def test_missing_rows_do_not_count_against_memory(wrap):
+    points = make("uniform", 2100, 400)
+    with pytest.raises(MemoryError):
+        dh.emst(wrap(points), memory_limit="24MiB")
+    points[np.arange(2100) % 70 > 0] = np.nan
+    assert dh.emst(wrap(points), memory_limit="24MiB").sizes["edge"] == 29
+
+
+def test_the_limit_reaches_an_algorithm_that_stores_all_pairs():
+    with pytest.raises(MemoryError, match="memogfk"):
+        dh.emst(make("uniform", 3000, 6), algorithm="naive", memory_limit="20MiB")
+
+
+def test_a_cut_without_labels_still_tells_an_infinity_from_a_nan():
+    points = np.vstack([[[np.inf] * 3, [np.nan] * 3], POINTS])
+    assert dh.optics(points).hclust.cut(1.0).values[:2].tolist() == [-2, -3]
 
 
 def test_the_estimate_grows_with_rows_and_features():
@@ -186,13 +210,13 @@ def test_a_stored_result_opens_whole_and_is_replaced_only_on_request(wrap, tmp_p
     np.testing.assert_array_equal(dh.open_result(tmp_path / "out").core_distances, core)
 
 
-@both_ways
-def test_two_fits_at_once(wrap):
+@pytest.mark.parametrize("lazy", [False, True])
+def test_two_fits_at_once(lazy):
     sets, together = [make("rounded", 40_000, 3, seed) for seed in (1, 2)], threading.Barrier(2)
 
     def fit(points):
         together.wait(30)
-        return dh.hdbscan(wrap(points) if wrap is np.asanyarray else da.from_array(points, 9000), resolution=0.5)
+        return dh.hdbscan(da.from_array(points, 9000) if lazy else points, resolution=0.5)
 
     with ThreadPoolExecutor(2) as executor:
         for points, result in zip(sets, executor.map(fit, sets), strict=True):
@@ -205,10 +229,11 @@ def test_embeddings_take_the_dense_path_to_the_same_tree():
     np.testing.assert_array_equal(dh.hdbscan(points).mst_weights, np.sort(weights))
 
 
-def test_progress_is_silent_in_a_log_unless_asked(capsys):
+def test_progress_is_silent_in_a_log_unless_asked(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     dh.hdbscan(POINTS)
     assert capsys.readouterr() == ("", "")
     dh.hdbscan(POINTS, progress=True)
     shown = "".join(capsys.readouterr())
-    assert "\r" not in shown or "ipykernel" in __import__("sys").modules
+    assert "\r" not in shown
     assert shown.index("read") < shown.index("Done in")

@@ -6,7 +6,6 @@ import math
 import os
 import shutil
 import tempfile
-import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.store import StoreError, blocks
 from dask_hclust.data.store.blocks import BlockSource, Region
 
@@ -45,11 +45,10 @@ def as_lazy(dataset: xr.Dataset, *, through_files: bool) -> xr.Dataset:
         try:
             sources |= _write_files(large, plan)
         except OSError as error:
-            warnings.warn(
+            warn(
                 f"Could not write the result to a temporary directory ({error}). It stays in "
                 "memory, and is sent to the cluster whenever it is read. Set Dask's "
-                "'temporary-directory' to a disk with room, or pass store=.",
-                stacklevel=2,
+                "'temporary-directory' to a disk with room, or pass store=."
             )
     lazy = dataset.copy()
     for name, variable in variables.items():

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.metrics import Metric
 
 _LATITUDE = frozenset({"lat", "lats", "latitude", "latitudes"})
@@ -61,10 +61,9 @@ def _latitude_first(names: Sequence[str]) -> list[int]:
             "those two, latitude first, or name them 'lat' and 'lon'."
         )
     if [name.lower() for name in names] == ["x", "y"]:
-        warnings.warn(
+        warn(
             f"Taking {names[0]!r} as the latitude because it comes first, though it usually "
-            "means longitude. Name the columns 'lat' and 'lon' to say which is which.",
-            stacklevel=2,
+            "means longitude. Name the columns 'lat' and 'lon' to say which is which."
         )
     return [0, 1]
 

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 POINT = "point"
 
 _RESULT_NAMES = frozenset(
-    {"edge", "end", "merge", "field", "position", "cluster", "node"}
+    {"edge", "end", "merge", "field", "position", "cluster", "node", "infinite"}
     | {"labels", "probabilities", "outlier_scores", "core_distances", "reachability"}
-    | {"mst_edges", "mst_weights", "linkage", "ordering"}
+    | {"mst_edges", "mst_weights", "linkage", "ordering", "infinite_rows"}
 )
 _RESULT_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")
 

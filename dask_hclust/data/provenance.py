@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import os
 import posixpath
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +12,7 @@ import zarr
 from zarr.core.sync import collect_aiterator
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.files import absolute
 
 
@@ -79,10 +79,9 @@ def _warn_of_absent_chunks(array: zarr.Array) -> None:
         total += 1
         absent += prefix + array.metadata.encode_chunk_key(chunk) not in stored
     if absent:
-        warnings.warn(
+        warn(
             f"{absent} of the {total} {'shards' if array.shards else 'chunks'} of "
             f"{location(array) or 'the Zarr array'} are absent, and read as the fill value "
             f"({array.fill_value}). Zarr omits a chunk that holds only that value; if that is "
-            "not the reason, the store is incomplete and must be written again.",
-            stacklevel=2,
+            "not the reason, the store is incomplete and must be written again."
         )

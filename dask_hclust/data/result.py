@@ -24,9 +24,10 @@ _DIMENSIONS = {
 def make_result(
     grid: Grid, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]
 ) -> xr.Dataset:
-    """Per-point arrays come flat, by row. Those named node_* and cluster_* are tables."""
+    """Per-point arrays come flat, by row. A table's name starts with its dimension."""
     variables = {name: _variable(grid, name, array) for name, array in arrays.items()}
-    return xr.Dataset(variables, grid.coords, {**attributes, "format_version": FORMAT_VERSION})
+    layout = {"row_dims": list(grid.dims), "format_version": FORMAT_VERSION}
+    return xr.Dataset(variables, grid.coords, {**attributes, **layout})
 
 
 def _variable(grid: Grid, name: str, array: np.ndarray) -> xr.Variable:

@@ -1,11 +1,11 @@
 """Blocks of input as checked float64 rows, and what the check learns about the whole."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.metrics import Metric
 from dask_hclust.data.points import require_real
 from dask_hclust.runtime.arrays import elementwise, read_only
@@ -55,6 +55,10 @@ def check_block(
         rows.points[:: len(rows.index) // _GLIMPSE + 1].copy(),
     )
     return rows._replace(points=_embed(pool, metric, rows)), survey
+
+
+def count_usable(block: Any) -> int:
+    return int(np.isfinite(_as_float64(Pool(), block)).all(axis=1).sum())
 
 
 def _as_float64(pool: Pool, block: Any) -> np.ndarray:
@@ -110,10 +114,9 @@ def require_measurable(survey: Survey, metric: Metric, dtype: np.dtype) -> None:
             "placeholders for missing values to NaN."
         )
     if dtype.kind in "iu" and survey.largest > 2**53:
-        warnings.warn(
+        warn(
             "The points hold integers beyond 2**53, which float64 rounds. Subtract an offset "
-            "from them first.",
-            stacklevel=5,
+            "from them first."
         )
 
 
@@ -125,9 +128,8 @@ def warn_if_coarse(survey: Survey, metric: Metric, distances: np.ndarray) -> Non
         return
     step = metric.coordinate_step(np.median(np.abs(survey.glimpse), axis=0))
     if (typical := float(np.median(some))) < 8 * step:
-        warnings.warn(
+        warn(
             f"The points are float32, whose steps at their magnitude are {step:.3g}, while "
             f"neighbours are about {typical:.3g} apart: rounding shapes the result. Load the "
-            "points as float64, or subtract an offset before they become float32.",
-            stacklevel=4,
+            "points as float64, or subtract an offset before they become float32."
         )

@@ -26,7 +26,7 @@ class SortedTree(NamedTuple):
     edges: np.ndarray  # (towards the root, away from it), as the caller's indices
     weights: np.ndarray
     predecessor: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
 
 
 class Dendrogram(NamedTuple):

@@ -12,7 +12,7 @@ class RootedTree(NamedTuple):
 
     parent: np.ndarray  # int32; the root's is itself
     weight: np.ndarray  # of the edge to the parent: finite and not negative; the root's infinite
-    index: np.ndarray  # int32; the number by which the caller knows each vertex
+    index: np.ndarray  # type: ignore[assignment]  # int32; the caller's name for each vertex
 
 
 class Forest(NamedTuple):

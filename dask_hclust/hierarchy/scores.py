@@ -21,14 +21,14 @@ class Scores(NamedTuple):
 def score_rows(
     pool: Pool, tree: CondensedTree, selection: Selection, position: np.ndarray
 ) -> Scores:
-    """`position` holds each row's place in the ordering, or the negative label of a row left out."""
+    """`position` holds each row's place in the ordering, or a left-out row's negative label."""
     n_rows = len(position)
     kinds = (np.int32, np.float64, np.float64, np.int32, np.float64)
     scores = Scores(*(np.empty(n_rows, kind) for kind in kinds))
-    # One small table, with a last row for NO_NODE, serves all the random reads of the rows.
-    labels = np.append(selection.node_label, np.int32(NOISE))
+    # One small table, with a first row for NO_NODE, serves all the random reads of the rows.
+    labels = np.append(np.int32(NOISE), selection.node_label)
     last = np.append(tree.nodes["last"][selection.chosen], 0.0)[labels]
-    distances = np.column_stack([last, np.append(tree.nodes["deepest"], np.inf)])
+    distances = np.column_stack([last, np.append(np.inf, tree.nodes["deepest"])])
     pool.run(_score, n_rows, tree, labels, distances, selection.reach, position, scores)
     return scores
 
@@ -61,7 +61,7 @@ def _score(
             scores.probabilities[row] = scores.outlier_scores[row] = np.nan
             scores.leave_distance[row] = np.nan
             continue
-        node, distance = scores.leave_node[row], scores.leave_distance[row]
+        node, distance = scores.leave_node[row] + 1, scores.leave_distance[row]
         inside = distance <= reach
         scores.labels[row] = labels[node] if inside else NOISE
         share = _share_of_level(distance, distances[node, 0])

@@ -108,7 +108,9 @@ def _search(
         first = 0 if n_partners == 1 else points.component[:n_points].searchsorted(owners[0] + 1)
         for start in range(first, n_points, TILE):
             if n_partners == 1:
-                open_rows = np.maximum(points.core[active], points.core[start]) < best["key"][slot, 0]
+                open_rows = (
+                    np.maximum(points.core[active], points.core[start]) < best["key"][slot, 0]
+                )
                 active, slot = active[open_rows], slot[open_rows]
             if len(active):
                 rounded, stop = points.sketch.rounded[active], min(start + TILE, n_points)
@@ -138,7 +140,10 @@ def _offer_tile(
         for offset in range(0, tile.shape[1], LANES):
             first = start + offset
             limit = edges[points.component[first] * per_partner].key
-            if per_partner and points.component[first] != points.component[min(first + LANES, last)]:
+            if (
+                per_partner
+                and points.component[first] != points.component[min(first + LANES, last)]
+            ):
                 limit = np.inf  # the lanes span components: each is held to its own edge below
             lower = floors(tile, i, offset, sketch.norms[u], norms)
             maybe = lower < limit * sketch.scale
@@ -150,7 +155,10 @@ def _offer_tile(
                 lane = first_lane(maybe)
                 maybe &= maybe - 1
                 v = first + lane
-                edge, key = edges[points.component[v] * per_partner], max(points.core[u], points.core[v])
+                edge, key = (
+                    edges[points.component[v] * per_partner],
+                    max(points.core[u], points.core[v]),
+                )
                 if key < edge.key and (lower < edge.key * sketch.scale) >> lane & 1:
                     key = max(key, exact_key(sketch.points[u], sketch.points[v]))
                     if key < edge.key:

@@ -21,7 +21,9 @@ def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
 
 
 def as_edges(batches: list[np.ndarray]) -> Edges:
-    return Edges(*(np.concatenate([batch[name] for batch in batches]) for name in ("u", "v", "key")))
+    return Edges(
+        *(np.concatenate([batch[name] for batch in batches]) for name in ("u", "v", "key"))
+    )
 
 
 @kernel

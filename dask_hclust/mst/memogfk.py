@@ -4,7 +4,6 @@ A round takes the edges between components that are under a ceiling. Lighter edg
 their components in earlier rounds, so each round sees one window of weights.
 """
 
-import os, time
 from typing import NamedTuple
 
 import numpy as np
@@ -43,23 +42,17 @@ def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = No
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
     components = from_basins(graph.tree, basins.basin, len(basins.peaks))
-    windows = Windows(graph, basins.peaks)
-    ceiling, steps = windows.first(), len(basins.link)
+    windows, steps = Windows(graph, basins.peaks), len(basins.link)
     joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
     while n_components > 1:
-        t0=time.thread_time()
-        this = _Round(graph, components, limits, ceiling, steps // _STEPS_WORTH_A_SLICE + 1)
-        inactive = relabel(pool, graph, components, ceiling, this.most_slices // 4 + 1)
-        t1=time.thread_time()
+        this = _Round(graph, components, limits, windows.ceiling, steps // _STEPS_WORTH_A_SLICE + 1)
+        inactive = relabel(pool, graph, components, this.ceiling, this.most_slices // 4 + 1)
         candidates, pruned, steps = _find_candidates(pool, this)
-        t2=time.thread_time()
         joined.append(kruskal(pool, components.sets, candidates))
         n_components -= len(joined[-1])
-        STATS.append(steps)
-        if "LOG" in os.environ: print(f"   {ceiling**.5:9.3g} cand {len(candidates):7} joined {len(joined[-1]):7} left {n_components:7} steps {steps:8} relabel {1e3*(t1-t0):5.1f} pairs {1e3*(t2-t1):5.1f} kruskal {1e3*(time.thread_time()-t2):5.1f}")
-        ceiling = windows.after(ceiling, min(pruned, inactive), n_components)
+        windows.advance(min(pruned, inactive), n_components)
     return as_edges(joined)
-STATS=[]
+
 
 def _find_candidates(pool: Pool, this: _Round) -> tuple[np.ndarray, float, int]:
     """(the window's candidates, the least key passed over between active points, the steps)"""

@@ -6,7 +6,7 @@ buffer hands what is left back as new tasks. All those limits are counts, so the
 does not depend on threads or timing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from dask_hclust.spatial.walk import nearer_child, sibling
 
 # Two nodes, their labels, and the key that an edge between them has to be under.
 TASK = np.dtype([("a", "i4"), ("b", "i4"), ("label_a", "i4"), ("label_b", "i4"), ("limit", "f8")])
+_Pair = Any  # one TASK record
 
 
 class Limits(NamedTuple):
@@ -60,7 +61,9 @@ def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Lim
     )
     n_done, n_new, pruned, steps = _explore(graph, components, tasks, limits, scratch)
     edges = scratch.found.edges[: scratch.found.span[1]]
-    return Outcome(join_records([edges]), join_records([scratch.new_tasks[:n_new]]), n_done, pruned, steps)
+    return Outcome(
+        join_records([edges]), join_records([scratch.new_tasks[:n_new]]), n_done, pruned, steps
+    )
 
 
 @inline
@@ -87,7 +90,7 @@ def _label_of(components: Components, position: int, node_label: int) -> int:
 
 @inline
 def _offer_all(
-    graph: Graph, components: Components, pair: np.void, live: int, scratch: _Scratch
+    graph: Graph, components: Components, pair: _Pair, live: int, scratch: _Scratch
 ) -> tuple[float, int]:
     """Offer every edge between components from the live lanes of leaf a to leaf b.
 
@@ -118,7 +121,7 @@ def _offer_all(
 
 @inline
 def _offer_closest(
-    graph: Graph, components: Components, pair: np.void, scratch: _Scratch
+    graph: Graph, components: Components, pair: _Pair, scratch: _Scratch
 ) -> tuple[float, int]:
     """Offer the lightest edge between two nodes. Returns its key or a floor, and the steps."""
     closest = bccp(graph, pair.a, pair.b, pair.limit, scratch.bccp_stack)
@@ -147,12 +150,12 @@ def _open(graph: Graph, components: Components, stack: np.ndarray, top: int) -> 
 
 
 @inline
-def _is_small(graph: Graph, pair: np.void, limits: Limits) -> bool:
+def _is_small(graph: Graph, pair: _Pair, limits: Limits) -> bool:
     return max(size_of(graph.tree, pair.a), size_of(graph.tree, pair.b)) <= limits.grain
 
 
 @inline
-def _is_connected(pair: np.void) -> bool:
+def _is_connected(pair: _Pair) -> bool:
     """Whether each node is within one component."""
     return min(pair.label_a, pair.label_b) >= 0
 

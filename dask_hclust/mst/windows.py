@@ -4,40 +4,48 @@ Any rising ceilings give the same weights. Narrow windows repeat the traversal, 
 ones find edges that Kruskal's algorithm then drops.
 """
 
-import os
 import numpy as np
 
 from dask_hclust.mst.graph import Graph
 from dask_hclust.spatial.norms import EUCLIDEAN
 
-_SAMPLED_PEAKS = 4096
-E=lambda n,v: float(os.environ.get(n,v))
+_SAMPLE = 4096
+
 
 class Windows:
-    """Each ceiling doubles the volume searched, and does so again while that stays cheap."""
+    """Each ceiling doubles the volume searched, and does so again while few joins are due."""
 
     def __init__(self, graph: Graph, peaks: np.ndarray) -> None:
-        power = 2 if graph.tree.norm == EUCLIDEAN else 1
-        # Real data seldom fills more than a few dimensions.
-        self._doubling = 2.0 ** (E("G",1) * power / min(len(graph.tree.coordinates), E("D",4)))
-        self._peaks_per_sample = len(peaks) // _SAMPLED_PEAKS + 1
+        n_axes, power = len(graph.tree.coordinates), 2 if graph.tree.norm == EUCLIDEAN else 1
+        # Data with many axes seldom fills more than four, but may: there we never double twice.
+        self._doubling = 2.0 ** (power / min(n_axes, 4))
+        self._most_doublings = min(16 // n_axes, 4)
+        self._peaks_per_sample = len(peaks) // _SAMPLE + 1
         self._peak_cores = np.sort(graph.core[peaks[:: self._peaks_per_sample]])
-        self._budget = len(peaks) / E("B",8) + E("B0",256)
+        self._n_components = len(peaks)
+        self._few = len(peaks) // 3 + 256
+        self.ceiling = self._first(graph) * self._doubling
 
-    def first(self) -> float:
-        cores = self._peak_cores[self._peak_cores > 0]
-        return float(cores[int(len(cores) * E("Q",.1))]) * self._doubling**E("F",1) if len(cores) else 5e-324
+    def _first(self, graph: Graph) -> float:
+        """A low core key among the peaks; higher where basins are small, and so cheap to leave."""
+        keys = self._peak_cores[self._peak_cores > 0]
+        if not len(keys):  # every peak is a pile of equal rows
+            keys = graph.diameters[:: len(graph.diameters) // _SAMPLE + 1]
+            keys = np.sort(keys[keys > 0]) / 64
+        share = min(2 * self._n_components / len(graph.tree.index), 0.5)
+        return max(float(keys[int(share * len(keys))]) if len(keys) else 0.0, 1e-300)
 
-    def after(self, ceiling: float, floor: float, n_components: int) -> float:
+    def advance(self, floor: float, n_components: int) -> None:
         """No edge between the remaining components is under `floor`."""
-        cost = max(n_components - self._peaks_between(ceiling, np.inf), 1)
-        ceiling = max(ceiling, floor) * self._doubling
-        for _ in range(int(E("M",3))):
-            cost = 2 * cost + self._peaks_between(ceiling / self._doubling, ceiling)
-            if cost > self._budget:
+        n_joined, self._n_components = self._n_components - n_components, n_components
+        n_waiting = n_components - self._peaks_between(self.ceiling, np.inf)
+        due = max(min(n_waiting, 8 * n_joined), 1)
+        self.ceiling = max(self.ceiling, floor) * self._doubling
+        for _ in range(self._most_doublings - 1):
+            due = 2 * due + self._peaks_between(self.ceiling / self._doubling, self.ceiling)
+            if due > self._few:
                 break
-            ceiling *= self._doubling
-        return ceiling
+            self.ceiling *= self._doubling
 
     def _peaks_between(self, low: float, high: float) -> int:
         start, stop = self._peak_cores.searchsorted((low, high)).tolist()

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_hclust.data.survey import Survey, check_block, merge_surveys
+from dask_hclust.data.survey import Survey, check_block, count_usable, merge_surveys
 from dask_hclust.pipeline import memory
 from dask_hclust.pipeline.source import Context, Source
 from dask_hclust.runtime.cache import is_cold
@@ -19,8 +19,6 @@ class Chunked(Source):
         super().__init__(context)
         self._token = token
         self._scheduler = Scheduler(context.run.n_threads, context.phases)
-        if context.run.mst_on != "auto":
-            placement.choose_worker(self._scheduler, context.run.mst_on)  # a quick error
         if is_cold():
             context.phases.explain_compile()  # the workers cannot say so themselves
         self._chunks = blocks.chunks_of(self._scheduler, context.points.matrix)
@@ -31,27 +29,33 @@ class Chunked(Source):
         self._chunks, surveys, self._plan = blocks.read(
             self._scheduler, self._token, self._chunks, counts, check
         )
-        self.through_files = (
-            self._scheduler.client is not None and self._scheduler.is_on_this_host()
-        )
+        self.through_files = self._scheduler.client is not None and self._scheduler.is_on_this_host
         self._n_points = sum(self._chunks.lengths)
         return merge_surveys(surveys)
 
-    def require_memory(self, n_points: int, spanning: bool) -> None:
-        needed = 28 * self.n_rows  # the cells' rows and keys, then keys and distances by row
+    def _require_memory(self, size: memory.Size, spanning: bool) -> None:
+        self._size, run = size, self.context.run
+        needed = [12 * size.n_points + 16 * size.n_rows]  # the cells' keys; all by row, twice
+        if self._scheduler.client is None:  # chunks, pieces and cells are all in this process
+            needed.append(memory.search_bytes(size, copies=1.5))
         if spanning:
-            needed = memory.result_bytes(self.n_rows)
-            self._worker = placement.choose_worker(self._scheduler, self.context.run.mst_on)
+            needed.append(memory.result_bytes(size))
+            self._worker = placement.choose_worker(self._scheduler, run.mst_on)
             if self._worker is None:
-                needed = max(needed, memory.spanning_bytes(n_points, self.n_axes, from_cells=True))
+                needed.append(memory.spanning_bytes(size, from_cells=True))
             else:
                 self._admit(self._worker)
-        memory.require_memory(needed, self.context.run.memory_limit, None)
+        memory.require_memory(max(needed), run.memory_limit)
 
     def _admit(self, worker: Worker) -> None:
-        needed = memory.spanning_bytes(self._n_points, self.n_axes, from_cells=True)
+        needed = memory.spanning_bytes(self._size, from_cells=True)
         limit = self.context.run.memory_limit
         memory.require_memory(needed, limit, (worker.address, worker.memory_limit))
+
+    def _usable_share(self) -> float:
+        some = slice(len(self._chunks.blocks) // 16, None, len(self._chunks.blocks) // 8 + 1)
+        counts, _ = self._scheduler.run([task(count_usable, b) for b in self._chunks.blocks[some]])
+        return sum(counts) / max(sum(self._chunks.lengths[some]), 1)
 
     def search(self, k: int, known: np.ndarray | None) -> None:
         scheduler, plan = self._scheduler, self._plan
@@ -80,6 +84,7 @@ class Chunked(Source):
         n_cells = len(self._groves)
         del self._groves, self._found
         if self._worker is not None:
+            goal = goal._replace(max_bytes=goal.max_bytes or self._worker.memory_limit or None)
             settings = self._layout, goal, run.n_threads
             return placement.span_on_worker(
                 self._scheduler, phases, self._worker, self._admit, settings, wanted

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -110,6 +111,7 @@ class Fit:
                     f"sample_weight has {len(weights)} values for {source.n_rows} rows; pass one "
                     "for each row."
                 )
+            source.check_memory(spanning)
             counts = (
                 None if weights is None else np.minimum(weights, _MOST_SAMPLES).astype(np.int32)
             )
@@ -118,7 +120,6 @@ class Fit:
         self._through_files = source.through_files
         self._require_enough(min_samples)
         require_measurable(survey, metric, points.matrix.dtype)
-        source.require_memory(survey.n_usable, spanning)
         features = None if points.features is None else list(points.features)
         self._attributes |= {"features": features, "fingerprint": survey.fingerprint}
         return source
@@ -148,11 +149,13 @@ class Fit:
         )
 
     def _span(self, source: Source, goal: Goal) -> Spanning:
-        goal = goal._replace(start=self._start_row(goal.start))
+        limit = self._context.run.memory_limit or sys.maxsize
+        max_bytes = limit if isinstance(limit, int) else None
+        goal = goal._replace(start=self._start_row(goal.start), max_bytes=max_bytes)
         self._attributes["start"] = goal.start
         if self._store is not None:
             weights = self._context.points.weights
-            digest = weights is not None and hashlib.sha256(kernel_ready(weights)).hexdigest()
+            digest = weights is not None and hashlib.sha256(kernel_ready(weights).data).hexdigest()
             self._checkpoint = Checkpoint(self._store, {**self._attributes, "weights": digest})
         if (saved := self._resume("tree")) is not None:
             return Spanning(**saved)

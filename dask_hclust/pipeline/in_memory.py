@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_hclust.data.survey import Survey, check_block
+from dask_hclust.data.survey import Survey, check_block, count_usable
 from dask_hclust.pipeline import memory
 from dask_hclust.pipeline.source import Context, Source
 from dask_hclust.runtime.arrays import gather
@@ -27,11 +27,16 @@ class InMemory(Source):
         self._rows, survey = check_block(pool, points.matrix, 0, counts, metric=metric)
         return survey
 
-    def require_memory(self, n_points: int, spanning: bool) -> None:
-        needed = memory.search_bytes(n_points, self.n_axes)
-        if spanning:
-            needed = memory.in_memory_bytes(self.n_rows, n_points, self.n_axes)
-        memory.require_memory(needed, self.context.run.memory_limit, None)
+    def _require_memory(self, size: memory.Size, spanning: bool) -> None:
+        _, _, points, metric, run = self.context
+        as_given = points.matrix.dtype == np.float64 and points.matrix.flags.c_contiguous
+        copies = metric.embeds or not as_given
+        estimate = memory.in_memory_bytes if spanning else memory.search_bytes
+        memory.require_memory(estimate(size, copies), run.memory_limit)
+
+    def _usable_share(self) -> float:
+        rows = np.random.default_rng(0).integers(self.n_rows, size=1024)
+        return count_usable(self.context.points.matrix[rows]) / len(rows)
 
     def search(self, k: int, known: np.ndarray | None) -> None:
         pool, phases, _, metric, _ = self.context

@@ -1,5 +1,6 @@
 """The stages of a fit that need the points, wherever those are."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from dask_hclust.data.metrics import Metric
 from dask_hclust.data.points import Points
 from dask_hclust.data.survey import Survey
+from dask_hclust.pipeline.memory import Size
 from dask_hclust.pipeline.options import RunOptions
 from dask_hclust.runtime.arrays import kernel_ready, scatter_into
 from dask_hclust.runtime.pool import Pool
@@ -25,7 +27,7 @@ class Context(NamedTuple):
 
 
 class Source(ABC):
-    """Its methods are called once each, in the order in which they stand here."""
+    """A fit calls its public methods in the order in which they stand here."""
 
     n_rows: int
     through_files = False  # whether a lazy result should be read from temporary files
@@ -34,13 +36,23 @@ class Source(ABC):
         self.context = context
         self.n_axes = context.metric.embedded_features(context.points.matrix.shape[1])
 
+    def check_memory(self, spanning: bool) -> None:
+        """Refuse a search, or a whole fit, that cannot fit."""
+        with contextlib.suppress(MemoryError):
+            return self._require_memory(Size(self.n_rows, self.n_rows, self.n_axes), spanning)
+        n_points = round(self.n_rows * self._usable_share())  # much of a grid may be missing
+        self._require_memory(Size(self.n_rows, n_points, self.n_axes), spanning)
+
+    @abstractmethod
+    def _require_memory(self, size: Size, spanning: bool) -> None: ...
+
+    @abstractmethod
+    def _usable_share(self) -> float:
+        """Estimated from a small part of the rows."""
+
     @abstractmethod
     def read(self, counts: np.ndarray | None) -> Survey:
         """Check the points. `counts` are the sample weights, as the search needs them."""
-
-    @abstractmethod
-    def require_memory(self, n_points: int, spanning: bool) -> None:
-        """Refuse a search, or a whole fit, that cannot fit."""
 
     @abstractmethod
     def search(self, k: int, known: np.ndarray | None) -> None:

@@ -1,10 +1,10 @@
 """From a spanning tree to the arrays of a result. No stage here needs the points."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.hierarchy.condense import condense
 from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, sort_edges
 from dask_hclust.hierarchy.leaving import Profile, unweighted
@@ -14,6 +14,7 @@ from dask_hclust.hierarchy.selection import select_clusters
 from dask_hclust.pipeline.options import SelectionOptions
 from dask_hclust.runtime.arrays import gather, inverse_into, scatter_into
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.scan import HAS_INFINITY
 
 Arrays = dict[str, np.ndarray]
 
@@ -62,7 +63,10 @@ def dendrogram_arrays(
     linkage, ordering, bars = build_dendrogram(pool, ranked)
     ordering = numbers.among_all(pool, ordering)
     reachability = numbers.by_row(pool, bars, ordering)
-    return {"linkage": linkage, "ordering": ordering, "reachability": reachability}, bars
+    arrays = {"linkage": linkage, "ordering": ordering, "reachability": reachability}
+    if len(infinite := numbers.left_out[numbers.left_out_labels == HAS_INFINITY]):
+        arrays["infinite_rows"] = infinite  # so that a later cut can tell them from rows with NaN
+    return arrays, bars
 
 
 def profile_of(pool: Pool, arrays: Arrays, bars: np.ndarray) -> Profile:
@@ -104,9 +108,8 @@ def cluster_arrays(
 
 def _warn_of_piles(stability: np.ndarray) -> None:
     if n_piles := np.count_nonzero(np.isinf(stability)):
-        warnings.warn(
+        warn(
             f"{n_piles} of the {len(stability)} clusters hold a pile of equal rows, which is "
             "infinitely dense and so is always selected. If the piles come from rounding or "
-            "repeated records, set resolution to the precision of the data.",
-            stacklevel=4,
+            "repeated records, set resolution to the precision of the data."
         )

@@ -52,7 +52,7 @@ def has_local_cluster() -> bool:
     from dask_hclust.tasks.scheduler import Scheduler  # dask.array is slow to import
 
     scheduler = Scheduler(None, Phases())
-    return scheduler.client is not None and scheduler.is_on_this_host()
+    return scheduler.client is not None and scheduler.is_on_this_host
 
 
 def backed_like(result: xr.Dataset, answer: xr.Dataset) -> xr.Dataset:

@@ -1,10 +1,9 @@
 """Flat clusters at one distance: the runs of the reachability plot with no bar above it."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.result import make_result
 from dask_hclust.hierarchy.leaving import leave_distances
 from dask_hclust.hierarchy.selection import NOISE
@@ -66,10 +65,9 @@ def _distance_for(wanted: int, bars: np.ndarray, joins: np.ndarray) -> float:
     step = enough[-1]
     if counts[step] > wanted:
         step += 1
-        warnings.warn(
+        warn(
             f"The cut has {counts[step]} clusters, not {wanted}: edges of equal weight "
-            f"{levels[step]:.6g} are cut together, which would give {counts[step - 1]}.",
-            stacklevel=4,
+            f"{levels[step]:.6g} are cut together, which would give {counts[step - 1]}."
         )
     # The count holds up to the next level, and the top of that range leaves the least noise.
     heights = np.concatenate([bars, joins])

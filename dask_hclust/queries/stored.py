@@ -11,7 +11,7 @@ from dask_hclust.pipeline.variables import RowNumbers, profile_of
 from dask_hclust.queries.backends import load
 from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.scan import HAS_NAN
+from dask_hclust.spatial.scan import HAS_INFINITY, HAS_NAN
 
 _EDGES_SAMPLED = 4096
 
@@ -37,15 +37,18 @@ def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
     if result.variables["ordering"].dtype.kind not in "iu":  # as after where()
         raise rearranged()
     rows = result["reachability"]
+    fitted_dims = result.attrs.get("row_dims", rows.dims)  # renaming them does no harm
+    if set(rows.dims) == set(fitted_dims) and list(rows.dims) != list(fitted_dims):
+        raise rearranged()
     grid = Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords)
     reachability = by_row(result, "reachability", np.float64)
     ordering = load(result.variables["ordering"], np.int32)
     left_out = np.flatnonzero(np.isnan(reachability))
     _require_unmoved(pool, result, reachability, ordering, len(left_out))
-    if len(left_out) and "labels" in result.variables:
-        left_out_labels = by_row(result, "labels", np.int32)[left_out]
-    else:  # only the labels tell an infinity from a NaN
-        left_out_labels = np.full(len(left_out), HAS_NAN, np.int32)
+    left_out_labels = np.full(len(left_out), HAS_NAN, np.int32)
+    if "infinite_rows" in result.variables:
+        infinite = load(result.variables["infinite_rows"], np.int32)
+        left_out_labels[np.isin(left_out, infinite)] = HAS_INFINITY
 
     arrays = {"ordering": ordering}
     if "sample_weight" in result.variables:

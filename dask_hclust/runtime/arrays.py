@@ -27,7 +27,7 @@ def join_records(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 def elementwise(pool: Pool, function: Callable, values: np.ndarray, dtype: type) -> np.ndarray:
     """function(values), in pieces small enough for its temporaries to stay in the cache."""
-    result = np.empty(values.shape, dtype)
+    result: np.ndarray = np.empty(values.shape, dtype)
 
     def apply(span: tuple[int, int]) -> None:
         result[slice(*span)] = function(values[slice(*span)])

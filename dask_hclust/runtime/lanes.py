@@ -225,3 +225,18 @@ def first_lane(_typer: Any, mask: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), emit
+
+
+@intrinsic
+def stay_rolled(_typer: Any) -> Any:
+    """Emits nothing, but keeps LLVM from unrolling the loop that calls it.
+
+    A loop over a few axes is already four registers wide. Unrolled, it spills them.
+    """
+
+    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.void(), emit

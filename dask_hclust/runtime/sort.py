@@ -69,7 +69,7 @@ def _bucket_table(keys: np.ndarray, n_buckets: int) -> _Table:
     """Deal equal ranges of bits to the buckets so that a sample is spread evenly."""
     sample = np.sort(keys[:: len(keys) // (16 * n_buckets)] & _MAGNITUDE)
     # A float's bits put zero very far from the rest.
-    low, high = sample[min(sample.searchsorted(1), len(sample) - 1)], sample[-2]
+    low, high = sample[min(int(sample.searchsorted(1)), len(sample) - 1)], sample[-2]
     low = min(low, high)
     shift = int((high - low) // (64 * n_buckets)).bit_length()
     floors = low + (np.arange(((high - low) >> shift) + 1) << shift)
@@ -90,7 +90,9 @@ def _classify(
     keys: np.ndarray, table: _Table, bucket: np.ndarray, tally: np.ndarray, start: int, stop: int
 ) -> None:
     for i in range(start, stop):
-        digit = min(max((keys[i] & _MAGNITUDE) - table.low, 0) >> table.shift, len(table.buckets) - 1)
+        digit = min(
+            max((keys[i] & _MAGNITUDE) - table.low, 0) >> table.shift, len(table.buckets) - 1
+        )
         bucket[i] = table.buckets[digit]
         tally[bucket[i]] += 1
 

@@ -20,7 +20,7 @@ class Grove(NamedTuple):
     """The branches over some of a plan's buckets, with their points in tree order."""
 
     coordinates: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     counts: np.ndarray
     branches: dict[int, Branch]  # by bucket, ascending
 

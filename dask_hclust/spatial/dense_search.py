@@ -65,8 +65,10 @@ def _admit_tile(
             while maybe:
                 lane = first_lane(maybe)
                 maybe &= maybe - 1
-                nearest.offered[lane] = exact_key(point, columns.points[start + offset + lane])
-                closer |= (nearest.offered[lane] < bound) << lane
+                key = exact_key(point, columns.points[start + offset + lane])
+                nearest.offered[query * LANES + lane] = key
+                closer |= (key < bound) << lane
             if closer:
-                admit(nearest, query, closer, start + offset)
+                nearest.closer[query] = closer
+                admit(nearest, query, start + offset)
         cut_back(nearest, query)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.runtime.jit import inline
-from dask_hclust.runtime.lanes import Lanes, load_row, splat
+from dask_hclust.runtime.lanes import Lanes, load_row, splat, stay_rolled
 from dask_hclust.spatial.norms import EUCLIDEAN, MANHATTAN
 from dask_hclust.spatial.tree import HIGH, LOW, Tree
 
@@ -18,6 +18,7 @@ from dask_hclust.spatial.tree import HIGH, LOW, Tree
 @inline
 def _fold(norm: int, total: Any, gap: Any) -> Any:
     """Add one axis's gap to a key; for floats and lanes alike."""
+    stay_rolled()
     if norm == EUCLIDEAN:
         return total + gap * gap
     if norm == MANHATTAN:

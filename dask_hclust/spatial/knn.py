@@ -69,6 +69,8 @@ def _walk(
 ) -> list[int]:
     def search(span: tuple[int, int]) -> int:
         nearest = make_nearest(LANES, k, tree.counts, used)
-        return search_tree(queries, tree, queries is tree, nearest, node_stack(tree), bounds, *span)
+        stack = node_stack(tree)
+        reaches = np.empty(len(stack) * LANES)
+        return search_tree(queries, tree, queries is tree, nearest, stack, reaches, bounds, *span)
 
     return pool.map(search, spans)

@@ -30,7 +30,8 @@ class Nearest(NamedTuple):
     keys: np.ndarray  # `room` for each query
     held: np.ndarray
     bounds: np.ndarray  # only a key under a query's bound can be among its k best
-    offered: np.ndarray  # the keys to the points of one leaf
+    offered: np.ndarray  # LANES for each query: its keys to the points of one leaf
+    closer: np.ndarray  # for each query, the mask of the offered keys under its bound
     counts: np.ndarray  # of the points searched, by position
     used: np.ndarray  # if not empty, gets True at each position that is admitted
 
@@ -39,8 +40,10 @@ def make_nearest(n_queries: int, k: int, counts: np.ndarray, used: np.ndarray) -
     room = LANES if k <= LANES else k + max(k // 2, LANES)
     kept_lanes = sum(1 << lane for lane in RANK_LANE[-k:])
     keys, held = np.empty(n_queries * room), np.empty(n_queries, np.int64)
-    bounds, offered = np.empty(n_queries), np.empty(LANES)
-    return Nearest(k, room, kept_lanes, keys, held, bounds, offered, counts, used)
+    bounds, offered = np.empty(n_queries), np.empty(n_queries * LANES)
+    return Nearest(
+        k, room, kept_lanes, keys, held, bounds, offered, np.empty_like(held), counts, used
+    )
 
 
 @inline
@@ -61,13 +64,17 @@ def cut_back(nearest: Nearest, query: int) -> None:
 
 
 @inline
-def admit(nearest: Nearest, query: int, closer: int, start: int) -> None:
-    """Take in the offered keys of a mask, each as often as its point counts."""
-    first = query * nearest.room
+def admit(nearest: Nearest, query: int, start: int) -> None:
+    """Take in a query's closer keys, each as often as its point counts."""
+    first, closer, offered = (
+        query * nearest.room,
+        nearest.closer[query],
+        nearest.offered[query * LANES :],
+    )
     if nearest.k <= LANES and len(nearest.counts) + len(nearest.used) == 0:
         ranked = load(nearest.keys, first)
         while closer:
-            ranked = insert_sorted(ranked, nearest.offered[first_lane(closer)])
+            ranked = insert_sorted(ranked, offered[first_lane(closer)])
             closer &= closer - 1
         store(nearest.keys, first, ranked)
         nearest.bounds[query] = nearest.keys[first + LANES - 1]
@@ -79,11 +86,11 @@ def admit(nearest: Nearest, query: int, closer: int, start: int) -> None:
             nearest.used[start + lane] = True
         for _ in range(min(nearest.counts[start + lane], nearest.k) if len(nearest.counts) else 1):
             if nearest.k <= LANES:
-                ranked = insert_sorted(load(nearest.keys, first), nearest.offered[lane])
+                ranked = insert_sorted(load(nearest.keys, first), offered[lane])
                 store(nearest.keys, first, ranked)
                 nearest.bounds[query] = nearest.keys[first + LANES - 1]
                 continue
-            nearest.keys[first + nearest.held[query]] = nearest.offered[lane]
+            nearest.keys[first + nearest.held[query]] = offered[lane]
             nearest.held[query] += 1
             if nearest.held[query] == nearest.room:
                 cut_back(nearest, query)

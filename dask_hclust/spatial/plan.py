@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.runtime.arrays import kernel_ready
-from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.jit import inline, kernel
 
 BUCKET_SIZES = 1 << 14, 1 << 16  # near what the second-level cache holds
 SAMPLES_PER_BUCKET = 32
@@ -81,6 +81,14 @@ def _choose_cut(values: np.ndarray, indices: np.ndarray) -> tuple[float, int]:
     return cut, int(tied[len(values) // 2 - below])
 
 
+@inline
+def _child(plan: Plan, node: int, points: np.ndarray, index: np.ndarray, row: int) -> int:
+    value = points[row, plan.axis[node]]
+    if value == plan.cut[node]:
+        return plan.left[node] + (index[row] >= plan.cut_index[node])
+    return plan.left[node] + (value > plan.cut[node])
+
+
 @kernel
 def route(
     plan: Plan,
@@ -92,22 +100,14 @@ def route(
     stop: int,
 ) -> None:
     """Write the bucket of each point of a slice, and count them."""
-    # One level for a whole batch, so that the descents overlap.
-    for first in range(start, stop, 128):
-        last = min(first + 128, stop)
-        rows, numbers, reached = points[first:last], index[first:last], bucket[first:last]
-        for i in range(len(rows)):
-            reached[i] = 0
-        for _ in range(plan.depth):
-            moved = False
-            for i in range(len(rows)):
-                node = np.uint32(reached[i])
-                value, cut = rows[i, np.uint32(plan.axis[node])], plan.cut[node]
-                right = (value > cut) | ((value == cut) & (numbers[i] >= plan.cut_index[node]))
-                reached[i] = plan.left[node] + right
-                moved |= reached[i] != node
-            if not moved:
-                break
-        for i in range(len(rows)):
-            reached[i] = plan.bucket[reached[i]]
-            tally[reached[i]] += 1
+    # Four descents at a time, as each step of one has to wait for the step before.
+    for first in range(start, stop, 4):
+        rows = first, min(first + 1, stop - 1), min(first + 2, stop - 1), min(first + 3, stop - 1)
+        a = b = c = d = 0
+        while min(plan.bucket[a], plan.bucket[b], plan.bucket[c], plan.bucket[d]) < 0:
+            a, b = _child(plan, a, points, index, rows[0]), _child(plan, b, points, index, rows[1])
+            c, d = _child(plan, c, points, index, rows[2]), _child(plan, d, points, index, rows[3])
+        bucket[rows[0]], bucket[rows[1]] = plan.bucket[a], plan.bucket[b]
+        bucket[rows[2]], bucket[rows[3]] = plan.bucket[c], plan.bucket[d]
+    for row in range(start, stop):
+        tally[bucket[row]] += 1

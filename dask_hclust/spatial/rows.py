@@ -15,7 +15,7 @@ UNWEIGHTED = np.empty(0, np.int32)
 
 class Rows(NamedTuple):
     points: np.ndarray  # (point, axis): float64, C order, finite
-    index: np.ndarray  # int32
+    index: np.ndarray  # type: ignore[assignment]  # int32
     counts: np.ndarray  # int32, or UNWEIGHTED
 
     def take(self, chosen: np.ndarray) -> "Rows":
@@ -36,7 +36,7 @@ def join_rows(parts: Sequence[Rows]) -> Rows:
 def deal(pool: Pool, plan: Plan, cell_of: np.ndarray, blocks: Sequence[Rows]) -> list[Rows]:
     """The blocks' rows by cell, in their order. `cell_of` gives each bucket's cell."""
     plan, n_cells = plan.for_kernels(), int(cell_of[-1]) + 1
-    plan = plan._replace(bucket=cell_of[plan.bucket])
+    plan = plan._replace(bucket=np.where(plan.bucket < 0, -1, cell_of[plan.bucket]))
     blocks = [Rows._make(map(read_only, block)) for block in blocks]
     cells = [np.empty(len(block.index), np.int32) for block in blocks]
     sizes = np.zeros(n_cells, np.int64)

@@ -16,7 +16,7 @@ _FAINT_KEY, _FAINT_VALUE = 1e-290, 1e-128
 @kernel
 def scan_rows(
     values: np.ndarray, first_row: int, status: np.ndarray, start: int, stop: int
-) -> tuple[int, float]:
+) -> tuple[np.uint64, float]:
     """Mark the rows that are not finite. Of the others, return (a hash, the largest magnitude).
 
     The hash is a sum over rows, each mixed with its number, so it is the same for any chunking.

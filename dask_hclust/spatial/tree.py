@@ -1,6 +1,6 @@
 """The k-d tree as the kernels see it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,9 @@ class Tree(NamedTuple):
     """Points in tree order. A *position* numbers them in that order, an *index* as given."""
 
     coordinates: np.ndarray  # (axis, position), padded so that any leaf loads as lanes
-    index: np.ndarray  # of the point at each position
+    index: np.ndarray  # type: ignore[assignment]  # of the point at each position
     counts: np.ndarray  # how many equal rows each position stands for; empty if all are 1
-    nodes: np.ndarray
+    nodes: Any  # an array of NODE, whose fields kernels read as attributes
     boxes: np.ndarray  # (node, LOW or HIGH, axis), tight
     # Branch b is the subtree at node branch_roots[b], whose descendants are the nodes
     # branch_bounds[b]:branch_bounds[b + 1]. Threads share out the branches.

@@ -6,12 +6,31 @@ query still in reach measures all of that leaf's points as one vector.
 
 import numpy as np
 
-from dask_hclust.runtime.jit import kernel
-from dask_hclust.runtime.lanes import first_lane, greatest, load, store, where
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.lanes import LANES, first_lane, greatest, load, splat, store, where
 from dask_hclust.spatial.distance import lanes_to_box, point_to_lanes
 from dask_hclust.spatial.nearest import Nearest, admit, begin, cut_back
 from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, size_of
-from dask_hclust.spatial.walk import climb, push_children, sibling
+from dask_hclust.spatial.walk import climb, nearer_child, sibling
+
+
+@inline
+def _visit(queries: Tree, first: int, live: int, tree: Tree, leaf: int, nearest: Nearest) -> int:
+    """Measure first and admit after: a loop without branches overlaps its queries."""
+    start, filled = tree.nodes[leaf].start, lanes_of(tree, leaf)
+    improved, steps = 0, 0
+    while live:
+        lane = first_lane(live)
+        live &= live - 1
+        keys = point_to_lanes(queries, first + lane, tree, start)
+        store(nearest.offered, lane * LANES, keys)
+        nearest.closer[lane] = closer = (keys < nearest.bounds[lane]) & filled
+        improved |= (closer != 0) << lane
+        steps += 1
+    while improved:
+        admit(nearest, first_lane(improved), start)
+        improved &= improved - 1
+    return steps
 
 
 @kernel
@@ -21,6 +40,7 @@ def search_tree(
     same_tree: bool,
     nearest: Nearest,
     stack: np.ndarray,
+    reaches: np.ndarray,
     bounds: np.ndarray,
     first_node: int,
     last_node: int,
@@ -36,29 +56,27 @@ def search_tree(
             begin(nearest, lane)
 
         searched = stack[0] = leaf if same_tree else ROOT
+        store(reaches, 0, splat(0.0))
         top = 1
         while top:
             top -= 1
-            steps += 1
-            node = stack[top]
-            live = lanes_to_box(queries, first, tree, node) < load(nearest.bounds, 0)
+            node, limits = stack[top], load(nearest.bounds, 0)
+            live = load(reaches, top * LANES) < limits
             if live and tree.nodes[node].left:
-                top = push_children(queries, leaf, tree, node, stack, top)
-                continue
-            start, filled = tree.nodes[node].start, size_of(tree, node)
-            while live:
-                lane = first_lane(live)
-                live &= live - 1
-                steps += 1
-                keys = point_to_lanes(queries, first + lane, tree, start)
-                closer = (keys < nearest.bounds[lane]) & ((1 << filled) - 1)
-                if closer:
-                    store(nearest.offered, 0, keys)
-                    admit(nearest, lane, closer, start)
-            if not top and searched != ROOT:
+                far = sibling(nearer_child(queries, leaf, tree, node))
+                for child in (far, sibling(far)):
+                    keys = lanes_to_box(queries, first, tree, child)
+                    stack[top] = child
+                    store(reaches, top * LANES, keys)
+                    top += (keys < limits) != 0
+                steps += 2
+            elif live:
+                steps += _visit(queries, first, live, tree, node, nearest)
+            while not top and searched != ROOT:
                 searched = climb(tree, leaf, searched, greatest(load(nearest.bounds, 0)))
                 if searched != ROOT:
                     stack[0], top = sibling(searched), 1
+                    store(reaches, 0, lanes_to_box(queries, first, tree, stack[0]))
                     searched = tree.nodes[searched].parent
 
         for lane in range(size):

@@ -23,6 +23,7 @@ class Goal(NamedTuple):
     algorithm: str = "memogfk"
     slack: float = 1.0  # the factor by which an edge's key may fall short; 1 for the exact tree
     start: int = 0  # the row at the root
+    max_bytes: int | None = None  # for a method that stores all pairs; None for what is free
 
     @property
     def on_main_path(self) -> bool:
@@ -55,7 +56,9 @@ def span(pool: Pool, phases: Phases, tree: Tree, core: np.ndarray, goal: Goal) -
         if not goal.on_main_path:
             from dask_hclust.mst.baselines import baseline_edges
 
-            edges = baseline_edges(pool, tree, core, goal.algorithm, goal.min_samples, goal.slack)
+            edges = baseline_edges(
+                pool, tree, core, goal.algorithm, goal.min_samples, goal.slack, goal.max_bytes
+            )
             forest = loose_edges(*edges)
         elif suits_dense(pool, tree, core, goal.k):
             forest = loose_edges(*dense_edges(pool, tree, core))

@@ -24,7 +24,7 @@ class _WorkerLostError(Exception):
 
 def choose_worker(scheduler: Scheduler, mst_on: str) -> Worker | None:
     """None stands for the calling process."""
-    if mst_on == "client" or (mst_on == "auto" and scheduler.is_on_this_host()):
+    if mst_on == "client" or (mst_on == "auto" and scheduler.is_on_this_host):
         return None
     if scheduler.client is None:
         raise ValueError(
@@ -32,7 +32,6 @@ def choose_worker(scheduler: Scheduler, mst_on: str) -> Worker | None:
             "mst_on out."
         )
     if mst_on in ("auto", "worker"):
-        scheduler.client.wait_for_workers(1)
         return max(scheduler.workers(), key=lambda worker: worker.memory_limit or float("inf"))
     workers = scheduler.workers()
     for worker in workers:

@@ -1,5 +1,6 @@
 """The active Dask scheduler, local or distributed, behind the few steps that a fit needs."""
 
+import functools
 import os
 import socket
 import tempfile
@@ -58,19 +59,22 @@ class Scheduler:
     def workers(self) -> list[Worker]:
         if self.client is None:
             return [Worker("", self._n_threads, 0)]
-        found = self.client.scheduler_info(n_workers=-1)["workers"]
+        while not (found := self.client.scheduler_info(n_workers=-1)["workers"]):
+            self.run([task(int)])  # waits for a worker, and makes an adaptive cluster start one
         return [Worker(a, w["nthreads"], w["memory_limit"] or 0) for a, w in sorted(found.items())]
 
+    @functools.cached_property
     def is_on_this_host(self) -> bool:
         """Whether every worker has this process's host name and sees its temporary files."""
         if self.client is None:
             return True
+        self.workers()
         folder = dask.config.get("temporary-directory", None)
         try:
             with tempfile.NamedTemporaryFile(dir=folder, prefix="dask_hclust-") as probe:
                 answers = self.client.run(_sees, os.path.abspath(probe.name), on_error="ignore")
-        except OSError:
-            return False
+        except OSError:  # no temporary files here, so the names must do
+            return set(self.client.run(socket.gethostname).values()) == {socket.gethostname()}
         return set(answers.values()) == {(socket.gethostname(), True)}
 
     def run(

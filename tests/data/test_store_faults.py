@@ -15,10 +15,13 @@ import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
+import dask_hclust as dh
 from dask_hclust.data.checkpoint import Checkpoint
 from dask_hclust.data.store import StoreError, blocks, check_target, open_result, save_result
 from dask_hclust.data.store.location import LocalDirectory, RemotePrefix
+from tests.shapes import assert_same_result, make
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +58,14 @@ def store(request, tmp_path):
     if request.param == "disk":
         return str(tmp_path / "out")
     return f"{request.getfixturevalue('s3_bucket')}/{tmp_path.name}/out"
+
+
+@pytest.mark.slow
+def test_a_fit_from_an_object_store_to_an_object_store(s3_bucket):
+    points = make("blobs", 200, 2)
+    zarr.create_array(f"{s3_bucket}/points.zarr", data=points, chunks=(60, 2))
+    dh.hdbscan(f"{s3_bucket}/points.zarr", store=f"{s3_bucket}/fit.zarr")
+    assert_same_result(open_result(f"{s3_bucket}/fit.zarr"), dh.hdbscan(points))
 
 
 def numbered(number, rows=100):

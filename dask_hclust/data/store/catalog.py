@@ -12,11 +12,11 @@ import contextlib
 import json
 import re
 import uuid
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.store.errors import StoreError
 from dask_hclust.data.store.location import TEMPORARY_FILE, Location
 
@@ -160,8 +160,7 @@ def _remove(location: Location, entries: list[re.Match[str]]) -> None:
         for entry in sorted(entries, key=lambda entry: not entry["manifest"]):
             location.remove(entry.string)
     except OSError as error:
-        warnings.warn(
+        warn(
             f"Could not remove outdated files from {location.url} ({error}). "
-            "The next save tries again.",
-            stacklevel=2,
+            "The next save tries again."
         )

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.store import values
 from dask_hclust.data.store.group import GroupWriter
 
@@ -53,10 +53,9 @@ def _name_of(dtype: Any) -> str:
             return name
     except (TypeError, NotImplementedError):
         pass
-    warnings.warn(
+    warn(
         f"pandas cannot rebuild the dtype {dtype} from its name, so the coordinate is saved with "
-        "dtype object.",
-        stacklevel=2,
+        "dtype object."
     )
     return "object"
 

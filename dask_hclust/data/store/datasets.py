@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
+from dask_hclust.data.alerts import warn
 from dask_hclust.data.store import blocks, values
 from dask_hclust.data.store.columns import (
     add_column,
@@ -39,10 +39,9 @@ def write_dataset(writer: GroupWriter, dataset: xr.Dataset) -> dict[str, Any]:
             if isinstance(index, PandasIndex) and isinstance(index.index.dtype, pd.StringDtype):
                 content["index_dtype"] = describe_string_dtype(index.index.dtype)
         if index is not None and not isinstance(index, PandasIndex):
-            warnings.warn(
+            warn(
                 f"The coordinate {name!r} is saved without its {type(index).__name__}. "
-                "Restore that with set_xindex after open_result.",
-                stacklevel=2,
+                "Restore that with set_xindex after open_result."
             )
         role = "coordinate" if name in dataset.coords else "data"
         described.append(

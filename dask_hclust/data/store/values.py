@@ -11,13 +11,14 @@ import decimal
 import math
 import pathlib
 import uuid
-import warnings
 import zoneinfo
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from dask_hclust.data.alerts import warn
 
 
 def encode(value: Any) -> Any:
@@ -34,10 +35,9 @@ def encode(value: Any) -> Any:
         fields = [*value.timetuple()[:6], value.microsecond]
         return {"type": "cftime", "value": [type(value).__name__, fields, value.calendar]}
     # Failing the save would cost a whole fit for the sake of a label.
-    warnings.warn(
+    warn(
         f"A coordinate or attribute holds a {type(value).__name__}, which is saved as its text. "
-        "Convert it to numbers, strings or dates to get it back unchanged.",
-        stacklevel=2,
+        "Convert it to numbers, strings or dates to get it back unchanged."
     )
     return str(value)
 
@@ -89,10 +89,9 @@ def _simplify_zone(zone: dt.tzinfo) -> str | float:
     offset = zone.utcoffset(None)
     if offset is not None:
         return offset.total_seconds()
-    warnings.warn(
+    warn(
         f"The time zone {zone!r} has no IANA name, so its times are saved in UTC. "
-        "Use a zoneinfo.ZoneInfo to keep the zone.",
-        stacklevel=2,
+        "Use a zoneinfo.ZoneInfo to keep the zone."
     )
     return 0.0
 

@@ -19,9 +19,9 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import find
 
 
-def boruvka(pool: Pool, space: Space) -> Edges:
+def boruvka(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
     forest = GrowingForest(pool, space.graph.tree)
-    batches, largest = all_pairs(pool, space, forest), 2
+    batches, largest = all_pairs(pool, space, forest, max_bytes), 2
     while forest.missing:
         labels = forest.labels()
         batches = pool.map(partial(_unconnected, labels), batches)
@@ -63,7 +63,8 @@ def _lower_reach(
     for i in range(len(pairs)):
         for side in range(2):
             component = labels[pairs[i, side]]
-            reach[component] = min(reach[component], ceilings[i])
+            if component != MIXED:
+                reach[component] = min(reach[component], ceilings[i])
 
 
 @kernel

@@ -12,17 +12,17 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.scan import refuse_vanishing
 from dask_hclust.spatial.tree import Tree
 
-_OVER_PAIRS = {
-    "naive": naive,
-    "gfk": gfk,
-    "boruvka": boruvka,
-    "gantao": printed_memogfk,
-    "memogfk": printed_memogfk,
-}
+_STORING = {"naive": naive, "gfk": gfk, "boruvka": boruvka}
 
 
 def baseline_edges(
-    pool: Pool, tree: Tree, core: np.ndarray, algorithm: str, min_samples: int, slack: float
+    pool: Pool,
+    tree: Tree,
+    core: np.ndarray,
+    algorithm: str,
+    min_samples: int,
+    slack: float,
+    max_bytes: int | None = None,
 ) -> Edges:
     """A minimum spanning tree, between positions. "memogfk" is the algorithm as printed.
 
@@ -35,7 +35,11 @@ def baseline_edges(
         if slack > 1:
             rule = approximate_rule(tree.norm, min_samples, slack)
         graph = with_single_points(pool, tree, core)
-        u, v, keys = _OVER_PAIRS[algorithm](pool, make_space(pool, graph, rule))
+        space = make_space(pool, graph, rule)
+        if algorithm in _STORING:
+            u, v, keys = _STORING[algorithm](pool, space, max_bytes)
+        else:
+            u, v, keys = printed_memogfk(pool, space)
         edges = Edges(graph.tree.index[u], graph.tree.index[v], keys)
     if min_samples == 1:  # no search for core distances has looked for underflow
         refuse_vanishing(pool, tree, _lightest_at_each_end(edges))

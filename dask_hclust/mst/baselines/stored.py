@@ -1,12 +1,9 @@
 """The algorithms that store the whole decomposition: the naive one, and GeoFilterKruskal."""
 
-import contextlib
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from dask_hclust.mst.baselines.closest import closest_edges
 from dask_hclust.mst.baselines.forest import GrowingForest, apart
@@ -15,12 +12,12 @@ from dask_hclust.mst.baselines.wspd import separated_pairs
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.graph import Edges
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.system import free_bytes
 
 # At the peak, while Kruskal's algorithm sorts a copy of the edges. Pairs alone take 8 bytes,
 # so a refusal comes long before the memory is used.
 _BYTES_A_PAIR = 128
 _MOST_PAIRS = 2**31 - 1  # the sort numbers them in int32
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 class _Batch(NamedTuple):
@@ -29,9 +26,11 @@ class _Batch(NamedTuple):
     edges: np.ndarray  # the cached BCCP of each searched pair
 
 
-def all_pairs(pool: Pool, space: Space, forest: GrowingForest) -> list[np.ndarray]:
-    """The decomposition, in batches. Refuses one that would not fit in memory."""
-    most = min(_free_bytes() // _BYTES_A_PAIR, _MOST_PAIRS)
+def all_pairs(
+    pool: Pool, space: Space, forest: GrowingForest, max_bytes: int | None = None
+) -> list[np.ndarray]:
+    """The decomposition, in batches. Refuses one over `max_bytes`, by default the free memory."""
+    most = min((max_bytes or free_bytes()) // _BYTES_A_PAIR, _MOST_PAIRS)
     batches, count = [], 0
     for wave in separated_pairs(pool, space, forest.labels()):
         batches += wave
@@ -45,28 +44,20 @@ def all_pairs(pool: Pool, space: Space, forest: GrowingForest) -> list[np.ndarra
     return batches
 
 
-def _free_bytes() -> int:
-    free = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):  # no container, or no limit
-            limit = int(Path(path).read_text())
-            free = min(free, max(limit - psutil.Process().memory_info().rss, 0))
-    return free
-
-
-def naive(pool: Pool, space: Space) -> Edges:
+def naive(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
     """Kruskal's algorithm on the BCCP of every pair."""
     forest = GrowingForest(pool, space.graph.tree)
-    forest.join(closest_edges(pool, space, all_pairs(pool, space, forest)))
+    forest.join(closest_edges(pool, space, all_pairs(pool, space, forest, max_bytes)))
     return forest.edges()
 
 
-def gfk(pool: Pool, space: Space) -> Edges:
+def gfk(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
     """Small pairs first, so that most large ones are connected before their BCCP is needed."""
     nodes = space.graph.tree.nodes
     forest, sizes = GrowingForest(pool, space.graph.tree), nodes["stop"] - nodes["start"]
     batches = [
-        _Batch(pairs, pairs[:0], np.empty(0, CANDIDATE)) for pairs in all_pairs(pool, space, forest)
+        _Batch(pairs, pairs[:0], np.empty(0, CANDIDATE))
+        for pairs in all_pairs(pool, space, forest, max_bytes)
     ]
     beta = 2
     while forest.missing:

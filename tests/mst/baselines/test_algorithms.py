@@ -73,7 +73,7 @@ def test_an_emst_need_not_be_one_for_four_samples():
 
 @pytest.mark.parametrize("algorithm", ["naive", "gfk", "boruvka"])
 def test_a_decomposition_that_cannot_fit_is_refused(algorithm, monkeypatch):
-    monkeypatch.setattr(stored, "_free_bytes", lambda: 10_000)
+    monkeypatch.setattr(stored, "free_bytes", lambda: 10_000)
     with pytest.raises(MemoryError, match="memogfk"):
         plain.run(SETS["blobs"], algorithm)
 

@@ -1,0 +1,1 @@
+"""Size, memory and clusters. Run `python -m bench.scale --help`."""

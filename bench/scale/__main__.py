@@ -1,0 +1,187 @@
+"""Size, memory and clusters. Each command prints one figure of docs/scaling.md.
+
+huge          100 million points from Zarr to a store, beside 10 million, and audited
+out-of-core   core distances of twice as much data as the workers may hold
+cluster SET   from Zarr on a warm two-worker LocalCluster, beside the call in memory
+graph         the tasks for 1,000 chunks on 48 threads
+memory        peak memory beside its estimate, and at min_samples=2000
+interrupt     how soon Ctrl-C returns, in each phase
+"""
+
+import argparse
+import os
+import pickle
+import signal
+import statistics
+import tempfile
+import threading
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import dask
+import dask.array as da
+import numpy as np
+import zarr
+
+import dask_hclust as dh
+from bench import datasets
+from bench.measure import hardware, print_table, timed
+from bench.scale import audit, footprint
+from bench.scale.setting import CHUNK, family_peak, generate_zarr, warm_cluster, write_zarr
+from dask_hclust.tasks.progress import Progress
+from dask_hclust.tasks.scheduler import Scheduler, Worker
+
+OPTIONS = {"min_samples": 10, "min_cluster_size": 100}
+
+
+def huge(folder: Path) -> None:
+    rows = []
+    for millions in (10, 100):
+        path = generate_zarr(folder / f"{millions}.zarr", millions * 10**6 // CHUNK)
+        with warm_cluster(), family_peak() as peak:
+            seconds, result = timed(dh.hdbscan, path, store=folder / f"{millions}.out", **OPTIONS)
+        print({name: round(value, 1) for name, value in result.attrs["seconds"].items()})
+        rows.append(
+            [millions, f"{seconds:.1f}", f"{seconds / millions:.2f}", f"{peak[0] / 2**30:.1f}"]
+        )
+    print_table(
+        ["Million points", "Seconds", "Seconds a million", "Peak, all processes (GiB)"], rows
+    )
+
+    points, rng = zarr.open_array(path)[:], np.random.default_rng(0)
+    n_points, core = len(points), result.core_distances.values
+    assert result.linkage[-1, 3] == result.node_size[0] == n_points
+    np.testing.assert_array_equal(np.bincount(result.labels.values + 1)[1:], result.cluster_size)
+    audit.check_core_distances(points, core, 10, rng.integers(n_points, size=20))
+    # Most edges cut off one point, so half the picks are among the heaviest.
+    picks = np.unique(
+        [*rng.integers(n_points - 1, size=8), *(n_points - 2 - 4 ** np.arange(2, 10))]
+    )
+    edges, weights = result.mst_edges.values, result.mst_weights.values
+    audit.check_lightest_across_cuts(points, core, edges, weights, picks)
+    print(f"It spans, its sizes are exact, and 20 core distances and {len(picks)} edges hold.")
+
+
+def out_of_core(folder: Path) -> None:
+    limit = 600 * 10**6
+    path = generate_zarr(folder / "points.zarr", 4 * limit // (24 * CHUNK), pile=0.25)
+    with warm_cluster(memory_limit=limit, threads_per_worker=1) as client:
+        before = client.run(os.getpid)
+        seconds, core = timed(dh.core_distances, path, min_samples=10)
+        assert client.run(os.getpid) == before, "a worker was killed"
+    points = zarr.open_array(path)[:]
+    rows = np.random.default_rng(0).integers(len(points), size=8)
+    audit.check_core_distances(points, core.values, 10, rows)
+    print(
+        f"{points.nbytes / 1e9:.1f} GB of points, a quarter of them equal, on two workers of "
+        f"{limit / 1e9:.1f} GB: {seconds:.0f} s, and no worker was killed."
+    )
+
+
+def cluster(folder: Path, name: str) -> None:
+    points = datasets.load(name)
+    path, runs = write_zarr(folder / "points.zarr", points), []
+    with warm_cluster():
+        for _ in range(3):
+            in_memory, weights = timed(lambda: dh.hdbscan(points, **OPTIONS).mst_weights.values)
+            from_zarr, result = timed(dh.hdbscan, path, **OPTIONS)
+            np.testing.assert_array_equal(result.mst_weights, weights)
+            print({name: round(value, 2) for name, value in result.attrs["seconds"].items()})
+            runs.append((in_memory, from_zarr))
+            del result, weights
+    in_memory, from_zarr = map(statistics.median, zip(*runs, strict=True))
+    print(f"{in_memory:.2f} s in memory, {from_zarr:.2f} s from Zarr: {from_zarr / in_memory:.2f}x")
+
+
+def graph(folder: Path) -> None:
+    path = folder / "points.zarr"
+    zarr.create_array(path, data=datasets.make("3D-uniform-10M"), chunks=(10_000, 3))
+    sizes, submit = [], Scheduler.submit
+
+    def counting(self: Scheduler, fetch: Any, keep: Any = (), **options: Any) -> Any:
+        tasks = dict(dask.delayed([*fetch, *keep]).dask)
+        new = {key: task for key, task in tasks.items() if key not in self.client.futures}
+        sizes.append((len(new), len(pickle.dumps(new))))
+        return submit(self, fetch, keep, **options)
+
+    with (
+        warm_cluster(),
+        mock.patch.object(Scheduler, "workers", lambda _: [Worker("", 6, 0)] * 8),
+        mock.patch.object(Scheduler, "submit", counting),
+    ):
+        dh.hdbscan(da.from_zarr(path), **OPTIONS)
+    n_tasks, n_bytes = np.sum(sizes, axis=0)
+    print(f"{n_tasks:,} tasks, which pickle to {n_bytes / 1e6:.1f} MB, for 240 MB of points")
+
+
+def seconds_to_stop(phase: str, data: Any, **options: Any) -> float:
+    sent: list[float] = []
+
+    def press() -> None:
+        sent.append(time.perf_counter())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    timer = threading.Timer(0.05, press)
+
+    def advance(progress: Progress, *_: int) -> None:
+        if progress.current == phase and timer.ident is None:
+            timer.start()
+
+    try:
+        with mock.patch.object(Progress, "advance", advance):
+            dh.hdbscan(data, **OPTIONS, **options)
+        time.sleep(1)
+    except KeyboardInterrupt:
+        return time.perf_counter() - sent[0]
+    raise AssertionError(f"there is no phase {phase!r}")
+
+
+def interrupt(folder: Path) -> None:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    points = datasets.make("3D-varden-10M")
+    path = write_zarr(folder / "points.zarr", points)
+    phases = [
+        "read",
+        "k-d tree",
+        "core distances",
+        "spanning tree",
+        "sort",
+        "dendrogram",
+        "clusters",
+    ]
+    dh.hdbscan(da.from_array(points[:200_000], 50_000))
+    times = {"in memory": [seconds_to_stop(phase, points) for phase in phases]}
+    times["in memory"].append(seconds_to_stop("save", points, store=folder / "result"))
+    times["threads"] = [seconds_to_stop(phase, path) for phase in [*phases[:3], "gather"]]
+    with warm_cluster():
+        times["cluster"] = [seconds_to_stop(phase, path, mst_on="worker") for phase in phases[:4]]
+    print_table(
+        ["Input", "Slowest phase (s)"], ([way, f"{max(t):.2f}"] for way, t in times.items())
+    )
+
+
+def main() -> None:
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
+    commands = {
+        "huge": huge,
+        "out-of-core": out_of_core,
+        "cluster": lambda folder: cluster(folder, args.set),
+        "graph": graph,
+        "memory": lambda _: footprint.report(),
+        "interrupt": interrupt,
+    }
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("set", nargs="?", default="3D-varden-10M")
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*pile of equal rows")
+    print(hardware(), end="\n\n")
+    with tempfile.TemporaryDirectory() as folder:
+        commands[args.command](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,26 @@
+"""Results are the same bits whatever the kernels were compiled for."""
+
+import hashlib
+
+import numpy as np
+import pytest
+
+import dask_hclust as dh
+
+
+def exact_points(d):
+    """Made without a rounding that could differ between machines."""
+    state = np.arange(1, 3000 * d + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
+    return ((state >> np.uint64(40)) / 10007).reshape(-1, d) + np.arange(3000)[:, None] % 3 * 2000
+
+
+@pytest.mark.parametrize(("d", "digest"), [(3, "77b37599b8b1a9b0"), (48, "07ee41f659f042ec")])
+def test_a_result_has_the_same_bits_on_every_processor(d, digest):
+    result = dh.hdbscan(exact_points(d), min_cluster_size=15, min_samples=6)
+    arrays = (result[name].values.tobytes() for name in sorted(result.data_vars))
+    assert hashlib.sha256(b"".join(arrays)).hexdigest()[:16] == digest
+
+
+def test_the_fingerprint_in_saved_results_never_changes():
+    assert dh.emst(exact_points(3)).attrs["fingerprint"] == "3000x3-ee7cbfcace043c4e"
