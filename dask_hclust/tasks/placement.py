@@ -78,6 +78,7 @@ def span_on_worker(
     for _ in range(_ATTEMPTS):
         # Not left to the scheduler, which would move the task to a worker of any size.
         job = task(_span, constant(settings), topic, *cells)
+        phases.current = "spanning tree"
         try:
             futures, _ = scheduler.submit([job], workers=[worker.address])
             [(spanning, seconds)] = scheduler.collect(futures, poll)

@@ -125,7 +125,8 @@ class Scheduler:
                     failed[0].result()
                 self._phases.advance(len(futures) - len(pending), len(futures))
                 try:
-                    wait(pending, timeout=POLL_SECONDS)
+                    with self.client.as_current():  # it need not be the default one
+                        wait(pending, timeout=POLL_SECONDS)
                 except TimeoutError:
                     if on_poll is not None:
                         on_poll()

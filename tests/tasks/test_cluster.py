@@ -31,7 +31,10 @@ def address_of(client, name):
 
 def spans_run_by(client):
     def count(dask_worker):
-        return dask_worker.state.task_counter.cumulative_count().get(("hclust-span", "memory"), 0)
+        return sum(
+            str(key).startswith("hclust-span") and event == "put-in-memory"
+            for key, event, *_ in dask_worker.state.log
+        )
 
     return client.run(count)
 
