@@ -4,7 +4,7 @@
     python -m bench.cores project [SET]    a projection to 48 threads, from measured slices
 
 The projection cuts the work for 48 threads, runs the slices one after another, and lays
-their measured times out on 48 ideal threads. It knows nothing of memory bandwidth.
+their median times out on 48 ideal threads. It knows nothing of memory bandwidth.
 """
 
 import argparse
@@ -13,9 +13,9 @@ import os
 import statistics
 import time
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -54,35 +54,50 @@ def makespan(slices: list[float], n_threads: int) -> float:
     return max(free_at) + BARRIER_SECONDS
 
 
-def project(points: np.ndarray, n_threads: int) -> None:
-    shared, laid_out = Counter[str](), Counter[str]()
+class Step(NamedTuple):
+    """One map of the pool, with the time since the one before."""
 
-    def traced(pool: Any, job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        outcomes, slices = [], []
+    phase: str
+    seconds: list[float]  # outside any map, then of each slice
+
+
+def trace(points: np.ndarray, n_threads: int) -> list[Step]:
+    steps, last = [], time.perf_counter()
+
+    def lap() -> float:
+        nonlocal last
+        before, last = last, time.perf_counter()
+        return last - before
+
+    def one_by_one(pool: Any, job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        steps.append(step := Step(pool._on_slice.__self__.current, [lap()]))
+        outcomes = []
         for item in items:
-            started = time.perf_counter()
             outcomes.append(job(item))
-            slices.append(time.perf_counter() - started)
-        if len(slices) > 1 and pool.n_threads > 1:
-            phase = pool._on_slice.__self__.current
-            shared[phase] += sum(slices)
-            laid_out[phase] += makespan(slices, n_threads)
+            step.seconds.append(lap())
         return outcomes
 
-    one_thread = min(timed(fit, points, 1)[0] for _ in range(2))
-    with mock.patch.object(Pool, "map", traced):
-        total, seconds = timed(fit, points, n_threads)
-    seconds["between phases"] = total - sum(seconds.values())
-    serial = {phase: seconds[phase] - shared[phase] for phase in seconds}
-    path = {phase: serial[phase] + laid_out[phase] for phase in seconds}
-    columns = seconds, serial, path
-    rows = [[phase, *(f"{column[phase]:.3f}" for column in columns)] for phase in seconds]
-    rows.append(["all", *(f"{sum(column.values()):.3f}" for column in columns)])
-    print_table(["Phase", "Work (s)", "Serial (s)", "Critical path (s)"], rows)
+    with mock.patch.object(Pool, "map", one_by_one):
+        fit(points, n_threads)
+    return [*steps, Step(steps[-1].phase, [lap()])]
+
+
+def project(points: np.ndarray, n_threads: int, repeats: int) -> None:
+    runs = [(timed(fit, points, 1)[0], trace(points, n_threads)) for _ in range(repeats)]
+    one_thread = statistics.median(seconds for seconds, _ in runs)
+    phases: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
+    for same in zip(*(steps for _, steps in runs), strict=True):  # every run has the same slices
+        gap, *slices = np.median([step.seconds for step in same], axis=0).tolist()
+        alone = sum(slices) if len(slices) < 2 else 0
+        phases[same[0].phase] += gap + np.array([sum(slices), alone, makespan(slices, n_threads)])
+    _, serial, path = phases["all"] = sum(phases.values())
+    print_table(
+        ["Phase", "Work (s)", "Serial (s)", "Critical path (s)"],
+        ([phase, *(f"{value:.2f}" for value in row)] for phase, row in phases.items()),
+    )
     print(
-        f"One thread takes {one_thread:.2f} s, of which {sum(serial.values()) / one_thread:.1%} is "
-        f"serial. Projected, not measured, on {n_threads} threads: "
-        f"{one_thread / sum(path.values()):.1f}x."
+        f"One thread takes {one_thread:.1f} s, of which {serial / one_thread:.1%} is serial. "
+        f"Projected, not measured, on {n_threads} threads: {one_thread / path:.1f}x."
     )
 
 
@@ -101,7 +116,7 @@ def main() -> None:
     if args.table == "curve":
         curve(points, args.repeats)
     else:
-        project(points, args.threads)
+        project(points, args.threads, args.repeats)
 
 
 if __name__ == "__main__":

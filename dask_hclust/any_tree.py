@@ -50,7 +50,7 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
     ranks = np.empty(len(ends))
     ranks[by_weight] = np.arange(len(ends))
     with Pool(CPU_COUNT) as pool:
-        ranked = sort_edges(pool, _rooted(ends, ranks, start))._replace(weights=heights)
+        ranked = sort_edges(pool, _rooted(pool, ends, ranks, start))._replace(weights=heights)
         linkage, ordering, bars = build_dendrogram(pool, ranked)
         reachability = scatter(pool, bars, ordering)
     arrays = {
@@ -101,14 +101,16 @@ def _as_weights(weights: Any, n_edges: int) -> np.ndarray:
     return values
 
 
-def _rooted(ends: np.ndarray, ranks: np.ndarray, start: int) -> RootedTree:
+def _rooted(pool: Pool, ends: np.ndarray, ranks: np.ndarray, start: int) -> RootedTree:
     vertices = np.arange(len(ends) + 1, dtype=np.int32)
     if ends.max(initial=0) > len(ends):
         raise _why_no_tree(ends)
     if start > len(ends):
         raise ValueError(f"start={start} is not a vertex: they run from 0 to {len(ends)}.")
     try:
-        return root_at(loose_edges(ends[:, 0].copy(), ends[:, 1].copy(), ranks), vertices, start)
+        return root_at(
+            pool, loose_edges(ends[:, 0].copy(), ends[:, 1].copy(), ranks), vertices, start
+        )
     except ValueError:
         raise _why_no_tree(ends) from None
 

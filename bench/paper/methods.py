@@ -35,7 +35,7 @@ def spanning_tree(
     else:
         core = core_keys(pool, tree, min_samples)
         forest = loose_edges(*baseline_edges(pool, tree, core, method, min_samples, (1 + rho) ** 2))
-    return root_at(forest, tree.index, 0)
+    return root_at(pool, forest, tree.index, 0)
 
 
 def sorted_keys(

@@ -109,7 +109,7 @@ def graph(folder: Path) -> None:
 
     with (
         warm_cluster(),
-        mock.patch.object(Scheduler, "workers", lambda _: [Worker("", 6, 0)] * 8),
+        mock.patch.object(Scheduler, "workers", return_value=[Worker("", 6, 0)] * 8),
         mock.patch.object(Scheduler, "submit", counting),
     ):
         dh.hdbscan(da.from_zarr(path), **OPTIONS)

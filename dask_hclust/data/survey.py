@@ -8,7 +8,7 @@ import numpy as np
 from dask_hclust.data.alerts import warn
 from dask_hclust.data.metrics import Metric
 from dask_hclust.data.points import require_real
-from dask_hclust.runtime.arrays import elementwise, read_only
+from dask_hclust.runtime.arrays import count_from, elementwise, places_where, read_only
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.scan import scan_rows
@@ -41,9 +41,9 @@ def check_block(
     values, status = _as_float64(pool, block), np.empty(len(block), np.int8)
     spans = pool.slices(len(values), longest=(1 << 24) // values.shape[1] + 1)
     scans = pool.map(lambda span: scan_rows(values, first_row, status, *span), spans)
-    index = np.arange(first_row, first_row + len(values), dtype=np.int32)
+    index = count_from(pool, first_row, len(values))
     rows = Rows(values, index, UNWEIGHTED if counts is None else counts)
-    left_out = np.flatnonzero(status)
+    left_out = places_where(pool, lambda start, stop: status[start:stop] != 0, len(status))
     if len(left_out):
         rows = rows.take(np.flatnonzero(status == 0))
     survey = Survey(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.leaving import Profile, count_at, leave_distances
+from dask_hclust.hierarchy.leaving import Profile, leave_distances
+from dask_hclust.hierarchy.stability import Leavers, sum_nodes
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.runtime.summation import add, add_copies, finish
 
 NO_NODE = -1
 NODE = np.dtype(
@@ -51,11 +51,9 @@ def condense(pool: Pool, profile: Profile, rows: np.ndarray, min_size: int) -> C
     tree = CondensedTree(nodes, np.empty(n_points, np.int32), leave)
     pool.map(
         lambda span: _assign_points(valleys, tree, *span),
-        pool.slices(len(valleys), shortest=max(len(valleys) * (1 << 15) // n_points, 1)),
+        pool.slices(len(valleys), shortest=len(valleys) // len(pool.slices(n_points)) + 1),
     )
-    errors = np.zeros(len(nodes))
-    pool.run_in_order(_sum_leavers, n_points, profile, rows, tree, errors)
-    _sum_children(nodes, errors)
+    sum_nodes(pool, profile, Leavers(tree.leave_node, leave, rows), nodes)
     return tree
 
 
@@ -123,50 +121,3 @@ def _assign_points(valleys: np.ndarray, tree: CondensedTree, start: int, stop: i
                 while tree.leave_distance[position] >= tree.nodes[node].birth:
                     node = tree.nodes[node].parent
                 tree.leave_node[position] = node
-
-
-@kernel
-def _sum_leavers(
-    profile: Profile,
-    rows: np.ndarray,
-    tree: CondensedTree,
-    errors: np.ndarray,
-    position: int,
-    stop: int,
-) -> None:
-    while position < stop:
-        number = tree.leave_node[position]
-        node = tree.nodes[number]
-        total, error, birth_level = node.stability, errors[number], 1 / node.birth
-        size, first_row, last = node.size, node.first_row, node.last
-        while position < stop and tree.leave_node[position] == number:
-            distance, count = tree.leave_distance[position], count_at(profile, position)
-            if count == 1:
-                total, error = add(total, error, 1 / distance - birth_level)
-            else:
-                total, error = add_copies(total, error, 1 / distance - birth_level, float(count))
-            size, first_row = size + count, min(first_row, rows[position])
-            last = min(last, distance if distance > 0 else np.inf)
-            position += 1
-        node.stability, errors[number] = total, error
-        node.size, node.first_row, node.last = size, first_row, last
-
-
-@kernel
-def _sum_children(nodes: np.ndarray, errors: np.ndarray) -> None:
-    for number in range(len(nodes)):
-        nodes[number].stability = finish(nodes[number].stability, errors[number])
-    in_children = errors  # has served; sizes below 2**53 are exact in it
-    for number in range(len(nodes)):
-        in_children[number] = 0
-    for number in range(len(nodes) - 1, -1, -1):
-        node = nodes[number]
-        if node.split:
-            node.stability += in_children[number] * (1 / node.split - 1 / node.birth)
-        node.size += np.int64(in_children[number])
-        node.deepest = min(node.deepest, node.last)
-        if number:
-            parent = nodes[node.parent]
-            in_children[node.parent] += node.size
-            parent.first_row = min(parent.first_row, node.first_row)
-            parent.deepest = min(parent.deepest, node.deepest)

@@ -5,19 +5,22 @@ takes everything that the edge dominates, lightest first. So the edges with one 
 merge onto its vertex one by one, each bringing its own subtree as the right child.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.hierarchy.topdown import find_dominators
-from dask_hclust.runtime.arrays import gather, inverse, scatter
+from dask_hclust.runtime.arrays import empty, full, gather, inverse, scatter
 from dask_hclust.runtime.jit import kernel
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.pool import SHORTEST_SLICE, Pool
 from dask_hclust.runtime.sort import sort
 
 # For each edge: the merge that holds all it dominates, plus one, or 0; and how many those are.
 _SUBTREE = np.dtype([("top", np.int32), ("size", np.int32)])
+_BLOCKS = 16
+_FEWEST_MERGING_THREADS = 3  # each thread reads every edge, which two do not make up for
 
 
 class SortedTree(NamedTuple):
@@ -49,16 +52,40 @@ def build_dendrogram(pool: Pool, tree: SortedTree, levels: int | None = None) ->
     """Overwrites the tree's `predecessor`. `levels` is the depth of the top-down split."""
     n_edges, dominator = len(tree.edges), tree.predecessor
     find_dominators(pool, dominator, levels)
-    subtrees, before = np.zeros(n_edges + 1, _SUBTREE), np.empty(n_edges, _SUBTREE)
-    pool.run_in_order(_merge, n_edges, dominator, subtrees, before)
+    subtrees, before = _grow_subtrees(pool, dominator)
     linkage = np.empty((n_edges, 4))
     pool.run(_write_linkage, n_edges, tree, subtrees, before, linkage)
     del subtrees
-    position = np.zeros(n_edges + 1, np.int32)
-    pool.run_in_order(_place, n_edges, dominator, before, position, backwards=True)
+    position = full(pool, n_edges + 1, 0, np.int32)
+    pool.run(_place, n_edges, dominator, before, position)
     del before
     ordering, bars = scatter(pool, tree.index, position), scatter(pool, tree.weights, position)
     return Dendrogram(linkage, ordering, bars)
+
+
+def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(each edge's subtree, its dominator's just before it merges)
+
+    Edges merge in order of rank, a block at a time. Those that merge within their block go
+    first. That completes the block's subtrees, and threads share out the later dominators.
+    """
+    n_edges = len(dominator) - 1
+    subtrees, before = (
+        full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE),
+        empty(pool, n_edges, _SUBTREE),
+    )
+    if pool.n_threads < _FEWEST_MERGING_THREADS:
+        pool.run_in_order(_merge, n_edges, dominator, subtrees, before, 0, n_edges + 1)
+        return subtrees, before
+
+    def merge(block: tuple[int, int], ranks: list[int]) -> None:
+        spans = list(itertools.pairwise(ranks))
+        pool.map(lambda span: _merge(dominator, subtrees, before, *span, *block), spans)
+
+    for start, stop in pool.slices(n_edges, max(n_edges // _BLOCKS, SHORTEST_SLICE)):
+        merge((start, stop), [start, stop])
+        merge((start, stop), np.linspace(stop, n_edges + 1, pool.n_threads + 1, dtype=int).tolist())
+    return subtrees, before
 
 
 @kernel
@@ -71,10 +98,18 @@ def _name_ends(
 
 @kernel
 def _merge(
-    dominator: np.ndarray, subtrees: np.ndarray, before: np.ndarray, start: int, stop: int
+    dominator: np.ndarray,
+    subtrees: np.ndarray,
+    before: np.ndarray,
+    low: int,
+    high: int,
+    start: int,
+    stop: int,
 ) -> None:
-    """Add each edge to its dominator's subtree, noting what that was just before."""
+    """Add each edge whose dominator is in low:high to that one's subtree."""
     for edge in range(start, stop):
+        if np.uint32(dominator[edge] - low) >= high - low:
+            continue
         subtree = subtrees[dominator[edge]]
         before[edge].top, before[edge].size = subtree.top, subtree.size
         subtree.top = edge + 1
@@ -104,5 +139,10 @@ def _write_linkage(
 def _place(
     dominator: np.ndarray, before: np.ndarray, position: np.ndarray, start: int, stop: int
 ) -> None:
-    for edge in range(stop - 1, start - 1, -1):
-        position[edge] = position[dominator[edge]] + before[edge].size + 1
+    """Place the edges from the heaviest. One that another thread has yet to place is at 0."""
+    root = len(before)
+    for edge in range(root - 1 - start, root - 1 - stop, -1):
+        offset, above = before[edge].size + 1, dominator[edge]
+        while position[above] == 0 and above != root:
+            offset, above = offset + before[above].size + 1, dominator[above]
+        position[edge] = position[above] + offset

@@ -34,9 +34,11 @@ def leave_distances(pool: Pool, profile: Profile, min_size: int) -> np.ndarray:
     """By position. Infinite everywhere if all points together are too few."""
     n_points = len(profile.bars)
     leave, longest_run = np.empty(n_points), min(min_size, n_points)
+    # A slice starts by reading one run before it, so it should not be shorter than that.
+    lengths = (longest_run, longest_run) if longest_run > SHORTEST_SLICE else ()
     pool.map(
         lambda span: _scan(profile, min_size, np.empty(longest_run + 1), leave, *span),
-        pool.slices(n_points, max(SHORTEST_SLICE, longest_run), max(1 << 21, longest_run)),
+        pool.slices(n_points, *lengths),
     )
     return leave
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.arrays import gather
+from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.pool import Pool
 
 
 class RootedTree(NamedTuple):
@@ -32,46 +34,56 @@ def loose_edges(u: np.ndarray, v: np.ndarray, weights: np.ndarray) -> Forest:
     return Forest(vertices, np.zeros(len(vertices)), vertices.copy(), u, v, weights)
 
 
-def root_at(forest: Forest, index: np.ndarray, root: int) -> RootedTree:
+def root_at(pool: Pool, forest: Forest, index: np.ndarray, root: int) -> RootedTree:
     """Root the joined forest at a vertex. Its `parent` and `weight` are overwritten."""
-    n_trees = len(forest.u) + 1
-    joined = _join(forest, root, np.zeros(n_trees, np.int32), np.zeros(n_trees, np.int32))
-    if joined != len(forest.u):
+    n_trees, root_tree = len(forest.u) + 1, forest.member_of[root]
+    tree_u, tree_v = (gather(pool, forest.member_of, ends) for ends in (forest.u, forest.v))
+    degree, way_up = np.zeros((2, n_trees), np.int32)
+    if _peel(tree_u, tree_v, root_tree, degree, way_up) != n_trees - 1:
         raise ValueError("The edges do not form a tree.")
+    pool.run(_hang_trees, n_trees, forest, tree_u, way_up, np.int32(root))
     return RootedTree(forest.parent, forest.weight, index)
 
 
-@inline
-def _hang(forest: Forest, vertex: int, parent: int, weight: float) -> None:
-    """Give a vertex a new parent, reversing the path to its old root."""
-    while True:
-        old_parent, old_weight = forest.parent[vertex], forest.weight[vertex]
-        forest.parent[vertex], forest.weight[vertex] = parent, weight
-        if old_parent == vertex:
-            return
-        vertex, parent, weight = old_parent, vertex, old_weight
+@kernel
+def _peel(
+    tree_u: np.ndarray, tree_v: np.ndarray, root_tree: int, degree: np.ndarray, way_up: np.ndarray
+) -> int:
+    """Find each tree's edge towards the root, and return how many trees have one.
+
+    We peel off trees with one edge left, which the XOR of their edges' numbers then names.
+    """
+    for edge in range(len(tree_u)):
+        for tree in (tree_u[edge], tree_v[edge]):
+            degree[tree] += 1
+            way_up[tree] ^= edge
+    peeled = 0
+    for first in range(len(degree)):
+        tree = first
+        while degree[tree] == 1 and tree != root_tree:
+            edge, degree[tree] = way_up[tree], 0
+            tree ^= tree_u[edge] ^ tree_v[edge]
+            degree[tree] -= 1
+            way_up[tree] ^= edge
+            peeled += 1
+    return peeled
 
 
 @kernel
-def _join(forest: Forest, root: int, degree: np.ndarray, edge_xor: np.ndarray) -> int:
-    """Peel off trees with one edge left, which the XOR of their edges' numbers then names."""
-    for edge in range(len(forest.u)):
-        for tree in (forest.member_of[forest.u[edge]], forest.member_of[forest.v[edge]]):
-            degree[tree] += 1
-            edge_xor[tree] ^= edge
-    joined = 0
-    for first in range(len(degree)):
-        tree = first
-        while degree[tree] == 1 and tree != forest.member_of[root]:
-            edge = edge_xor[tree]
-            inner, outer = forest.u[edge], forest.v[edge]
-            if forest.member_of[inner] != tree:
-                inner, outer = outer, inner
-            _hang(forest, inner, outer, forest.edge_weights[edge])
-            degree[tree] = 0
-            tree = forest.member_of[outer]
-            degree[tree] -= 1
-            edge_xor[tree] ^= edge
-            joined += 1
-    _hang(forest, np.int32(root), np.int32(root), np.inf)
-    return joined
+def _hang_trees(
+    forest: Forest, tree_u: np.ndarray, way_up: np.ndarray, root: int, start: int, stop: int
+) -> None:
+    """Hang each tree from its edge towards the root, reversing the path to its old root."""
+    for tree in range(start, stop):
+        vertex, parent, weight = root, root, np.inf
+        if tree != forest.member_of[root]:
+            edge = way_up[tree]
+            vertex, parent, weight = forest.u[edge], forest.v[edge], forest.edge_weights[edge]
+            if tree_u[edge] != tree:
+                vertex, parent = parent, vertex
+        while True:
+            old_parent, old_weight = forest.parent[vertex], forest.weight[vertex]
+            forest.parent[vertex], forest.weight[vertex] = parent, weight
+            if old_parent == vertex:
+                break
+            vertex, parent, weight = old_parent, vertex, old_weight

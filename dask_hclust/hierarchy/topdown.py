@@ -7,6 +7,8 @@ contracted; the light subproblems never look past a heavy edge. So the halves ar
 independent, and are split again until every thread has one.
 """
 
+import itertools
+
 import numpy as np
 
 from dask_hclust.runtime.jit import inline, kernel
@@ -52,10 +54,10 @@ def _split(
         for _, middle, stop in halves:
             _contract(predecessor, shortcut, middle, middle + first, min(middle + last, stop))
 
-    pool.map(
-        lambda span: contract(*span),
-        pool.slices(longest, (1 << 15) // len(halves), LONGEST_SLICE // len(halves)),
-    )
+    # The first edges shorten the paths for the rest, so the slices start short and grow.
+    n_slices = len(pool.slices(longest * len(halves)))
+    bounds = [longest * number**2 // n_slices**2 for number in range(1, n_slices + 1)]
+    pool.map(lambda span: contract(*span), list(itertools.pairwise([0, *bounds])))
     return [half for start, middle, stop in halves for half in ((start, middle), (middle, stop))]
 
 

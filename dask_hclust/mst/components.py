@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.mst.graph import Graph
+from dask_hclust.runtime.arrays import full
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import differing, first_lane, least, load, where
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import find, singletons
-from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, per_position
+from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, padded
 
 MIXED, INACTIVE = -1, -2
 
@@ -27,10 +28,9 @@ class Components(NamedTuple):
     settled: np.ndarray  # by node: connected, with every point active
 
 
-def from_basins(tree: Tree, basin: np.ndarray, n_basins: int) -> Components:
-    of_point, n_nodes = per_position(tree, 0, np.int32), len(tree.nodes)
-    of_point[: len(basin)] = basin
-    of_node = np.full(n_nodes, INACTIVE, np.int32)
+def from_basins(pool: Pool, tree: Tree, basin: np.ndarray, n_basins: int) -> Components:
+    of_point, n_nodes = padded(pool, basin), len(tree.nodes)
+    of_node = full(pool, n_nodes, INACTIVE, np.int32)
     return Components(singletons(n_basins), of_point, of_node, np.zeros(n_nodes, np.bool_))
 
 

@@ -61,7 +61,7 @@ def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> Edges:
             _find_roots(sets, roots)
             component = np.unique(roots, return_inverse=True)[1].astype(np.int32)[component]
             n_components -= len(joined[-1])
-    return as_edges(joined)
+    return as_edges(pool, joined)
 
 
 def _lightest_out(pool: Pool, tree: Tree, core: np.ndarray, component: np.ndarray) -> np.ndarray:

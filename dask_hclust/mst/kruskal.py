@@ -3,6 +3,7 @@
 import numpy as np
 
 from dask_hclust.mst.graph import Edges
+from dask_hclust.runtime.arrays import concatenate, elementwise, gather
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.sort import sort
@@ -11,18 +12,14 @@ from dask_hclust.runtime.union_find import unite
 
 def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """Unite sets along the candidates, lightest and then earliest first; return those used."""
-    _, order = sort(pool, np.ascontiguousarray(candidates["key"]))
-    pairs = candidates["pair"]
-    ordered = np.empty(len(order), np.int64)
-    pool.run(
-        lambda start, stop: np.copyto(ordered[start:stop], pairs[order[start:stop]]), len(order)
-    )
-    return candidates.take(order[: _keep_joining(sets, ordered, order)])
+    _, order = sort(pool, concatenate(pool, [candidates["key"]]))
+    pairs = elementwise(pool, lambda part: candidates["pair"][part], order, np.int64)
+    return gather(pool, candidates, order[: _keep_joining(sets, pairs, order)])
 
 
-def as_edges(batches: list[np.ndarray]) -> Edges:
+def as_edges(pool: Pool, batches: list[np.ndarray]) -> Edges:
     return Edges(
-        *(np.concatenate([batch[name] for batch in batches]) for name in ("u", "v", "key"))
+        *(concatenate(pool, [batch[name] for batch in batches]) for name in ("u", "v", "key"))
     )
 
 

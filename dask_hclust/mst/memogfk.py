@@ -35,23 +35,24 @@ class _Round(NamedTuple):
 def default_limits(graph: Graph) -> Limits:
     n_points, n_axes = len(graph.tree.index), len(graph.tree.coordinates)
     grain = min(max(n_points // 256, 64 * LANES), 256 * LANES)
-    return Limits(grain, steps=(1 << 23) // (n_axes + 8), output=1 << 13)
+    return Limits(grain, steps=(1 << 21) // (n_axes + 8), output=1 << 13)
 
 
 def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = None) -> Edges:
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
-    components = from_basins(graph.tree, basins.basin, len(basins.peaks))
+    components = from_basins(pool, graph.tree, basins.basin, len(basins.peaks))
     windows, steps = Windows(graph, basins.peaks), len(basins.link)
     joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
     while n_components > 1:
-        this = _Round(graph, components, limits, windows.ceiling, steps // _STEPS_WORTH_A_SLICE + 1)
-        inactive = relabel(pool, graph, components, this.ceiling, this.most_slices // 4 + 1)
+        most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
+        this = _Round(graph, components, limits, windows.ceiling, most_slices)
+        inactive = relabel(pool, graph, components, this.ceiling, most_slices // 4 + 1)
         candidates, pruned, steps = _find_candidates(pool, this)
         joined.append(kruskal(pool, components.sets, candidates))
         n_components -= len(joined[-1])
         windows.advance(min(pruned, inactive), n_components)
-    return as_edges(joined)
+    return as_edges(pool, joined)
 
 
 def _find_candidates(pool: Pool, this: _Round) -> tuple[np.ndarray, float, int]:

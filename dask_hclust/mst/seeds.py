@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
+from dask_hclust.runtime.arrays import concatenate, places_where, scatter_into
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, first_lane, greatest, load, where
 from dask_hclust.runtime.pool import Pool
@@ -30,18 +31,16 @@ def unseeded(n_points: int) -> Basins:
 
 def find_basins(pool: Pool, graph: Graph) -> Basins:
     tree, n_points = graph.tree, len(graph.tree.index)
-    link, basin = np.empty(n_points, np.int32), np.empty(n_points, np.int32)
+    link = np.empty(n_points, np.int32)
     pool.map(
         lambda span: _link(graph, link, node_stack(tree), *span), walk_slices(pool, tree, LANES)
     )
 
-    def peaks_in(start: int, stop: int) -> np.ndarray:
-        basin[start:stop] = link[start:stop]
-        positions = np.arange(start, stop, dtype=np.int32)
-        return positions[link[start:stop] == positions]
+    def is_peak(start: int, stop: int) -> np.ndarray:
+        return link[start:stop] == np.arange(start, stop, dtype=np.int32)
 
-    peaks = np.concatenate(pool.run(peaks_in, n_points))
-    basin[peaks] = ~np.arange(len(peaks), dtype=np.int32)
+    basin, peaks = concatenate(pool, [link]), places_where(pool, is_peak, n_points).astype(np.int32)
+    scatter_into(pool, ~np.arange(len(peaks), dtype=np.int32), peaks, basin)
     pool.run(_follow_links, n_points, basin)
     pool.run(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
     return Basins(link, basin, peaks)

@@ -9,7 +9,8 @@ from dask_hclust.runtime.arrays import gather
 from dask_hclust.spatial.build import tree_of_rows
 from dask_hclust.spatial.knn import core_keys
 from dask_hclust.spatial.scan import refuse_vanishing
-from dask_hclust.tasks.node import Goal, Spanning, padded_keys, span
+from dask_hclust.spatial.tree import padded
+from dask_hclust.tasks.node import Goal, Spanning, span
 
 
 class InMemory(Source):
@@ -45,7 +46,7 @@ class InMemory(Source):
             del self._rows
         with phases.phase("core distances"):
             if known is not None:
-                self._core = padded_keys(tree, [gather(pool, known, tree.index)])
+                self._core = padded(pool, gather(pool, known, tree.index))
                 return
             self._core = core_keys(pool, tree, k)
             if k > 1:

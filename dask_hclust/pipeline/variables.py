@@ -12,7 +12,7 @@ from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.hierarchy.scores import score_rows
 from dask_hclust.hierarchy.selection import select_clusters
 from dask_hclust.pipeline.options import SelectionOptions
-from dask_hclust.runtime.arrays import gather, inverse_into, scatter_into
+from dask_hclust.runtime.arrays import empty, gather, inverse_into, scatter_into
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.scan import HAS_INFINITY
 
@@ -40,7 +40,7 @@ class RowNumbers(NamedTuple):
 
     def by_row(self, pool: Pool, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Values of the usable rows, in row order, with NaN for the rest."""
-        result = np.empty(self.n_rows)
+        result = empty(pool, self.n_rows)
         result[self.left_out] = np.nan
         scatter_into(pool, values, rows, result)
         return result
@@ -85,7 +85,7 @@ def cluster_arrays(
 ) -> Arrays:
     tree = condense(pool, profile, ordering, options.min_cluster_size)
     selection = select_clusters(tree, profile.counts, options.rule())
-    position = np.empty(numbers.n_rows, np.int32)
+    position = empty(pool, numbers.n_rows, np.int32)
     position[numbers.left_out] = numbers.left_out_labels
     inverse_into(pool, ordering, position)
     nodes, chosen = tree.nodes, tree.nodes[selection.chosen]

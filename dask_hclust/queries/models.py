@@ -67,7 +67,7 @@ class Predictor(NamedTuple):
         keys, ranks = nearest(pool, queries, self.ranked)
         distances = gaps = self.metric.to_distance(keys)
         if self.min_samples > 2:  # the new row is one of its own neighbours
-            core = per_position(queries, np.inf)
+            core = per_position(pool, queries, np.inf)
             tighten(pool, frozen(queries), frozen(self.ranked.tree), self.min_samples - 1, core)
             # A row equal to a fitted one joins where that one does, even in an approximate tree.
             distances = np.where(keys > 0, self.metric.to_distance(core[: len(keys)]), 0.0)

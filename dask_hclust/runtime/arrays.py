@@ -1,11 +1,14 @@
 """Whole-array operations on the pool's threads."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
+
+_PAGE, _HUGE_PAGE = 1 << 12, 1 << 21
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -25,6 +28,45 @@ def join_records(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
+def empty(pool: Pool, shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array for scattered writes, whose first slice would otherwise fault in every page."""
+    array: np.ndarray = np.empty(shape, dtype)
+    if pool.n_threads > 1 and array.nbytes > 4 * _HUGE_PAGE:
+        pages = array.reshape(-1).view(np.uint8)[::_PAGE]
+        spans = pool.slices(len(pages), shortest=_HUGE_PAGE // _PAGE)
+        pool.map(lambda span: pages[slice(*span)].fill(0), spans)
+    return array
+
+
+def full(pool: Pool, count: int, value: float, dtype: Any = np.float64) -> np.ndarray:
+    array: np.ndarray = np.empty(count, dtype)
+    pool.run(lambda start, stop: array[start:stop].fill(value), count)
+    return array
+
+
+def count_from(pool: Pool, first: int, count: int) -> np.ndarray:
+    """first, first + 1, ... as int32."""
+    numbers = np.empty(count, np.int32)
+    pool.run(_count, count, first, numbers)
+    return numbers
+
+
+def concatenate(pool: Pool, parts: Sequence[np.ndarray], padding: int = 0) -> np.ndarray:
+    """A new array of a few long parts, and then some zeros."""
+    bounds = np.cumsum([0, *map(len, parts)])
+    joined = np.empty(bounds[-1] + padding, parts[0].dtype)
+    joined[bounds[-1] :] = 0
+
+    def copy(start: int, stop: int) -> None:
+        for number in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
+            offset = bounds[number]
+            first, last = max(start, offset), min(stop, bounds[number + 1])
+            joined[first:last] = parts[number][first - offset : last - offset]
+
+    pool.run(copy, int(bounds[-1]))
+    return joined
+
+
 def elementwise(pool: Pool, function: Callable, values: np.ndarray, dtype: type) -> np.ndarray:
     """function(values), in pieces small enough for its temporaries to stay in the cache."""
     result: np.ndarray = np.empty(values.shape, dtype)
@@ -37,6 +79,12 @@ def elementwise(pool: Pool, function: Callable, values: np.ndarray, dtype: type)
     return result
 
 
+def places_where(pool: Pool, test: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:
+    """np.flatnonzero of the flags that test(start, stop) gives for the slices of range(count)."""
+    found = pool.run(lambda start, stop: start + np.flatnonzero(test(start, stop)), count)
+    return np.concatenate([np.empty(0, np.intp), *found])
+
+
 def gather(pool: Pool, values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """values[places], for int32 places."""
     result = np.empty(len(places), values.dtype)
@@ -46,7 +94,7 @@ def gather(pool: Pool, values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def scatter(pool: Pool, values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The array in which result[places] == values, for an int32 permutation."""
-    result = np.empty(len(places), values.dtype)
+    result = empty(pool, len(places), values.dtype)
     scatter_into(pool, values, places, result)
     return result
 
@@ -57,7 +105,7 @@ def scatter_into(pool: Pool, values: np.ndarray, places: np.ndarray, out: np.nda
 
 
 def inverse(pool: Pool, permutation: np.ndarray) -> np.ndarray:
-    result = np.empty(len(permutation), np.int32)
+    result = empty(pool, len(permutation), np.int32)
     inverse_into(pool, permutation, result)
     return result
 
@@ -65,6 +113,12 @@ def inverse(pool: Pool, permutation: np.ndarray) -> np.ndarray:
 def inverse_into(pool: Pool, places: np.ndarray, out: np.ndarray) -> None:
     """out[places] = 0, 1, 2, ..."""
     pool.run(_invert, len(places), places, out)
+
+
+@kernel
+def _count(first: int, out: np.ndarray, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        out[i] = first + i
 
 
 @kernel

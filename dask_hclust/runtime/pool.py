@@ -69,9 +69,11 @@ class Pool:
         return outcomes
 
     def slices(
-        self, count: int, shortest: int = SHORTEST_SLICE, longest: int = LONGEST_SLICE
+        self, count: int, shortest: int | None = None, longest: int = LONGEST_SLICE
     ) -> list[tuple[int, int]]:
         """Cut range(count) into (start, stop) pairs that shrink, so that threads end together."""
+        if shortest is None:  # each slice takes the GIL, which many threads would queue for
+            shortest = max(SHORTEST_SLICE, -(-count // (2 * max(self.n_threads, 24))))
         shares = 3 * self.n_threads if self.n_threads > 1 else 1
         spans, start = [], 0
         while start < count:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.runtime.arrays import empty
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
 
@@ -50,7 +51,7 @@ def sort(pool: Pool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     table = _bucket_table(keys, n_buckets)
     bucket = np.empty(count, np.int16)
-    ordered, order = np.empty(count, np.int64), np.empty(count, np.int32)
+    ordered, order = empty(pool, count, np.int64), empty(pool, count, np.int32)
     bounds = partition(
         pool,
         count,

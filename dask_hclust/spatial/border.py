@@ -16,7 +16,7 @@ from dask_hclust.spatial.distance import key_of_gap, point_to_box
 from dask_hclust.spatial.knn import tighten
 from dask_hclust.spatial.plan import Plan
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
-from dask_hclust.spatial.tree import HIGH, LOW, ROOT, Tree, per_position
+from dask_hclust.spatial.tree import HIGH, LOW, ROOT, Tree, padded
 
 
 class Queries(NamedTuple):
@@ -77,8 +77,7 @@ def settle(pool: Pool, queries: Queries, halos: Rows, k: int, norm: int) -> np.n
 
 def _search(pool: Pool, tree: Tree, queries: Queries, k: int, used: np.ndarray) -> np.ndarray:
     grouped = build_tree(pool, queries.points, tree.norm)  # close queries then share a walk
-    bounds, result = per_position(grouped, 0.0), np.empty(len(queries.bounds))
-    bounds[: len(result)] = queries.bounds[grouped.index]
+    bounds, result = padded(pool, queries.bounds[grouped.index]), np.empty(len(queries.bounds))
     tighten(pool, grouped, tree, k, bounds, used)
     result[grouped.index] = bounds[: len(result)]
     return result

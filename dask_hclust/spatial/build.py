@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.runtime.arrays import kernel_ready, read_only
+from dask_hclust.runtime.arrays import concatenate, empty, kernel_ready, read_only
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
@@ -44,8 +44,8 @@ def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Grove:
     """Send the rows to their buckets, and grow a branch in each bucket that gets any."""
     points, numbers, plan = read_only(rows.points), read_only(rows.index), plan.for_kernels()
     n_points, n_axes = points.shape
-    coordinates = empty_coordinates(n_axes, n_points)
-    bucket, order = np.empty(n_points, np.int32), np.empty(n_points, np.int32)
+    coordinates = empty_coordinates(pool, n_axes, n_points)
+    bucket, order = np.empty(n_points, np.int32), empty(pool, n_points, np.int32)
     bounds = partition(
         pool,
         n_points,
@@ -72,7 +72,7 @@ def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Grove:
 def join_groves(pool: Pool, groves: Sequence[Grove]) -> Grove:
     """One grove from several that cover ascending ranges of buckets."""
     bounds = np.cumsum([0, *(len(grove.index) for grove in groves)])
-    coordinates = empty_coordinates(len(groves[0].coordinates), bounds[-1])
+    coordinates = empty_coordinates(pool, len(groves[0].coordinates), bounds[-1])
 
     def copy(number: int) -> None:
         start, stop = bounds[number : number + 2]
@@ -81,8 +81,8 @@ def join_groves(pool: Pool, groves: Sequence[Grove]) -> Grove:
     pool.map(copy, range(len(groves)))
     return Grove(
         coordinates,
-        np.concatenate([grove.index for grove in groves]),
-        np.concatenate([grove.counts for grove in groves]),
+        concatenate(pool, [grove.index for grove in groves]),
+        concatenate(pool, [grove.counts for grove in groves]),
         {bucket: branch for grove in groves for bucket, branch in grove.branches.items()},
     )
 

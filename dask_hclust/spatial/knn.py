@@ -21,7 +21,7 @@ _TRIAL_LEAVES = 8
 
 def core_keys(pool: Pool, tree: Tree, k: int) -> np.ndarray:
     """The key from each position to its k-th nearest point, itself included; padded."""
-    keys = per_position(tree, np.inf if k > 1 else 0.0)
+    keys = per_position(pool, tree, np.inf if k > 1 else 0.0)
     if k > 1:
         tighten(pool, tree, tree, k, keys)
     return keys

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 def sample_indices(n_points: int) -> np.ndarray:
     """One index from each of many equal runs, jittered so that periodic data does not alias."""
     smallest, largest = BUCKET_SIZES
-    bucket_size = min(max(n_points // 512, smallest), largest)
+    bucket_size = min(max(n_points // 256, smallest), largest)
     if n_points <= bucket_size:
         return np.empty(0, np.int64)
     run = bucket_size // SAMPLES_PER_BUCKET
@@ -56,9 +56,11 @@ def make_plan(sample: np.ndarray, indices: np.ndarray) -> Plan:
             samples.append(len(members))
             deepest = max(deepest, depth)
             continue
-        axis = int(np.ptp(columns, axis=1).argmax())
+        axis = int((columns.max(axis=1) - columns.min(axis=1)).argmax())
         cut, cut_index = _choose_cut(columns[axis], members)
-        right = (columns[axis] > cut) | ((columns[axis] == cut) & (members >= cut_index))
+        right = columns[axis] >= cut
+        if cut_index:
+            right &= (columns[axis] > cut) | (members >= cut_index)
         child = len(splits)
         splits[node] = (child, axis, cut, cut_index, -1)
         splits += splits[:1] * 2

@@ -30,7 +30,7 @@ class _Best(NamedTuple):
 
 def rank_tree(tree: Tree, ranks: np.ndarray) -> RankedTree:
     """`ranks` are whole numbers, by position."""
-    ranked = RankedTree(tree, per_position(tree, np.inf), np.empty(len(tree.nodes)))
+    ranked = RankedTree(tree, per_position(Pool(), tree, np.inf), np.empty(len(tree.nodes)))
     ranked.ranks[: len(ranks)] = ranks
     _find_lowest(ranked)
     return ranked
@@ -45,7 +45,7 @@ def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, 
     """By the queries' positions: (the key to the nearest point, its rank)."""
     queries = frozen(queries)
     ranked = RankedTree(frozen(ranked.tree), read_only(ranked.ranks), read_only(ranked.lowest))
-    best = _Best(per_position(queries, np.inf), per_position(queries, np.inf))
+    best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
     pool.map(
         lambda span: _search(queries, ranked, node_stack(ranked.tree), best, *span),
         walk_slices(pool, queries, 1),

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hclust.runtime.arrays import concatenate, empty, full
 from dask_hclust.runtime.jit import inline
 from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
@@ -31,16 +32,21 @@ class Tree(NamedTuple):
     norm: int
 
 
-def empty_coordinates(n_axes: int, n_points: int) -> np.ndarray:
+def empty_coordinates(pool: Pool, n_axes: int, n_points: int) -> np.ndarray:
     # An odd number of cache lines a row, or a point's coordinates compete for one cache set.
-    coordinates = np.empty((n_axes, 8 * ((n_points + LANES + 7) // 8 | 1)))
+    coordinates = empty(pool, (n_axes, 8 * ((n_points + LANES + 7) // 8 | 1)))
     coordinates[:, n_points:] = 0
     return coordinates
 
 
-def per_position(tree: Tree, value: float, dtype: type = np.float64) -> np.ndarray:
+def per_position(pool: Pool, tree: Tree, value: float) -> np.ndarray:
     """An array over positions, padded so that any leaf loads as lanes."""
-    return np.full(len(tree.index) + LANES, value, dtype)
+    return full(pool, len(tree.index) + LANES, value)
+
+
+def padded(pool: Pool, *parts: np.ndarray) -> np.ndarray:
+    """A copy of values by position, padded likewise."""
+    return concatenate(pool, parts, padding=LANES)
 
 
 def node_stack(tree: Tree) -> np.ndarray:

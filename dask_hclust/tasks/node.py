@@ -1,6 +1,5 @@
 """The single-node step of a fit: from the k-d tree and core keys to a rooted spanning tree."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,9 @@ from dask_hclust.mst.dense import dense_edges, suits_dense
 from dask_hclust.mst.graph import make_graph
 from dask_hclust.mst.memogfk import memogfk
 from dask_hclust.mst.seeds import find_basins
-from dask_hclust.runtime.arrays import elementwise
+from dask_hclust.runtime.arrays import concatenate, places_where
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.tree import Tree, per_position
+from dask_hclust.spatial.tree import Tree
 from dask_hclust.tasks.progress import Phases
 
 
@@ -44,12 +43,6 @@ class Spanning(NamedTuple):
     core: np.ndarray
 
 
-def padded_keys(tree: Tree, parts: Sequence[np.ndarray]) -> np.ndarray:
-    core = per_position(tree, 0.0)
-    np.concatenate(parts, out=core[: len(tree.index)])
-    return core
-
-
 def span(pool: Pool, phases: Phases, tree: Tree, core: np.ndarray, goal: Goal) -> Spanning:
     core_by_position = core[: len(tree.index)]
     with phases.phase("spanning tree"):
@@ -66,7 +59,8 @@ def span(pool: Pool, phases: Phases, tree: Tree, core: np.ndarray, goal: Goal) -
             graph = make_graph(pool, tree, core)
             basins = find_basins(pool, graph)
             edges = memogfk(pool, graph, basins)
-            seed_keys = elementwise(pool, np.asarray, core_by_position, np.float64)
+            seed_keys = concatenate(pool, [core_by_position])
             forest = Forest(basins.link, seed_keys, basins.basin, *edges)
-        rooted = root_at(forest, tree.index, int((tree.index == goal.start).argmax()))
+        [root] = places_where(pool, lambda a, b: tree.index[a:b] == goal.start, len(tree.index))
+        rooted = root_at(pool, forest, tree.index, root)
     return Spanning(rooted.parent, rooted.weight, tree.index, core_by_position)

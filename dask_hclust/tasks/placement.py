@@ -9,9 +9,10 @@ from dask.system import CPU_COUNT
 
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import Grove, graft, join_groves
+from dask_hclust.spatial.tree import padded
 from dask_hclust.tasks.cancel import task_pool
 from dask_hclust.tasks.cells import Layout
-from dask_hclust.tasks.node import Goal, Spanning, padded_keys, span
+from dask_hclust.tasks.node import Goal, Spanning, span
 from dask_hclust.tasks.progress import Phases
 from dask_hclust.tasks.scheduler import POLL_SECONDS, Scheduler, Worker, constant, task
 
@@ -52,7 +53,7 @@ def span_cells(
         groves.clear()
         tree = graft(pool, layout.plan, grove, layout.norm)
         del grove
-        core = padded_keys(tree, keys)
+        core = padded(pool, *keys)
         keys.clear()
     return span(pool, phases, tree, core, goal)
 

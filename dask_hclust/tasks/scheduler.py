@@ -41,7 +41,9 @@ def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
 
 def part(whole: Delayed, which: int) -> Delayed:
     """whole[which], as a task of its own, so that only that part is kept or moved."""
-    return task(_part, whole, which)
+    # Parts go first. Left waiting, each would read the whole back from a worker's spill file.
+    with dask.annotate(priority=1):
+        return task(_part, whole, which)
 
 
 def _part(whole: Any, which: int) -> Any:
@@ -130,12 +132,17 @@ class Scheduler:
                 except TimeoutError:
                     if on_poll is not None:
                         on_poll()
-            return self.client.gather(futures, direct=self.client.direct_to_workers)
+            return self.client.gather(futures, direct=self._gathers_directly())
         except BaseException:
             self.client.cancel(self._futures)
             raise
         finally:
             self._futures = []
+
+    def _gathers_directly(self) -> bool:
+        """Workers on other hosts may be reachable only through the scheduler."""
+        chosen = self.client.direct_to_workers
+        return self.is_on_this_host if chosen is None else chosen
 
     def _after_local_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
         done = len(state["finished"])

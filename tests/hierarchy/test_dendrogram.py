@@ -29,7 +29,7 @@ def ranked_tree(pool, shape, weights, n, rng):
     forest = loose_edges(ends[0].copy(), ends[1].copy(), WEIGHTS[weights](rng, n - 1))
     given = {frozenset(e): w for *e, w in zip(*ends.tolist(), forest.edge_weights, strict=True)}
     start = int(rng.integers(n))
-    ranked = sort_edges(pool, root_at(forest, np.arange(n, dtype=np.int32), start))
+    ranked = sort_edges(pool, root_at(pool, forest, np.arange(n, dtype=np.int32), start))
     assert dict(zip(map(frozenset, ranked.edges.tolist()), ranked.weights, strict=False)) == given
     assert (np.diff(ranked.weights) >= 0).all()
     return ranked, start

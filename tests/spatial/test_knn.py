@@ -39,7 +39,7 @@ def test_a_count_stands_for_that_many_rows(pool, method, k):
 def test_the_points_used_settle_other_queries(pool, method, shape, k):
     points, others = np.split(make(shape, 1300, 3), [1200])
     tree, queries = build_tree(pool, points, EUCLIDEAN), build_tree(pool, others, EUCLIDEAN)
-    bounds, used = per_position(queries, 0.3), np.zeros(len(points), bool)
+    bounds, used = per_position(pool, queries, 0.3), np.zeros(len(points), bool)
     knn.tighten(pool, queries, tree, k, bounds, used)
     for candidates in (points, points[tree.index[used]]):
         expected = np.minimum(kth_keys(others, candidates, k), 0.3)
@@ -59,4 +59,4 @@ def test_the_filter_loses_no_pair_that_float32_cannot_tell_apart(pool, method, s
 @pytest.mark.parametrize(("shape", "filters"), [("uniform", True), ("line", False)])
 def test_the_method_is_chosen_from_the_data(pool, shape, filters):
     tree = build_tree(pool, make(shape, 5000, 64), EUCLIDEAN)
-    assert (knn.walking_cost(pool, tree, tree, 5, per_position(tree, np.inf)) > 1) == filters
+    assert (knn.walking_cost(pool, tree, tree, 5, per_position(pool, tree, np.inf)) > 1) == filters

@@ -60,7 +60,8 @@ INTERRUPTED = """
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
     way, points = sys.argv[1], da.from_zarr(sys.argv[2])
-    options, busy = {"min_cluster_size": 50, "min_samples": 8, "n_threads": 2}, lambda: cancel._running
+    options = {"min_cluster_size": 50, "min_samples": 8, "n_threads": 2}
+    busy = lambda: cancel._running
     if way == "memory":
         points = points.compute()
     if way == "worker":

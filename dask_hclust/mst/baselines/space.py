@@ -46,7 +46,7 @@ def with_single_points(pool: Pool, tree: Tree, core: np.ndarray) -> Graph:
     n_points = len(tree.index)
     points = np.ascontiguousarray(tree.coordinates[:, :n_points].T)
     fine = build_tree(pool, points, tree.norm, leaf=1)
-    fine_core = per_position(fine, 0.0)
+    fine_core = per_position(pool, fine, 0.0)
     fine_core[:n_points] = core[fine.index]
     return make_graph(pool, fine, fine_core)
 
