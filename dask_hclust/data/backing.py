@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import shutil
 import tempfile
+import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -29,8 +31,8 @@ _OWNED: weakref.WeakValueDictionary[str, _TemporaryDirectory] = weakref.WeakValu
 def as_lazy(dataset: xr.Dataset, *, through_files: bool) -> xr.Dataset:
     """The dataset with its NumPy data variables Dask-backed, neither hashed nor copied.
 
-    The caller must not change the arrays afterwards. With `through_files`, large variables are
-    read from temporary files, so that a cluster on this host need not be sent them.
+    The caller must not change the arrays afterwards. With `through_files`, a large variable that
+    is sent to a cluster on this host goes by way of temporary files, and not in the graph.
     """
     plan = blocks.plan_chunks(dataset.variables.values())
     variables = {
@@ -38,53 +40,22 @@ def as_lazy(dataset: xr.Dataset, *, through_files: bool) -> xr.Dataset:
         for name, variable in dataset.data_vars.variables.items()
         if variable.chunks is None and isinstance(variable.dtype, np.dtype)
     }
-    sources: dict[Hashable, BlockSource] = {
-        name: _MemoryArray(variable.values) for name, variable in variables.items()
-    }
-    if through_files and (large := _too_large_for_a_graph(variables)):
-        try:
-            sources |= _write_files(large, plan)
-        except OSError as error:
-            warn(
-                f"Could not write the result to a temporary directory ({error}). It stays in "
-                "memory, and is sent to the cluster whenever it is read. Set Dask's "
-                "'temporary-directory' to a disk with room, or pass store=."
-            )
+    large = _too_large_for_a_graph(variables) if through_files else set()
     lazy = dataset.copy()
     for name, variable in variables.items():
-        lazy.variables[name].data = sources[name].to_dask(blocks.chunks_of(variable, plan))
+        array, chunks = variable.values, blocks.chunks_of(variable, plan)
+        source = _SharedArray(array, chunks) if name in large else _MemoryArray(array)
+        lazy.variables[name].data = source.to_dask(chunks)
     return lazy
 
 
-def _too_large_for_a_graph(
-    variables: Mapping[Hashable, xr.Variable],
-) -> dict[Hashable, xr.Variable]:
-    large, total = {}, 0
+def _too_large_for_a_graph(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
+    large, total = set(), 0
     for name, variable in sorted(variables.items(), key=lambda item: item[1].nbytes):
         total += variable.nbytes
         if total > _MAX_BYTES_IN_GRAPH and not variable.dtype.hasobject:
-            large[name] = variable
+            large.add(name)
     return large
-
-
-def _write_files(
-    variables: Mapping[Hashable, xr.Variable], plan: Mapping[Hashable, int]
-) -> dict[Hashable, _FileArray]:
-    directory = _TemporaryDirectory.create()
-    files = {name: _FileArray(directory, v.shape, v.dtype) for name, v in variables.items()}
-
-    def jobs() -> Iterator[Callable[[], None]]:
-        for name, variable in variables.items():
-            array = variable.values
-            for region in blocks.regions(array.shape, blocks.chunks_of(variable, plan)):
-                yield partial(files[name].write, region, blocks.view_of(array, region))
-
-    try:
-        blocks.run_in_threads(jobs())
-    except OSError:
-        shutil.rmtree(directory.path, ignore_errors=True)
-        raise
-    return files
 
 
 class _MemoryArray(BlockSource):
@@ -97,6 +68,34 @@ class _MemoryArray(BlockSource):
         view = blocks.view_of(self._array, region)
         view.flags.writeable = False
         return view
+
+
+class _SharedArray(_MemoryArray):
+    """Pickles as its files, which are written the first time: most variables are never sent."""
+
+    def __init__(self, array: np.ndarray, chunks: tuple[int, ...]) -> None:
+        super().__init__(array)
+        self._chunks, self._lock = chunks, threading.Lock()
+        self._stand_in: BlockSource | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            self._stand_in = self._stand_in or self._write_files()
+        return copy.copy, (self._stand_in,)
+
+    def _write_files(self) -> BlockSource:
+        try:
+            files = _FileArray(_TemporaryDirectory.create(), self.shape, self.dtype)
+            regions = blocks.regions(self.shape, self._chunks)
+            blocks.run_in_threads(partial(files.write, at, self.read(at)) for at in regions)
+        except OSError as error:
+            warn(
+                f"Could not write the result to a temporary directory ({error}). It stays in "
+                "memory, and is sent to the cluster whenever it is read. Set Dask's "
+                "'temporary-directory' to a disk with room, or pass store=."
+            )
+            return _MemoryArray(self._array)
+        return files
 
 
 class _FileArray(BlockSource):

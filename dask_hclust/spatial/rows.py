@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.runtime.arrays import read_only
-from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.plan import Plan, route
 
@@ -37,32 +36,26 @@ def deal(pool: Pool, plan: Plan, cell_of: np.ndarray, blocks: Sequence[Rows]) ->
     """The blocks' rows by cell, in their order. `cell_of` gives each bucket's cell."""
     plan, n_cells = plan.for_kernels(), int(cell_of[-1]) + 1
     plan = plan._replace(bucket=np.where(plan.bucket < 0, -1, cell_of[plan.bucket]))
-    blocks = [Rows._make(map(read_only, block)) for block in blocks]
-    cells = [np.empty(len(block.index), np.int32) for block in blocks]
-    sizes = np.zeros(n_cells, np.int64)
-    for block, cell in zip(blocks, cells, strict=True):
-        pool.run_in_order(route, len(cell), plan, block.points, block.index, cell, sizes)
-    total, n_axes = sizes.sum(), blocks[0].points.shape[1]
+    tallies = np.zeros((len(blocks), n_cells), np.int64)
+    chosen = []  # by block and cell
+    for block, tally in zip(blocks, tallies, strict=True):
+        points, index = read_only(block.points), read_only(block.index)
+        cell = np.empty(len(index), np.int32)
+        pool.run_in_order(route, len(cell), plan, points, index, cell, tally)
+        # NumPy sorts the narrowest integers by radix.
+        order = np.argsort(cell.astype(np.min_scalar_type(n_cells)), kind="stable")
+        chosen.append(np.split(order, np.cumsum(tally)[:-1]))
+    return pool.map(lambda rows: _collect(blocks, rows), list(zip(*chosen, strict=True)))
+
+
+def _collect(blocks: Sequence[Rows], chosen: Sequence[np.ndarray]) -> Rows:
+    """The chosen rows of each block, joined, with one copy."""
+    bounds = np.cumsum([0, *map(len, chosen)]).tolist()
+    total, n_axes = bounds[-1], blocks[0].points.shape[1]
     counts = np.empty(total if any(len(block.counts) for block in blocks) else 0, np.int32)
-    dealt = Rows(np.empty((total, n_axes)), np.empty(total, np.int32), counts)
-    ends = np.cumsum(sizes)
-    cursor = ends - sizes
-    for block, cell in zip(blocks, cells, strict=True):
-        pool.run_in_order(_move_rows, len(cell), block, cell, dealt, cursor)
-    # Copies, or the last piece to be used would keep all the others in memory.
-    spans = map(slice, ends - sizes, ends)
-    return [Rows._make(array[span].copy() for array in dealt) for span in spans]
-
-
-@kernel
-def _move_rows(
-    source: Rows, cell: np.ndarray, target: Rows, cursor: np.ndarray, start: int, stop: int
-) -> None:
-    for row in range(start, stop):
-        slot = cursor[cell[row]]
-        cursor[cell[row]] = slot + 1
-        target.index[slot] = source.index[row]
-        if len(source.counts):
-            target.counts[slot] = source.counts[row]
-        for axis in range(source.points.shape[1]):
-            target.points[slot, axis] = source.points[row, axis]
+    joined = Rows(np.empty((total, n_axes)), np.empty(total, np.int32), counts)
+    for block, rows, start, stop in zip(blocks, chosen, bounds, bounds[1:], strict=False):
+        for source, target in zip(block, joined, strict=True):
+            if len(source):
+                source.take(rows, axis=0, out=target[start:stop], mode="clip")  # "raise" buffers
+    return joined

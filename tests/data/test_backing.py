@@ -40,17 +40,30 @@ def scratch(tmp_path):
         yield tmp_path / "scratch"
 
 
+def sent(value):
+    return pickle.loads(pickle.dumps(value))
+
+
 @pytest.mark.parametrize("through_files", [False, True])
 def test_values_are_right_and_cannot_be_corrupted(result, scratch, through_files):
     expected = result.copy(deep=True)
     lazy = as_lazy(result, through_files=through_files)
     assert all(isinstance(variable.data, da.Array) for variable in lazy.data_vars.values())
     assert not result.chunks
-    assert scratch.exists() == through_files
     assert lazy.labels.data.name != as_lazy(result, through_files=False).labels.data.name
     for part in (lazy.labels, lazy.labels[:5], lazy.cluster_size, lazy.total):
         part.values[...] = 99
     xr.testing.assert_identical(lazy.compute(), expected)
+    assert not scratch.exists()
+    xr.testing.assert_identical(sent(lazy).compute(), expected)
+    assert scratch.exists() == through_files
+
+
+def test_only_a_variable_that_is_sent_is_written_and_only_once(result, scratch):
+    lazy = as_lazy(result, through_files=True)
+    for _ in range(2):
+        sent(lazy.labels)
+    assert sum(path.stat().st_size for path in scratch.glob("*/*")) == result.labels.nbytes
 
 
 def test_memory_is_not_copied(result):
@@ -64,7 +77,7 @@ def test_memory_is_not_copied(result):
 
 def test_the_directory_goes_with_the_last_array(result, scratch):
     derived = as_lazy(result, through_files=True).labels.data + 1
-    copy = pickle.loads(pickle.dumps(derived))
+    copy = sent(derived)
     assert len(pickle.dumps(derived)) < 10_000
     del derived
     gc.collect()
@@ -76,7 +89,8 @@ def test_the_directory_goes_with_the_last_array(result, scratch):
 
 @pytest.mark.parametrize("lost", [False, True])
 def test_a_vanished_file_is_named(result, scratch, lost):
-    lazy = as_lazy(result, through_files=True)
+    kept = as_lazy(result, through_files=True)
+    lazy = sent(kept)
     for path in scratch.glob("*/*"):
         path.write_bytes(bytes(8))
         if lost:
@@ -91,7 +105,8 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
 
     monkeypatch.setattr(backing._FileArray, "write", full)
     with pytest.warns(UserWarning, match="No space left.*stays in memory"):
-        lazy = as_lazy(result, through_files=True)
+        lazy = sent(as_lazy(result, through_files=True))
+    gc.collect()
     assert not list(scratch.iterdir())
     xr.testing.assert_identical(lazy.compute(), result)
 
@@ -99,10 +114,11 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
 @pytest.mark.slow
 def test_the_directory_goes_at_exit(scratch):
     code = (
-        "import os, sys, dask, numpy as np, xarray as xr;"
+        "import os, pickle, sys, dask, numpy as np, xarray as xr;"
         "from dask_hclust.data.backing import as_lazy;"
         "dask.config.set({'temporary-directory': sys.argv[1]});"
         "kept = as_lazy(xr.Dataset({'a': ('x', np.ones(10**6))}), through_files=True);"
+        "pickle.dumps(kept);"
         "assert os.listdir(sys.argv[1])"
     )
     subprocess.run([sys.executable, "-c", code, scratch], check=True)
