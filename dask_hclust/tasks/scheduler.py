@@ -1,6 +1,7 @@
 """The active Dask scheduler, local or distributed, behind the few steps that a fit needs."""
 
 import functools
+import itertools
 import os
 import socket
 import tempfile
@@ -132,17 +133,26 @@ class Scheduler:
                 except TimeoutError:
                     if on_poll is not None:
                         on_poll()
-            return self.client.gather(futures, direct=self._gathers_directly())
+            return self._gather(futures)
         except BaseException:
             self.client.cancel(self._futures)
             raise
         finally:
             self._futures = []
 
-    def _gathers_directly(self) -> bool:
-        """Workers on other hosts may be reachable only through the scheduler."""
-        chosen = self.client.direct_to_workers
-        return self.is_on_this_host if chosen is None else chosen
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        """In batches, as a worker loads all that it is asked for at once, spilled or not."""
+        direct = self.client.direct_to_workers
+        if direct is None:  # workers on other hosts may be reachable only through the scheduler
+            direct = self.is_on_this_host
+        room = min((w.memory_limit // 16 for w in self.workers() if w.memory_limit), default=2**62)
+        sizes = self.client.nbytes([future.key for future in futures], summary=False)
+        ends = itertools.accumulate(sizes[future.key] for future in futures)
+        values = []
+        for _, batch in itertools.groupby(futures, lambda _: next(ends) // room):
+            self._phases.advance(len(values), len(futures))
+            values += self.client.gather(list(batch), direct=direct)
+        return values
 
     def _after_local_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
         done = len(state["finished"])

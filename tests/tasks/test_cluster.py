@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import dask_hclust as dh
 from dask_hclust.tasks import placement, progress
-from dask_hclust.tasks.scheduler import Scheduler
+from dask_hclust.tasks.scheduler import Scheduler, part, task
 from tests.shapes import assert_same_result, make
 
 pytestmark = pytest.mark.slow
@@ -86,6 +86,29 @@ def test_a_workers_own_limit_is_checked_before_the_heavy_work(client):
     points = da.ones((10**7, 3), chunks=(10**5, 3))
     with pytest.raises(MemoryError, match=r"needs about 1\.\d GiB in worker .* limit is 1\.0 GiB"):
         dh.hdbscan(points, mst_on=address_of(client, "small"))
+
+
+def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, monkeypatch):
+    asked, gather = [], client.gather
+
+    def counting(futures, **options):
+        asked.append(len(futures))
+        return gather(futures, **options)
+
+    monkeypatch.setattr(client, "gather", counting)
+    tasks = [task(np.full, 24 << 20, number, "i1") for number in range(8)]
+    values, _ = Scheduler(None, progress.Phases()).run(tasks)
+    assert [value[0] for value in values] == list(range(8))
+    assert max(asked) <= 3
+
+
+def test_parts_run_before_other_tasks(client):
+    [future], _ = Scheduler(None, progress.Phases()).submit([part(task(range, 3), 1)])
+    assert future.result() == 1
+    priority = client.run_on_scheduler(
+        lambda key, dask_scheduler: dask_scheduler.tasks[key].priority, future.key
+    )
+    assert priority[0] < 0
 
 
 def test_progress_on_a_worker_reaches_the_client(client, monkeypatch):
