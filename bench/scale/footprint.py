@@ -1,5 +1,6 @@
 """Peak memory of a fit in memory, each in a new process, beside `estimate_memory`."""
 
+import ctypes
 import warnings
 
 import dask_hclust as dh
@@ -21,6 +22,7 @@ def measure(name: str, min_samples: int) -> list[str]:
     dh.hdbscan(datasets.make("3D-skewed-50k"))
     dh.hdbscan(datasets.make("64D-uniform-2k"))
     points = datasets.make(name)
+    ctypes.CDLL(None).malloc_trim(0)  # or the fit reuses what making the set left behind
     interpreter = resident_bytes() - points.nbytes
     reset_peak()
     dh.hdbscan(points, min_samples=min_samples, min_cluster_size=100)
