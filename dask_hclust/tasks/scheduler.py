@@ -5,6 +5,7 @@ import itertools
 import os
 import socket
 import tempfile
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from dask.task_spec import DataNode
 
 from dask_hclust.tasks.progress import Phases
 
-POLL_SECONDS = 0.2
+POLL_SECONDS, _NAP_SECONDS = 0.2, 0.01
 
 
 class Worker(NamedTuple):
@@ -120,19 +121,18 @@ class Scheduler:
 
     def collect(self, futures: list[Any], on_poll: Callable[[], None] | None = None) -> list[Any]:
         """Wait for futures, showing progress. A failure or an interrupt cancels the step."""
-        from distributed import wait
-
+        # Not `distributed.wait`: its timeouts leave cycles that keep our callers' frames, and
+        # with them gigabytes of futures and arrays, until the garbage collector happens to run.
         try:
-            while pending := [future for future in futures if not future.done()]:
+            next_poll = time.monotonic() + POLL_SECONDS
+            while n_pending := sum(not future.done() for future in futures):
                 if failed := [future for future in futures if future.status == "error"]:
                     failed[0].result()
-                self._phases.advance(len(futures) - len(pending), len(futures))
-                try:
-                    with self.client.as_current():  # it need not be the default one
-                        wait(pending, timeout=POLL_SECONDS)
-                except TimeoutError:
-                    if on_poll is not None:
-                        on_poll()
+                self._phases.advance(len(futures) - n_pending, len(futures))
+                time.sleep(_NAP_SECONDS)
+                if on_poll is not None and time.monotonic() >= next_poll:
+                    on_poll()
+                    next_poll = time.monotonic() + POLL_SECONDS
             return self._gather(futures)
         except BaseException:
             self.client.cancel(self._futures)

@@ -10,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import dask_hclust as dh
+from dask_hclust.pipeline.fit import Fit
 from dask_hclust.tasks import placement, progress
 from dask_hclust.tasks.scheduler import Scheduler, part, task
 from tests.shapes import assert_same_result, make
@@ -27,6 +28,14 @@ def client(commanded_client):
 def address_of(client, name):
     workers = client.scheduler_info()["workers"]
     return next(address for address, worker in workers.items() if worker["name"] == name)
+
+
+def tasks_left(client):
+    for _ in range(200):
+        if not (left := client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))):
+            break
+        time.sleep(0.05)
+    return left
 
 
 def spans_run_by(client):
@@ -132,11 +141,21 @@ def test_an_error_in_a_task_is_the_callers_and_leaves_nothing_behind(client):
     with pytest.raises(ValueError, match="vanish"):
         dh.hdbscan(da.from_array(make("blobs", 900, 2) * 1e-170, chunks=200))
     gc.collect()
-    for _ in range(200):
-        if not (left := client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))):
-            break
-        time.sleep(0.05)
-    assert not left
+    assert not tasks_left(client)
+
+
+def test_the_workers_let_go_before_the_hierarchy_needs_the_room(client, stored, monkeypatch):
+    left = []
+    monkeypatch.setattr(Fit, "add_dendrogram", lambda _: left.append(tasks_left(client)) or 1 / 0)
+    monkeypatch.setattr("dask_hclust.tasks.scheduler.POLL_SECONDS", 0.001)
+    gc.collect()
+    gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            dh.hdbscan(stored[0], **OPTIONS)
+    finally:
+        gc.enable()
+    assert left == [0]
 
 
 def test_a_store_rewritten_between_two_fits(client, tmp_path):
