@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import platform
+import signal
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -31,20 +32,32 @@ def peak_bytes() -> int:
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
-def isolated(job: Callable[..., Any], *arguments: Any, limit: float | None = None) -> Any:
-    """job(*arguments) in a new process, or None if that dies or takes over `limit` seconds."""
+def isolated(job: Callable[..., Any], *arguments: Any) -> Any:
+    """job(*arguments) in a new process, or None if that ran into the limit of `timed_within`."""
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_send_outcome, args=(sender, job, arguments))
     process.start()
     sender.close()
     try:
-        return receiver.recv() if receiver.poll(limit) else None
+        return receiver.recv()
     except EOFError:
+        process.join()
+        if process.exitcode != -signal.SIGALRM:
+            raise RuntimeError(f"{job.__name__} ended with status {process.exitcode}") from None
         return None
     finally:
         process.kill()
         process.join()
+
+
+def timed_within(limit: float, job: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Ends the process after `limit` seconds, even inside compiled code."""
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        return timed(job, *arguments)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _send_outcome(sender: Any, job: Callable[..., Any], arguments: Sequence[Any]) -> None:

@@ -7,7 +7,6 @@ compiles it. A tree that does not weigh what ours does is marked with its relati
 """
 
 import argparse
-import signal
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import datasets
-from bench.measure import hardware, isolated, peak_bytes, print_table, reset_peak, timed
+from bench.measure import hardware, isolated, peak_bytes, print_table, reset_peak, timed_within
 
 Fit = tuple[float, dict[str, float]]  # the tree's weight, and the seconds of each phase
 
@@ -70,9 +69,7 @@ def measure(fit: Callable[[np.ndarray], Fit], name: str, limit: int) -> Run:
     points = datasets.load(name)
     fit(points[: 40_000 if fit is dask_hclust else 2000].copy())
     reset_peak()
-    signal.alarm(limit)  # ends the process, even inside compiled code
-    seconds, (weight, phases) = timed(fit, points)
-    signal.alarm(0)
+    seconds, (weight, phases) = timed_within(limit, fit, points)
     return Run(seconds, peak_bytes(), weight, phases)
 
 

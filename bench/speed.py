@@ -18,10 +18,11 @@ import quitefastmst
 
 import dask_hclust as dh
 from bench import datasets
-from bench.measure import hardware, isolated, print_table, timed
+from bench.measure import hardware, isolated, print_table, timed, timed_within
 
 # A peer is stopped once it has taken this many times as long as we did.
-PATIENCE = 6
+PATIENCE = 5
+PEERS = ["quitefastmst", "scikit-learn", "scikit-learn-brute"]
 
 
 def ours(points: np.ndarray, min_samples: int) -> np.ndarray:
@@ -104,24 +105,23 @@ def embedding(kind: str, n: int, d: int) -> np.ndarray:
     return rng.standard_normal((40, d))[label] + noise * rng.uniform(0.3, 0.8, (40, 1))[label]
 
 
-def embedding_peer(name: str, case: tuple[str, int, int]) -> float:
+def embedding_peer(name: str, case: tuple[str, int, int], limit: float) -> float:
     from sklearn.cluster import HDBSCAN
 
-    points = embedding(*case)
-    if name == "quitefastmst":
-        return timed(quitefastmst.mst_euclid, points, 9)[0]
-    if name == "quitefastmst, brute":
-        return timed(quitefastmst.mst_euclid, points, 9, algorithm="brute")[0]
-    options = {"algorithm": "brute", "n_jobs": -1} if name.endswith("brute") else {}
-    return timed(HDBSCAN(min_samples=10, min_cluster_size=100, copy=True, **options).fit, points)[0]
+    options = {"min_samples": 10, "min_cluster_size": 100, "n_jobs": -1, "copy": True}
+    jobs = {
+        "quitefastmst": lambda points: peer(points, 10),
+        "scikit-learn": HDBSCAN(**options).fit,
+        "scikit-learn-brute": HDBSCAN(**options, algorithm="brute").fit,  # stores all pairs
+    }
+    return timed_within(limit, jobs[name], embedding(*case))[0]
 
 
 def embeddings(n_rows: int, features: list[int], peers: list[str]) -> None:
     def rows() -> Iterator[list[str]]:
         for case in [(kind, n_rows, d) for d in features for kind in ("clustered", "noise")]:
             our_time, _ = timed(ours, embedding(*case), 10)
-            limit = PATIENCE * our_time
-            times = [isolated(embedding_peer, name, case, limit=limit + 5) for name in peers]
+            times = [isolated(embedding_peer, name, case, PATIENCE * our_time) for name in peers]
             ratios = [f"{t / our_time:.1f}x" if t else f"over {PATIENCE}x" for t in times]
             yield [f"{case[0]}, {n_rows:,} x {case[2]}", f"{our_time:.1f}", *ratios]
 
@@ -137,7 +137,7 @@ def main() -> None:
     parser.add_argument("--chart", type=Path)
     parser.add_argument("--rows", type=int, default=20_000, help="of the embeddings")
     parser.add_argument("--features", type=int, nargs="+", default=[64, 384, 768])
-    parser.add_argument("--peers", nargs="+", default=["quitefastmst", "scikit-learn"])
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", ".*pile of equal rows")
     for warm_up in (datasets.make("3D-skewed-50k"), embedding("noise", 2000, 64)):

@@ -1,7 +1,7 @@
 """The spanning tree of data that no k-d tree prunes: Boruvka rounds over filtered pairs.
 
-A round finds each component's lightest edge out. Once components are few, a last round
-finds the lightest edge between every two of them.
+A round finds each component's lightest edge out. Once components are few, and if rounds
+are dear, a last one finds the lightest edge between every two of them.
 """
 
 from typing import NamedTuple
@@ -26,14 +26,21 @@ from dask_hclust.spatial.sketch import (
     rows_per_slice,
     serial_blas,
 )
-from dask_hclust.spatial.tree import Tree
+from dask_hclust.spatial.tree import Tree, padded
 
 _FEW_COMPONENTS = 512
+_Found = tuple[np.ndarray, int]  # candidate edges, and how many pairs were filtered for them
+
+
+class _Arranged(NamedTuple):
+    """The points, in an order that suits a round."""
+
+    order: np.ndarray
+    sketch: Sketch
+    core: np.ndarray  # padded
 
 
 class _Round(NamedTuple):
-    """The points, in the order that suits the round; padded."""
-
     sketch: Sketch
     core: np.ndarray
     component: np.ndarray  # numbered from 0
@@ -47,13 +54,18 @@ def suits_dense(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> bool:
 def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> Edges:
     n_points = len(tree.index)
     component, n_components = np.arange(n_points, dtype=np.int32), n_points
-    joined = [np.empty(0, CANDIDATE)]
+    joined, n_filtered = [np.empty(0, CANDIDATE)], 0
+    by_core = _arrange(pool, tree, core, np.argsort(core[:n_points], kind="stable"))
     with serial_blas():
         while n_components > 1:
-            if n_components <= min(_FEW_COMPONENTS, n_points // 64):
-                found = _between_all(pool, tree, core, component, n_components)
+            are_few = n_components <= min(_FEW_COMPONENTS, n_points // 64)
+            if are_few and n_filtered > n_points**2 // 8:  # that round filters half of all pairs
+                del by_core
+                points = _arrange(pool, tree, core, np.argsort(component, kind="stable"))
+                rows = np.arange(n_points)
+                found, _ = _search(pool, points, component, rows, n_partners=n_components)
             else:
-                found = _lightest_out(pool, tree, core, component)
+                found, n_filtered = _lightest_out(pool, by_core, component)
             ends = component[found["u"]].astype(np.int64), component[found["v"]]
             found["pair"] = ends[0] << 32 | ends[1]
             sets, roots = singletons(n_components), np.empty(n_components, np.int32)
@@ -64,43 +76,34 @@ def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> Edges:
     return as_edges(pool, joined)
 
 
-def _lightest_out(pool: Pool, tree: Tree, core: np.ndarray, component: np.ndarray) -> np.ndarray:
+def _lightest_out(pool: Pool, by_core: _Arranged, component: np.ndarray) -> _Found:
     """The lightest edge out of each component but the largest, which can wait to be found."""
-    order = np.argsort(core[: len(component)], kind="stable")  # dense first, to stop early
-    points = _arrange(pool, tree, core, component, order)
-    rows = np.argsort(component[order], kind="stable")
-    rows = rows[points.component[rows] != np.bincount(component).argmax()]
-    found = _search(pool, points, order, rows, n_partners=1)
+    arranged = component[by_core.order]
+    rows = np.argsort(arranged, kind="stable")
+    rows = rows[arranged[rows] != np.bincount(component).argmax()]
+    found, n_filtered = _search(pool, by_core, component, rows, n_partners=1)
     found = found[np.argsort(found["key"], kind="stable")]
-    return found[np.unique(component[found["u"]], return_index=True)[1]]
+    return found[np.unique(component[found["u"]], return_index=True)[1]], n_filtered
 
 
-def _between_all(
-    pool: Pool, tree: Tree, core: np.ndarray, component: np.ndarray, n_components: int
-) -> np.ndarray:
-    order = np.argsort(component, kind="stable")
-    points = _arrange(pool, tree, core, component, order)
-    return _search(pool, points, order, np.arange(len(order)), n_partners=n_components)
-
-
-def _arrange(
-    pool: Pool, tree: Tree, core: np.ndarray, component: np.ndarray, order: np.ndarray
-) -> _Round:
-    padded = (np.pad(values[order], (0, LANES)) for values in (core, component))
-    return _Round(make_sketch(pool, tree, tree, order), *padded)
+def _arrange(pool: Pool, tree: Tree, core: np.ndarray, order: np.ndarray) -> _Arranged:
+    return _Arranged(order, make_sketch(pool, tree, tree, order), padded(pool, core[order]))
 
 
 def _search(
-    pool: Pool, points: _Round, order: np.ndarray, rows: np.ndarray, n_partners: int
-) -> np.ndarray:
+    pool: Pool, arranged: _Arranged, component: np.ndarray, rows: np.ndarray, n_partners: int
+) -> _Found:
     """For each slice of rows and component in it, the lightest edge to any or to each other.
 
-    With one partner the points ascend by core key; with more, by component.
+    With one partner the points ascend by core key, so a row can stop early; with more, by
+    component.
     """
+    order = arranged.order
+    points = _Round(arranged.sketch, arranged.core, padded(pool, component[order]))
     n_points, n_axes = points.sketch.points.shape
 
-    def search(span: tuple[int, int]) -> np.ndarray:
-        active = rows[slice(*span)]
+    def search(span: tuple[int, int]) -> _Found:
+        active, n_filtered = rows[slice(*span)], 0
         owners, slot = np.unique(points.component[active], return_inverse=True)
         best = np.zeros((len(owners), n_partners), CANDIDATE)
         best["key"] = np.inf
@@ -116,12 +119,14 @@ def _search(
                 rounded, stop = points.sketch.rounded[active], min(start + TILE, n_points)
                 tile = products(rounded, points.sketch, start, stop)
                 _offer_tile(points, active, slot, start, tile, best)
-        return best[best["key"] < np.inf]
+                n_filtered += tile.size
+        return best[best["key"] < np.inf], n_filtered
 
     height = rows_per_slice(n_points, n_axes)
-    found = np.concatenate(pool.map(search, pool.slices(len(rows), height, height)))
+    parts, counts = zip(*pool.map(search, pool.slices(len(rows), height, height)), strict=True)
+    found = np.concatenate(parts)
     found["u"], found["v"] = order[found["u"]], order[found["v"]]
-    return found
+    return found, sum(counts)
 
 
 @kernel

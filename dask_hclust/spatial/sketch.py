@@ -61,7 +61,7 @@ def make_sketch(pool: Pool, tree: Tree, frame: Tree, order: np.ndarray | None = 
 
 def rows_per_slice(n_columns: int, n_axes: int) -> int:
     """Enough for the product to be fast, and no more, so that a slice ends soon."""
-    return min(max((1 << 33) // (n_columns * n_axes), 32), 256)
+    return min(max((1 << 33) // (n_columns * n_axes), 32), 256 if n_axes < 256 else 512)
 
 
 def products(rows: np.ndarray, columns: Sketch, start: int, stop: int) -> np.ndarray:

@@ -148,7 +148,7 @@ class Scheduler:
         room = min((w.memory_limit // 16 for w in self.workers() if w.memory_limit), default=2**62)
         sizes = self.client.nbytes([future.key for future in futures], summary=False)
         ends = itertools.accumulate(sizes[future.key] for future in futures)
-        values = []
+        values: list[Any] = []
         for _, batch in itertools.groupby(futures, lambda _: next(ends) // room):
             self._phases.advance(len(values), len(futures))
             values += self.client.gather(list(batch), direct=direct)

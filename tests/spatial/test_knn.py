@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dask_hclust.spatial import knn
+from dask_hclust.spatial import dense_search, knn
 from dask_hclust.spatial.build import build_tree
 from dask_hclust.spatial.norms import EUCLIDEAN
 from dask_hclust.spatial.tree import per_position
@@ -11,6 +11,7 @@ from tests.shapes import NORMS, SHAPES, all_keys, kth_keys, make
 @pytest.fixture(params=["tree", "dense"])
 def method(request, monkeypatch):
     monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0 * (request.param == "dense"))
+    monkeypatch.setattr(dense_search, "_SQUARE", 64)
     return request.param
 
 
