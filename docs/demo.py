@@ -19,7 +19,7 @@ def make_points(n_points: int = 1_000_000, n_blobs: int = 12) -> np.ndarray:
 
 
 def main() -> None:
-    cluster = LocalCluster(2, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None)
     with tempfile.TemporaryDirectory() as folder, cluster, Client(cluster):
         path = Path(folder, "points.zarr")
         zarr.create_array(path, data=make_points(), chunks=(125_000, 3))

@@ -217,7 +217,9 @@ def test_answers_from_a_cluster_are_quiet_and_outlive_it():
 
     result = dh.hdbscan(points, min_cluster_size=2000, min_samples=5)
     expected = ask(result, POINTS)
-    cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     strict = dask.config.set({"distributed.admin.large-graph-warning-threshold": "2MB"})
     with cluster, Client(cluster), strict, warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")

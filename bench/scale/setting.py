@@ -36,7 +36,7 @@ def generate_zarr(path: Path, n_chunks: int, pile: float = 0.0) -> Path:
 @contextlib.contextmanager
 def warm_cluster(**options: Any) -> Iterator[Client]:
     """Two workers that have loaded the kernels."""
-    cluster = LocalCluster(2, host="127.0.0.1", dashboard_address=None, **options)
+    cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None, **options)
     with cluster, Client(cluster) as client:
         for _ in range(2):
             dh.hdbscan(da.random.default_rng(0).random((200_000, 3), chunks=(50_000, 3)))

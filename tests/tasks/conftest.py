@@ -1,5 +1,6 @@
 """Real clusters on 127.0.0.1."""
 
+import contextlib
 import json
 import subprocess
 import sys
@@ -24,7 +25,9 @@ def stored(tmp_path_factory):
 @pytest.fixture(scope="module")
 def local_client():
     with (
-        LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -32,6 +35,18 @@ def local_client():
 
 @pytest.fixture(scope="module")
 def commanded_client(tmp_path_factory):
+    with commanded_cluster(tmp_path_factory) as client:
+        yield client
+
+
+@pytest.fixture
+def expendable_client(tmp_path_factory):
+    with commanded_cluster(tmp_path_factory) as client:
+        yield client
+
+
+@contextlib.contextmanager
+def commanded_cluster(tmp_path_factory):
     """`dask scheduler`, and two `dask worker` commands named small and large."""
     file = tmp_path_factory.mktemp("cluster") / "scheduler.json"
     common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", file]

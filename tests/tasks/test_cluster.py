@@ -51,7 +51,9 @@ def spans_run_by(client):
 @pytest.mark.filterwarnings("error:Sending large graph")
 def test_a_result_reads_quietly_and_outlives_its_local_cluster(stored):
     path, expected = stored
-    cluster = LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster) as client:
         result = dh.hdbscan(path, **OPTIONS)
         assert_same_result(result.compute(), expected)

@@ -28,7 +28,7 @@ def run_python(code, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", ["deal", "search", "answer", "span"])
-def test_a_killed_worker_changes_nothing(local_client, stored, tmp_path, victim):
+def test_a_killed_worker_changes_nothing(expendable_client, stored, tmp_path, victim):
     marker = tmp_path / "killed"
 
     class KillOnce(WorkerPlugin):
@@ -41,14 +41,10 @@ def test_a_killed_worker_changes_nothing(local_client, stored, tmp_path, victim)
                 os.kill(os.getpid(), signal.SIGKILL)
 
     path, expected = stored
-    local_client.wait_for_workers(2, timeout=120)
-    local_client.register_plugin(KillOnce(), name="kill")
-    try:
-        with dask.config.set(scheduler=local_client):
-            result = dh.hdbscan(path, mst_on="worker" if victim == "span" else "auto", **OPTIONS)
-    finally:
-        local_client.unregister_worker_plugin("kill")
-    assert marker.exists()
+    expendable_client.register_plugin(KillOnce(), name="kill")
+    with dask.config.set(scheduler=expendable_client):
+        result = dh.hdbscan(path, mst_on="worker" if victim == "span" else "auto", **OPTIONS)
+    assert len(expendable_client.nthreads()) == 1
     assert_same_result(result, expected)
 
 
@@ -117,7 +113,6 @@ def test_a_cancelled_task_stops_between_slices(local_client, tmp_path):
 
     from distributed import Event
 
-    local_client.wait_for_workers(2, timeout=120)
     started, worker = Event("started", client=local_client), next(iter(local_client.nthreads()))
     future = local_client.submit(endless, started, workers=[worker])
     assert started.wait(120)
