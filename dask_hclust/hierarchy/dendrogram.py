@@ -70,10 +70,8 @@ def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.nd
     first. That completes the block's subtrees, and threads share out the later dominators.
     """
     n_edges = len(dominator) - 1
-    subtrees, before = (
-        full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE),
-        empty(pool, n_edges, _SUBTREE),
-    )
+    subtrees = full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE)
+    before = empty(pool, n_edges, _SUBTREE)
     if pool.n_threads < _FEWEST_MERGING_THREADS:
         pool.run_in_order(_merge, n_edges, dominator, subtrees, before, 0, n_edges + 1)
         return subtrees, before

@@ -59,7 +59,7 @@ def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> Edges:
     with serial_blas():
         while n_components > 1:
             are_few = n_components <= min(_FEW_COMPONENTS, n_points // 64)
-            if are_few and n_filtered > n_points**2 // 8:  # that round filters half of all pairs
+            if are_few and n_filtered > n_points**2 // 8:  # a last round filters half of them
                 del by_core
                 points = _arrange(pool, tree, core, np.argsort(component, kind="stable"))
                 rows = np.arange(n_points)

@@ -6,6 +6,7 @@ from scipy.cluster.hierarchy import is_valid_linkage, leaves_list
 
 from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.hierarchy.rooting import loose_edges, root_at
+from dask_hclust.runtime.pool import Pool
 
 PARENTS = {
     "path": lambda rng, child: child - 1,
@@ -80,10 +81,13 @@ def test_top_down_equals_union_find_and_prim(pool, short_slices, shape, weights)
             np.testing.assert_array_equal(leaves_list(linkage), ordering)
 
 
-@pytest.mark.parametrize("shape", ["path", "broom"])
-def test_threads_that_race_on_long_paths_agree_with_one(pool, shape):
-    linkages = []
-    for levels in (0, 4):
-        ranked, _ = ranked_tree(pool, shape, "random", 100_000, np.random.default_rng(1))
-        linkages.append(build_dendrogram(pool, ranked, levels).linkage)
-    np.testing.assert_array_equal(*linkages)
+@pytest.mark.parametrize(
+    ("shape", "weights"), [("path", "random"), ("broom", "random"), ("path", "falling")]
+)
+def test_threads_that_race_on_long_paths_agree_with_one(pool, shape, weights):
+    dendrograms = []
+    for threads, levels in [(Pool(1), 0), (pool, 4)]:
+        ranked, _ = ranked_tree(pool, shape, weights, 100_000, np.random.default_rng(1))
+        dendrograms.append(build_dendrogram(threads, ranked, levels))
+    for sequential, parallel in zip(*dendrograms, strict=True):
+        np.testing.assert_array_equal(sequential, parallel)
