@@ -7,9 +7,9 @@ Every submodule is internal.
 import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
-from dask_hclust.any_tree import dendrogram
 from dask_hclust.api import core_distances, emst, estimate_memory, hdbscan, optics, single_linkage
-from dask_hclust.data.store import StoreError, open_result
+from dask_hclust.fit.any_tree import dendrogram
+from dask_hclust.store import StoreError, open_result
 
 __version__ = "0.1.0"
 # HDBSCAN is not listed, so that `import *` works without scikit-learn.

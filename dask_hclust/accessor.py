@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.data.inputs import FeatureDim
-from dask_hclust.data.store import save_result
-from dask_hclust.pipeline.options import true_or_false
-from dask_hclust.pipeline.variables import cluster_arrays
-from dask_hclust.queries import cutting, selecting
-from dask_hclust.queries.backends import local_pool
-from dask_hclust.queries.selecting import Keep
-from dask_hclust.queries.stored import read_hierarchy
+from dask_hclust.analysis import cutting, selecting
+from dask_hclust.analysis.selecting import Keep
+from dask_hclust.fit.variables import cluster_arrays
+from dask_hclust.inputs.convert import FeatureDim
+from dask_hclust.options import true_or_false
+from dask_hclust.result.loading import local_pool
+from dask_hclust.result.reader import read_hierarchy
+from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +53,8 @@ class HclustAccessor:
             allow_single_cluster=allow_single_cluster,
         )
         with local_pool() as pool:
-            _, numbers, ordering, profile = hierarchy = read_hierarchy(pool, self._result)
-            arrays = cluster_arrays(pool, profile, ordering, numbers, options)
+            _, numbers, ordering, plot = hierarchy = read_hierarchy(pool, self._result)
+            arrays = cluster_arrays(pool, plot, ordering, numbers, options)
         return selecting.with_selection(self._result, hierarchy, arrays, options)
 
     def sweep(
@@ -80,10 +80,10 @@ class HclustAccessor:
             allow_single_cluster=allow_single_cluster,
         )
         with local_pool() as pool:
-            _, numbers, ordering, profile = hierarchy = read_hierarchy(pool, self._result)
+            _, numbers, ordering, plot = hierarchy = read_hierarchy(pool, self._result)
             labels = np.empty((len(steps), numbers.n_rows), np.int32)
             for line, options in zip(labels, steps, strict=True):
-                line[:] = cluster_arrays(pool, profile, ordering, numbers, options)["labels"]
+                line[:] = cluster_arrays(pool, plot, ordering, numbers, options)["labels"]
         return selecting.sweep_table(self._result, hierarchy, steps, labels)
 
     def cut(
@@ -121,9 +121,9 @@ class HclustAccessor:
         feature_dim
             As in `hdbscan`, for whichever of the two has named dimensions.
         """
-        from dask_hclust.queries import assigning  # dask.array is slow to import
+        from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return assigning.predict(self._result, new, fitted, feature_dim)
+        return predicting.predict(self._result, new, fitted, feature_dim)
 
     def nearest_cluster(
         self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
@@ -133,9 +133,9 @@ class HclustAccessor:
         Without `new` it answers for the fitted rows: noise gets a cluster, and the rest keep
         theirs. The arguments are those of `predict`.
         """
-        from dask_hclust.queries import assigning  # dask.array is slow to import
+        from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return assigning.nearest_cluster(self._result, new, fitted, feature_dim)
+        return predicting.nearest_cluster(self._result, new, fitted, feature_dim)
 
     def membership(
         self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
@@ -146,9 +146,9 @@ class HclustAccessor:
         -2 or -3. Without `new` it answers for the fitted rows. If the result or `new` is lazy,
         the table is computed chunk by chunk when it is read. The arguments are those of `predict`.
         """
-        from dask_hclust.queries import assigning  # dask.array is slow to import
+        from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return assigning.membership(self._result, new, fitted, feature_dim)
+        return predicting.membership(self._result, new, fitted, feature_dim)
 
     def save(self, store: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Save the result as Zarr at a path or an fsspec URL, for `open_result`."""

@@ -6,17 +6,17 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.data.metrics import get_metric
-from dask_hclust.pipeline import memory
-from dask_hclust.pipeline.fit import fitting
-from dask_hclust.pipeline.options import (
+from dask_hclust.fit import memory
+from dask_hclust.fit.stages import fitting
+from dask_hclust.metrics import get_metric
+from dask_hclust.mst.spanning import Request
+from dask_hclust.options import (
     RunOptions,
     SelectionOptions,
     not_negative,
     one_of,
     whole_number,
 )
-from dask_hclust.tasks.node import Goal
 
 FeatureDim = Hashable | Sequence[Hashable] | None
 Store = str | PathLike[str] | None
@@ -114,7 +114,7 @@ def hdbscan(
     with fitting(
         points, parameters, run, metric=metric, feature_dim=feature_dim, sample_weight=sample_weight
     ) as fit:
-        fit.add_tree(Goal(min_samples, algorithm), resolution, core_distances=True)
+        fit.add_tree(Request(min_samples, algorithm), resolution, core_distances=True)
         fit.add_dendrogram()
         fit.add_clusters(selection)
         return fit.result()
@@ -146,9 +146,9 @@ def optics(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
     slack = get_metric(metric).key_factor(1 + min(rho, 1e6))  # a tighter bound keeps any looser
-    goal = Goal(min_samples, start=start, slack=slack)
+    request = Request(min_samples, start=start, slack=slack)
     with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
-        fit.add_tree(goal, core_distances=True)
+        fit.add_tree(request, core_distances=True)
         fit.add_dendrogram()
         return fit.result()
 
@@ -170,11 +170,11 @@ def single_linkage(
 
     `linkage` is a SciPy linkage matrix. The other options are those of `hdbscan`.
     """
-    goal = Goal(min_samples=1, start=whole_number("start", start, 0))
+    request = Request(min_samples=1, start=whole_number("start", start, 0))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "single_linkage"}
     with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
-        fit.add_tree(goal)
+        fit.add_tree(request)
         fit.add_dendrogram()
         return fit.result()
 
@@ -201,7 +201,7 @@ def emst(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "emst", "algorithm": algorithm}
     with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
-        fit.add_tree(Goal(1, algorithm))
+        fit.add_tree(Request(1, algorithm))
         return fit.result()
 
 

@@ -136,8 +136,8 @@ def _fit(
     **options: Any,
 ) -> Any:
     from dask_hclust.api import hdbscan
-    from dask_hclust.data.files import absolute
-    from dask_hclust.data.store import check_target
+    from dask_hclust.inputs.files import absolute
+    from dask_hclust.store import check_target
 
     # Chosen columns no longer tell the fit where they came from.
     check_target(store, overwrite=options["overwrite"], source=absolute(source))
@@ -160,7 +160,7 @@ def _choose(
     """The features and the weights, both lazy."""
     import xarray as xr
 
-    from dask_hclust.data import files, zarr_input
+    from dask_hclust.inputs import files, zarr_input
 
     file_format = files.detect_format(source)
     if file_format == "parquet":
@@ -200,9 +200,9 @@ def _choose_from_parquet(
         ) from error
     import xarray as xr
 
-    from dask_hclust.data.columns import ColumnChoice
-    from dask_hclust.data.frames import frame_points
-    from dask_hclust.data.metrics import get_metric
+    from dask_hclust.inputs.columns import ColumnChoice
+    from dask_hclust.inputs.frames import frame_points
+    from dask_hclust.metrics import get_metric
 
     frame = dd.read_parquet(source)
     names = _feature_names(list(frame.columns), columns, weight)

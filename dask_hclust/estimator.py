@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
-from dask_hclust.data.inputs import as_points
-from dask_hclust.data.metrics import Metric, get_metric
-from dask_hclust.pipeline.options import not_negative, one_of, true_or_false
+from dask_hclust.inputs.convert import as_points
+from dask_hclust.metrics import Metric, get_metric
+from dask_hclust.options import not_negative, one_of, true_or_false
+from dask_hclust.runtime.codes import HAS_INFINITY
 from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
-from dask_hclust.spatial.scan import HAS_INFINITY
 
 _KEYS = {EUCLIDEAN: "sqeuclidean", MANHATTAN: "cityblock", CHEBYSHEV: "chebyshev"}
 _PAIRS_AT_ONCE = 1 << 20

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.data.backing import as_lazy
+from dask_hclust.result.backing import as_lazy
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")

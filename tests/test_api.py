@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 import dask_hclust as dh
-from dask_hclust.data import survey
+from dask_hclust.inputs import checks as findings
 from tests import reference
 from tests.shapes import assert_same_result, make, prim_keys
 
@@ -138,7 +138,7 @@ def test_a_faint_coordinate_is_harmless_when_no_distance_depends_on_it():
 
 def test_more_rows_than_the_limit_are_refused_before_any_is_read():
     with pytest.raises(ValueError, match="limit is 1,073,741,824"):
-        dh.hdbscan(da.zeros((survey.MAX_ROWS + 1, 2), chunks=(2**27, 2)))
+        dh.hdbscan(da.zeros((findings.MAX_ROWS + 1, 2), chunks=(2**27, 2)))
 
 
 @both_ways

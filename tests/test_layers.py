@@ -12,8 +12,9 @@ from dask_hclust.runtime.cache import KERNEL_PACKAGES
 
 PACKAGE = Path(dask_hclust.__file__).parent
 LAYERS = [
-    *("__main__", "cli", "__init__", "estimator", "accessor", "plot", "queries", "any_tree", "api"),
-    *("pipeline", "data", "tasks", "mst", "hierarchy", "spatial", "runtime"),
+    *("__main__", "cli", "__init__", "estimator", "accessor", "plot", "analysis", "api", "fit"),
+    *("result", "inputs", "cells", "store", "execution", "options", "metrics"),
+    *("mst", "hierarchy", "spatial", "runtime"),
 ]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

@@ -31,8 +31,8 @@ from bench import datasets
 from bench.measure import hardware, print_table, timed
 from bench.scale import audit, footprint
 from bench.scale.setting import CHUNK, family_peak, generate_zarr, warm_cluster, write_zarr
-from dask_hclust.tasks.progress import Progress
-from dask_hclust.tasks.scheduler import Scheduler, Worker
+from dask_hclust.execution.progress import Progress
+from dask_hclust.execution.scheduler import Scheduler, Worker
 
 OPTIONS = {"min_samples": 10, "min_cluster_size": 100}
 

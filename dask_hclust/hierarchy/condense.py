@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.leaving import Profile, leave_distances
+from dask_hclust.hierarchy.leaving import Reachability, leave_distances
 from dask_hclust.hierarchy.stability import Leavers, sum_nodes
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
 
 NO_NODE = -1
-NODE = np.dtype(
+CONDENSED_NODE = np.dtype(
     [
         ("parent", np.int32),
         ("first_row", np.int32),
@@ -36,24 +36,24 @@ class CondensedTree(NamedTuple):
     leave_distance: np.ndarray
 
 
-def condense(pool: Pool, profile: Profile, rows: np.ndarray, min_size: int) -> CondensedTree:
+def condense(pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int) -> CondensedTree:
     """`rows` is the ordering: the row number at each position."""
     n_points = len(rows)
-    total = int(profile.counts.sum()) if len(profile.counts) else n_points
+    total = int(plot.counts.sum()) if len(plot.counts) else n_points
     if total < min_size:
         nowhere = np.full(n_points, NO_NODE, np.int32)
-        return CondensedTree(np.empty(0, NODE), nowhere, np.full(n_points, np.inf))
-    leave = leave_distances(pool, profile, min_size)
+        return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
+    leave = leave_distances(pool, plot, min_size)
     valleys = np.empty(min(total // min_size, n_points), _VALLEY)
-    valleys = valleys[: _find_valleys(profile.bars, leave, valleys)]
-    nodes = np.empty(2 * len(valleys) - 1, NODE)
+    valleys = valleys[: _find_valleys(plot.bars, leave, valleys)]
+    nodes = np.empty(2 * len(valleys) - 1, CONDENSED_NODE)
     nodes = nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
     tree = CondensedTree(nodes, np.empty(n_points, np.int32), leave)
     pool.map(
         lambda span: _assign_points(valleys, tree, *span),
         pool.slices(len(valleys), shortest=len(valleys) // len(pool.slices(n_points)) + 1),
     )
-    sum_nodes(pool, profile, Leavers(tree.leave_node, leave, rows), nodes)
+    sum_nodes(pool, plot, Leavers(tree.leave_node, leave, rows), nodes)
     return tree
 
 

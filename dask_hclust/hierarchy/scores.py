@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.condense import NO_NODE, CondensedTree
-from dask_hclust.hierarchy.selection import NOISE, Selection
+from dask_hclust.hierarchy.selection import Selection
+from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
 

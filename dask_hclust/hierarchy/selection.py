@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.condense import CondensedTree
+from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.summation import add, finish
 
-NOISE = -1
 
-
-class Rule(NamedTuple):
+class Criteria(NamedTuple):
     leaves: bool  # otherwise by excess of mass
     epsilon: float
     max_size: int
@@ -27,7 +26,7 @@ class Selection(NamedTuple):
     reach: float
 
 
-def select_clusters(tree: CondensedTree, counts: np.ndarray, rule: Rule) -> Selection:
+def select_clusters(tree: CondensedTree, counts: np.ndarray, rule: Criteria) -> Selection:
     """Label the clusters from the largest, and equal sizes by their first row."""
     nodes = tree.nodes
     sizes, reach = nodes["size"].copy(), np.inf

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.leaving import Profile, count_at
+from dask_hclust.hierarchy.leaving import Reachability, count_at
 from dask_hclust.runtime.arrays import places_where
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import SHORTEST_SLICE, Pool
@@ -31,7 +31,7 @@ class Leavers(NamedTuple):
     row: np.ndarray
 
 
-def sum_nodes(pool: Pool, profile: Profile, leavers: Leavers, nodes: np.ndarray) -> None:
+def sum_nodes(pool: Pool, plot: Reachability, leavers: Leavers, nodes: np.ndarray) -> None:
     n_points, node = len(leavers.row), leavers.node
 
     def ends_run(start: int, stop: int) -> np.ndarray:
@@ -42,7 +42,7 @@ def sum_nodes(pool: Pool, profile: Profile, leavers: Leavers, nodes: np.ndarray)
     bounds = np.concatenate([[0], places_where(pool, ends_run, n_points - 1) + 1, [n_points]])
     runs = np.empty(len(bounds) - 1, _RUN)
     pool.run(
-        lambda *span: _sum_runs(profile, leavers, nodes, bounds, runs, *bounds.searchsorted(span)),
+        lambda *span: _sum_runs(plot, leavers, nodes, bounds, runs, *bounds.searchsorted(span)),
         n_points,
     )
     errors = np.zeros(len(nodes))
@@ -52,7 +52,7 @@ def sum_nodes(pool: Pool, profile: Profile, leavers: Leavers, nodes: np.ndarray)
 
 @kernel
 def _sum_runs(
-    profile: Profile,
+    plot: Reachability,
     leavers: Leavers,
     nodes: np.ndarray,
     bounds: np.ndarray,
@@ -66,7 +66,7 @@ def _sum_runs(
         total, error, birth_level = 0.0, 0.0, 1 / nodes[run.node].birth
         size, first_row, last = 0, leavers.row[bounds[number]], np.inf
         for position in range(bounds[number], bounds[number + 1]):
-            distance, count = leavers.distance[position], count_at(profile, position)
+            distance, count = leavers.distance[position], count_at(plot, position)
             if count == 1:
                 total, error = add(total, error, 1 / distance - birth_level)
             else:

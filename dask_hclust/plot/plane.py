@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.data.inputs import FeatureDim
+from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.plot import style
 from dask_hclust.plot.projection import Features, Projection, project
 from dask_hclust.plot.reading import read, read_labels

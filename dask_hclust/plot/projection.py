@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.data.columns import find_latitude_longitude
-from dask_hclust.data.inputs import FeatureDim, Points, as_points
-from dask_hclust.data.metrics import Metric, get_metric
+from dask_hclust.inputs.columns import find_latitude_longitude
+from dask_hclust.inputs.convert import FeatureDim, Points, as_points
+from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.plot.reading import fitted_rows
 
 Features = Sequence[str | int] | None

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from dask_hclust.data.result import PER_POINT
+from dask_hclust.result.schema import PER_POINT
 
 
 def read(result: xr.Dataset, *names: str, made_by: str) -> list[np.ndarray]:

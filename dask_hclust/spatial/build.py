@@ -16,7 +16,7 @@ from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.tree import HIGH, LOW, NODE, ROOT, Tree, empty_coordinates
 
 
-class Grove(NamedTuple):
+class Branches(NamedTuple):
     """The branches over some of a plan's buckets, with their points in tree order."""
 
     coordinates: np.ndarray
@@ -37,10 +37,10 @@ def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: int, leaf: int = 
     """The tree over rows whose indices ascend within range(n_indices)."""
     sample = rows.among(sample_indices(n_indices))
     plan = make_plan(sample.points, sample.index)
-    return graft(pool, plan, grow(pool, plan, rows, leaf), norm)
+    return add_trunk(pool, plan, grow(pool, plan, rows, leaf), norm)
 
 
-def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Grove:
+def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Branches:
     """Send the rows to their buckets, and grow a branch in each bucket that gets any."""
     points, numbers, plan = read_only(rows.points), read_only(rows.index), plan.for_kernels()
     n_points, n_axes = points.shape
@@ -66,10 +66,10 @@ def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Grove:
 
     filled = np.flatnonzero(np.diff(bounds)).tolist()
     branches = dict(zip(filled, pool.map(grow_bucket, filled), strict=True))
-    return Grove(coordinates, index, counts, branches)
+    return Branches(coordinates, index, counts, branches)
 
 
-def join_groves(pool: Pool, groves: Sequence[Grove]) -> Grove:
+def concatenate_branches(pool: Pool, groves: Sequence[Branches]) -> Branches:
     """One grove from several that cover ascending ranges of buckets."""
     bounds = np.cumsum([0, *(len(grove.index) for grove in groves)])
     coordinates = empty_coordinates(pool, len(groves[0].coordinates), bounds[-1])
@@ -79,7 +79,7 @@ def join_groves(pool: Pool, groves: Sequence[Grove]) -> Grove:
         coordinates[:, start:stop] = groves[number].coordinates[:, : stop - start]
 
     pool.map(copy, range(len(groves)))
-    return Grove(
+    return Branches(
         coordinates,
         concatenate(pool, [grove.index for grove in groves]),
         concatenate(pool, [grove.counts for grove in groves]),
@@ -87,7 +87,7 @@ def join_groves(pool: Pool, groves: Sequence[Grove]) -> Grove:
     )
 
 
-def graft(pool: Pool, plan: Plan, grove: Grove, norm: int) -> Tree:
+def add_trunk(pool: Pool, plan: Plan, grove: Branches, norm: int) -> Tree:
     """Join a grove's branches under a trunk shaped as the plan, less its empty buckets."""
     branches = list(grove.branches.values())
     n_trunk = 2 * len(branches) - 1

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from dask_hclust.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.tree import Tree
-
-HAS_INFINITY, HAS_NAN = -2, -3
 
 # Two distinct floats can be closer than the square root of _FAINT_KEY only if one of
 # them is under _FAINT_VALUE.

@@ -19,7 +19,8 @@ import sys, types
 package = sys.modules["dask_hclust"] = types.ModuleType("dask_hclust")
 package.__path__ = [sys.argv[1]]
 import numpy as np
-from dask_hclust.runtime import pool, sort
+from dask_hclust.runtime import pool
+from dask_hclust.runtime import sort
 values, _ = sort.sort(pool.Pool(2), np.arange(10**5, 0.0, -1) ** 2)
 kernels = sort._classify, sort._move, sort._radix_sort
 print((np.diff(values) > 0).all(), sum(sum(k.stats.cache_misses.values()) for k in kernels))

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from dask_hclust.mst.baselines.all_pairs import all_pairs
 from dask_hclust.mst.baselines.closest import closest_edges
 from dask_hclust.mst.baselines.forest import MIXED, GrowingForest, apart
 from dask_hclust.mst.baselines.space import Space, pair_bounds
-from dask_hclust.mst.baselines.stored import all_pairs
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.graph import Edges
 from dask_hclust.runtime.jit import kernel

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dask_hclust.mst.baselines.all_pairs import gfk, naive
 from dask_hclust.mst.baselines.boruvka import boruvka
 from dask_hclust.mst.baselines.planar import delaunay
 from dask_hclust.mst.baselines.printed import printed_memogfk
 from dask_hclust.mst.baselines.space import Rule, approximate_rule, make_space, with_single_points
-from dask_hclust.mst.baselines.stored import gfk, naive
 from dask_hclust.mst.graph import Edges
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.scan import refuse_vanishing

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dask_hclust.mst.baselines import printed, stored, wspd
+from dask_hclust.mst.baselines import all_pairs as stored
+from dask_hclust.mst.baselines import printed, wspd
 from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 from tests.mst.baselines import plain
 

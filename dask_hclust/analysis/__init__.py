@@ -1,0 +1,1 @@
+"""Internal: what is asked of a finished result."""

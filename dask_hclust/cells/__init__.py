@@ -1,0 +1,1 @@
+"""Internal: the Dask graphs of a fit, over cells of space."""

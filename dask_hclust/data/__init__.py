@@ -1,1 +1,0 @@
-"""Internal: inputs, metrics, the layout of a result and its Zarr store."""

@@ -1,0 +1,1 @@
+"""Internal: running work on Dask, and telling the user how it goes."""

@@ -1,0 +1,44 @@
+"""Every use of what Dask and distributed do not promise. Tests fail here if they change it."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def array_from_tasks(
+    name: str, tasks: Mapping[Any, Any], chunks: tuple, dtype: Any, inputs: Sequence[Any] = ()
+) -> Any:
+    """The Dask array whose blocks are the tasks (name, i, ...), which may refer to `inputs`."""
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.from_collections(name, dict(tasks), dependencies=inputs)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def block_type(array: Any) -> Any:
+    """An empty array of the class that a Dask array's blocks have; any other array itself."""
+    return getattr(array, "_meta", array)
+
+
+def wrapped_arrays(array: Any) -> dict[str, Any]:
+    """What `from_array` was given anywhere in a Dask array's graph, by the name that it got."""
+    layers = getattr(array.dask, "layers", {})
+    return {
+        name.removeprefix("original-"): layers[name].get(name)
+        for name in layers
+        if str(name).startswith("original-")
+    }
+
+
+def state_of_task() -> Any:
+    """A distributed worker's record of the task that this thread runs, if it runs one."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        worker = distributed.get_worker()
+        return worker.state.tasks.get(worker.get_current_task())
+    except (ValueError, KeyError):  # no worker here, or a thread that a task has started
+        return None

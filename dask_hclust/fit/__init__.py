@@ -1,0 +1,1 @@
+"""Internal: the stages of a fit, its memory estimate and its checkpoints."""

@@ -1,0 +1,1 @@
+"""Internal: from anything that a user passes to checked points."""

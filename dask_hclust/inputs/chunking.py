@@ -1,0 +1,70 @@
+"""Lazy matrices whose blocks are whole rows, of a size that suits one task."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dask_hclust.execution.chunks import BLOCK_VALUES, row_runs, split
+from dask_hclust.execution.dask_private import array_from_tasks
+
+
+def unique_name(prefix: str) -> str:
+    """A graph key of its own, so that a rewritten source is never answered from old results."""
+    return f"{prefix}-{uuid.uuid4().hex}"
+
+
+def whole_rows(matrix: da.Array) -> da.Array:
+    """Give a 2-D array one chunk along the features, keeping its row chunks where they fit."""
+    if matrix.numblocks[1] == 1:
+        return matrix
+    if math.isnan(matrix.shape[0]):
+        return matrix.rechunk({1: -1}, method="tasks")
+    limit = max(1, 4 * BLOCK_VALUES // matrix.shape[1])
+    rows = tuple(piece for length in matrix.chunks[0] for piece in split(length, limit))
+    return matrix.rechunk((rows, -1), method="tasks")
+
+
+def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> da.Array:
+    """Lay arrays side by side as one matrix; their leading axes are the same grid.
+
+    At least one is a Dask array. Dask's own reshape would merge whole trailing axes, or leave
+    a block for every line of the grid.
+    """
+    widths = [math.prod(cube.shape[n_grid_dims:]) for cube in cubes]
+    leader = next(cube for cube in cubes if isinstance(cube, da.Array))
+    slabs = row_runs(leader.chunks[:n_grid_dims], max(1, BLOCK_VALUES // sum(widths)))
+    aligned = []
+    for cube in cubes:
+        chunks = slabs + (-1,) * (cube.ndim - n_grid_dims)
+        if isinstance(cube, da.Array):
+            aligned.append(cube.rechunk(chunks, method="tasks"))
+        else:
+            aligned.append(da.from_array(cube, chunks, name=unique_name("variable")))
+
+    name = unique_name("rows")
+    layer = {}
+    for number, slab in enumerate(np.ndindex(*map(len, slabs))):
+        blocks = [TaskRef((cube.name, *slab, *(0,) * (cube.ndim - len(slab)))) for cube in aligned]
+        layer[name, number, 0] = Task((name, number, 0), side_by_side, n_grid_dims, *blocks)
+    rows = tuple(math.prod(sides) for sides in itertools.product(*slabs))
+    dtype = np.result_type(*(cube.dtype for cube in cubes))
+    return array_from_tasks(name, layer, (rows, (sum(widths),)), dtype, aligned)
+
+
+def side_by_side(n_grid_dims: int, *cubes: np.ndarray) -> np.ndarray:
+    """The in-memory twin of ``flatten_cubes``, and its task."""
+    n_rows = math.prod(cubes[0].shape[:n_grid_dims])
+    matrices = [cube.reshape(n_rows, -1) for cube in cubes]
+    if len(matrices) == 1:
+        return matrices[0]
+    if any(np.ma.isMaskedArray(matrix) for matrix in matrices):
+        return np.ma.concatenate(matrices, axis=1)
+    return np.concatenate(matrices, axis=1)

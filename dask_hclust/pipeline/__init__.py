@@ -1,1 +1,0 @@
-"""Internal: the stages of a fit, between the public calls and the packages that do the work."""

@@ -1,1 +1,0 @@
-"""Internal: what `result.hclust` asks of a finished result."""

@@ -1,0 +1,1 @@
+"""Internal: the schema of a result, its builder and its reader."""

@@ -1,0 +1,168 @@
+"""Fits on a distributed cluster, and where their spanning tree is found."""
+
+import gc
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import dask_hclust as dh
+from dask_hclust.cells import placement
+from dask_hclust.execution import progress
+from dask_hclust.execution.scheduler import Scheduler, part, task
+from dask_hclust.fit.stages import Fit
+from tests.shapes import assert_same_result, make
+
+pytestmark = pytest.mark.slow
+OPTIONS = {"min_cluster_size": 50, "min_samples": 8}
+
+
+@pytest.fixture
+def client(commanded_client):
+    with dask.config.set(scheduler=commanded_client):
+        yield commanded_client
+
+
+def address_of(client, name):
+    workers = client.scheduler_info()["workers"]
+    return next(address for address, worker in workers.items() if worker["name"] == name)
+
+
+def tasks_left(client):
+    for _ in range(200):
+        if not (left := client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))):
+            break
+        time.sleep(0.05)
+    return left
+
+
+def spans_run_by(client):
+    def count(dask_worker):
+        return sum(
+            str(key).startswith("hclust-span") and event == "put-in-memory"
+            for key, event, *_ in dask_worker.state.log
+        )
+
+    return client.run(count)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_result_reads_quietly_and_outlives_its_local_cluster(stored):
+    path, expected = stored
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        result = dh.hdbscan(path, **OPTIONS)
+        assert_same_result(result.compute(), expected)
+        assert not any(spans_run_by(client).values())
+    assert_same_result(result, expected)
+
+
+@pytest.mark.parametrize(("mst_on", "name"), [("worker", "large"), ("small", "small")])
+def test_the_tree_is_found_on_the_worker_asked_for(client, stored, monkeypatch, mst_on, name):
+    path, expected = stored
+    address, before = address_of(client, name), spans_run_by(client)
+    gathered, gather = [], client.gather
+
+    def measuring(futures, **options):
+        values = gather(futures, **options)
+        gathered.extend(type(value).__name__ for value in values)
+        return values
+
+    monkeypatch.setattr(client, "gather", measuring)
+    result = dh.hdbscan(path, mst_on=address if mst_on == "small" else mst_on, **OPTIONS)
+    assert not {"Branches", "Rows", "ndarray"} & set(gathered)  # no points pass through the client
+    monkeypatch.undo()
+    assert spans_run_by(client) == {**before, address: before[address] + 1}
+    assert "spanning tree" in result.attrs["seconds"]
+    assert_same_result(result, expected)
+
+
+def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, monkeypatch):
+    monkeypatch.setattr("socket.gethostname", lambda: "laptop")
+    scheduler = Scheduler(None, progress.Phases())
+    assert placement.choose_worker(scheduler, "auto").address == address_of(client, "large")
+    assert placement.choose_worker(scheduler, "client") is None
+
+
+def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):
+    with pytest.raises(ValueError, match=address_of(client, "small")):
+        dh.hdbscan(stored[0], mst_on="tcp://127.0.0.1:1")
+
+
+def test_a_workers_own_limit_is_checked_before_the_heavy_work(client):
+    points = da.ones((10**7, 3), chunks=(10**5, 3))
+    with pytest.raises(MemoryError, match=r"needs about 1\.\d GiB in worker .* limit is 1\.0 GiB"):
+        dh.hdbscan(points, mst_on=address_of(client, "small"))
+
+
+def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, monkeypatch):
+    asked, gather = [], client.gather
+
+    def counting(futures, **options):
+        asked.append(len(futures))
+        return gather(futures, **options)
+
+    monkeypatch.setattr(client, "gather", counting)
+    tasks = [task(np.full, 24 << 20, number, "i1") for number in range(8)]
+    values, _ = Scheduler(None, progress.Phases()).run(tasks)
+    assert [value[0] for value in values] == list(range(8))
+    assert max(asked) <= 3
+
+
+def test_parts_run_before_other_tasks(client):
+    [future], _ = Scheduler(None, progress.Phases()).submit([part(task(range, 3), 1)])
+    assert future.result() == 1
+    priority = client.run_on_scheduler(
+        lambda key, dask_scheduler: dask_scheduler.tasks[key].priority, future.key
+    )
+    assert priority[0] < 0
+
+
+def test_progress_on_a_worker_reaches_the_client(client, monkeypatch):
+    seen = set()
+    monkeypatch.setattr(progress.Progress, "advance", lambda self, *_: seen.add(self.current))
+    monkeypatch.setattr("dask_hclust.execution.scheduler.POLL_SECONDS", 0.01)
+    dh.emst(da.random.default_rng(0).random((60_000, 7), chunks=(20_000, 7)), mst_on="worker")
+    assert {"core distances", "spanning tree"} <= seen
+
+
+def test_weights_missing_rows_and_unknown_lengths(client, small_buckets):
+    points, counts = make("blobs", 900, 2), np.arange(900) % 4 + 1
+    points[::7] = np.nan
+    lazy = da.from_array(points, chunks=200)[da.ones(900, dtype=bool, chunks=200)]
+    expected = dh.hdbscan(points, sample_weight=counts, metric="cosine", **OPTIONS)
+    result = dh.hdbscan(lazy, sample_weight=counts, metric="cosine", mst_on="worker", **OPTIONS)
+    assert_same_result(result, expected)
+
+
+def test_an_error_in_a_task_is_the_callers_and_leaves_nothing_behind(client):
+    with pytest.raises(ValueError, match="vanish"):
+        dh.hdbscan(da.from_array(make("blobs", 900, 2) * 1e-170, chunks=200))
+    gc.collect()
+    assert not tasks_left(client)
+
+
+def test_the_workers_let_go_before_the_hierarchy_needs_the_room(client, stored, monkeypatch):
+    left = []
+    monkeypatch.setattr(Fit, "add_dendrogram", lambda _: left.append(tasks_left(client)) or 1 / 0)
+    monkeypatch.setattr("dask_hclust.execution.scheduler.POLL_SECONDS", 0.001)
+    gc.collect()
+    gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            dh.hdbscan(stored[0], **OPTIONS)
+    finally:
+        gc.enable()
+    assert left == [0]
+
+
+def test_a_store_rewritten_between_two_fits(client, tmp_path):
+    for seed in (0, 1):
+        points = make("blobs", 600, 2, seed)
+        da.from_array(points, chunks=200).to_zarr(tmp_path / "points.zarr", overwrite=True)
+        assert_same_result(dh.hdbscan(tmp_path / "points.zarr"), dh.hdbscan(points))
