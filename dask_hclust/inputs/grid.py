@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
+
+from dask_hclust.execution.chunks import Chunks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,11 +30,13 @@ class Grid:
     dims: tuple[str, ...]
     shape: tuple[int, ...] | None  # None while the length of a Dask array is unknown
     coords: Mapping[Any, Any] = field(default_factory=dict)
+    chunks: Chunks | None = None  # the input's own chunks or partitions along `dims`, if known
 
-    def with_rows(self, n: int) -> Grid:
-        """This grid, once the rows have been counted."""
+    def with_rows(self, n: int, lengths: Sequence[int] | None = None) -> Grid:
+        """This grid, once the rows have been counted: in all, and in each of the input's chunks."""
         if self.shape is None:
-            return replace(self, shape=(int(n),))
+            chunks = None if lengths is None else (tuple(map(int, lengths)),)
+            return replace(self, shape=(int(n),), chunks=chunks)
         if math.prod(self.shape) != n:
             raise ValueError(
                 f"The input declares {math.prod(self.shape)} rows, but its blocks hold {n}. "
