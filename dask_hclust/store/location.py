@@ -8,9 +8,12 @@ import re
 import shutil
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 StoreLike = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any] | None
 
 TEMPORARY_FILE = re.compile(r"\.dask_hclust-[0-9a-f]{32}\.tmp")
 _PROTOCOL_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
@@ -107,12 +110,12 @@ class LocalDirectory(Location):
 
 
 class RemotePrefix(Location):
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, options: StorageOptions) -> None:
         import fsspec
 
         self.url = url
         # A cached listing would hide what other processes have written.
-        self._fs, root = fsspec.url_to_fs(url, use_listings_cache=False)
+        self._fs, root = fsspec.url_to_fs(url, **{**(options or {}), "use_listings_cache": False})
         self._root = root.rstrip("/")
 
     def names(self) -> list[str] | None:
@@ -163,7 +166,7 @@ class RemotePrefix(Location):
         return self._root.partition("/")[0] if in_bucket else None
 
 
-def locate(store: StoreLike) -> Location:
+def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location:
     """The location that a path or URL means now, whatever the working directory is later."""
     if not isinstance(store, str | os.PathLike):
         raise TypeError(f"store must be a path or an fsspec URL, not a {type(store).__name__}.")
@@ -177,7 +180,9 @@ def locate(store: StoreLike) -> Location:
             "Give the plain path or URL."
         )
     canonical = _canonical(text)
-    return RemotePrefix(text.rstrip("/")) if "://" in canonical else LocalDirectory(canonical)
+    if "://" in canonical:
+        return RemotePrefix(text.rstrip("/"), storage_options)
+    return LocalDirectory(canonical)
 
 
 def overlaps(location: Location, source: str) -> bool:

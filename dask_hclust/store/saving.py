@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from dask_hclust.store import catalog
 from dask_hclust.store.catalog import RESULT
 from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import Location, StoreLike, locate, overlaps
+from dask_hclust.store.location import Location, StorageOptions, StoreLike, locate, overlaps
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def check_target(store: StoreLike, *, overwrite: bool, source: str | None) -> str:
+def check_target(
+    store: StoreLike,
+    *,
+    overwrite: bool,
+    source: str | Sequence[str] | None,
+    storage_options: StorageOptions = None,
+) -> str:
     """Raise unless a result may be saved to `store`; return its absolute path or URL.
 
     `source` is the path or URL of the input, if it has one. Nothing is written.
     """
-    location = locate(store)
-    if source is not None and overlaps(location, source):
-        raise ValueError(
-            f"The store {location.url} is, contains or lies inside the input {source}. "
-            "Save the result somewhere else."
-        )
+    location = locate(store, storage_options)
+    for place in [source] if isinstance(source, str) else source or ():
+        if overlaps(location, place):
+            raise ValueError(
+                f"The store {location.url} is, contains or lies inside the input {place}. "
+                "Save the result somewhere else."
+            )
     _check_replaceable(location, overwrite)
     location.check_writable()
     return location.url
@@ -38,13 +46,19 @@ def _check_replaceable(location: Location, overwrite: bool) -> None:
 
 
 def save_result(
-    dataset: xr.Dataset, store: StoreLike, *, overwrite: bool = False, source: str | None = None
+    dataset: xr.Dataset,
+    store: StoreLike,
+    *,
+    overwrite: bool = False,
+    source: str | Sequence[str] | None = None,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Save a result. Whatever goes wrong, the store holds the earlier result whole, or this one."""
     from dask_hclust.store.datasets import write_dataset
     from dask_hclust.store.group import GroupWriter
 
-    location = locate(check_target(store, overwrite=overwrite, source=source))
+    check_target(store, overwrite=overwrite, source=source, storage_options=storage_options)
+    location = locate(store, storage_options)
     # Waiting for the disk is worth its time only when an earlier result is about to be removed.
     replacing = catalog.current_generation(location.names(), RESULT) is not None
     with catalog.new_generation(location, RESULT) as generation:
@@ -68,14 +82,14 @@ def _overtaken(location: Location) -> StoreError:
     )
 
 
-def open_result(store: StoreLike) -> xr.Dataset:
+def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open a saved result lazily, as a Dask-backed `xarray.Dataset`.
 
     `store` is a path or an fsspec URL. Raises `FileNotFoundError` if nothing is there, and
     `StoreError` if the store is unfinished, damaged, of a newer format or not a result. Each
     chunk is checked again when it is read.
     """
-    location = locate(store)
+    location = locate(store, storage_options)
     while True:
         generation = _generation_to_open(location)
         try:
