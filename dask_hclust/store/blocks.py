@@ -87,7 +87,7 @@ class BlockSource:
     def read(self, region: Region) -> np.ndarray:
         raise NotImplementedError
 
-    def to_dask(self, chunks: Sequence[int]) -> da.Array:
+    def to_dask(self, chunks: Sequence[int | tuple[int, ...]]) -> da.Array:
         import dask.array as da
 
         # A getter of our own also stops Dask from fusing later slices into the regions asked for.

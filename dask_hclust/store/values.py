@@ -119,7 +119,8 @@ def _restore_cftime(parts: list[Any]) -> Any:
     name, fields, calendar = parts
     if name.startswith("Datetime"):
         return getattr(cftime, name)(*fields)
-    return cftime.datetime(*fields, calendar=calendar)
+    year, month, day, hour, minute, second, micro = fields
+    return cftime.datetime(year, month, day, hour, minute, second, micro, calendar=calendar)
 
 
 # name: (type, to a simpler value, back from it). A subclass comes before its base.
