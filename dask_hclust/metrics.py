@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, Norm
 
 EARTH_RADIUS_METRES = 6_371_008.8  # the mean radius of the WGS 84 ellipsoid
 
@@ -20,7 +20,7 @@ class Metric:
     """A metric that is a plain norm of the coordinates; subclasses embed them first."""
 
     name: str
-    norm: int
+    norm: Norm
     embeds: ClassVar[bool] = False
     spherical: ClassVar[bool] = False
 
@@ -40,11 +40,11 @@ class Metric:
 
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
         """Turn the kernels' keys into a new array of distances in the metric's own units."""
-        return np.sqrt(keys) if self.norm == EUCLIDEAN else np.array(keys, dtype=np.float64)
+        return self.norm.to_distance(keys)
 
     def key_factor(self, factor: float) -> float:
         """A ratio of two keys that keeps the ratio of their distances within `factor`."""
-        return factor**2 if self.norm == EUCLIDEAN else factor
+        return factor**self.norm.power
 
     def coordinate_step(self, magnitudes: np.ndarray) -> float:
         """The coarsest float32 spacing among raw values this large, in the metric's units."""

@@ -8,6 +8,7 @@ from dask.delayed import Delayed
 from dask_hclust.cells.reading import Chunks
 from dask_hclust.execution.cancel import task_pool
 from dask_hclust.execution.scheduler import Worker, part, task
+from dask_hclust.spatial.norms import Norm
 from dask_hclust.spatial.plan import Plan
 from dask_hclust.spatial.rows import Rows, deal
 
@@ -20,7 +21,7 @@ class Layout(NamedTuple):
     token: str
     plan: Plan
     cell_of: np.ndarray  # by bucket, ascending
-    norm: int
+    norm: Norm
     k: int
 
     @property

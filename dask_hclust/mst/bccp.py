@@ -8,7 +8,7 @@ from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
 from dask_hclust.mst.separation import pair_floor, staying_and_split
 from dask_hclust.runtime.jit import inline
 from dask_hclust.runtime.lanes import first_lane, least, where
-from dask_hclust.spatial.tree import Tree, lanes_of
+from dask_hclust.spatial.tree import Tree, lanes_of, pair_stack_depth
 from dask_hclust.spatial.walk import nearer_child, sibling
 
 NONE = -1
@@ -22,7 +22,7 @@ class Closest(NamedTuple):
 
 
 def bccp_stack(tree: Tree) -> np.ndarray:
-    return np.empty((2 * tree.depth + 2, 2), np.int64)
+    return np.empty((pair_stack_depth(tree), 2), np.int64)
 
 
 @inline

@@ -7,7 +7,6 @@ ones find edges that Kruskal's algorithm then drops.
 import numpy as np
 
 from dask_hclust.mst.graph import Graph
-from dask_hclust.spatial.norms import EUCLIDEAN
 
 _SAMPLE = 4096
 
@@ -16,7 +15,7 @@ class Windows:
     """Each ceiling doubles the volume searched, and does so again while few joins are due."""
 
     def __init__(self, graph: Graph, peaks: np.ndarray) -> None:
-        n_axes, power = len(graph.tree.coordinates), 2 if graph.tree.norm == EUCLIDEAN else 1
+        n_axes, power = len(graph.tree.coordinates), graph.tree.norm.power
         # Data with many axes seldom fills more than four, but may: there we never double twice.
         self._doubling = 2.0 ** (power / min(n_axes, 4))
         self._most_doublings = min(16 // n_axes, 4)

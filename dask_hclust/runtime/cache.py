@@ -10,8 +10,10 @@ import functools
 import hashlib
 import os
 import pickle
+import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,58 +22,78 @@ import llvmlite
 import numba
 import numpy as np
 import platformdirs
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
-KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy")
+KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy", "skeleton")
+_PACKAGE = Path(__file__).parents[1]
+_NAME_LENGTH = 20
+_UNUSED_SECONDS = 30 * 24 * 3600
 
 # Called before each wait for the compiler, so that a progress display can explain it.
 compile_listeners: list[Callable[[], None]] = []
 
 
 @functools.cache
+def code_digest() -> str:
+    """A hash of the kernels' sources alone, which is the same wherever this code is installed."""
+    digest = hashlib.sha256()
+    for name in KERNEL_PACKAGES:
+        for source in sorted((_PACKAGE / name).rglob("*.py"), key=Path.as_posix):
+            digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+@functools.cache
 def cache_folder() -> Path | None:
     """The folder for this exact code and toolchain; None if nothing is writable."""
     toolchain = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((toolchain, numba.config.BOUNDSCHECK)).encode())
-    package = Path(__file__).parents[1]
-    for name in KERNEL_PACKAGES:
-        for source in sorted((package / name).rglob("*.py")):
-            digest.update(source.read_bytes())
-    roots = [platformdirs.user_cache_path("dask_hclust"), package / "__pycache__"]
+    digest = hashlib.sha256(repr((code_digest(), toolchain, numba.config.BOUNDSCHECK)).encode())
+    roots = [platformdirs.user_cache_path("dask_hclust"), _PACKAGE / "__pycache__"]
     if numba.config.CACHE_DIR:
         roots.insert(0, Path(numba.config.CACHE_DIR).absolute() / "dask_hclust")
     for root in roots:
-        folder = root / digest.hexdigest()[:20]
+        folder = root / digest.hexdigest()[:_NAME_LENGTH]
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
+            with contextlib.suppress(OSError):
+                os.utime(folder)  # marks it as in use
+            prune(root)
             return folder
     return None
+
+
+def prune(root: Path) -> None:
+    """Delete the caches that no install has used for a month."""
+    long_ago = time.time() - _UNUSED_SECONDS
+    for folder in root.glob("[0-9a-f]" * _NAME_LENGTH):
+        with contextlib.suppress(OSError):  # another process may be deleting it too
+            # Version 0.1.0 does not mark its folder, but reading a file marks that.
+            if folder.stat().st_mtime < long_ago and all(
+                file.stat().st_atime < long_ago for file in folder.iterdir()
+            ):
+                shutil.rmtree(folder)
 
 
 def is_cold() -> bool:
     """Whether nothing has been compiled yet for this code."""
     folder = cache_folder()
-    return folder is None or not any(folder.iterdir())
+    return folder is None or not any(folder.glob("*"))
 
 
-class KernelCache(NullCache):
-    """One file for each signature and processor of one kernel."""
+class KernelFiles:
+    """One file for each variant of one kernel."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, name: str) -> None:
+        self._name = name
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        folder = cache_folder()
-        variant = hashlib.sha256(f"{signature}{codegen.magic_tuple()}".encode()).hexdigest()
-        return folder / f"{self._name}-{variant[:16]}" if folder else None
+    def _path(self, variant: str) -> Path | None:
+        folder, digest = cache_folder(), hashlib.sha256(variant.encode()).hexdigest()
+        return folder / f"{self._name}-{digest[:16]}" if folder else None
 
     @contextlib.contextmanager
-    def first_compile(self, signature: Any, context: Any) -> Iterator[None]:
+    def claim(self, variant: str) -> Iterator[None]:
         """Hold other processes back while a kernel that is not on disk is compiled."""
-        path = self._path(signature, context.codegen())
+        path = self._path(variant)
         with contextlib.ExitStack() as stack:
             if path is None or not path.exists():
                 for listener in tuple(compile_listeners):
@@ -84,22 +106,17 @@ class KernelCache(NullCache):
                         stack.enter_context(FileLock(f"{path}.lock"))
             yield
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        path = self._path(sig, target_context.codegen())
-        if path is None:
-            return None
+    def load(self, variant: str) -> Any:
+        """What was saved, unpickled; None if it is missing or damaged."""
+        path = self._path(variant)
         try:
-            payload = pickle.loads(path.read_bytes())
+            return pickle.loads(path.read_bytes()) if path else None
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
-        target_context.refresh()
-        return CompileResult._rebuild(target_context, *payload)
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        path = self._path(sig, cres.codegen)
-        if path is None:
-            return
-        draft = Path(f"{path}.{os.getpid()}.draft")
-        with contextlib.suppress(OSError):  # a full disk costs a compile, not the fit
-            draft.write_bytes(dumps(cres._reduce()))
-            draft.replace(path)
+    def save(self, variant: str, pickled: bytes) -> None:
+        if (path := self._path(variant)) is not None:
+            draft = Path(f"{path}.{os.getpid()}.draft")
+            with contextlib.suppress(OSError):  # a full disk costs a compile, not the fit
+                draft.write_bytes(pickled)
+                draft.replace(path)

@@ -11,9 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from dask_hclust.runtime.numba_private import call_llvm, declare_overloads, vector_pointer
 
 LANES = 16
 
@@ -61,19 +61,14 @@ def _greater(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _magnitude(builder: Any, a: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    fabs = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64")
-    return builder.call(fabs, [a])
+    return call_llvm(builder, f"llvm.fabs.v{LANES}f64", a)
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
-    class Template(ConcreteTemplate):
-        cases = [signature(result, *kinds) for kinds in operands]  # noqa: RUF012
-
     def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return emit(builder, *(_spread(builder, value) for value in values))
 
-    infer_global(function)(Template)
+    declare_overloads(function, result, operands)
     for kinds in operands:
         lower_builtin(function, *kinds)(lower)
 
@@ -95,16 +90,7 @@ for _operator, _symbol in ((operator.lt, "<"), (operator.le, "<=")):
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
-    """A vector pointer to array[index]. Under Numba's bounds checks, all lanes are checked."""
-    view = context.make_array(kind)(context, builder, array)
-    if context.enable_boundscheck:
-        lengths = cgutils.unpack_tuple(builder, view.shape)
-        last_lane = builder.add(index[-1], index[-1].type(LANES - 1))
-        for position, length in zip([*index, last_lane], [*lengths, lengths[-1]], strict=True):
-            cgutils.do_boundscheck(context, builder, position, length)
-    pointer = cgutils.get_item_pointer(context, builder, kind, view, index)
-    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
-    return builder.bitcast(pointer, vector.as_pointer())
+    return vector_pointer(context, builder, kind, array, index, LANES)
 
 
 def _is_dense(array: Any, dtype: Any, ndim: int) -> bool:

@@ -14,6 +14,7 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
 from dask_hclust.spatial.distance import key_of_gap, point_to_box
 from dask_hclust.spatial.knn import tighten
+from dask_hclust.spatial.norms import Norm
 from dask_hclust.spatial.plan import Plan
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.tree import HIGH, LOW, ROOT, Tree, padded
@@ -69,7 +70,7 @@ def halo(pool: Pool, tree: Tree, queries: Queries, k: int) -> Rows:
     return Rows(points_at(tree, positions), tree.index[positions], counts)
 
 
-def settle(pool: Pool, queries: Queries, halos: Rows, k: int, norm: int) -> np.ndarray:
+def settle(pool: Pool, queries: Queries, halos: Rows, k: int, norm: Norm) -> np.ndarray:
     """The queries' k-th keys, given the halos of all cells that they reach, their own included."""
     tree = build_tree(pool, halos.points, norm, halos.counts)
     return _search(pool, tree, queries, k, np.empty(0, np.bool_))

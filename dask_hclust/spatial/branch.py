@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.runtime.arrays import join_records
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
 from dask_hclust.runtime.lanes import LANES, greatest, least, load_row, where
 from dask_hclust.runtime.select import select
 from dask_hclust.spatial.tree import HIGH, LOW, NODE, ROOT
@@ -126,7 +126,7 @@ def _split(
     if n_left != n_below:
         for i in range(size):
             work.values[i] = values[i]
-        cut = select(work.values, np.int64(0), size, n_left)
+        cut = select(work.values, as_int(0), size, n_left)
         n_below = _count_below(values, cut)
     _divide(work, axis, start, stop, n_left, cut, n_below)
     return n_left

@@ -11,6 +11,7 @@ from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.sort import partition
 from dask_hclust.spatial.branch import Branch, grow_branch
+from dask_hclust.spatial.norms import Norm, require_known
 from dask_hclust.spatial.plan import Plan, make_plan, route, sample_indices
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.tree import HIGH, LOW, NODE, ROOT, Tree, empty_coordinates
@@ -26,14 +27,14 @@ class Branches(NamedTuple):
 
 
 def build_tree(
-    pool: Pool, points: np.ndarray, norm: int, counts: np.ndarray = UNWEIGHTED, leaf: int = LANES
+    pool: Pool, points: np.ndarray, norm: Norm, counts: np.ndarray = UNWEIGHTED, leaf: int = LANES
 ) -> Tree:
     """The tree over float64 points in C order, with at most `leaf` of them in a leaf."""
     rows = Rows(points, np.arange(len(points), dtype=np.int32), counts)
     return tree_of_rows(pool, rows, len(points), norm, leaf)
 
 
-def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: int, leaf: int = LANES) -> Tree:
+def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: Norm, leaf: int = LANES) -> Tree:
     """The tree over rows whose indices ascend within range(n_indices)."""
     sample = rows.among(sample_indices(n_indices))
     plan = make_plan(sample.points, sample.index)
@@ -87,8 +88,9 @@ def concatenate_branches(pool: Pool, groves: Sequence[Branches]) -> Branches:
     )
 
 
-def add_trunk(pool: Pool, plan: Plan, grove: Branches, norm: int) -> Tree:
+def add_trunk(pool: Pool, plan: Plan, grove: Branches, norm: Norm) -> Tree:
     """Join a grove's branches under a trunk shaped as the plan, less its empty buckets."""
+    require_known(norm)
     branches = list(grove.branches.values())
     n_trunk = 2 * len(branches) - 1
     bounds = np.cumsum([n_trunk, *(len(branch.nodes) - 1 for branch in branches)])

@@ -11,17 +11,17 @@ import numpy as np
 
 from dask_hclust.runtime.jit import inline
 from dask_hclust.runtime.lanes import Lanes, load_row, splat, stay_rolled
-from dask_hclust.spatial.norms import EUCLIDEAN, MANHATTAN
+from dask_hclust.spatial.norms import SUM, SUM_OF_SQUARES, Norm
 from dask_hclust.spatial.tree import HIGH, LOW, Tree
 
 
 @inline
-def _fold(norm: int, total: Any, gap: Any) -> Any:
+def _fold(norm: Norm, total: Any, gap: Any) -> Any:
     """Add one axis's gap to a key; for floats and lanes alike."""
     stay_rolled()
-    if norm == EUCLIDEAN:
+    if norm.fold == SUM_OF_SQUARES:
         return total + gap * gap
-    if norm == MANHATTAN:
+    if norm.fold == SUM:
         return total + abs(gap)
     return max(total, abs(gap))
 
@@ -84,6 +84,19 @@ def box_to_box(tree: Tree, a: int, b: int) -> float:
     total = 0.0
     for axis in range(len(tree.coordinates)):
         total = _fold(tree.norm, total, max(gap_along(tree, a, tree, b, axis), 0.0))
+    return total
+
+
+@inline
+def across_boxes(tree: Tree, a: int, b: int) -> float:
+    """A key that no point of one node exceeds to any of the other."""
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        reach = max(
+            tree.boxes[a, HIGH, axis] - tree.boxes[b, LOW, axis],
+            tree.boxes[b, HIGH, axis] - tree.boxes[a, LOW, axis],
+        )
+        total = _fold(tree.norm, total, reach)
     return total
 
 

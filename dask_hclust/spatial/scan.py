@@ -15,7 +15,7 @@ _FAINT_KEY, _FAINT_VALUE = 1e-290, 1e-128
 @kernel
 def scan_rows(
     values: np.ndarray, first_row: int, status: np.ndarray, start: int, stop: int
-) -> tuple[np.uint64, float]:
+) -> tuple[int, float]:
     """Mark the rows that are not finite. Of the others, return (a hash, the largest magnitude).
 
     The hash is a sum over rows, each mixed with its number, so it is the same for any chunking.
@@ -34,7 +34,7 @@ def scan_rows(
         if not status[row]:
             mixed *= np.uint64(0xD6E8FEB86659FD93)
             total, largest = total + (mixed ^ (mixed >> np.uint64(29))), max(largest, widest)
-    return total, largest
+    return total, largest  # type: ignore[return-value]  # Python receives an int
 
 
 def refuse_vanishing(pool: Pool, tree: Tree, core: np.ndarray) -> None:

@@ -8,6 +8,7 @@ from dask_hclust.runtime.arrays import concatenate, empty, full
 from dask_hclust.runtime.jit import inline
 from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.norms import Norm
 
 # A node owns the positions start:stop. Its children are `left`, which is odd, and
 # left + 1, divided along `axis`; a leaf has left == 0. Children follow their parent.
@@ -29,7 +30,7 @@ class Tree(NamedTuple):
     branch_roots: np.ndarray
     branch_bounds: np.ndarray
     depth: int
-    norm: int
+    norm: Norm
 
 
 def empty_coordinates(pool: Pool, n_axes: int, n_points: int) -> np.ndarray:
@@ -52,6 +53,15 @@ def padded(pool: Pool, *parts: np.ndarray) -> np.ndarray:
 def node_stack(tree: Tree) -> np.ndarray:
     """Room for a depth-first walk, which holds at most one sibling a level."""
     return np.empty(tree.depth + 2, np.int64)
+
+
+def pair_stack_depth(tree: Tree) -> int:
+    """Room for a depth-first walk over pairs of nodes.
+
+    Splitting one node of a pair leaves one pair waiting and goes one level down. Splitting a
+    node paired with itself leaves two and takes both sides down.
+    """
+    return 2 * tree.depth + 2
 
 
 @inline

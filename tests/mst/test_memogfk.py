@@ -11,8 +11,8 @@ from dask_hclust.mst.seeds import find_basins, unseeded
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
 from dask_hclust.spatial.knn import core_keys
-from dask_hclust.spatial.norms import EUCLIDEAN
-from tests.shapes import NORMS, SHAPES, assert_minimum_tree, make, reach_keys
+from dask_hclust.spatial.norms import EUCLIDEAN, NORMS
+from tests.shapes import SHAPES, assert_minimum_tree, make, reach_keys
 
 # So tight that every task spills, and the candidates are thinned again and again.
 CRAMPED = Limits(grain=32, steps=20, output=2)

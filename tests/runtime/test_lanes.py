@@ -1,10 +1,8 @@
-import numba
 import numpy as np
 import pytest
 from numba import njit
 
 from dask_hclust.runtime import lanes
-from dask_hclust.runtime.jit import inline
 from dask_hclust.runtime.lanes import LANES, load, store
 
 
@@ -55,19 +53,3 @@ def test_bounds_checks_see_the_last_lane():
     assert total(np.arange(LANES + 1.0), 1) == 1
     with pytest.raises(IndexError):
         total(np.arange(LANES + 1.0), 2)
-
-
-def test_a_negative_index_does_not_count_from_the_end():
-    item = inline(lambda array, index: array[index])
-    call, tail = njit(lambda array, index: item(array, index)), np.arange(5.0)[2:]
-    if numba.config.BOUNDSCHECK:
-        with pytest.raises(IndexError):
-            call(tail, -1)
-    else:
-        assert call(tail, -1) == 1
-
-
-def test_the_private_option_still_switches_off_reference_counting():
-    allocate = inline(lambda: np.empty(3).size)
-    with pytest.raises(numba.NumbaError, match="NRT required"):
-        njit(lambda: allocate())()

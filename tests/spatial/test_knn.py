@@ -3,9 +3,9 @@ import pytest
 
 from dask_hclust.spatial import dense_search, knn
 from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.norms import EUCLIDEAN
+from dask_hclust.spatial.norms import EUCLIDEAN, NORMS
 from dask_hclust.spatial.tree import per_position
-from tests.shapes import NORMS, SHAPES, all_keys, kth_keys, make
+from tests.shapes import SHAPES, all_keys, kth_keys, make
 
 
 @pytest.fixture(params=["tree", "dense"])

@@ -3,7 +3,7 @@ import pytest
 
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.norms import EUCLIDEAN
+from dask_hclust.spatial.norms import EUCLIDEAN, Norm
 from dask_hclust.spatial.plan import make_plan, sample_indices
 from dask_hclust.spatial.tree import HIGH, LOW
 from tests.shapes import SHAPES, make
@@ -62,3 +62,9 @@ def test_the_tree_is_the_same_on_any_number_of_threads(pool):
 def test_a_plan_for_one_pile_is_balanced():
     indices = sample_indices(10**7)
     assert make_plan(np.zeros((len(indices), 3)), indices).depth <= 10
+
+
+@pytest.mark.parametrize("norm", [Norm(3), 0, (0,)])
+def test_an_unknown_norm_is_refused(pool, norm):
+    with pytest.raises(ValueError, match="not a norm"):
+        build_tree(pool, make("uniform", 5, 2), norm)

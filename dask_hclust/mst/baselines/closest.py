@@ -9,7 +9,7 @@ from dask_hclust.mst.baselines.space import Space, edge_key
 from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.separation import pair_floor, staying_and_split
-from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.jit import as_int, kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.tree import size_of
 from dask_hclust.spatial.walk import nearer_child, sibling
@@ -59,7 +59,7 @@ def _advance(space: Space, search: _Search, limit: float, steps: int) -> None:
         steps -= 1
         edge = search.edges[done]
         if not top:
-            a, b = np.int64(search.pairs[done, 0]), np.int64(search.pairs[done, 1])
+            a, b = as_int(search.pairs[done, 0]), as_int(search.pairs[done, 1])
             edge.u, edge.v = tree.nodes[a].start, tree.nodes[b].start
             # Arbitrary representatives will do only if no exact edge can be lighter.
             if edge_key(graph, edge.u, edge.v, space.rule.slack) > pair_floor(graph, a, b):
@@ -81,6 +81,6 @@ def _advance(space: Space, search: _Search, limit: float, steps: int) -> None:
         if not top:
             if edge.u != NONE:
                 edge.key = edge_key(graph, edge.u, edge.v, space.rule.slack)
-                edge.pair = np.int64(edge.u) << 32 | edge.v
+                edge.pair = as_int(edge.u) << 32 | edge.v
             done += 1
     search.progress[0], search.progress[1] = done, top

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.mst.graph import Graph, make_graph
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.distance import box_to_box, key_of_gap, point_to_point
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN
-from dask_hclust.spatial.tree import HIGH, LOW, Tree, per_position
+from dask_hclust.spatial.distance import across_boxes, box_to_box, point_to_point
+from dask_hclust.spatial.norms import Norm
+from dask_hclust.spatial.tree import Tree, per_position
 
 # Of the separation constant s. Exactness needs 2. The paper measures 8, and as representatives
 # are checked, going higher would only multiply the pairs.
@@ -33,9 +33,9 @@ class Space(NamedTuple):
     rule: Rule
 
 
-def approximate_rule(norm: int, min_samples: int, slack: float) -> Rule:
+def approximate_rule(norm: Norm, min_samples: int, slack: float) -> Rule:
     """Gan and Tao's pairs, for which s = sqrt(8 / rho)."""
-    power = 2 if norm == EUCLIDEAN else 1
+    power = norm.power
     rho = max(slack ** (1 / power) - 1, 8 / _MOST_SEPARATION**2)
     separation = max((8 / rho) ** 0.5, _LEAST_SEPARATION)
     return Rule(spread=(separation / 2) ** power, least_size=min_samples, slack=float(slack))
@@ -78,14 +78,7 @@ def least_key(space: Space, a: int, b: int, gap: float) -> float:
 
 @inline
 def greatest_key(space: Space, a: int, b: int) -> float:
-    tree, total = space.graph.tree, 0.0
-    for axis in range(len(tree.coordinates)):
-        reach = max(
-            tree.boxes[a, HIGH, axis] - tree.boxes[b, LOW, axis],
-            tree.boxes[b, HIGH, axis] - tree.boxes[a, LOW, axis],
-        )
-        key = key_of_gap(tree, reach)
-        total = max(total, key) if tree.norm == CHEBYSHEV else total + key
+    total = across_boxes(space.graph.tree, a, b)
     return max(total / space.rule.slack, max(space.most_core[a], space.most_core[b]))
 
 
@@ -112,6 +105,6 @@ def _find_most_core(graph: Graph, most_core: np.ndarray, start: int, stop: int) 
 @kernel
 def _write_bounds(space: Space, pairs: np.ndarray, bounds: np.ndarray) -> None:
     for i in range(len(pairs)):
-        a, b = np.int64(pairs[i, 0]), np.int64(pairs[i, 1])
+        a, b = as_int(pairs[i, 0]), as_int(pairs[i, 1])
         bounds[0, i] = least_key(space, a, b, box_to_box(space.graph.tree, a, b))
         bounds[1, i] = greatest_key(space, a, b)

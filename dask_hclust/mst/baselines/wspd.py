@@ -4,28 +4,28 @@ A node paired with itself stands for all pairs within it. A task is a stack of p
 that runs out of steps leaves two, so the tasks never depend on the number of threads.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_hclust.mst.baselines.forest import MIXED
 from dask_hclust.mst.baselines.space import Space, greatest_key, is_separated, least_key
 from dask_hclust.mst.separation import staying_and_split
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.distance import box_to_box
-from dask_hclust.spatial.tree import ROOT, size_of
+from dask_hclust.spatial.tree import ROOT, pair_stack_depth, size_of
 
 _BATCH = 1 << 15  # pairs from one task
 _WAVE = 32  # tasks run together
 _WORK = 1 << 21  # a task's steps, times the cost of one
+_Found = TypeVar("_Found")
 
 
-class _Query(NamedTuple):
-    low: float
-    high: float
-    beta: int  # if not 0, pairs of more points than this lower `high`, and none is recorded
+class _Task(NamedTuple):
+    stack: np.ndarray
+    top: int
     steps: int
 
 
@@ -36,35 +36,46 @@ def separated_pairs(
 
     They come in waves, each a list of (n, 2) arrays of nodes.
     """
-    for batches, _ in _waves(pool, space, labels, low, high, beta=0):
-        yield batches
+
+    def run(task: _Task) -> tuple[int, np.ndarray]:
+        found = np.empty((_BATCH, 2), np.int32)
+        top, n_found = _collect(space, labels, float(low), float(high), task, found)
+        return top, found[:n_found].copy()
+
+    for batches in _waves(pool, space, run):
+        yield [batch for batch in batches if len(batch)]
 
 
 def get_rho(pool: Pool, space: Space, labels: np.ndarray, beta: int) -> float:
     """The least floor of the pairs that have over beta points and are not within one component."""
-    return min(high for _, high in _waves(pool, space, labels, 0.0, np.inf, beta))
+    rho = np.inf
+
+    def run(task: _Task) -> tuple[int, float]:
+        return _lower_rho(space, labels, beta, rho, task)
+
+    for floors in _waves(pool, space, run):
+        rho = min(floors)
+    return rho
 
 
 def _waves(
-    pool: Pool, space: Space, labels: np.ndarray, low: float, high: float, beta: int
-) -> Iterator[tuple[list[np.ndarray], float]]:
+    pool: Pool, space: Space, run: Callable[[_Task], tuple[int, _Found]]
+) -> Iterator[list[_Found]]:
+    """`run` works on a task's stack, and returns its new top and what it found."""
     tree = space.graph.tree
     steps = _WORK // (len(tree.coordinates) + 8) + 1
 
-    def run(task: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        stack = np.empty((len(task) + 2 * tree.depth + 4, 2), np.int32)
-        found = np.empty((_BATCH, 2), np.int32)
-        stack[: len(task)] = task
-        query = _Query(float(low), float(high), beta, steps)
-        top, n_found, lowered = _walk(space, labels, query, stack, len(task), found)
-        return stack[:top], found[:n_found].copy(), lowered
+    def resume(pairs: np.ndarray) -> tuple[np.ndarray, _Found]:
+        stack = np.empty((len(pairs) + pair_stack_depth(tree), 2), np.int32)
+        stack[: len(pairs)] = pairs
+        top, found = run(_Task(stack, len(pairs), steps))
+        return stack[:top], found
 
     tasks = [np.array([[ROOT, ROOT]], np.int32)]
     while tasks:
-        stacks, batches, highs = zip(*pool.map(run, tasks[-_WAVE:]), strict=True)
-        tasks[-_WAVE:] = [stack[i::2] for stack in stacks for i in range(min(len(stack), 2))]
-        high = min(highs)
-        yield [batch for batch in batches if len(batch)], high
+        outcomes = pool.map(resume, tasks[-_WAVE:])
+        tasks[-_WAVE:] = [left[i::2] for left, _ in outcomes for i in range(min(len(left), 2))]
+        yield [found for _, found in outcomes]
 
 
 @inline
@@ -73,42 +84,69 @@ def _put(pairs: np.ndarray, place: int, a: int, b: int) -> int:
     return place + 1
 
 
+@inline
+def _open(space: Space, stack: np.ndarray, top: int, a: int, b: int) -> int:
+    """Push the pairs that splitting b gives, and return the new top."""
+    left = space.graph.tree.nodes[b].left
+    if a == b:
+        top = _put(stack, top, left, left + 1)
+        return _put(stack, _put(stack, top, left + 1, left + 1), left, left)
+    return _put(stack, _put(stack, top, a, left + 1), a, left)
+
+
+@inline
+def _needs_one_edge(space: Space, labels: np.ndarray, a: int, b: int, gap: float) -> bool:
+    connected = space.rule.connected and labels[a] != MIXED and labels[b] != MIXED
+    return a != b and (connected or is_separated(space, a, b, gap))
+
+
 @kernel
-def _walk(
-    space: Space, labels: np.ndarray, query: _Query, stack: np.ndarray, top: int, found: np.ndarray
-) -> tuple[int, int, float]:
-    """Returns the stack's new top, the number of pairs found, and the window's upper end."""
-    tree, rule = space.graph.tree, space.rule
-    n_found, high = 0, query.high
-    for _ in range(query.steps):
+def _collect(
+    space: Space, labels: np.ndarray, low: float, high: float, task: _Task, found: np.ndarray
+) -> tuple[int, int]:
+    """Returns the stack's new top, and the number of pairs found."""
+    tree, least_size = space.graph.tree, space.rule.least_size
+    stack, top, n_found = task.stack, task.top, 0
+    for _ in range(task.steps):
         if not top or n_found == len(found):
             break
         top -= 1
-        a, b = staying_and_split(space.graph, np.int64(stack[top, 0]), np.int64(stack[top, 1]))
-        size_a, size_b = size_of(tree, a), size_of(tree, b)
-        if labels[a] == labels[b] != MIXED or size_a + size_b * (a != b) <= query.beta:
+        a, b = staying_and_split(space.graph, as_int(stack[top, 0]), as_int(stack[top, 1]))
+        if labels[a] == labels[b] != MIXED or (a == b and size_of(tree, a) == 1):
             continue
         gap = box_to_box(tree, a, b)
         floor = least_key(space, a, b, gap)
-        if floor >= high or (query.low > floor and query.low > greatest_key(space, a, b)):
+        if floor >= high or (low > floor and low > greatest_key(space, a, b)):
             continue
+        separated = _needs_one_edge(space, labels, a, b, gap)
+        # A separated node under the least size is still split, down to its points.
+        if separated and 1 < size_of(tree, a) < least_size:
+            top = _open(space, stack, top, b, a)
+        elif separated and not 1 < size_of(tree, b) < least_size:
+            n_found = _put(found, n_found, a, b)
+        else:
+            top = _open(space, stack, top, a, b)
+    return top, n_found
 
-        if a == b:
-            left = tree.nodes[a].left
-            top = _put(stack, top, left, left + 1)
-            top = _put(stack, top, left + 1, left + 1)
-            top = _put(stack, top, left, left)
+
+@kernel
+def _lower_rho(
+    space: Space, labels: np.ndarray, beta: int, rho: float, task: _Task
+) -> tuple[int, float]:
+    """Returns the stack's new top, and the least floor so far."""
+    tree, stack, top = space.graph.tree, task.stack, task.top
+    for _ in range(task.steps):
+        if not top:
+            break
+        top -= 1
+        a, b = staying_and_split(space.graph, as_int(stack[top, 0]), as_int(stack[top, 1]))
+        n_points = size_of(tree, a) + size_of(tree, b) * (a != b)
+        if labels[a] == labels[b] != MIXED or n_points <= beta:
             continue
-        connected = rule.connected and labels[a] != MIXED and labels[b] != MIXED
-        if connected or is_separated(space, a, b, gap):
-            if query.beta:
-                high = floor
-                continue
-            if 1 < size_a < rule.least_size:
-                a, b = b, a
-            elif not 1 < size_b < rule.least_size:
-                n_found = _put(found, n_found, a, b)
-                continue
-        top = _put(stack, top, a, tree.nodes[b].left + 1)
-        top = _put(stack, top, a, tree.nodes[b].left)
-    return top, n_found, high
+        gap = box_to_box(tree, a, b)
+        floor = least_key(space, a, b, gap)
+        if floor < rho and _needs_one_edge(space, labels, a, b, gap):
+            rho = floor
+        elif floor < rho:
+            top = _open(space, stack, top, a, b)
+    return top, rho

@@ -5,12 +5,12 @@ import pytest
 
 from dask_hclust.mst.baselines import all_pairs as stored
 from dask_hclust.mst.baselines import printed, wspd
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.spatial.norms import NORMS
 from tests.mst.baselines import plain
 
 SETS = plain.hard_sets()
 METHODS = [("naive", 1), ("gfk", 1), ("boruvka", 1), ("memogfk", 1), ("memogfk", 6), ("gantao", 6)]
-every_norm = pytest.mark.parametrize("norm", [EUCLIDEAN, MANHATTAN, CHEBYSHEV])
+every_norm = pytest.mark.parametrize("norm", NORMS)
 every_method = pytest.mark.parametrize(("algorithm", "min_samples"), METHODS)
 
 
@@ -27,7 +27,7 @@ def test_small_sets_full_of_ties(algorithm, min_samples):
     rng = np.random.default_rng(2)
     for size in range(min_samples, 40):
         points = rng.integers(0, 7, (size, rng.integers(1, 4))).astype(float)
-        edges = plain.run(points, algorithm, min_samples, norm := size % 3)
+        edges = plain.run(points, algorithm, min_samples, norm := NORMS[size % 3])
         plain.assert_minimum(edges, plain.reachability(points, min_samples, norm))
 
 
