@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.analysis import cutting, selecting
+from dask_hclust.analysis import assigning, cutting, selecting
 from dask_hclust.analysis.selecting import Keep
 from dask_hclust.fit.variables import cluster_arrays
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.options import true_or_false
 from dask_hclust.result.loading import local_pool
-from dask_hclust.result.reader import read_hierarchy
+from dask_hclust.result.reader import check, read_hierarchy
 from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@xr.register_dataset_accessor("hclust")
 class HclustAccessor:
     """Questions to a result. None repeats the fit or changes the result."""
 
@@ -150,9 +149,44 @@ class HclustAccessor:
 
         return predicting.membership(self._result, new, fitted, feature_dim)
 
-    def save(self, store: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Save the result as Zarr at a path or an fsspec URL, for `open_result`."""
-        save_result(self._result, store, overwrite=true_or_false("overwrite", overwrite))
+    def assign(
+        self, data: Any, variables: assigning.Variables = ("labels",), *, check_order: bool = True
+    ) -> Any:
+        """The fitted data with `labels` beside it, joined by position; lazy if the data is.
+
+        Parameters
+        ----------
+        data
+            A pandas or Dask frame, or an xarray object, with the rows of the fit in their order.
+            A Dask frame is read once here, to count its rows. A DataArray gets the variables as
+            coordinates.
+        variables
+            The per-point variables to add, or a mapping from each to the name to give it.
+        check_order
+            Refuse data whose index or coordinates are not those of the fit.
+
+        Examples
+        --------
+        >>> labelled = result.hclust.assign(frame, ["labels", "probabilities"])  # doctest: +SKIP
+        """
+        check_order = true_or_false("check_order", check_order)
+        return assigning.assign(self._result, data, variables, check_order)
+
+    def save(
+        self,
+        store: str | PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Save the result at a path or an fsspec URL, for `open_result`.
+
+        Variables may have been dropped or added, but not rearranged or edited. `storage_options`
+        go to the URL's file system, as in pandas and Dask.
+        """
+        overwrite = true_or_false("overwrite", overwrite)
+        check(self._result)
+        save_result(self._result, store, overwrite=overwrite, storage_options=storage_options)
 
     def plot_reachability(self, *, ax: Axes | None = None) -> Axes:
         """Draw the reachability plot, whose valleys are clusters, and return the axes."""
@@ -191,6 +225,16 @@ class HclustAccessor:
         return _plots().plot_tree(
             self._result, points, feature_dim=feature_dim, features=features, ax=ax
         )
+
+
+class _Uncached:
+    """xarray would keep the accessor on its dataset: a cycle, which delays freeing the arrays."""
+
+    def __get__(self, result: xr.Dataset | None, _: type) -> Any:
+        return HclustAccessor if result is None else HclustAccessor(result)
+
+
+xr.Dataset.hclust = _Uncached()  # type: ignore[attr-defined]
 
 
 def _plots() -> Any:

@@ -6,9 +6,9 @@ import xarray as xr
 from dask_hclust.execution.alerts import warn
 from dask_hclust.hierarchy.leaving import leave_distances
 from dask_hclust.options import not_negative, whole_number
+from dask_hclust.result.building import make_answer
 from dask_hclust.result.loading import backed_like, local_pool
-from dask_hclust.result.reader import Hierarchy, by_row, read_hierarchy
-from dask_hclust.result.schema import make_result
+from dask_hclust.result.reader import Hierarchy, read, read_hierarchy, require
 from dask_hclust.runtime.arrays import gather, scatter_into
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.pool import Pool
@@ -29,7 +29,9 @@ def cut(
         if eps is None:
             eps = _distance_for(wanted, hierarchy.plot.bars, joins)
         labels = _label_runs(pool, hierarchy, joins, eps)
-    answer = backed_like(result, make_result(hierarchy.grid, {"labels": labels}, {}))
+    answer = backed_like(
+        result, make_answer(hierarchy.grid, {"labels": labels}, None), hierarchy.grid
+    )
     return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
 
 
@@ -42,9 +44,9 @@ def _join_distances(
         return leave_distances(pool, hierarchy.plot, min_size)
     if "core_distances" not in result.variables:
         if result.attrs.get("min_samples", 1) > 1:
-            raise ValueError("This dataset has no core_distances. Use the whole result.")
+            require(result, ["core_distances"])
         return np.full(len(bars), bars.min(initial=0.0))
-    core = gather(pool, by_row(result, "core_distances", np.float64), hierarchy.ordering)
+    core = gather(pool, read(result, "core_distances")[0], hierarchy.ordering)
     # An approximate tree's edges can be lighter than the core distances of their ends.
     return np.minimum(core, np.minimum(bars, np.roll(bars, -1)))
 

@@ -48,7 +48,7 @@ def read_points(
     pool: Pool, result: xr.Dataset, new: Any, fitted: Any, feature_dim: FeatureDim
 ) -> tuple[Points, Fitted]:
     """(the points asked about, which are the fitted ones if `new` is None; the fit)"""
-    require(result, _SELECTION, "Use the whole result of hdbscan, or of hclust.select.")
+    require(result, _SELECTION)
     if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:
         raise ValueError(
             f"This dataset lacks the attributes {missing}, which describe the fitted points. Use "

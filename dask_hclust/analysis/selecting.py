@@ -9,9 +9,10 @@ import xarray as xr
 
 from dask_hclust.fit.variables import Arrays
 from dask_hclust.options import SelectionOptions
+from dask_hclust.result.building import ANSWER, make_result
 from dask_hclust.result.loading import backed_like
 from dask_hclust.result.reader import Hierarchy
-from dask_hclust.result.schema import make_result
+from dask_hclust.result.schema import NUMBERED, VARIABLES, attributes_of
 from dask_hclust.runtime.codes import NOISE
 
 # For a result that has no selection yet; they are those of `hdbscan`.
@@ -50,13 +51,16 @@ def with_selection(
     result: xr.Dataset, hierarchy: Hierarchy, arrays: Arrays, options: SelectionOptions
 ) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
-    fresh = backed_like(result, make_result(hierarchy.grid, arrays, {}))
-    rows = result.variables["reachability"]
-    if rows.chunks is not None and fresh.variables["labels"].chunks != rows.chunks:
-        fresh = fresh.chunk(dict(rows.chunksizes))
+    fresh = make_result(hierarchy.grid, arrays, {"metric": result.attrs.get("metric")})
+    fresh = backed_like(result, fresh, hierarchy.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
-    kept = result.drop_dims(["cluster", "node"], errors="ignore")
-    return kept.assign(fresh.data_vars.variables).assign_attrs(options.attributes())
+    kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
+    recorded = result.attrs.get("digests", {})
+    kept.attrs["digests"] = fresh.attrs["digests"] | {
+        name: recorded[name] for name in recorded if not VARIABLES[name].selected
+    }
+    numbers = {dim: fresh.variables[dim] for dim in NUMBERED}
+    return kept.assign(fresh.data_vars.variables).assign_coords(numbers)
 
 
 def sweep_table(
@@ -71,14 +75,12 @@ def sweep_table(
     shared = steps[0].attributes()
     del shared[_SWEPT]
     shape = len(steps), *result["reachability"].shape
-    answer = xr.Dataset({"labels": ((_SWEPT, *grid.dims), labels.reshape(shape))}, grid.coords)
+    lines = (_SWEPT, *grid.dims), labels.reshape(shape), attributes_of("labels", None), ANSWER
+    table = {"n_clusters": np.maximum(labels.max(axis=1) + 1, 0), "noise_share": noise}
     # The table stays in memory, so that it shows when the dataset is printed.
     return (
-        backed_like(result, answer)
-        .assign(
-            n_clusters=(_SWEPT, np.maximum(labels.max(axis=1) + 1, 0)),
-            noise_share=(_SWEPT, noise),
-        )
+        backed_like(result, xr.Dataset({"labels": lines}, grid.coords), grid)
+        .assign({name: (_SWEPT, table[name], attributes_of(name, None)) for name in table})
         .assign_coords({_SWEPT: [step.min_cluster_size for step in steps]})
         .assign_attrs(shared)
     )

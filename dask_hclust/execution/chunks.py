@@ -24,6 +24,14 @@ def chunk_shape(
     return tuple(sides)
 
 
+def even_chunks(shape: Sequence[int], elements: int) -> Chunks:
+    """The lengths of the chunks that `chunk_shape` gives."""
+    return tuple(
+        tuple(min(side, size - start) for start in range(0, size, side)) or (0,)
+        for size, side in zip(shape, chunk_shape(shape, elements), strict=True)
+    )
+
+
 def row_runs(chunks: Chunks, most_rows: int) -> Chunks:
     """Chunks of a grid that are runs of its rows in C order, cut at the given borders if they can.
 
@@ -53,6 +61,12 @@ def groups(lengths: Sequence[int], most: int) -> list[slice]:
             total = 0
         total += length
     return [slice(*pair) for pair in itertools.pairwise([*starts, len(lengths)])]
+
+
+def regions_of(chunks: Chunks) -> Iterator[Region]:
+    """The part of the array that each of Dask's blocks covers, in C order."""
+    borders = (itertools.pairwise(itertools.accumulate(axis, initial=0)) for axis in chunks)
+    return itertools.product(*([slice(*pair) for pair in axis] for axis in borders))
 
 
 def regions(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Region]:

@@ -42,3 +42,33 @@ def state_of_task() -> Any:
         return worker.state.tasks.get(worker.get_current_task())
     except (ValueError, KeyError):  # no worker here, or a thread that a task has started
         return None
+
+
+def block_keys(array: Any) -> list[Any]:
+    """The keys of a Dask array's blocks, in C order."""
+    from dask.core import flatten
+
+    return list(flatten(array.__dask_keys__()))
+
+
+def graph_of(collections: Sequence[Any]) -> dict[Any, Any]:
+    """All the tasks of arrays and Delayed objects, whose keys stay as they are."""
+    return {key: task for each in collections for key, task in each.__dask_graph__().items()}
+
+
+def delayed_from_tasks(tasks: Sequence[Any], inputs: Sequence[Any]) -> Any:
+    """The last of some tasks, which may refer to each other and to the blocks of `inputs`."""
+    from dask.delayed import Delayed
+
+    return Delayed(tasks[-1].key, graph_of(inputs) | {task.key: task for task in tasks})
+
+
+def frame_from_tasks(
+    frame: Any, columns: Mapping[Any, np.ndarray], tasks: Sequence[Any], graph: Mapping[Any, Any]
+) -> Any:
+    """A Dask frame like `frame` with further, empty `columns`; a task makes each partition."""
+    from dask.dataframe import from_graph
+
+    layer = {task.key: task for task in tasks}
+    meta = frame._meta.assign(**columns)
+    return from_graph({**graph, **layer}, meta, frame.divisions, list(layer), "hclust-assign")

@@ -13,7 +13,7 @@ from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.kruskal import kruskal
 from dask_hclust.options import whole_number
-from dask_hclust.result.schema import make_result
+from dask_hclust.result.building import make_result
 from dask_hclust.runtime.arrays import scatter
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import singletons

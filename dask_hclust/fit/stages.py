@@ -25,7 +25,7 @@ from dask_hclust.metrics import get_metric
 from dask_hclust.mst.spanning import Request, Spanning
 from dask_hclust.options import RunOptions, SelectionOptions
 from dask_hclust.result.backing import as_lazy
-from dask_hclust.result.schema import make_result
+from dask_hclust.result.building import make_result
 from dask_hclust.runtime.arrays import elementwise, kernel_ready
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.store import check_target, open_result, save_result

@@ -15,13 +15,6 @@ if TYPE_CHECKING:
 
 POINT = "point"
 
-_RESULT_NAMES = frozenset(
-    {"edge", "end", "merge", "field", "position", "cluster", "node", "infinite"}
-    | {"labels", "probabilities", "outlier_scores", "core_distances", "reachability"}
-    | {"mst_edges", "mst_weights", "linkage", "ordering", "infinite_rows"}
-)
-_RESULT_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -62,7 +55,7 @@ def index_grid(index: pd.Index) -> Grid:
     levels: list[str] = []
     for number, name in enumerate(index.names):
         wanted = f"{POINT}_level_{number}" if name is None else str(name)
-        levels.append(_free_name(wanted, taken=[POINT, *levels]))
+        levels.append(free_name(wanted, taken=[POINT, *levels]))
     coords = xr.Coordinates.from_pandas_multiindex(index.set_names(levels), POINT)
     return Grid((POINT,), (len(index),), coords)
 
@@ -70,28 +63,20 @@ def index_grid(index: pd.Index) -> Grid:
 def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...]) -> Grid:
     """The grid of an xarray object along ``dims``, with its coordinates loaded."""
     for dim in dims:
-        if not isinstance(dim, str) or _is_result_name(dim):
+        if not isinstance(dim, str):
             raise ValueError(
-                f"The result cannot have the input's dimension {dim!r}: the name must be a string "
-                f"that the result does not use itself. Rename it first, for example with "
-                f".rename({{{dim!r}: 'input_{dim}'}})."
+                f"The result cannot have the input's dimension {dim!r}: the name must be a string. "
+                f"Rename it first, for example with .rename({{{dim!r}: 'input_{dim}'}})."
             )
     coords = cube.coords.to_dataset()
     coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
     # The source's encoding describes its chunks and codecs, which a new store must not inherit.
     coords = coords.compute().drop_encoding()
-    for name in list(coords.coords):
-        if _is_result_name(str(name)):
-            coords = coords.rename({name: _free_name(str(name), [*coords.coords, *dims])})
     return Grid(tuple(map(str, dims)), tuple(cube.sizes[dim] for dim in dims), coords.coords)
 
 
-def _is_result_name(name: str) -> bool:
-    return name in _RESULT_NAMES or name.startswith(_RESULT_PREFIXES)
-
-
-def _free_name(name: str, taken: Iterable[Hashable]) -> str:
+def free_name(name: str, taken: Iterable[Hashable]) -> str:
     taken = set(taken)
-    while name in taken or _is_result_name(name):
+    while name in taken:
         name = f"input_{name}"
     return name

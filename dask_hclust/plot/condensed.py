@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_hclust.plot import style
 from dask_hclust.plot.pruning import Pruned, prune
-from dask_hclust.plot.reading import read
+from dask_hclust.result.reader import read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     clusters and its densest branch.
     """
     names = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
-    parent, size, birth, node_label, chosen = read(result, *names, made_by="hdbscan")
+    parent, size, birth, node_label, chosen = read(result, *names)
     node, distance, weight = _leavers(result)
     ax = style.axes_or_new(ax)
     style.count_along_x(ax, "width of a branch (points)")
@@ -69,10 +69,10 @@ def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def _leavers(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """For each row in the tree: the last node that holds it, down to where, and its weight."""
-    node, distance = read(result, "leave_node", "leave_distance", made_by="hdbscan")
+    node, distance = read(result, "leave_node", "leave_distance")
     inside, weight = node >= 0, None
     if "sample_weight" in result.variables:
-        weight = read(result, "sample_weight", made_by="hdbscan")[0][inside]
+        weight = read(result, "sample_weight")[0][inside]
     return node[inside], distance[inside], weight
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.plot import style
-from dask_hclust.plot.reading import read, read_labels
+from dask_hclust.result.reader import read, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,9 +82,7 @@ def plot_dendrogram(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def _profile(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Rows, bars and labels, by position."""
-    ordering, bars = read(
-        result, "ordering", "reachability", made_by="hdbscan, optics, single_linkage or dendrogram"
-    )
+    ordering, bars = read(result, "ordering", "reachability")
     labels = read_labels(result)
     return ordering, bars[ordering], None if labels is None else labels[ordering]
 

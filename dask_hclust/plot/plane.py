@@ -10,7 +10,7 @@ import xarray as xr
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.plot import style
 from dask_hclust.plot.projection import Features, Projection, project
-from dask_hclust.plot.reading import read, read_labels
+from dask_hclust.result.reader import read, read_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ def plot_tree(
 
     A large tree keeps the heaviest of the edges that are long enough to see.
     """
-    [edges] = read(result, "mst_edges", made_by="hdbscan, optics, single_linkage or emst")
+    [edges] = read(result, "mst_edges")
     plane, labels = project(result, points, feature_dim, features), read_labels(result)
     ax = style.axes_or_new(ax, _FIGURE)
     from matplotlib.collections import LineCollection

@@ -10,7 +10,7 @@ import xarray as xr
 from dask_hclust.inputs.columns import find_latitude_longitude
 from dask_hclust.inputs.convert import FeatureDim, Points, as_points
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.plot.reading import fitted_rows
+from dask_hclust.result.reader import fitted_rows
 
 Features = Sequence[str | int] | None
 

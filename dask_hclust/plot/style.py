@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dask_hclust.result.schema import units_of
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -19,7 +21,6 @@ _PALETTE = np.array(
         *("#17becf", "#393b79", "#f2b705", "#00695c", "#ad1457", "#7fb2f0", "#ff9896", "#7ccf6b"),
     ]
 )
-_UNITS = {"great_circle": " (m)", "haversine": " (rad)"}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
@@ -85,8 +86,8 @@ class DistanceScale(NamedTuple):
         ax.set_yscale("log" if self.log else "linear")
         ax.set_ylim(self.low, self.high)
         metric = result.attrs.get("metric")
-        suffix = f", {metric.replace('_', ' ')}{_UNITS.get(metric, '')}" if metric else ""
-        ax.set_ylabel(quantity + suffix)
+        quantity += f", {metric.replace('_', ' ')}" if metric else ""
+        ax.set_ylabel(f"{quantity} ({unit})" if (unit := units_of(metric)) else quantity)
 
 
 def count_along_x(ax: Axes, label: str) -> None:

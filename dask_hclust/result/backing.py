@@ -9,45 +9,82 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Hashable, Mapping
-from functools import partial
+from collections.abc import Collection, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.execution.chunks import Region, regions
-from dask_hclust.store import StoreError, blocks
+from dask_hclust.execution.chunks import Chunks, Region, even_chunks
+from dask_hclust.execution.dask_private import wrapped_arrays
+from dask_hclust.store import StoreError
 from dask_hclust.store.blocks import BlockSource
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dask_hclust.inputs.grid import Grid
+
 # For all variables together. distributed warns of a graph above 10 MB.
 _MAX_BYTES_IN_GRAPH = 1 << 20
+# 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
+_CHUNK_ELEMENTS = 1 << 20
 
 _OWNED: weakref.WeakValueDictionary[str, _TemporaryDirectory] = weakref.WeakValueDictionary()
 
 
-def as_lazy(dataset: xr.Dataset, *, through_files: bool) -> xr.Dataset:
-    """The dataset with its NumPy data variables Dask-backed, neither hashed nor copied.
+def as_lazy(dataset: xr.Dataset, grid: Grid | None = None, *, through_files: bool) -> xr.Dataset:
+    """The dataset with all data variables Dask-backed, in the chunks of `grid` if it has any.
 
-    The caller must not change the arrays afterwards. With `through_files`, a large variable that
-    is sent to a cluster on this host goes by way of temporary files, and not in the graph.
+    NumPy arrays are neither hashed nor copied, so the caller must not change them afterwards.
+    With `through_files`, a large one that is sent to a cluster on this host goes by way of a
+    temporary file, and not in the graph.
     """
-    plan = blocks.plan_chunks(dataset.variables.values())
     variables = {
         name: variable
         for name, variable in dataset.data_vars.variables.items()
-        if variable.chunks is None and isinstance(variable.dtype, np.dtype)
+        if isinstance(variable.dtype, np.dtype)
     }
-    large = _too_large_for_a_graph(variables) if through_files else set()
+    plan = _plan_chunks(variables.values(), grid)
+    held = {name: variable for name, variable in variables.items() if variable.chunks is None}
+    large = _too_large_for_a_graph(held) if through_files else set()
     lazy = dataset.copy()
     for name, variable in variables.items():
-        array, chunks = variable.values, blocks.chunks_of(variable, plan)
-        source = _SharedArray(array, chunks) if name in large else _MemoryArray(array)
-        lazy.variables[name].data = source.to_dask(chunks)
+        chunks = tuple(plan[dim] for dim in variable.dims)
+        lazy.variables[name].data = with_chunks(variable.data, chunks, name in large)
     return lazy
+
+
+def with_chunks(array: Any, chunks: Chunks, through_files: bool = False) -> Any:
+    """A NumPy or Dask array as a Dask array with exactly these chunks."""
+    if isinstance(array, np.ndarray):
+        return (_SharedArray if through_files else MemoryArray)(array).to_dask(chunks)
+    if array.chunks == chunks:
+        return array
+    if (source := source_of(array)) is not None and isinstance(source, MemoryArray):
+        return type(source)(source.array).to_dask(chunks)
+    return array.rechunk(chunks, method="tasks")
+
+
+def source_of(array: Any) -> BlockSource | None:
+    """What an untouched Dask array reads from, which spares a trip through the cluster."""
+    source = wrapped_arrays(array).get(array.name)
+    return source if isinstance(source, BlockSource) else None
+
+
+def _plan_chunks(variables: Collection[xr.Variable], grid: Grid | None) -> dict[Hashable, Any]:
+    """One chunking of each dimension, since xarray wants all variables to agree on it."""
+    plan: dict[Hashable, Any] = {}
+    for variable in variables:
+        plan |= variable.chunksizes
+    if grid is not None and grid.chunks is not None:
+        plan.update(zip(grid.dims, grid.chunks, strict=True))
+    for variable in sorted(variables, key=lambda variable: -variable.size):
+        taken = math.prod(max(*plan[dim], 1) for dim in variable.dims if dim in plan)
+        free = {dim: size for dim, size in variable.sizes.items() if dim not in plan}
+        chunks = even_chunks(list(free.values()), _CHUNK_ELEMENTS // taken)
+        plan.update(zip(free, chunks, strict=True))
+    return plan
 
 
 def _too_large_for_a_graph(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
@@ -59,76 +96,69 @@ def _too_large_for_a_graph(variables: Mapping[Hashable, xr.Variable]) -> set[Has
     return large
 
 
-class _MemoryArray(BlockSource):
+class MemoryArray(BlockSource):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape, array.dtype)
-        self._array = array
+        self.array = array
 
     def read(self, region: Region) -> np.ndarray:
         # Read-only, so that no task can change the result. `compute` returns a writable copy.
-        view = blocks.view_of(self._array, region)
+        view = self.array[region or ...]
         view.flags.writeable = False
         return view
 
 
-class _SharedArray(_MemoryArray):
-    """Pickles as its files, which are written the first time: most variables are never sent."""
+class _SharedArray(MemoryArray):
+    """Pickles as its file, which is written the first time: most variables are never sent."""
 
-    def __init__(self, array: np.ndarray, chunks: tuple[int, ...]) -> None:
+    def __init__(self, array: np.ndarray) -> None:
         super().__init__(array)
-        self._chunks, self._lock = chunks, threading.Lock()
+        self._lock = threading.Lock()
         self._stand_in: BlockSource | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock:
-            self._stand_in = self._stand_in or self._write_files()
+            self._stand_in = self._stand_in or self._write_file()
         return copy.copy, (self._stand_in,)
 
-    def _write_files(self) -> BlockSource:
+    def _write_file(self) -> BlockSource:
         try:
-            files = _FileArray(_TemporaryDirectory.create(), self.shape, self.dtype)
-            pieces = regions(self.shape, self._chunks)
-            blocks.run_in_threads(partial(files.write, at, self.read(at)) for at in pieces)
+            file = _FileArray(_TemporaryDirectory.create(), self.shape, self.dtype)
+            file.write(self.array)
         except OSError as error:
             warn(
                 f"Could not write the result to a temporary directory ({error}). It stays in "
                 "memory, and is sent to the cluster whenever it is read. Set Dask's "
                 "'temporary-directory' to a disk with room, or pass store=."
             )
-            return _MemoryArray(self._array)
-        return files
+            return MemoryArray(self.array)
+        return file
 
 
 class _FileArray(BlockSource):
-    """One raw file for each chunk."""
+    """A raw file, in C order."""
 
     def __init__(
         self, directory: _TemporaryDirectory, shape: tuple[int, ...], dtype: np.dtype
     ) -> None:
         super().__init__(shape, dtype)
         self._directory = directory
+        self._path = os.path.join(directory.path, self.token)
 
-    def _path(self, region: Region) -> str:
-        name = ".".join([self.token, *(str(axis.start) for axis in region)])
-        return os.path.join(self._directory.path, name)
-
-    def write(self, region: Region, block: np.ndarray) -> None:
-        with open(self._path(region), "wb") as file:
-            file.write(block.ravel().view(np.uint8).data)
+    def write(self, array: np.ndarray) -> None:
+        with open(self._path, "wb") as file:
+            file.write(array.ravel().view(np.uint8).data)
 
     def read(self, region: Region) -> np.ndarray:
-        path, shape = self._path(region), blocks.shape_of(region)
         try:
-            flat = np.fromfile(path, self.dtype)
-        except FileNotFoundError:
-            flat = None
-        if flat is None or flat.size != math.prod(shape):
+            whole = np.memmap(self._path, self.dtype, "r", shape=self.shape)
+        except (FileNotFoundError, ValueError):
             raise StoreError(
-                f"The temporary file {path} behind this result is gone or cut short. It lasts "
-                "only while the process that made the result holds it, and only on that host. "
-                "Compute the result again, with store= to keep it."
-            )
-        return flat.reshape(shape)
+                f"The temporary file {self._path} behind this result is gone or cut short. It "
+                "lasts only while the process that made the result holds it, and only on that "
+                "host. Compute the result again, with store= to keep it."
+            ) from None
+        return np.array(whole[region])
 
 
 class _TemporaryDirectory:

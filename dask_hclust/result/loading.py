@@ -1,15 +1,16 @@
 """Bringing a result's arrays into this process, and backing answers as the result is backed."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask import config
 from dask.system import CPU_COUNT
 
-from dask_hclust.execution.chunks import Region, regions
-from dask_hclust.execution.dask_private import wrapped_arrays
-from dask_hclust.result.backing import as_lazy
+from dask_hclust.execution.chunks import Region, regions_of
+from dask_hclust.inputs.grid import Grid
+from dask_hclust.result.backing import MemoryArray, as_lazy, source_of
 from dask_hclust.runtime.arrays import kernel_ready
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.store import blocks
@@ -19,27 +20,28 @@ def local_pool() -> Pool:
     return Pool(config.get("num_workers", None) or CPU_COUNT)
 
 
-def load(variable: xr.Variable, dtype: type) -> np.ndarray:
+def nearest_data(variable: xr.Variable) -> Any:
+    """A NumPy array if this process holds the values, and otherwise a Dask array."""
+    if variable.chunks is None:
+        return variable.values
+    source = source_of(variable.data)
+    return source.array if isinstance(source, MemoryArray) else variable.data
+
+
+def load(variable: xr.Variable, dtype: Any) -> np.ndarray:
     """The values, ready for kernels. They may be the result's own, so must not be changed."""
-    source = _source_of(variable)
-    if source is None:
-        return kernel_ready(variable.values, dtype)
-    values: np.ndarray = np.empty(variable.shape, dtype)
+    data = nearest_data(variable)
+    if isinstance(data, np.ndarray) or (source := source_of(data)) is None:
+        values = data if isinstance(data, np.ndarray) else data.compute()
+        with np.errstate(invalid="ignore"):  # NaN among whole numbers is the reader's to refuse
+            return kernel_ready(values, dtype)
+    values = np.empty(variable.shape, dtype)
 
     def read(region: Region) -> None:
         values[region] = source.read(region)
 
-    pieces = regions(variable.shape, variable.data.chunksize)
-    blocks.run_in_threads(partial(read, region) for region in pieces if values.size)
+    blocks.run_in_threads(partial(read, at) for at in regions_of(data.chunks) if values.size)
     return values
-
-
-def _source_of(variable: xr.Variable) -> blocks.BlockSource | None:
-    """What an untouched lazy variable reads from, which spares a trip through the cluster."""
-    if variable.chunks is None:
-        return None
-    source = wrapped_arrays(variable.data).get(variable.data.name)
-    return source if isinstance(source, blocks.BlockSource) else None
 
 
 def is_lazy(result: xr.Dataset) -> bool:
@@ -55,6 +57,6 @@ def has_local_cluster() -> bool:
     return scheduler.client is not None and scheduler.is_on_this_host
 
 
-def backed_like(result: xr.Dataset, answer: xr.Dataset) -> xr.Dataset:
-    """The answer, Dask-backed if the result is."""
-    return as_lazy(answer, through_files=has_local_cluster()) if is_lazy(result) else answer
+def backed_like(result: xr.Dataset, answer: xr.Dataset, grid: Grid | None = None) -> xr.Dataset:
+    """The answer, Dask-backed if the result is, in the chunks of `grid`."""
+    return as_lazy(answer, grid, through_files=has_local_cluster()) if is_lazy(result) else answer

@@ -1,6 +1,7 @@
-"""Reading the hierarchy out of a result, after checking that the result is still whole."""
+"""Reading a result, for queries, plots and `save`, after checking that it is as it was made."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,12 +9,16 @@ import xarray as xr
 from dask_hclust.hierarchy.leaving import Reachability, plot_of
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.result.loading import load
+from dask_hclust.result.building import ANSWER, flat_rows
+from dask_hclust.result.digests import digests_of
+from dask_hclust.result.loading import load, local_pool, nearest_data
+from dask_hclust.result.schema import VARIABLES
 from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.runtime.pool import Pool
 
 _EDGES_SAMPLED = 4096
+_TREE = ("ordering", "reachability", "mst_edges", "mst_weights")
 
 
 class Hierarchy(NamedTuple):
@@ -23,89 +28,177 @@ class Hierarchy(NamedTuple):
     plot: Reachability
 
 
-def require(result: xr.Dataset, names: tuple[str, ...], remedy: str) -> None:
-    if missing := [name for name in names if name not in result.variables]:
-        raise ValueError(f"This dataset has no {' and no '.join(missing)}. {remedy}")
+def require(result: xr.Dataset, names: Iterable[str]) -> None:
+    """Refuse a result that lacks any of the variables, and say how to get them."""
+    if not (missing := [name for name in names if name not in result.variables]):
+        return
+    method = result.attrs.get("method")
+    if any(name in result.attrs.get("digests", ()) for name in missing):
+        remedy = "Use the whole result, as it was returned."
+    elif method == "emst":
+        remedy = "Pass the whole result of hdbscan or optics; emst builds no hierarchy."
+    elif VARIABLES[missing[0]].selected and "cluster_selection_method" not in result.attrs:
+        remedy = "Pass the whole result of hdbscan, or of hclust.select."
+    else:
+        remedy = f"Pass the whole result of a fit whose variables= include {missing}."
+    raise ValueError(f"This dataset has no {' and no '.join(missing)}. {remedy}")
+
+
+def read(result: xr.Dataset, *names: str, lazily: bool = False) -> list[Any]:
+    """Variables that have been checked; per-point ones come flat, by row. Do not change them.
+
+    With `lazily`, those that this process does not hold stay Dask arrays.
+    """
+    require(result, names)
+    _require_in_shape(result, names)
+    arrays = {
+        name: nearest_data(result.variables[name])
+        if lazily
+        else load(result.variables[name], VARIABLES[name].dtype)
+        for name in names
+    }
+    _require_unchanged(result, arrays)
+    return [flat_rows(a) if VARIABLES[name].per_point else a for name, a in arrays.items()]
+
+
+def read_labels(result: xr.Dataset, lazily: bool = False) -> Any:
+    """Labels to draw: the result's, an answer that was put in their place, or None."""
+    if "labels" not in result.variables:
+        return None
+    if ANSWER.items() <= result.variables["labels"].encoding.items():
+        others = [name for name in _per_point(result) if name != "labels"]
+        check(result, others[:1])
+        result = result.assign_attrs(digests=result.attrs.get("digests", {}) | {"labels": None})
+    return read(result, "labels", lazily=lazily)[0]
+
+
+def check(result: xr.Dataset, names: Iterable[str] | None = None) -> None:
+    """Refuse a result in which these variables, or by default any, were moved or edited."""
+    present = [name for name in VARIABLES if name in result.variables]
+    names = present if names is None else [name for name in names if name in present]
+    _require_in_shape(result, names)
+    _require_unchanged(result, {name: nearest_data(result.variables[name]) for name in names})
+
+
+def grid_of(result: xr.Dataset) -> Grid:
+    """Where the points lie, as the first per-point variable has it."""
+    if not (names := _per_point(result)):
+        require(result, ["labels"])
+    rows = result[names[0]]
+    return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords, rows.chunks)
+
+
+def fitted_rows(result: xr.Dataset) -> int | None:
+    rows, _, _ = result.attrs.get("fingerprint", "").partition("x")
+    return int(rows) if rows.isdigit() else None
+
+
+def hierarchy_names(result: xr.Dataset) -> list[str]:
+    """The variables that clusters are made from. All are there."""
+    digests = result.attrs.get("digests", ())
+    made = {*result.variables, *digests}
+    names = ["ordering", "reachability"]
+    names += ["sample_weight", "core_distances"] if "sample_weight" in made else []
+    names += ["infinite_rows"] if "infinite_rows" in made else []
+    require(result, names)
+    if not ("ordering" in digests and "reachability" in digests):
+        require(result, _TREE)
+    return names
 
 
 def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
-    require(
-        result,
-        ("ordering", "reachability", "mst_edges", "mst_weights"),
-        "Use the whole result of hdbscan, optics or single_linkage; emst builds no hierarchy.",
-    )
-    if result.variables["ordering"].dtype.kind not in "iu":  # as after where()
-        raise rearranged()
-    rows = result["reachability"]
-    fitted_dims = result.attrs.get("row_dims", rows.dims)  # renaming them does no harm
-    if set(rows.dims) == set(fitted_dims) and list(rows.dims) != list(fitted_dims):
-        raise rearranged()
-    grid = Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords)
-    reachability = by_row(result, "reachability", np.float64)
-    ordering = load(result.variables["ordering"], np.int32)
+    names = hierarchy_names(result)
+    arrays = dict(zip(names, read(result, *names), strict=True))
+    ordering, reachability = arrays["ordering"], arrays["reachability"]
     left_out = np.flatnonzero(np.isnan(reachability))
-    _require_unmoved(pool, result, reachability, ordering, len(left_out))
-    left_out_labels = np.full(len(left_out), HAS_NAN, np.int32)
-    if "infinite_rows" in result.variables:
-        infinite = load(result.variables["infinite_rows"], np.int32)
-        left_out_labels[np.isin(left_out, infinite)] = HAS_INFINITY
-
-    arrays = {"ordering": ordering}
-    if "sample_weight" in result.variables:
-        require(result, ("core_distances",), "Use the whole result.")
-        arrays["sample_weight"] = by_row(result, "sample_weight", np.int64)
-        arrays["core_distances"] = by_row(result, "core_distances", np.float64)
+    is_infinite = np.isin(left_out, arrays.get("infinite_rows", ()))
+    left_out_labels = np.where(is_infinite, HAS_INFINITY, HAS_NAN).astype(np.int32)
     plot = plot_of(pool, arrays, gather(pool, reachability, ordering))
-    heights = plot.bars[1:]
+    require_distances(plot.bars[1:])
+    numbers = RowNumbers(len(reachability), left_out, left_out_labels)
+    return Hierarchy(grid_of(result), numbers, ordering, plot)
+
+
+def require_distances(heights: np.ndarray) -> None:
     if heights.min(initial=0) < 0 or heights.max(initial=0) == np.inf:
         raise ValueError(
             "Clusters need distances, but this tree has a negative or infinite weight. Shift or "
             "clip the weights so that all are finite and not negative, and build it again."
         )
-    numbers = RowNumbers(len(reachability), left_out, left_out_labels)
-    return Hierarchy(grid, numbers, ordering, plot)
 
 
 def by_row(result: xr.Dataset, name: str, dtype: type) -> np.ndarray:
-    variable = result.variables[name]
-    if variable.dims != result.variables["reachability"].dims:
-        raise rearranged()
-    return load(variable, dtype).ravel()
+    return read(result, name)[0].astype(dtype, copy=False)
 
 
-def _require_unmoved(
-    pool: Pool, result: xr.Dataset, reachability: np.ndarray, ordering: np.ndarray, n_left_out: int
-) -> None:
-    """Row numbers mean nothing once rows have moved, and kernels do not check their indices.
+def rearranged(name: str = "") -> ValueError:
+    subject = f"its variable {name} is not as the fit made it" if name else "it is not whole"
+    return ValueError(
+        f"This result was sliced, transposed, sorted or edited: {subject}. Call the method on the "
+        "result as it was returned, and rearrange the answer. Keep values of your own under "
+        "another name, and write a rearranged result with xarray's to_zarr."
+    )
+
+
+def _per_point(result: xr.Dataset) -> list[str]:
+    return [name for name in VARIABLES if VARIABLES[name].per_point and name in result.variables]
+
+
+def _require_in_shape(result: xr.Dataset, names: Iterable[str]) -> None:
+    for name in names:
+        variable, entry = result.variables[name], VARIABLES[name]
+        if entry.per_point:
+            dims = list(result.variables[_per_point(result)[0]].dims)
+            fitted = list(result.attrs.get("row_dims", dims))  # renaming them does no harm
+            fits = (
+                list(variable.dims) == dims
+                and len(dims) == len(fitted)
+                and (dims == fitted or set(dims) != set(fitted))
+                and fitted_rows(result) in (None, variable.size)
+            )
+        else:
+            fits = variable.ndim == len(entry.dims) and variable.dims[-1:] != entry.dims[:-1]
+        if not fits or variable.dtype.kind not in "biuf":
+            raise rearranged(name)
+
+
+def _require_unchanged(result: xr.Dataset, arrays: dict[str, Any]) -> None:
+    """Row numbers mean nothing once rows have moved, and kernels do not check their indices."""
+    recorded = result.attrs.get("digests", {})
+    known = {name: array for name, array in arrays.items() if recorded.get(name)}
+    with local_pool() as pool:
+        for name, digest in digests_of(pool, known).items():
+            if digest != recorded[name]:
+                raise rearranged(name)
+        if not {"ordering", "reachability"} <= {*recorded} and {*_TREE} <= {*result.variables}:
+            _require_rows_on_tree(pool, result)
+
+
+def _require_rows_on_tree(pool: Pool, result: xr.Dataset) -> None:
+    """The check of a result without digests, as version 0.1 made them.
 
     An edge's weight is the reachability of its second end, which the ordering reaches last.
     """
-    n_rows, n_usable = len(reachability), len(reachability) - n_left_out
-    edges, weights = result.variables["mst_edges"], result.variables["mst_weights"]
-    if (
-        edges.dims != ("edge", "end")
-        or (ordering.shape, edges.shape) != ((n_usable,), (n_usable - 1, 2))
-        or weights.shape != (n_usable - 1,)
-        or not result.attrs.get("fingerprint", f"{n_rows}x").startswith(f"{n_rows}x")
+    _require_in_shape(result, _TREE)
+    if result.variables["ordering"].dtype.kind not in "iu":  # as after where()
+        raise rearranged("ordering")
+    ordering, reachability, ends, weights = (
+        load(result.variables[name], VARIABLES[name].dtype) for name in _TREE
+    )
+    reachability = reachability.ravel()
+    left_out = np.isnan(reachability)
+    n_rows, n_edges = len(reachability), np.count_nonzero(~left_out) - 1
+    if (len(ordering), ends.shape, len(weights)) != (n_edges + 1, (n_edges, 2), n_edges) or any(
+        rows.min(initial=0) < 0 or rows.max(initial=0) >= n_rows for rows in (ordering, ends)
     ):
-        raise rearranged()
-    ends = load(edges, np.int32)
-    if any(rows.min(initial=0) < 0 or rows.max(initial=0) >= n_rows for rows in (ordering, ends)):
         raise rearranged()
     position = np.full(n_rows, -1, np.int32)
     inverse_into(pool, ordering, position)
-    earlier, later = position[ends[:: n_usable // _EDGES_SAMPLED + 1]].T
+    earlier, later = position[ends[:: n_edges // _EDGES_SAMPLED + 1]].T
     heights = gather(pool, reachability, np.ascontiguousarray(ends[:, 1]))
     if not (
-        np.array_equal(position < 0, np.isnan(reachability))
+        np.array_equal(position < 0, left_out)
         and (earlier < later).all()
-        and np.array_equal(heights, load(weights, np.float64))
+        and np.array_equal(heights, weights)
     ):
         raise rearranged()
-
-
-def rearranged() -> ValueError:
-    return ValueError(
-        "This result was sliced, transposed, sorted or edited, so its rows no longer match its "
-        "tree. Call the method on the result as it was returned, and rearrange the answer."
-    )

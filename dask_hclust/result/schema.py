@@ -1,36 +1,110 @@
-"""The variables of a result and their dimensions. `docs/results.md` says what each means."""
+"""The variables of a result and of its answers. `docs/results.md` says what each means."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.grid import Grid
-from dask_hclust.store import FORMAT_VERSION
+from dask_hclust.inputs.grid import Grid, free_name
+from dask_hclust.runtime.codes import MEANINGS
 
-PER_POINT = frozenset(
-    {"labels", "probabilities", "outlier_scores", "core_distances", "reachability"}
-    | {"leave_node", "leave_distance", "sample_weight"}
-)
-_DIMENSIONS = {
-    "mst_edges": ("edge", "end"),
-    "mst_weights": ("edge",),
-    "linkage": ("merge", "field"),
-    "ordering": ("position",),
+ROWS = "<rows>"  # stands for the dimensions of the grid
+_UNITS = {"great_circle": "m", "haversine": "rad"}
+_CODES = "; ".join(f"{code}: {meaning}" for code, meaning in MEANINGS.items())
+
+
+class Entry(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: type
+    long_name: str
+    power: int = 0  # of the metric's unit: 1 for a distance, -1 for a level
+    comment: str = ""
+    selected: bool = False  # whether another selection of clusters changes it
+
+    @property
+    def per_point(self) -> bool:
+        return ROWS in self.dims
+
+
+_POINT, _CLUSTER, _NODE = (ROWS,), ("cluster",), ("node",)
+_OF_THE_TREE = {
+    "core_distances": Entry(_POINT, np.float64, "core distance", 1),
+    "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
+    "sample_weight": Entry(_POINT, np.int64, "sample weight"),
+    "mst_edges": Entry(("edge", "end"), np.int32, "rows at the ends of a spanning tree edge"),
+    "mst_weights": Entry(("edge",), np.float64, "weight of a spanning tree edge", 1),
+    "linkage": Entry(("merge", "field"), np.float64, "dendrogram as a SciPy linkage matrix"),
+    "ordering": Entry(("position",), np.int32, "row at a position of the reachability plot"),
+    "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
+}
+_OF_THE_SELECTION = {
+    "labels": Entry(_POINT, np.int32, "cluster label", comment=_CODES),
+    "probabilities": Entry(_POINT, np.float64, "strength of membership"),
+    "outlier_scores": Entry(_POINT, np.float64, "GLOSH outlier score"),
+    "leave_node": Entry(_POINT, np.int32, "last node that holds the point", comment="-1: none"),
+    "leave_distance": Entry(_POINT, np.float64, "distance at which the point leaves its node", 1),
+    "cluster_node": Entry(_CLUSTER, np.int32, "node of the cluster"),
+    "cluster_size": Entry(_CLUSTER, np.int64, "points in the cluster"),
+    "cluster_stability": Entry(_CLUSTER, np.float64, "stability of the cluster", -1),
+    "cluster_birth_distance": Entry(_CLUSTER, np.float64, "distance of the cluster's birth", 1),
+    "node_parent": Entry(_NODE, np.int32, "parent of the node", comment="-1: none"),
+    "node_size": Entry(_NODE, np.int64, "points in the node"),
+    "node_stability": Entry(_NODE, np.float64, "stability of the node", -1),
+    "node_birth_distance": Entry(_NODE, np.float64, "distance of the node's birth", 1),
+    "node_split_distance": Entry(_NODE, np.float64, "distance at which the node splits", 1),
+    "node_last_distance": Entry(_NODE, np.float64, "least distance of leaving the node", 1),
+    "node_label": Entry(_NODE, np.int32, "cluster that holds the node", comment="-1: none"),
+}
+VARIABLES = _OF_THE_TREE | {
+    name: entry._replace(selected=True) for name, entry in _OF_THE_SELECTION.items()
+}
+# Dimensions whose numbers other variables refer to. As coordinates they survive sorting.
+NUMBERED = {"cluster": "cluster label", "node": "node of the condensed tree"}
+ENTRIES = VARIABLES | {
+    "distances": Entry(_POINT, np.float64, "distance to the nearest point in a cluster", 1),
+    "membership": Entry((ROWS, "cluster"), np.float64, "share of membership"),
+    "n_clusters": Entry((), np.int32, "number of clusters"),
+    "noise_share": Entry((), np.float64, "share of the points that are noise"),
 }
 
-
-def make_result(
-    grid: Grid, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]
-) -> xr.Dataset:
-    """Per-point arrays come flat, by row. A table's name starts with its dimension."""
-    variables = {name: _variable(grid, name, array) for name, array in arrays.items()}
-    layout = {"row_dims": list(grid.dims), "format_version": FORMAT_VERSION}
-    return xr.Dataset(variables, grid.coords, {**attributes, **layout})
+_RESERVED = {*VARIABLES, *(dim for entry in VARIABLES.values() for dim in entry.dims)}
+_RESERVED_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")  # with room for new ones
 
 
-def _variable(grid: Grid, name: str, array: np.ndarray) -> xr.Variable:
-    if name in PER_POINT:
-        return xr.Variable(grid.dims, array.reshape(grid.shape or -1), fastpath=True)
-    return xr.Variable(_DIMENSIONS.get(name, name.split("_")[:1]), array, fastpath=True)
+def units_of(metric: str | None) -> str | None:
+    return _UNITS.get(metric or "")
+
+
+def attributes_of(name: str, metric: str | None) -> dict[str, str]:
+    """Text only, which every file format keeps."""
+    entry, unit = ENTRIES[name], units_of(metric)
+    units = unit and {0: "", 1: unit, -1: f"{unit}-1"}[entry.power]
+    attributes = {"long_name": entry.long_name, "units": units, "comment": entry.comment}
+    return {key: text for key, text in attributes.items() if text}
+
+
+def claim(grid: Grid) -> Grid:
+    """The grid without the names that a result uses: a coordinate gets a prefix."""
+    for dim in filter(_is_reserved, grid.dims):
+        raise ValueError(
+            f"The result cannot have the input's dimension {dim!r}, a name that it uses itself. "
+            f"Rename it first, for example with .rename({{{dim!r}: 'input_{dim}'}})."
+        )
+    for name in list(filter(_is_reserved, grid.coords)):
+        free = free_name(f"input_{name}", [*grid.coords, *grid.dims])
+        grid = replace(grid, coords=xr.Dataset(coords=grid.coords).rename({name: free}).coords)
+    return grid
+
+
+def _is_reserved(name: Hashable) -> bool:
+    return name in _RESERVED or str(name).startswith(_RESERVED_PREFIXES)
+
+
+def __getattr__(name: str) -> Any:
+    if name != "make_result":
+        raise AttributeError(name)
+    from dask_hclust.result.building import make_result  # which imports this module
+
+    return make_result

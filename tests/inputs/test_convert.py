@@ -122,7 +122,7 @@ def test_a_dask_frame_that_changes_order_is_refused():
 def test_a_multi_index_keeps_every_level():
     index = pd.MultiIndex.from_product([[1, 2], [3, 4], list("xyz")], names=["cluster", None, "k"])
     coords = xr.Dataset(coords=convert(FRAME.set_axis(index)).grid.coords)
-    assert coords.indexes["point"].names == ["input_cluster", "point_level_1", "k"]
+    assert coords.indexes["point"].names == ["cluster", "point_level_1", "k"]
     assert coords.indexes["point"].tolist() == index.tolist()
 
 

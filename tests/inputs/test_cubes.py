@@ -99,7 +99,6 @@ def test_latitude_and_longitude_variables():
         (CUBE, CUBE.dims, "No dimension is left"),
         (CUBE[:0], "band", "no rows"),
         (CUBE[:, :0], "band", "no features"),
-        (CUBE.rename(x="position"), "band", "'position'.*rename"),
         (xr.Dataset({"a": CUBE, "b": CUBE.isel(time=0)}), None, "different dimensions"),
         (xr.Dataset({"a": CUBE, "b": CUBE.astype(str)}), None, "'b' holds text"),
         (xr.Dataset(), None, "no variables"),
@@ -108,15 +107,6 @@ def test_latitude_and_longitude_variables():
 def test_bad_cubes_are_named(data, feature_dim, message):
     with pytest.raises((TypeError, ValueError), match=message):
         convert(data, feature_dim=feature_dim)
-
-
-def test_clashing_coordinates_are_kept_under_a_prefix():
-    cube = CUBE.assign_coords(labels=CUBE.y + 1, input_labels=CUBE.y + 2, cluster=7)
-    coords = convert(cube, feature_dim="band").grid.coords
-    assert_array_equal(coords["input_input_labels"], CUBE.y + 1)
-    assert_array_equal(coords["input_labels"], CUBE.y + 2)
-    assert coords["input_cluster"] == 7
-    assert "labels" not in coords
 
 
 def test_a_stacked_cube_keeps_its_multi_index():

@@ -271,7 +271,7 @@ def test_wrong_points_are_refused(result, options, message):
 
 
 def test_a_slice_of_a_result_is_refused(result):
-    with pytest.raises(ValueError, match="not a slice"):
+    with pytest.raises(ValueError, match="was sliced"):
         draw("reachability", result.isel(point=slice(50)))
 
 
