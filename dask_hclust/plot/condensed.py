@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import operator
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from dask_hclust.execution.chunks import Region
 from dask_hclust.plot import style
 from dask_hclust.plot.pruning import Pruned, prune
-from dask_hclust.result.reader import read
+from dask_hclust.result.folding import fold, least_of
+from dask_hclust.result.reader import is_large, is_weighted, read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,28 +29,26 @@ def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     A branch is as wide as the points that it still holds. A large tree keeps its largest
     clusters and its densest branch.
     """
-    names = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
-    parent, size, birth, node_label, chosen = read(result, *names)
-    node, distance, weight = _leavers(result)
+    tables = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
+    parent, size, birth, node_label, chosen = read(result, *tables)
+    names = ("leave_node", "leave_distance", *(["sample_weight"] if is_weighted(result) else []))
+    leavers = read(result, *names, lazily=is_large(result))
     ax = style.axes_or_new(ax)
     style.count_along_x(ax, "width of a branch (points)")
     if not len(parent):
-        style.DistanceScale.covering(distance).apply(ax, result, "distance")
+        style.DistanceScale.covering(np.empty(0)).apply(ax, result, "distance")
         style.write_note(ax, "no tree: fewer points than min_cluster_size")
         return ax
 
-    depth = np.full(len(parent), np.inf)
-    np.minimum.at(depth, node, distance)
-    pruned = prune(parent, size, birth, depth, chosen)
-    branch, distance = pruned.branch[node], np.maximum(distance, pruned.cut_at[node])
+    _, densest = fold(_densest, min, *leavers[:2])
+    pruned = prune(parent, size, birth, densest, chosen)
     tops, sizes = birth[pruned.first_node], size[pruned.first_node]
-    feet = np.full(len(tops), np.inf)
-    np.minimum.at(feet, branch, distance)
+    *lowest, highest = fold(partial(_extremes, pruned), least_of, *leavers[:2])
+    feet, highest = np.array(lowest), -highest
     np.minimum.at(feet, pruned.parent[1:], tops[1:])
-    highest = distance.max(where=np.isfinite(distance), initial=0)
     scale = style.DistanceScale.covering(np.concatenate([tops, feet, [highest]]), _LINEAR_RANGE)
 
-    levels, widths = _outlines(scale, tops, feet, sizes, branch, distance, weight)
+    levels, widths = _outlines(scale, tops, feet, sizes, pruned, leavers)
     centres, extent = _place(pruned.parent, sizes)
     _draw(ax, pruned, centres, levels, widths, node_label[pruned.first_node])
     drawn = np.flatnonzero(np.isin(pruned.first_node, chosen))
@@ -67,13 +69,27 @@ def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _leavers(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """For each row in the tree: the last node that holds it, down to where, and its weight."""
-    node, distance = read(result, "leave_node", "leave_distance")
-    inside, weight = node >= 0, None
-    if "sample_weight" in result.variables:
-        weight = read(result, "sample_weight")[0][inside]
-    return node[inside], distance[inside], weight
+def _densest(_: Region, node: np.ndarray, distance: np.ndarray) -> tuple[float, int]:
+    """The least distance at which a row leaves, and the first node that one leaves there."""
+    least = distance.min(where=node >= 0, initial=np.inf)
+    return least, node.min(where=(node >= 0) & (distance == least), initial=2**31 - 1)
+
+
+def _on_branches(
+    pruned: Pruned, node: np.ndarray, distance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row in the tree: the last branch that holds it, and down to where."""
+    inside = node >= 0
+    node = node[inside]
+    return pruned.branch[node], np.maximum(distance[inside], pruned.cut_at[node])
+
+
+def _extremes(pruned: Pruned, _: Region, node: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The least distance on each branch, and then minus the greatest finite one of all."""
+    branch, distance = _on_branches(pruned, node, distance)
+    feet = np.full(len(pruned.first_node), np.inf)
+    np.minimum.at(feet, branch, distance)
+    return np.append(feet, -distance.max(where=np.isfinite(distance), initial=0))
 
 
 def _outlines(
@@ -81,17 +97,21 @@ def _outlines(
     tops: np.ndarray,
     feet: np.ndarray,
     sizes: np.ndarray,
-    branch: np.ndarray,
-    distance: np.ndarray,
-    weight: np.ndarray | None,
+    pruned: Pruned,
+    leavers: list[Any],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Even steps down each branch, and the points that it holds on entering each."""
     top, foot = scale.to_share(tops), scale.to_share(feet)
     levels = scale.from_share(np.linspace(top, foot, _STEPS + 1, axis=1))
     steps_per_share = _STEPS / np.maximum(top - foot, 1e-12)
-    step = (top[branch] - scale.to_share(distance)) * steps_per_share[branch]
-    cell = branch * _STEPS + np.clip(step, 0, _STEPS - 1).astype(np.int64)
-    leaving = np.bincount(cell, weight, len(tops) * _STEPS).reshape(-1, _STEPS)
+
+    def count(_: Region, node: np.ndarray, distance: np.ndarray, weight: Any = None) -> np.ndarray:
+        branch, distance = _on_branches(pruned, node, distance)
+        step = (top[branch] - scale.to_share(distance)) * steps_per_share[branch]
+        cell = branch * _STEPS + np.clip(step, 0, _STEPS - 1).astype(np.int64)
+        return np.bincount(cell, None if weight is None else weight[node >= 0], top.size * _STEPS)
+
+    leaving = fold(count, operator.add, *leavers).reshape(-1, _STEPS)
     return levels, sizes[:, None] - np.cumsum(leaving, axis=1) + leaving
 
 

@@ -10,13 +10,14 @@ import xarray as xr
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.plot import style
 from dask_hclust.plot.projection import Features, Projection, project
-from dask_hclust.result.reader import read, read_labels
+from dask_hclust.plot.thinning import CELLS, Dots, View, bounds_of, ends_of, visible_dots
+from dask_hclust.result.folding import is_dask
+from dask_hclust.result.reader import read, read_labels, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS, MOST_EDGES = 50_000, 30_000
-_CELLS = 700  # along each axis; a cell is smaller than a marker
 _FIGURE = (7.5, 6)
 _MOST_STRETCH = 5  # the ratio of the spans up to which both axes get one scale
 
@@ -36,10 +37,11 @@ def plot_points(
     Of many points, each small cell of the view shows one, from the smallest cluster there. To
     look closer, set the limits of `ax` first.
     """
-    plane, labels = project(result, points, feature_dim, features), read_labels(result)
+    plane = project(result, points, feature_dim, features)
+    labels = read_labels(result, lazily=is_dask(plane.x))
     ax = style.axes_or_new(ax, _FIGURE)
-    _frame(ax, plane)
-    _draw_points(ax, plane, labels, shrink=1.0)
+    view = _frame(ax, plane)
+    _draw_points(ax, visible_dots(view, plane, labels, MOST_POINTS), shrink=1.0)
     return ax
 
 
@@ -55,18 +57,29 @@ def plot_tree(
 
     A large tree keeps the heaviest of the edges that are long enough to see.
     """
-    [edges] = read(result, "mst_edges")
-    plane, labels = project(result, points, feature_dim, features), read_labels(result)
+    require(result, ["mst_edges"])
+    plane = project(result, points, feature_dim, features)
+    labels = read_labels(result, lazily=is_dask(plane.x))
     ax = style.axes_or_new(ax, _FIGURE)
     from matplotlib.collections import LineCollection
 
-    _frame(ax, plane)
-    _draw_points(ax, plane, labels, shrink=0.6)
+    view = _frame(ax, plane)
+    _draw_points(ax, visible_dots(view, plane, labels, MOST_POINTS), shrink=0.6)
+    [edges] = read(result, "mst_edges", lazily=is_dask(plane.x))
+    n_edges, notes = len(edges), []
+    if is_dask(plane.x):
+        edges, ends, cut_short = ends_of(view, plane, labels, edges)
+        plane, labels = plane._replace(x=ends.x, y=ends.y), ends.labels
+        notes += [f"among the {len(edges):,} heaviest"] * cut_short
+    if n_edges > MOST_EDGES:
+        edges = _visible_edges(view, plane, edges)
     if len(edges) > MOST_EDGES:
-        edges = _visible_edges(ax, plane, edges)
-    if len(edges) > MOST_EDGES:
-        style.write_note(ax, f"the {MOST_EDGES:,} heaviest of {len(edges):,} visible edges")
+        notes.insert(0, f"the {MOST_EDGES:,} heaviest of {len(edges):,} visible edges")
         edges = edges[-MOST_EDGES:]
+    elif notes:
+        notes.insert(0, "the visible edges")
+    if notes:
+        style.write_note(ax, " ".join(notes))
     lines, edges = _lines(plane, edges)
     colours = [style.PLAIN_COLOUR]
     if labels is not None:
@@ -78,14 +91,11 @@ def plot_tree(
     return ax
 
 
-def _frame(ax: Axes, plane: Projection) -> None:
+def _frame(ax: Axes, plane: Projection) -> View:
     """Fit the limits to all the points, unless the caller has set them."""
     ax.set_xlabel(plane.names[0], parse_math=False, usetex=False)
     ax.set_ylabel(plane.names[1], parse_math=False, usetex=False)
-    finite = np.isfinite(plane.x) & np.isfinite(plane.y)
-    low = [axis.min(where=finite, initial=np.inf) for axis in (plane.x, plane.y)]
-    high = [axis.max(where=finite, initial=-np.inf) for axis in (plane.x, plane.y)]
-    ax.update_datalim([low, high])
+    ax.update_datalim(bounds_of(plane))
     ax.autoscale_view()
     aspect = 1.0
     if plane.full_turn:  # a degree of longitude shrinks towards the poles
@@ -93,44 +103,21 @@ def _frame(ax: Axes, plane: Projection) -> None:
     stretch = aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
     if 1 / _MOST_STRETCH < stretch < _MOST_STRETCH and plane.names[1] != "row":
         ax.set_aspect(aspect)
+    return View(*ax.get_xlim(), *ax.get_ylim())
 
 
-def _in_cells(ax: Axes, plane: Projection) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates in which the view runs from 0 to _CELLS."""
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    x = (plane.x - left) * (_CELLS / (right - left))
-    return x, (plane.y - bottom) * (_CELLS / (top - bottom))
-
-
-def _visible_rows(ax: Axes, plane: Projection, labels: np.ndarray | None) -> np.ndarray:
-    x, y = _in_cells(ax, plane)
-    inside = (x >= 0) & (x <= _CELLS) & (y >= 0) & (y <= _CELLS)
-    rows = np.flatnonzero(inside if labels is None else inside & (labels >= -1))
-    if len(rows) <= MOST_POINTS:
-        return rows
-    cells = x[rows].astype(np.int32) * (_CELLS + 1) + y[rows].astype(np.int32)
-    # The greatest label wins: a cluster over noise, and a small cluster over a large one.
-    ranks = rows if labels is None else (labels[rows].astype(np.int64) + 1) * len(x) + rows
-    winners = np.full((_CELLS + 1) ** 2, -1)
-    np.maximum.at(winners, cells, ranks)
-    return winners[winners >= 0] % len(x)
-
-
-def _draw_points(ax: Axes, plane: Projection, labels: np.ndarray | None, shrink: float) -> None:
-    rows = _visible_rows(ax, plane, labels)
-    x, y = plane.x[rows], plane.y[rows]
-    size = max(shrink * min(150 / np.sqrt(len(rows) + 1), 6), 1.2)
-    colours = (
-        np.full(len(rows), style.PLAIN_COLOUR) if labels is None else style.colours(labels[rows])
-    )
+def _draw_points(ax: Axes, shown: Dots, shrink: float) -> None:
+    x, y, labels = shown
+    size = max(shrink * min(150 / np.sqrt(len(x) + 1), 6), 1.2)
+    colours = np.full(len(x), style.PLAIN_COLOUR) if labels is None else style.colours(labels)
     # Markers of one colour are drawn many times faster than a scatter of mixed ones.
     for colour in np.unique(colours):
         same = colours == colour
         (dots,) = ax.plot(x[same], y[same], "o", color=colour, ms=size, mew=0)
         dots.set(zorder=1 if colour == style.NOISE_COLOUR else 2)
-        dots.set_rasterized(len(rows) > MOST_POINTS // 10)
+        dots.set_rasterized(len(x) > MOST_POINTS // 10)
     if labels is not None:
-        _number_clusters(ax, x, y, labels[rows])
+        _number_clusters(ax, x, y, labels)
 
 
 def _number_clusters(ax: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray) -> None:
@@ -147,13 +134,13 @@ def _number_clusters(ax: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray)
             style.write_label(ax, label, spot[0] * width, spot[1] * height)
 
 
-def _visible_edges(ax: Axes, plane: Projection, edges: np.ndarray) -> np.ndarray:
+def _visible_edges(view: View, plane: Projection, edges: np.ndarray) -> np.ndarray:
     """Drop the edges that their own markers cover, and those to one side of the view."""
     long, near = np.zeros(len(edges), bool), np.ones(len(edges), bool)
-    for axis in _in_cells(ax, plane):
+    for axis in view.in_cells(plane.x, plane.y):
         first, second = axis[edges[:, 0]], axis[edges[:, 1]]
         long |= np.abs(first - second) > 1.5
-        near &= (np.maximum(first, second) >= 0) & (np.minimum(first, second) <= _CELLS)
+        near &= (np.maximum(first, second) >= 0) & (np.minimum(first, second) <= CELLS)
     return edges[long & near]
 
 

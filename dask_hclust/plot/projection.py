@@ -10,14 +10,14 @@ import xarray as xr
 from dask_hclust.inputs.columns import find_latitude_longitude
 from dask_hclust.inputs.convert import FeatureDim, Points, as_points
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.result.reader import fitted_rows
+from dask_hclust.result.reader import fitted_rows, is_large
 
 Features = Sequence[str | int] | None
 
 
 class Projection(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray
+    x: Any  # float64; a Dask array if the result is large and the points are lazy
+    y: Any
     names: tuple[str, str]
     full_turn: float | None  # 360 or 2 pi, if x is a longitude and y a latitude
 
@@ -33,17 +33,35 @@ def project(
     else:
         points, columns = _as_asked(data, feature_dim, features)
         on_sphere = metric.spherical and _are_longitude_latitude(points, columns)
-    values = points.matrix[:, columns]
-    values = values.compute() if points.lazy else values
-    _require_same_rows(result, points, len(values))
-    axes = [np.ma.filled(column.astype(np.float64), np.nan) for column in values.T]
+    axes = _axes(result, points, columns)
     names = [points.features[at] if points.features else f"feature {at}" for at in columns]
     if len(columns) == 1:
-        return Projection(axes[0], np.arange(len(values), dtype=float), (names[0], "row"), None)
+        return Projection(axes[0], axes[1], (names[0], "row"), None)
     if not on_sphere:
         return Projection(axes[0], axes[1], (names[0], names[1]), None)
     unit, turn = ("rad", 2 * np.pi) if metric.name == "haversine" else ("degrees", 360.0)
     return Projection(axes[0], axes[1], (f"longitude ({unit})", f"latitude ({unit})"), turn)
+
+
+def _axes(result: xr.Dataset, points: Points, columns: list[int]) -> list[Any]:
+    """The columns; after a single one, the row numbers."""
+    matrix = points.matrix
+    if points.lazy and is_large(result):
+        import dask.array as da
+
+        matrix = matrix.copy().compute_chunk_sizes() if np.isnan(matrix.shape[0]) else matrix
+        axes = [matrix[:, at].map_blocks(_as_floats, dtype=np.float64) for at in columns]
+        axes += [da.arange(len(matrix), chunks=matrix.chunks[:1], dtype=np.float64)]
+    else:
+        values = matrix[:, columns].compute() if points.lazy else matrix[:, columns]
+        axes = list(map(_as_floats, values.T))
+        axes += [np.arange(len(values), dtype=np.float64)] if len(axes) == 1 else []
+    _require_same_rows(result, points, len(axes[0]))
+    return axes[:2]
+
+
+def _as_floats(column: np.ndarray) -> np.ndarray:
+    return np.ma.filled(column.astype(np.float64), np.nan)
 
 
 def _as_fitted(data: Any, metric: Metric, feature_dim: FeatureDim, names: Any) -> Points:

@@ -17,15 +17,15 @@ class Pruned(NamedTuple):
 
 
 def prune(
-    parent: np.ndarray, size: np.ndarray, birth: np.ndarray, depth: np.ndarray, chosen: np.ndarray
+    parent: np.ndarray, size: np.ndarray, birth: np.ndarray, densest: int, chosen: np.ndarray
 ) -> Pruned:
     """Keep the densest node, the largest chosen clusters, then the largest other subtrees.
 
-    `depth` is the least distance in each node. A subtree that is cut off counts as points that
-    leave together, just as it would with a greater `min_cluster_size`.
+    A subtree that is cut off counts as points that leave together, just as it would with a
+    greater `min_cluster_size`.
     """
     nodes, parent = np.arange(len(parent)), np.maximum(parent, 0)
-    kept = _kept_nodes(parent, size, np.append(depth.argmin(), chosen[:_MOST_CLUSTERS]))
+    kept = _kept_nodes(parent, size, np.append(densest, chosen[:_MOST_CLUSTERS]))
     forks = np.bincount(parent[1:][kept[1:]], minlength=len(nodes)) > 1
     starts = forks[parent]
     starts[0] = starts[chosen] = True

@@ -31,8 +31,9 @@ def make_result(
 
     Dask arrays are computed once here, for their digests, and otherwise stay lazy.
     """
+    digested = {name: array for name, array in arrays.items() if ENTRIES[name].digested}
     with local_pool() as own:
-        digests = digests_of(pool or own, arrays)
+        digests = digests_of(pool or own, digested)
     result = _dataset(grid, arrays, attributes.get("metric"))
     for dim in filter(result.sizes.__contains__, NUMBERED):
         result.coords[dim] = dim, pd.RangeIndex(result.sizes[dim]), {"long_name": NUMBERED[dim]}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 import uuid
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -33,7 +34,7 @@ def start_fold(function: Callable[..., T], combine: Callable[[T, T], T], *arrays
     lazy = [array for array in arrays if is_dask(array)]
     if not lazy:
         return function(tuple(slice(0, size) for size in arrays[0].shape), *arrays)
-    from dask.task_spec import Task, TaskRef
+    from dask.task_spec import DataNode, Task, TaskRef
 
     chunks, name = lazy[0].chunks, f"hclust-fold-{uuid.uuid4().hex}"
     inputs = [None if array is None else with_chunks(array, chunks) for array in arrays]
@@ -41,11 +42,12 @@ def start_fold(function: Callable[..., T], combine: Callable[[T, T], T], *arrays
         itertools.repeat(None) if array is None else map(TaskRef, block_keys(array))
         for array in inputs
     ]
-    tasks = [
-        Task((name, number), function, *arguments)
+    shared = DataNode(f"function-{name}", function)  # it may hold tables, so is sent only once
+    level = [
+        Task((name, number), operator.call, shared.ref(), *arguments)
         for number, arguments in enumerate(zip(regions_of(chunks), *blocks, strict=False))
     ]
-    level = list(tasks)
+    tasks = [shared, *level]
     while len(level) > 1:
         groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
         level = [
@@ -61,6 +63,10 @@ def finish_folds(outcomes: list[Any]) -> list[Any]:
     import dask
 
     return list(dask.compute(*outcomes, traverse=False, optimize_graph=False))
+
+
+def least_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.minimum(first, second)
 
 
 def is_dask(array: Any) -> bool:

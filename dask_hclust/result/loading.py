@@ -7,17 +7,25 @@ import numpy as np
 import xarray as xr
 from dask import config
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 
 from dask_hclust.execution.chunks import Region, regions_of
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.backing import MemoryArray, as_lazy, source_of
 from dask_hclust.runtime.arrays import kernel_ready
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.system import free_bytes
 from dask_hclust.store import blocks
 
 
 def local_pool() -> Pool:
     return Pool(config.get("num_workers", None) or CPU_COUNT)
+
+
+def room_here() -> int:
+    """The bytes that one question may take in this process."""
+    limit = config.get("hclust.query-memory", None)
+    return free_bytes() // 2 if limit is None else parse_bytes(limit)
 
 
 def nearest_data(variable: xr.Variable) -> Any:

@@ -11,13 +11,15 @@ from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.building import ANSWER, flat_rows
 from dask_hclust.result.digests import digests_of
-from dask_hclust.result.loading import load, local_pool, nearest_data
+from dask_hclust.result.folding import is_dask
+from dask_hclust.result.loading import load, local_pool, nearest_data, room_here
 from dask_hclust.result.schema import VARIABLES
 from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.runtime.pool import Pool
 
 _EDGES_SAMPLED = 4096
+_BYTES_PER_ROW = 72  # at the peak of `select`, which takes the most
 _TREE = ("ordering", "reachability", "mst_edges", "mst_weights")
 
 
@@ -33,7 +35,7 @@ def require(result: xr.Dataset, names: Iterable[str]) -> None:
     if not (missing := [name for name in names if name not in result.variables]):
         return
     method = result.attrs.get("method")
-    if any(name in result.attrs.get("digests", ()) for name in missing):
+    if all(name in result.attrs.get("digests", ()) for name in missing):
         remedy = "Use the whole result, as it was returned."
     elif method == "emst":
         remedy = "Pass the whole result of hdbscan or optics; emst builds no hierarchy."
@@ -66,9 +68,8 @@ def read_labels(result: xr.Dataset, lazily: bool = False) -> Any:
     if "labels" not in result.variables:
         return None
     if ANSWER.items() <= result.variables["labels"].encoding.items():
-        others = [name for name in _per_point(result) if name != "labels"]
-        check(result, others[:1])
         result = result.assign_attrs(digests=result.attrs.get("digests", {}) | {"labels": None})
+        check(result, [])
     return read(result, "labels", lazily=lazily)[0]
 
 
@@ -76,6 +77,10 @@ def check(result: xr.Dataset, names: Iterable[str] | None = None) -> None:
     """Refuse a result in which these variables, or by default any, were moved or edited."""
     present = [name for name in VARIABLES if name in result.variables]
     names = present if names is None else [name for name in names if name in present]
+    # Rows that were moved show in any per-point variable that has a digest.
+    witnesses = [name for name in _per_point(result) if result.attrs.get("digests", {}).get(name)]
+    if not set(names) & set(witnesses):
+        names += witnesses[:1]
     _require_in_shape(result, names)
     _require_unchanged(result, {name: nearest_data(result.variables[name]) for name in names})
 
@@ -88,18 +93,30 @@ def grid_of(result: xr.Dataset) -> Grid:
     return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords, rows.chunks)
 
 
+def is_large(result: xr.Dataset) -> bool:
+    """Whether questions are answered block by block, as this process should not hold the rows."""
+    rows = [result.variables[name] for name in _per_point(result)]
+    if not any(is_dask(nearest_data(variable)) for variable in rows):
+        return False
+    return rows[0].size * _BYTES_PER_ROW > room_here()
+
+
 def fitted_rows(result: xr.Dataset) -> int | None:
     rows, _, _ = result.attrs.get("fingerprint", "").partition("x")
     return int(rows) if rows.isdigit() else None
 
 
+def is_weighted(result: xr.Dataset) -> bool:
+    """Whether the fit had sample weights, even if they have since been dropped."""
+    return "sample_weight" in {*result.variables, *result.attrs.get("digests", ())}
+
+
 def hierarchy_names(result: xr.Dataset) -> list[str]:
     """The variables that clusters are made from. All are there."""
     digests = result.attrs.get("digests", ())
-    made = {*result.variables, *digests}
     names = ["ordering", "reachability"]
-    names += ["sample_weight", "core_distances"] if "sample_weight" in made else []
-    names += ["infinite_rows"] if "infinite_rows" in made else []
+    names += ["sample_weight", "core_distances"] if is_weighted(result) else []
+    names += ["infinite_rows"] if "infinite_rows" in {*result.variables, *digests} else []
     require(result, names)
     if not ("ordering" in digests and "reachability" in digests):
         require(result, _TREE)

@@ -22,6 +22,7 @@ class Entry(NamedTuple):
     power: int = 0  # of the metric's unit: 1 for a distance, -1 for a level
     comment: str = ""
     selected: bool = False  # whether another selection of clusters changes it
+    digested: bool = True  # false where nothing here reads it, to save the time
 
     @property
     def per_point(self) -> bool:
@@ -34,15 +35,17 @@ _OF_THE_TREE = {
     "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
     "sample_weight": Entry(_POINT, np.int64, "sample weight"),
     "mst_edges": Entry(("edge", "end"), np.int32, "rows at the ends of a spanning tree edge"),
-    "mst_weights": Entry(("edge",), np.float64, "weight of a spanning tree edge", 1),
-    "linkage": Entry(("merge", "field"), np.float64, "dendrogram as a SciPy linkage matrix"),
+    "mst_weights": Entry(
+        ("edge",), np.float64, "weight of a spanning tree edge", 1, digested=False
+    ),
+    "linkage": Entry(("merge", "field"), np.float64, "SciPy linkage matrix", digested=False),
     "ordering": Entry(("position",), np.int32, "row at a position of the reachability plot"),
     "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
 }
 _OF_THE_SELECTION = {
     "labels": Entry(_POINT, np.int32, "cluster label", comment=_CODES),
-    "probabilities": Entry(_POINT, np.float64, "strength of membership"),
-    "outlier_scores": Entry(_POINT, np.float64, "GLOSH outlier score"),
+    "probabilities": Entry(_POINT, np.float64, "strength of membership", digested=False),
+    "outlier_scores": Entry(_POINT, np.float64, "GLOSH outlier score", digested=False),
     "leave_node": Entry(_POINT, np.int32, "last node that holds the point", comment="-1: none"),
     "leave_distance": Entry(_POINT, np.float64, "distance at which the point leaves its node", 1),
     "cluster_node": Entry(_CLUSTER, np.int32, "node of the cluster"),

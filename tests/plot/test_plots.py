@@ -3,6 +3,7 @@
 import io
 import sys
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 
 import dask_hclust as dh
 from dask_hclust import plot
-from dask_hclust.plot import ordered, plane, pruning, style
+from dask_hclust.plot import ordered, plane, pruning, style, thinning
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*pile of equal rows")
 
@@ -120,8 +121,7 @@ def test_pruning_a_trunk_that_sheds_many_clusters():
     parent = np.maximum((nodes - 1) // 2 * 2, -1)
     size = np.where(nodes % 2, 5, 5 * (n - nodes // 2) + 6)
     birth = 1 / (1 + (nodes + 1) // 2)
-    depth = np.where(nodes == 777, 0.0, birth)
-    pruned = pruning.prune(parent, size, birth, depth, np.array([4001, 9]))
+    pruned = pruning.prune(parent, size, birth, 777, np.array([4001, 9]))
     assert {0, 777, 4001, 9} <= set(pruned.first_node)
     assert len(pruned.first_node) == 2 * pruning.MOST_TIPS - 1
     assert (pruned.cut_at[2 * n], pruned.cut_at[5001]) == (0, birth[5001])
@@ -252,6 +252,58 @@ def test_a_reopened_result_draws_the_same(result, tmp_path):
         got, expected = draw(name, reopened, lazy), draw(name, result)
         np.testing.assert_equal(dots(got), dots(expected))
         np.testing.assert_equal(*([shapes(c) for c in ax.collections] for ax in (got, expected)))
+
+
+def assert_same_drawing(got, expected):
+    np.testing.assert_equal(dots(got), dots(expected))
+    for part in (
+        lambda ax: [(shapes(c), c.get_edgecolor()) for c in ax.collections],
+        lambda ax: [(text.get_text(), text.get_position()) for text in ax.texts],
+        lambda ax: [tick.get_text() for tick in ax.get_xticklabels()],
+        lambda ax: (ax.get_xlim(), ax.get_ylim(), ax.get_title("right")),
+    ):
+        np.testing.assert_equal(part(got), part(expected))
+
+
+def in_blocks(result, tmp_path):
+    result.hclust.save(tmp_path / "blocks")
+    return dh.open_result(tmp_path / "blocks").chunk(point=19, position=23, edge=29)
+
+
+@pytest.mark.parametrize("kind", ["few", "reduced", "weighted", "one feature", "no clusters"])
+def test_a_large_result_draws_the_same_block_by_block(kind, monkeypatch, tmp_path):
+    points = np.vstack([[np.nan, 0], POINTS, [0, np.inf]])[:, : 1 if kind == "one feature" else 2]
+    points = points[::5] if kind == "few" else points
+    weights = np.arange(len(points)) % 3 + 1 if kind == "weighted" else None
+    result = (
+        dh.optics(points) if kind == "no clusters" else dh.hdbscan(points, sample_weight=weights)
+    )
+    if kind != "few":
+        for module, limit in [
+            (plane, "MOST_POINTS"),
+            (plane, "MOST_EDGES"),
+            (ordered, "MOST_BARS"),
+        ]:
+            monkeypatch.setattr(module, limit, 30)
+        monkeypatch.setattr(ordered, "MOST_MERGES", 7)
+    large, lazy = in_blocks(result, tmp_path), da.from_array(points, (13, 1))
+    for name in set(ALL) - {"condensed_tree" * (kind == "no clusters")}:
+        with dask.config.set({"hclust.query-memory": 0}):
+            got = draw(name, large, lazy)
+        assert_same_drawing(got, draw(name, result, points))
+
+
+def test_a_large_tree_shows_its_heaviest_edges_or_those_in_view(result, monkeypatch, tmp_path):
+    monkeypatch.setattr(thinning, "MOST_LOOKED_UP", 60)
+    large, lazy = in_blocks(result, tmp_path), da.from_array(POINTS, (13, 1))
+    with dask.config.set({"hclust.query-memory": 0}):
+        whole = draw("tree", large, lazy)
+        close = draw("tree", large, lazy, ax=Figure().add_subplot(xlim=(10, 30), ylim=(10, 30)))
+    lines = POINTS[result.mst_edges]
+    np.testing.assert_array_equal(whole.collections[0].get_segments(), lines[-60:])
+    assert whole.get_title("right") == "the visible edges among the 60 heaviest"
+    touching = (abs(lines - 20) < 10).all(axis=2).any(axis=1)
+    np.testing.assert_array_equal(close.collections[0].get_segments(), lines[touching])
 
 
 @pytest.mark.parametrize(
