@@ -1,6 +1,6 @@
 """The public calls. `docs/api.md` describes the options that they share."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -19,6 +19,7 @@ from dask_hclust.options import (
 )
 
 FeatureDim = Hashable | Sequence[Hashable] | None
+Columns = str | int | Sequence[str | int] | None
 Store = str | PathLike[str] | None
 
 
@@ -36,6 +37,8 @@ def hdbscan(
     algorithm: str = "memogfk",
     metric: str = "euclidean",
     feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -73,6 +76,10 @@ def hdbscan(
         "euclidean", "manhattan", "chebyshev", "cosine", "haversine" or "great_circle".
     feature_dim
         The dimension, or dimensions, of an xarray object that hold the features.
+    columns
+        The features, by name or number. By default, all of them.
+    storage_options
+        For the file system of `points`, if that is a URL.
     store
         Where to save the result as Zarr. A killed fit resumes from what it kept there.
     overwrite
@@ -112,7 +119,14 @@ def hdbscan(
         "algorithm": algorithm,
     }
     with fitting(
-        points, parameters, run, metric=metric, feature_dim=feature_dim, sample_weight=sample_weight
+        points,
+        parameters,
+        run,
+        metric=metric,
+        feature_dim=feature_dim,
+        columns=columns,
+        storage_options=storage_options,
+        sample_weight=sample_weight,
     ) as fit:
         fit.add_tree(Request(min_samples, algorithm), resolution, core_distances=True)
         fit.add_dendrogram()
@@ -128,6 +142,8 @@ def optics(
     rho: float = 0.0,
     metric: str = "euclidean",
     feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -147,7 +163,15 @@ def optics(
     parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
     slack = get_metric(metric).key_factor(1 + min(rho, 1e6))  # a tighter bound keeps any looser
     request = Request(min_samples, start=start, slack=slack)
-    with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
+    with fitting(
+        points,
+        parameters,
+        run,
+        metric=metric,
+        feature_dim=feature_dim,
+        columns=columns,
+        storage_options=storage_options,
+    ) as fit:
         fit.add_tree(request, core_distances=True)
         fit.add_dendrogram()
         return fit.result()
@@ -159,6 +183,8 @@ def single_linkage(
     start: int = 0,
     metric: str = "euclidean",
     feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -173,7 +199,15 @@ def single_linkage(
     request = Request(min_samples=1, start=whole_number("start", start, 0))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "single_linkage"}
-    with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
+    with fitting(
+        points,
+        parameters,
+        run,
+        metric=metric,
+        feature_dim=feature_dim,
+        columns=columns,
+        storage_options=storage_options,
+    ) as fit:
         fit.add_tree(request)
         fit.add_dendrogram()
         return fit.result()
@@ -185,6 +219,8 @@ def emst(
     algorithm: str = "memogfk",
     metric: str = "euclidean",
     feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -200,7 +236,15 @@ def emst(
     algorithm = one_of("algorithm", algorithm, ("memogfk", "gfk", "naive", "boruvka", "delaunay"))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "emst", "algorithm": algorithm}
-    with fitting(points, parameters, run, metric=metric, feature_dim=feature_dim) as fit:
+    with fitting(
+        points,
+        parameters,
+        run,
+        metric=metric,
+        feature_dim=feature_dim,
+        columns=columns,
+        storage_options=storage_options,
+    ) as fit:
         fit.add_tree(Request(1, algorithm))
         return fit.result()
 
@@ -212,6 +256,8 @@ def core_distances(
     sample_weight: Any = None,
     metric: str = "euclidean",
     feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -227,7 +273,14 @@ def core_distances(
     run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)
     parameters = {"method": "core_distances", "min_samples": min_samples}
     with fitting(
-        points, parameters, run, metric=metric, feature_dim=feature_dim, sample_weight=sample_weight
+        points,
+        parameters,
+        run,
+        metric=metric,
+        feature_dim=feature_dim,
+        columns=columns,
+        storage_options=storage_options,
+        sample_weight=sample_weight,
     ) as fit:
         fit.add_core_distances(min_samples)
         result = fit.result()

@@ -131,99 +131,19 @@ def _fit(
     store: str,
     columns: Sequence[str],
     feature_dims: Sequence[str],
-    sample_weight: str | None,
     memory_limit: str,
     **options: Any,
 ) -> Any:
     from dask_hclust.api import hdbscan
-    from dask_hclust.inputs.files import absolute
-    from dask_hclust.store import check_target
 
-    # Chosen columns no longer tell the fit where they came from.
-    check_target(store, overwrite=options["overwrite"], source=absolute(source))
-    points, weights = source, None
-    if columns or sample_weight is not None:
-        points, weights = _choose(absolute(source), columns, sample_weight, options["metric"])
     return hdbscan(
-        points,
+        source,
         store=store,
-        sample_weight=weights,
+        columns=columns or None,
         feature_dim=[dim for dim in feature_dims if dim] if feature_dims else None,
         memory_limit=None if memory_limit.lower() == "none" else memory_limit,
         **options,
     )
-
-
-def _choose(
-    source: str, columns: Sequence[str], weight: str | None, metric: str
-) -> tuple[Any, Any]:
-    """The features and the weights, both lazy."""
-    import xarray as xr
-
-    from dask_hclust.inputs import files, zarr_input
-
-    file_format = files.detect_format(source)
-    if file_format == "parquet":
-        return _choose_from_parquet(source, columns, weight, metric)
-    data: Any
-    if file_format == "npy":
-        data = files.open_npy(source)
-    else:
-        data = zarr_input.read_lazily(zarr_input.open_node(source))
-    if isinstance(data, xr.Dataset):
-        known = [str(name) for name in (data.variables if columns else data.data_vars)]
-        names = _feature_names(known, columns, weight)
-        data = data.reset_coords(set(names) & set(data.coords) - set(data.indexes))
-        if indexes := [name for name in names if name in data.indexes]:
-            raise ValueError(f"{indexes} label dimensions; pass only variables as --column.")
-        return data[names], None if weight is None else data[weight]
-    if data.ndim != 2 or (isinstance(data, xr.DataArray) and data.shape[0] <= data.shape[1]):
-        raise ValueError(
-            f"--column and --sample-weight need a table, a Zarr group or an array of rows by "
-            f"features, and {source} has the shape {data.shape}. Leave them out."
-        )
-    names = _feature_names([str(number) for number in range(data.shape[1])], columns, weight)
-    features = data[:, [int(name) for name in names]]
-    if isinstance(features, xr.DataArray):
-        features = features.rename({features.dims[1]: "feature"})
-    return features, None if weight is None else data[:, int(weight)]
-
-
-def _choose_from_parquet(
-    source: str, columns: Sequence[str], weight: str | None, metric: str
-) -> tuple[Any, Any]:
-    try:
-        import dask.dataframe as dd
-    except ImportError as error:
-        raise ImportError(
-            "Reading Parquet needs pyarrow: pip install 'dask-hclust[parquet]'."
-        ) from error
-    import xarray as xr
-
-    from dask_hclust.inputs.columns import ColumnChoice
-    from dask_hclust.inputs.frames import frame_points
-    from dask_hclust.metrics import get_metric
-
-    frame = dd.read_parquet(source)
-    names = _feature_names(list(frame.columns), columns, weight)
-    points = frame_points(frame[names], ColumnChoice(get_metric(metric)))
-    features = xr.DataArray(points.matrix, points.grid.coords, (*points.grid.dims, "feature"))
-    index = features.indexes["point"]
-    if frame.index.name is None and index.dtype.kind == "i" and index[0] == 0:
-        restarts, counts_on = index[1:] == 0, index[1:] == index[:-1] + 1
-        if (restarts | counts_on).all():  # it only counts each file's rows, and labels nothing
-            features = features.drop_vars("point")
-    features = features.assign_coords(feature=list(points.features or names))
-    return features, None if weight is None else frame[weight].compute().reset_index(drop=True)
-
-
-def _feature_names(known: list[str], columns: Sequence[str], weight: str | None) -> list[str]:
-    asked = [*columns, *([] if weight is None else [weight])]
-    if missing := [name for name in asked if name not in known]:
-        raise ValueError(f"The input has no {', '.join(map(repr, missing))}; choose from {known}.")
-    if len(set(columns)) < len(columns):
-        raise ValueError(f"--column repeats a name in {list(columns)}; give each once.")
-    return list(columns) or [name for name in known if name != weight]
 
 
 @contextlib.contextmanager

@@ -38,6 +38,10 @@ class Metric:
             raise ValueError("The points have no features; pass at least one column.")
         return n_features
 
+    def undefined_rows(self, coordinates: np.ndarray) -> np.ndarray:  # noqa: ARG002
+        """The finite rows that have no distance to any other. `embed` must not be given them."""
+        return np.empty(0, np.intp)
+
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
         """Turn the kernels' keys into a new array of distances in the metric's own units."""
         return self.norm.to_distance(keys)
@@ -74,13 +78,8 @@ class Cosine(Metric):
         # Rounding is relative, so it turns a row by the same angle at any magnitude.
         return float(np.finfo(np.float32).eps) ** 2 / 2
 
-    def _check_rows(self, coordinates: np.ndarray, rows: RowNumber) -> None:
-        has_direction = coordinates.any(axis=1)
-        if not has_direction.all():
-            raise ValueError(
-                f"Row {rows(int(has_direction.argmin()))} is all zeros, so it has no direction "
-                "and no cosine distance. Drop such rows, or set them to NaN to leave them out."
-            )
+    def undefined_rows(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(~coordinates.any(axis=1))
 
     def _project(self, coordinates: np.ndarray) -> np.ndarray:
         # Scaling first keeps the squares from overflowing or vanishing.
@@ -103,8 +102,7 @@ class Spherical(Metric):
         if n_features != 2:
             raise ValueError(
                 f"metric={self.name!r} needs 2 features, latitude and longitude, but the points "
-                f"have {n_features}. Pass those two columns, latitude first, or name them "
-                "'lat' and 'lon'."
+                f"have {n_features}. Choose those two, latitude first, with columns=[...]."
             )
         return 3
 
@@ -133,7 +131,7 @@ class Spherical(Metric):
         index = int(outside.any(axis=1).argmax())
         latitude, longitude = coordinates[index]
         found = f"Row {rows(index)} has latitude {latitude:.9g} and longitude {longitude:.9g}"
-        swapped = "If the columns are swapped, put latitude first or name them 'lat' and 'lon'."
+        swapped = "If the columns are swapped, put latitude first, as with columns=[1, 0]."
         if not self.in_degrees:
             raise ValueError(
                 f"{found}, but metric='haversine' takes radians: latitudes within +-pi/2 and "

@@ -122,7 +122,6 @@ def test_too_few_rows_for_a_cluster_are_noise(wrap, n):
         (POINTS, {"memory_limit": "lots"}, "memory_limit must be"),
         (POINTS, {"overwrite": True}, "without store"),
         (POINTS, {"min_size": 5}, "min_size"),
-        (np.vstack([POINTS, [[0, 0, 0]]]), {"metric": "cosine"}, "Row 300 is all zeros"),
     ],
 )
 def test_bad_input_is_named(wrap, points, options, message):

@@ -84,7 +84,6 @@ def test_to_distance_is_monotone_and_keeps_infinity(name):
 @pytest.mark.parametrize(
     ("name", "rows", "message"),
     [
-        ("cosine", [(1, 2), (0, 0)], "Row 101 is all zeros"),
         ("haversine", [(0, 0), (48.8, 2.3)], "Row 101.*great_circle"),
         ("haversine", [(0.5, 100)], "Row 100.*great_circle"),
         ("great_circle", [(120, 30)], "Row 100.*swapped"),

@@ -11,16 +11,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from dask_hclust.analysis.fitted import require_room
 from dask_hclust.analysis.models import Model
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape
+from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, split
+from dask_hclust.execution.dask_private import array_from_tasks, block_keys
 from dask_hclust.execution.scheduler import constant, task
 from dask_hclust.inputs.checks import MAX_ROWS, check_block, require_measurable
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.convert import Points
 from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.building import make_answer
 from dask_hclust.result.loading import has_local_cluster
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
@@ -36,13 +38,15 @@ def answer_all(pool: Pool, model: Model, points: Points) -> xr.Dataset:
             f"There are {len(matrix):,} new rows; the limit is {MAX_ROWS:,}. Pass them in parts."
         )
     grid = points.grid.with_rows(len(matrix))
-    shape = grid.shape or ()
-    arrays: list[Any] = (
-        _lazily(model, matrix, shape) if points.lazy else _answer(pool, model, matrix, 0, shape)
-    )
-    dims = (*grid.dims, "cluster")
-    variables = zip(model.outputs(), ((dims[: a.ndim], a) for a in arrays), strict=True)
-    return xr.Dataset(dict(variables), grid.coords)
+    if points.lazy:
+        arrays = _lazily(model, matrix)
+        if _row_values(model) > 2:  # in the input's chunks, a wide table could fill the memory
+            grid = _in_bounded_chunks(grid, arrays[0].chunks[0])
+    else:
+        needed = 8 * len(matrix) * _row_values(model)
+        require_room(needed, "The answer", "pass the points as a Dask array to get it in chunks")
+        arrays = _answer(pool, model, matrix, 0, matrix.shape)
+    return make_answer(grid, dict(zip(model.outputs(), arrays, strict=True)), model.metric.name)
 
 
 def as_chunks(points: Points) -> Points:
@@ -51,15 +55,28 @@ def as_chunks(points: Points) -> Points:
     return replace(points, matrix=_shared(values, has_local_cluster()).rechunk({1: -1}))
 
 
+def _row_values(model: Model) -> int:
+    return sum(math.prod(tail) for _, tail in model.outputs().values())
+
+
+def _in_bounded_chunks(grid: Any, lengths: tuple[int, ...]) -> Any:
+    if len(grid.shape) == 1:
+        return replace(grid, chunks=(lengths,))
+    sides = chunk_shape(grid.shape, max(lengths))
+    return replace(grid, chunks=da.core.normalize_chunks(sides, grid.shape))
+
+
 def _answer(
-    pool: Pool, model: Model, block: Any, first_row: int, shape: tuple[int, ...]
-) -> list[np.ndarray]:
-    if len(block) != math.prod(shape):
+    pool: Pool, model: Model, block: Any, first_row: int, shape: tuple[int, int]
+) -> list[Any]:
+    rows, findings = check_block(
+        pool, block, first_row, None, metric=model.metric, n_features=shape[1]
+    )
+    if len(block) != shape[0]:
         raise ValueError(
-            f"The input declares a chunk of {math.prod(shape)} rows at row {first_row}, but gave "
+            f"The input declares a chunk of {shape[0]} rows at row {first_row}, but gave "
             f"{len(block)}. Call compute_chunk_sizes() on it."
         )
-    rows, findings = check_block(pool, block, first_row, None, metric=model.metric)
     require_measurable(findings, model.metric, block.dtype)
     arrays: list[np.ndarray] = []
     for dtype, tail in model.outputs().values():
@@ -68,56 +85,42 @@ def _answer(
             findings.left_out_labels if dtype is np.int32 else np.nan
         )
         arrays.append(array)
-    if findings.n_usable:
-        queries = build_tree(pool, rows.points, model.metric.norm)  # close rows share a walk
-        places = rows.index[queries.index] - first_row
+    # A model's own table is copied into the answer, so it is made for a part of the rows at a time.
+    step = max(BLOCK_VALUES // _row_values(model), 1)
+    for start in range(0, findings.n_usable, step):
+        # Close rows share a walk.
+        queries = build_tree(pool, rows.points[start : start + step], model.metric.norm)
+        places = rows.index[start + queries.index] - first_row
         for array, values in zip(arrays, model.answer(pool, queries), strict=True):
             array[places] = values
-    return [array.reshape(shape + array.shape[1:]) for array in arrays]
+    return arrays
 
 
-def _answer_chunk(model: Model, block: Any, first_row: int, shape: tuple[int, ...]) -> list[Any]:
+def _answer_chunk(model: Model, block: Any, first_row: int, shape: tuple[int, int]) -> list[Any]:
     return _answer(Pool(), model, block, first_row, shape)
 
 
-def _lazily(model: Model, matrix: da.Array, shape: tuple[int, ...]) -> list[da.Array]:
-    widest = max(math.prod(tail) for _, tail in model.outputs().values())
-    chunks = _grid_chunks(matrix.chunks[0], shape, max(BLOCK_VALUES // widest, 1))
-    places = list(np.ndindex(*map(len, chunks)))
-    shapes = list(itertools.product(*chunks))
-    matrix = matrix.rechunk({0: tuple(map(math.prod, shapes))}, method="tasks")
-
-    shared, name, layer, first_row = _ship(model), unique_name("hclust-answer"), {}, 0
-    for number, sides in enumerate(shapes):
-        inputs = TaskRef(shared.key), TaskRef((matrix.name, number, 0))
-        layer[name, number] = Task((name, number), _answer_chunk, *inputs, first_row, sides)
-        first_row += math.prod(sides)
-    answers = HighLevelGraph.from_collections(name, layer, dependencies=[matrix, shared])
+def _lazily(model: Model, matrix: Any) -> list[Any]:
+    most = max(BLOCK_VALUES // _row_values(model), 1)
+    lengths = tuple(piece for length in matrix.chunks[0] for piece in split(length, most))
+    if lengths != matrix.chunks[0]:
+        matrix = matrix.rechunk({0: lengths}, method="tasks")
+    shared, name, answers = _ship(model), unique_name("hclust-answer"), {}
+    starts = itertools.accumulate(lengths, initial=0)
+    for at, (block, length, start) in enumerate(
+        zip(block_keys(matrix), lengths, starts, strict=False)
+    ):
+        inputs = TaskRef(shared.key), TaskRef(block), start, (length, matrix.shape[1])
+        answers[name, at] = Task((name, at), _answer_chunk, *inputs)
 
     arrays = []
     for which, (output, (dtype, tail)) in enumerate(model.outputs().items()):
         part = unique_name(f"hclust-{output}")
-        keys = [(part, *place, *(0 for _ in tail)) for place in places]
-        picks = {
-            key: Task(key, operator.getitem, TaskRef((name, number)), which)
-            for number, key in enumerate(keys)
-        }
-        graph = HighLevelGraph(
-            {**answers.layers, part: picks}, {**answers.dependencies, part: {name}}
-        )
-        all_chunks = (*chunks, *((size,) for size in tail))
-        arrays.append(da.Array(graph, part, all_chunks, meta=np.empty(0, dtype)))
+        keys = [(part, at, *(0 for _ in tail)) for at in range(len(lengths))]
+        picks = {key: Task(key, operator.getitem, TaskRef((name, key[1])), which) for key in keys}
+        chunks = (lengths, *((size,) for size in tail))
+        arrays.append(array_from_tasks(part, answers | picks, chunks, dtype, [matrix, shared]))
     return arrays
-
-
-def _grid_chunks(
-    lengths: tuple[int, ...], shape: tuple[int, ...], most_rows: int
-) -> tuple[tuple[int, ...], ...]:
-    """Chunks of the grid that are runs of rows, as near to the input's as they can be."""
-    if len(shape) == 1 and max(lengths) <= most_rows:
-        return (lengths,)
-    sides = chunk_shape(shape, min(max(lengths), most_rows))
-    return da.core.normalize_chunks(sides, shape)
 
 
 def _ship(model: Model) -> Delayed:

@@ -1,30 +1,27 @@
 """The points of a fit, checked against its result and joined with what it says of them."""
 
-import os
-import sys
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.utils import format_bytes
 
 from dask_hclust.inputs.checks import check_block
-from dask_hclust.inputs.convert import FeatureDim, Points, as_points
+from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input, takes_feature_dim
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.result.loading import load
-from dask_hclust.result.reader import by_row, read_hierarchy, rearranged, require
+from dask_hclust.result.reader import fitted_rows, grid_of, is_weighted, read, rearranged, require
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.system import free_bytes
 from dask_hclust.spatial.rows import Rows
 
-_SELECTION = (
-    "labels",
-    "leave_distance",
-    "cluster_node",
-    "node_label",
-    "node_birth_distance",
-    "node_last_distance",
-)
+_BY_ROW = ("labels", "leave_distance")
+_BY_NODE = ("cluster_node", "node_label", "node_birth_distance", "node_last_distance")
 _MOST_COUNT = 2**31 - 1
+_NOT_WORTH_ASKING = 64 << 20  # bytes
+# At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
+_COPIES, _BYTES_PER_ROW = 3.6, 80
 
 
 class Clusters(NamedTuple):
@@ -48,72 +45,80 @@ def read_points(
     pool: Pool, result: xr.Dataset, new: Any, fitted: Any, feature_dim: FeatureDim
 ) -> tuple[Points, Fitted]:
     """(the points asked about, which are the fitted ones if `new` is None; the fit)"""
-    require(result, _SELECTION)
+    require(result, _BY_ROW + _BY_NODE)
     if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:
         raise ValueError(
             f"This dataset lacks the attributes {missing}, which describe the fitted points. Use "
             "a result that was fitted to points, with its attributes."
         )
+    metric, like = get_metric(result.attrs["metric"]), Reading.of_result(result.attrs)
+    fitted, new = open_input(fitted), None if new is None else open_input(new)
     # One of the two may be a cube and the other a plain table.
-    fitted_dim, new_dim = (feature_dim if _may_name_dims(data) else None for data in (fitted, new))
+    fitted_dim, new_dim = (
+        feature_dim if data and takes_feature_dim(data, feature_dim) else None
+        for data in (fitted, new)
+    )
     if fitted_dim is None and new_dim is None:
         fitted_dim = feature_dim  # to be refused
-    metric, features = get_metric(result.attrs["metric"]), result.attrs.get("features")
-    points = as_points(fitted, metric=metric, feature_dim=fitted_dim, features=features)
+    # Bare columns may be in the order of the features or of the input; the fingerprint tells.
+    orders = like.orders() if not fitted.has_names else [like]
+    for order in orders:
+        points = as_points(fitted, metric=metric, feature_dim=fitted_dim, like=order)
+        points, rows, fingerprint = _load(pool, result, points, metric)
+        if fingerprint == result.attrs["fingerprint"]:
+            break
+    else:
+        raise ValueError(
+            "`fitted` is not the input of this result: its fingerprint (rows x features, and a "
+            f"hash) is {fingerprint}, not {result.attrs['fingerprint']}. Pass the same "
+            "values, in the same order of rows and features, with the same feature_dim."
+        )
+    labels, leave_distance = read(result, *_BY_ROW)
+    clusters = _read_clusters(result, n_clusters=max(labels.max() + 1, 0))
+    min_samples = result.attrs.get("min_samples", 1)
+    fit = Fitted(points, rows, metric, min_samples, labels, leave_distance, clusters)
     if new is None:
-        fit = _join(pool, result, points, metric)
-        return fit.points, fit
-    features = features or points.features
-    asked = as_points(new, metric=metric, feature_dim=new_dim, features=features)
+        return points, fit
+    if like.features is None and points.features is not None:
+        like = replace(points.reading, feature_dim=like.feature_dim)
+    elif not new.has_names:
+        like = order
+    asked = as_points(new, metric=metric, feature_dim=new_dim, like=like)
+    if asked.matrix.shape[0] == 0:
+        asked = replace(asked, matrix=points.matrix[:0])
     if asked.matrix.shape[1] != points.matrix.shape[1]:
         raise ValueError(
             f"The new points have {asked.matrix.shape[1]} features, but the fitted ones have "
             f"{points.matrix.shape[1]}. Pass the same features, in the same order."
         )
-    return asked, _join(pool, result, points, metric)
+    return asked, fit
 
 
-def _may_name_dims(data: Any) -> bool:
-    if isinstance(data, str | os.PathLike):
-        from dask_hclust.inputs import files
-
-        return files.detect_format(files.absolute(os.fsdecode(data))) not in ("npy", "parquet")
-    zarr = sys.modules.get("zarr")
-    kinds = (xr.DataArray, xr.Dataset, *((zarr.Array, zarr.Group) if zarr else ()))
-    return isinstance(data, kinds)
-
-
-def _join(pool: Pool, result: xr.Dataset, points: Points, metric: Metric) -> Fitted:
-    grid, numbers, _, _ = read_hierarchy(pool, result)
+def _load(
+    pool: Pool, result: xr.Dataset, points: Points, metric: Metric
+) -> tuple[Points, Rows, str]:
+    n_features, n_rows = points.matrix.shape[1], fitted_rows(result) or 0
+    copies = _COPIES if points.lazy else _COPIES - 1
+    per_row = copies * 8 * metric.embedded_features(n_features) + _BYTES_PER_ROW
+    require_room(int(n_rows * per_row), "Holding the fitted points", "fit a sample of them")
     matrix = points.matrix.compute() if points.lazy else points.matrix
     counts = None
-    if "sample_weight" in result.variables and len(matrix) == numbers.n_rows:
-        weights = by_row(result, "sample_weight", np.int64)
-        counts = np.minimum(weights, _MOST_COUNT).astype(np.int32)
-    rows, findings = check_block(pool, matrix, 0, counts, metric=metric)
-    if findings.fingerprint != result.attrs["fingerprint"]:
-        raise ValueError(
-            "`fitted` is not the input of this result: its fingerprint (rows x features, and a "
-            f"hash) is {findings.fingerprint}, not {result.attrs['fingerprint']}. Pass the same "
-            "values, in the same order of rows and features, with the same feature_dim."
+    if is_weighted(result) and len(matrix) == n_rows:
+        counts = np.minimum(read(result, "sample_weight")[0], _MOST_COUNT).astype(np.int32)
+    rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=n_features)
+    return replace(points, matrix=matrix, grid=grid_of(result)), rows, findings.fingerprint
+
+
+def require_room(needed: int, subject: str, remedy: str) -> None:
+    if needed > _NOT_WORTH_ASKING and needed > (free := free_bytes()):
+        raise MemoryError(
+            f"{subject} needs about {format_bytes(needed)}, and this machine has "
+            f"{format_bytes(free)} free. Free some memory, or {remedy}."
         )
-    labels = by_row(result, "labels", np.int32)
-    return Fitted(
-        replace(points, matrix=matrix, grid=grid),
-        rows,
-        metric,
-        result.attrs.get("min_samples", 1),
-        labels,
-        by_row(result, "leave_distance", np.float64),
-        _read_clusters(result, n_clusters=max(labels.max() + 1, 0)),
-    )
 
 
 def _read_clusters(result: xr.Dataset, n_clusters: int) -> Clusters:
-    nodes = load(result.variables["cluster_node"], np.int32)
-    node_label = load(result.variables["node_label"], np.int32)
-    birth = load(result.variables["node_birth_distance"], np.float64)
-    last = load(result.variables["node_last_distance"], np.float64)
+    nodes, node_label, birth, last = read(result, *_BY_NODE)
     if (nodes >= len(node_label)).any() or not np.array_equal(node_label[nodes], range(n_clusters)):
         raise rearranged()
     # A row that joins at the very distance of a cluster's birth joins its parent.

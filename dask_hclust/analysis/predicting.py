@@ -10,13 +10,15 @@ from dask_hclust.analysis.fitted import read_points
 from dask_hclust.analysis.models import Membership, NearestCluster, Predictor
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
+from dask_hclust.result.schema import NUMBERED
 from dask_hclust.runtime.codes import NOISE
 
 
 def predict(result: xr.Dataset, new: Any, fitted: Any, feature_dim: FeatureDim) -> xr.Dataset:
     with local_pool() as pool:
         points, fit = read_points(pool, result, new, fitted, feature_dim)
-        return backed_like(result, answer_all(pool, Predictor.build(pool, fit), points))
+        answer = answer_all(pool, Predictor.build(pool, fit), points)
+    return backed_like(result, answer, points.grid)
 
 
 def nearest_cluster(
@@ -24,14 +26,16 @@ def nearest_cluster(
 ) -> xr.Dataset:
     with local_pool() as pool:
         points, fit = read_points(pool, result, new, fitted, feature_dim)
-        return backed_like(result, answer_all(pool, NearestCluster.build(pool, fit), points))
+        answer = answer_all(pool, NearestCluster.build(pool, fit), points)
+    return backed_like(result, answer, points.grid)
 
 
 def membership(result: xr.Dataset, new: Any, fitted: Any, feature_dim: FeatureDim) -> xr.DataArray:
     with local_pool() as pool:
         points, fit = read_points(pool, result, new, fitted, feature_dim)
-        if is_lazy(result) and not points.lazy:
+        if is_lazy(result) and not points.lazy and len(points.matrix):
             points = as_chunks(points)  # the table can be far larger than the points
         model = Membership.build(pool, fit)
         table = answer_all(pool, model, points)["membership"]
-    return table.assign_coords(cluster=np.arange(NOISE, len(model.members)))
+    numbers = np.arange(NOISE, len(model.members))
+    return table.assign_coords(cluster=("cluster", numbers, {"long_name": NUMBERED["cluster"]}))

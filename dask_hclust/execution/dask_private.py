@@ -72,3 +72,38 @@ def frame_from_tasks(
     layer = {task.key: task for task in tasks}
     meta = frame._meta.assign(**columns)
     return from_graph({**graph, **layer}, meta, frame.divisions, list(layer), "hclust-assign")
+
+
+def partitions_of(frame: Any) -> list[Any]:
+    """A Dask DataFrame's own partitions, as Delayeds. Left alone, Dask merges those of files."""
+    import dask
+
+    with dask.config.set({"optimization.tune.active": False}):
+        parts = frame.to_delayed()
+    if len(parts) == frame.npartitions:
+        return parts
+    return [part for at in range(frame.npartitions) for part in frame.partitions[at].to_delayed()]
+
+
+def has_separate_index(frame: Any) -> bool:
+    """Whether `frame.index` is sure to give the frame's own rows, without computing its columns."""
+    from dask.dataframe.dask_expr._expr import Blockwise
+
+    sources = ("FromPandas", "FromGraph", "ReadParquet")
+    return all(
+        isinstance(step, Blockwise)
+        if step.dependencies()
+        else type(step).__name__.startswith(sources)
+        for step in frame.expr.walk()
+    )
+
+
+def stored_arrays(lazy: Any) -> list[Any]:
+    """What a Dask array or an xarray variable reads from, without xarray's lazy wrappers."""
+    data = getattr(lazy, "_data", lazy)
+    found = []
+    for array in wrapped_arrays(data).values() if hasattr(data, "dask") else [data]:
+        while type(array).__module__.startswith("xarray."):
+            array = getattr(array, "array", getattr(array, "_array", None))
+        found.append(array)
+    return found

@@ -25,7 +25,9 @@ class Chunked(Source):
         self.n_rows = sum(self._chunks.lengths)
 
     def read(self, counts: np.ndarray | None) -> Findings:
-        check = partial(check_block, metric=self.context.metric)
+        check = partial(
+            check_block, metric=self.context.metric, n_features=self.context.points.matrix.shape[1]
+        )
         self._chunks, findings, self._plan = reading.read(
             self._scheduler, self._token, self._chunks, counts, check
         )

@@ -25,7 +25,9 @@ class InMemory(Source):
 
     def read(self, counts: np.ndarray | None) -> Findings:
         pool, _, points, metric, _ = self.context
-        self._rows, findings = check_block(pool, points.matrix, 0, counts, metric=metric)
+        self._rows, findings = check_block(
+            pool, points.matrix, 0, counts, metric=metric, n_features=points.matrix.shape[1]
+        )
         return findings
 
     def _require_memory(self, size: memory.Size, spanning: bool) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import require_countable, require_measurable, warn_if_coarse
 from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.weights import require_total
 from dask_hclust.metrics import get_metric
 from dask_hclust.mst.spanning import Request, Spanning
 from dask_hclust.options import RunOptions, SelectionOptions
@@ -126,8 +128,7 @@ class Fit:
         self._through_files = source.through_files
         self._require_enough(min_samples)
         require_measurable(findings, metric, points.matrix.dtype)
-        features = None if points.features is None else list(points.features)
-        self._attributes |= {"features": features, "fingerprint": findings.fingerprint}
+        self._attributes |= {**points.attributes(), "fingerprint": findings.fingerprint}
         return source
 
     def _open_source(self) -> Source:
@@ -219,12 +220,14 @@ def fitting(
     run: RunOptions,
     *,
     metric: str,
-    feature_dim: Any,
-    sample_weight: Any = None,
+    **reading: Any,
 ) -> Iterator[Fit]:
     """A fit, with its threads, tasks and progress line, none of which outlives the block."""
     measure = get_metric(metric)
-    points = as_points(data, metric=measure, feature_dim=feature_dim, sample_weight=sample_weight)
+    points = as_points(data, metric=measure, **reading)
+    if points.weights is not None:
+        points = replace(points, weights=np.asarray(points.weights))
+        require_total(points.weights.sum(dtype=np.float64))
     with (
         Progress(run.progress) as phases,
         Pool(run.n_threads or CPU_COUNT, phases.advance) as pool,

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.inputs.points import require_real
+from dask_hclust.inputs.points import refuse_sparse, require_real
 from dask_hclust.metrics import Metric
 from dask_hclust.runtime.arrays import count_from, elementwise, places_where, read_only
+from dask_hclust.runtime.codes import HAS_NAN
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.scan import scan_rows
@@ -19,15 +20,13 @@ _GLIMPSE = 64
 
 class Findings(NamedTuple):
     n_rows: int
-    left_out: np.ndarray  # the rows with a NaN, a mask or an infinity, ascending
+    n_usable: int
+    n_undefined: int  # finite rows that the metric cannot measure, such as cosine's zero rows
+    left_out: np.ndarray  # those rows and the ones with a NaN, a mask or an infinity, ascending
     left_out_labels: np.ndarray
     largest: float  # magnitude among the usable rows
     digest: int  # of the usable rows' values and numbers
     glimpse: np.ndarray  # a few usable rows, as given
-
-    @property
-    def n_usable(self) -> int:
-        return self.n_rows - len(self.left_out)
 
     @property
     def fingerprint(self) -> str:
@@ -35,12 +34,23 @@ class Findings(NamedTuple):
 
 
 def check_block(
-    pool: Pool, block: Any, first_row: int, counts: np.ndarray | None, *, metric: Metric
+    pool: Pool,
+    block: Any,
+    first_row: int,
+    counts: np.ndarray | None,
+    *,
+    metric: Metric,
+    n_features: int,
 ) -> tuple[Rows, Findings]:
-    """The usable rows of a block, embedded for the metric and indexed by row number."""
+    """The usable rows of a block, embedded for the metric and indexed by row number.
+
+    Kernels do not check their indices, so every block passes through here first.
+    """
+    _require_shape(block, first_row, counts, n_features)
     values, status = _as_float64(pool, block), np.empty(len(block), np.int8)
     spans = pool.slices(len(values), longest=(1 << 24) // values.shape[1] + 1)
     scans = pool.map(lambda span: scan_rows(values, first_row, status, *span), spans)
+    n_undefined = sum(pool.map(lambda span: _mark_undefined(metric, values, status, *span), spans))
     index = count_from(pool, first_row, len(values))
     rows = Rows(values, index, UNWEIGHTED if counts is None else counts)
     left_out = places_where(pool, lambda start, stop: status[start:stop] != 0, len(status))
@@ -48,6 +58,8 @@ def check_block(
         rows = rows.take(np.flatnonzero(status == 0))
     findings = Findings(
         len(values),
+        len(rows.index),
+        n_undefined,
         index[left_out],
         status[left_out],
         max((largest for _, largest in scans), default=0.0),
@@ -55,6 +67,29 @@ def check_block(
         rows.points[:: len(rows.index) // _GLIMPSE + 1].copy(),
     )
     return rows._replace(points=_embed(pool, metric, rows)), findings
+
+
+def _require_shape(block: Any, first_row: int, counts: np.ndarray | None, n_features: int) -> None:
+    refuse_sparse(block)
+    if not isinstance(block, np.ndarray) or block.shape[1:] != (n_features,):
+        raise ValueError(
+            f"The input declares {n_features} features, but its chunk at row {first_row} is a "
+            f"{type(block).__name__} of shape {np.shape(block)}. Its chunks must be 2-D NumPy "
+            "arrays; if their shapes are wrong, call compute_chunk_sizes() on it."
+        )
+    if counts is not None and counts.shape != (len(block),):
+        raise ValueError(
+            f"sample_weight has a chunk of shape {counts.shape} for the {len(block)} rows from "
+            f"row {first_row}; pass one count for each row."
+        )
+
+
+def _mark_undefined(
+    metric: Metric, values: np.ndarray, status: np.ndarray, start: int, stop: int
+) -> int:
+    rows = start + metric.undefined_rows(values[start:stop])
+    status[rows] = HAS_NAN
+    return len(rows)
 
 
 def count_usable(block: Any) -> int:
@@ -69,7 +104,7 @@ def _as_float64(pool: Pool, block: Any) -> np.ndarray:
 
     if np.ma.is_masked(block) or block.dtype != np.float64 or not block.flags.c_contiguous:
         block = elementwise(pool, convert, block, np.float64)
-    return read_only(block)
+    return read_only(np.asarray(block))
 
 
 def _embed(pool: Pool, metric: Metric, rows: Rows) -> np.ndarray:
@@ -87,12 +122,14 @@ def _embed(pool: Pool, metric: Metric, rows: Rows) -> np.ndarray:
 
 def merge_findings(findings: Sequence[Findings]) -> Findings:
     return Findings(
-        sum(findings.n_rows for findings in findings),
-        np.concatenate([findings.left_out for findings in findings]),
-        np.concatenate([findings.left_out_labels for findings in findings]),
-        max(findings.largest for findings in findings),
-        sum(findings.digest for findings in findings) % 2**64,
-        np.concatenate([findings.glimpse for findings in findings]),
+        sum(part.n_rows for part in findings),
+        sum(part.n_usable for part in findings),
+        sum(part.n_undefined for part in findings),
+        np.concatenate([part.left_out for part in findings]),
+        np.concatenate([part.left_out_labels for part in findings]),
+        max(part.largest for part in findings),
+        sum(part.digest for part in findings) % 2**64,
+        np.concatenate([part.glimpse for part in findings]),
     )
 
 
@@ -105,7 +142,7 @@ def require_countable(n_rows: int) -> None:
 
 
 def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> None:
-    """Refuse coordinates whose keys can overflow, and warn of integers that float64 rounds."""
+    """Refuse coordinates whose keys can overflow, and warn of what was rounded or left out."""
     n_features = findings.glimpse.shape[1]
     if not metric.embeds and findings.largest > 1e153 / np.sqrt(n_features):
         raise ValueError(
@@ -113,7 +150,16 @@ def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> N
             "their distances can overflow float64. Divide the points by a large factor, or set "
             "placeholders for missing values to NaN."
         )
-    if dtype.kind in "iu" and findings.largest > 2**53:
+    if findings.n_undefined:
+        warn(
+            f"{findings.n_undefined:,} of the rows are all zeros, so they have no direction and no "
+            f"{metric.name} distance. They are left out, with the label {HAS_NAN}."
+        )
+    warn_of_large_integers(dtype, findings.largest)
+
+
+def warn_of_large_integers(dtype: np.dtype, largest: float) -> None:
+    if dtype.kind in "iu" and largest > 2**53:
         warn(
             "The points hold integers beyond 2**53, which float64 rounds. Subtract an offset "
             "from them first."

@@ -8,11 +8,10 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, row_runs, split
+from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
 from dask_hclust.execution.dask_private import array_from_tasks
 
 
@@ -21,7 +20,15 @@ def unique_name(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
-def whole_rows(matrix: da.Array) -> da.Array:
+def chunk_variable(variable: Any) -> Any:
+    """Put a variable that xarray opened without Dask into a graph with keys of its own."""
+    stored = variable.encoding.get("preferred_chunks", {})
+    steps = [int(np.max(stored.get(dim, 1))) for dim in variable.dims]
+    chunks = dict(zip(variable.dims, chunk_shape(variable.shape, BLOCK_VALUES, steps), strict=True))
+    return variable.chunk(chunks, from_array_kwargs={"name": unique_name("read-variable")})
+
+
+def whole_rows(matrix: Any) -> Any:
     """Give a 2-D array one chunk along the features, keeping its row chunks where they fit."""
     if matrix.numblocks[1] == 1:
         return matrix
@@ -32,12 +39,14 @@ def whole_rows(matrix: da.Array) -> da.Array:
     return matrix.rechunk((rows, -1), method="tasks")
 
 
-def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> da.Array:
+def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> Any:
     """Lay arrays side by side as one matrix; their leading axes are the same grid.
 
     At least one is a Dask array. Dask's own reshape would merge whole trailing axes, or leave
     a block for every line of the grid.
     """
+    import dask.array as da
+
     widths = [math.prod(cube.shape[n_grid_dims:]) for cube in cubes]
     leader = next(cube for cube in cubes if isinstance(cube, da.Array))
     slabs = row_runs(leader.chunks[:n_grid_dims], max(1, BLOCK_VALUES // sum(widths)))
@@ -62,9 +71,28 @@ def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> da.Array:
 def side_by_side(n_grid_dims: int, *cubes: np.ndarray) -> np.ndarray:
     """The in-memory twin of ``flatten_cubes``, and its task."""
     n_rows = math.prod(cubes[0].shape[:n_grid_dims])
-    matrices = [cube.reshape(n_rows, -1) for cube in cubes]
+    matrices = [cube.reshape(n_rows, math.prod(cube.shape[n_grid_dims:])) for cube in cubes]
     if len(matrices) == 1:
         return matrices[0]
     if any(np.ma.isMaskedArray(matrix) for matrix in matrices):
         return np.ma.concatenate(matrices, axis=1)
     return np.concatenate(matrices, axis=1)
+
+
+def take_columns(matrix: Any, positions: list[int]) -> Any:
+    if positions == list(range(matrix.shape[1])):
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return matrix[:, positions]
+    chunks = (matrix.chunks[0], (len(positions),))
+    meta = np.empty((0, 0), matrix.dtype)
+    return matrix.map_blocks(_take, positions, matrix.shape[1], chunks=chunks, meta=meta)
+
+
+def _take(block: np.ndarray, positions: list[int], width: int) -> np.ndarray:
+    if block.shape[1:] != (width,):
+        raise ValueError(
+            f"The input declares {width} columns, but has a chunk of shape {block.shape}. Call "
+            "compute_chunk_sizes() on it."
+        )
+    return block[:, positions]

@@ -1,81 +1,172 @@
-"""Which of an input's named columns are the features, and in what order."""
+"""Which of an input's columns are the features, and in what order.
+
+A column may hold several features, which are named as its parts: `embedding[0]`, `u[level=500]`.
+"""
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from dask_hclust.execution.alerts import warn
+from dask_hclust.inputs.geographic import find_pairs, latitude_first
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric
 
-_LATITUDE = frozenset({"lat", "lats", "latitude", "latitudes"})
-_LONGITUDE = frozenset({"lon", "lons", "lng", "long", "longitude", "longitudes"})
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+Column = str | int
+
+_IDENTIFIER = re.compile(r"(?i:(.*[ _])?(id|index)|objectid|fid|unnamed: 0)|.*[a-z]I[Dd]")
+_MOST_LISTED = 40
+
+
+def as_columns(columns: Any) -> tuple[Column, ...] | None:
+    """The option `columns`, checked."""
+    if columns is None:
+        return None
+    if isinstance(columns, set | frozenset | dict):
+        raise TypeError("columns must be a list, since the order of the features matters.")
+    given = list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
+    if not given or any(isinstance(column, bool | np.bool_ | slice) for column in given):
+        raise ValueError(f"columns must list at least one name or number, not {columns!r}.")
+    return tuple(int(c) if isinstance(c, numbers.Integral) else str(c) for c in given)
+
+
+def is_part(name: str, column: Column) -> bool:
+    return name.startswith(f"{column}[") and name.endswith("]")
+
+
+def listed(names: Iterable[Any]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return f"{names[:_MOST_LISTED]}{more}"
 
 
 @dataclass(frozen=True)
 class ColumnChoice:
-    """Takes the columns of an earlier fit, or latitude and longitude, or else all of them."""
+    """Takes the columns asked for, or a fit's, or latitude and longitude, or else all of them."""
 
     metric: Metric
-    fitted: tuple[str, ...] | None = None
+    columns: tuple[Column, ...] | None = None
+    like: Reading | None = None
+    spare: tuple[Column, ...] = ()  # these have another use, such as weights
 
-    def positions(self, names: Sequence[str]) -> list[int]:
-        if self.fitted is not None:
-            return _match(names, self.fitted)
-        if self.metric.spherical:
-            return _latitude_first(names)
-        return list(range(len(names)))
+    @property
+    def names_wanted(self) -> tuple[Column, ...] | None:
+        return self.columns or (self.like.features if self.like else None)
+
+    def wants(self, column: str) -> bool:
+        """Whether the column, or a part of it, may be taken."""
+        if self.names_wanted is None:
+            return column not in self.spare
+        return any(str(name) == column or is_part(str(name), column) for name in self.names_wanted)
+
+    def by_name(self, names: Sequence[str]) -> ColumnChoice:
+        """With names in place of numbers, which would go stale when columns are split in parts."""
+
+        def named(column: Column) -> Column:
+            counts = isinstance(column, int) or column.isdecimal()
+            if counts and str(column) not in names and -len(names) <= int(column) < len(names):
+                return names[int(column)] if names.count(names[int(column)]) == 1 else column
+            return column
+
+        columns = self.columns and tuple(map(named, self.columns))
+        return replace(self, columns=columns, spare=tuple(map(named, self.spare)))
+
+    def choose(self, names: Sequence[str] | None, width: int) -> tuple[list[int], Reading]:
+        """The features' positions among `width` columns, and the record of them."""
+        if not (positions := self._positions(names, width)):
+            raise ValueError("The input has no features; pass at least one column or variable.")
+        features = None if names is None else tuple(names[at] for at in positions)
+        if features and len(set(features)) < len(features):
+            features = None  # repeated names could not identify a column later
+        reading = Reading(features, self.columns)
+        if positions != list(range(width)):
+            reading = replace(reading, input_positions=tuple(positions), input_width=width)
+        return positions, reading
+
+    def _positions(self, names: Sequence[str] | None, width: int) -> list[int]:
+        labels = names or [str(at) for at in range(width)]
+        like = self.like or Reading()
+        if self.columns is not None:
+            positions = _find(labels, self.columns)
+        elif names is not None and like.features is not None:
+            return self._match(names, like.features)
+        elif like.input_positions and not (names and self.metric.spherical):
+            return _as_before(like, width)
+        else:
+            spare = set(_find(labels, self.spare))
+            positions = [at for at in range(width) if at not in spare]
+        chosen = [labels[at] for at in positions]
+        if names and self.metric.spherical:
+            return [positions[at] for at in latitude_first(chosen, chosen=bool(self.columns))]
+        if not (self.columns or self.like) and (ids := list(filter(_IDENTIFIER.fullmatch, chosen))):
+            warn(
+                f"Every column is taken as a feature, {listed(ids)} too. If those only identify "
+                "the rows, choose the features with columns=[...]."
+            )
+        return positions
+
+    def _match(self, names: Sequence[str], fitted: tuple[str, ...]) -> list[int]:
+        counts = Counter(names)
+        if missing := [name for name in fitted if name not in counts]:
+            if self.metric.spherical and len(pairs := find_pairs(names)) == 1 and not pairs[0].rank:
+                return list(pairs[0][1:])
+            raise ValueError(
+                f"The points lack the features {listed(missing)}, which the fit used; they have "
+                f"{listed(names)}. Add or rename them, or pass a bare array in the fit's order."
+            )
+        if repeated := [name for name in fitted if counts[name] > 1]:
+            raise ValueError(f"The features {repeated} occur more than once; keep one of each.")
+        position = {name: at for at, name in enumerate(names)}
+        if longer := [name for name in names if name not in fitted and _next_part(name, fitted)]:
+            raise ValueError(
+                f"The points have {longer[0]!r}, but the fit's vectors were shorter. Pass vectors "
+                "of the same length."
+            )
+        return [position[name] for name in fitted]
 
 
-def feature_names(names: Sequence[str]) -> tuple[str, ...] | None:
-    """The names to record with a fit; repeated names could not identify a column later."""
-    return tuple(names) if len(set(names)) == len(names) else None
+def _next_part(name: str, fitted: tuple[str, ...]) -> bool:
+    """Whether `name` continues a vector that the fit took from its start."""
+    column, _, number = name.removesuffix("]").rpartition("[")
+    return number.isdecimal() and all(f"{column}[{n}]" in fitted for n in (0, int(number) - 1))
 
 
-def find_latitude_longitude(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    """The positions of the names that read as a latitude, and as a longitude."""
-    return _find(names, _LATITUDE), _find(names, _LONGITUDE)
+def _find(names: Sequence[str], columns: Sequence[Column]) -> list[int]:
+    """Each column by its name, else by the names of its parts, else by its number."""
+    places: dict[str, list[int]] = {}
+    for at, name in enumerate(names):
+        places.setdefault(name, []).append(at)
+    positions = []
+    for column in columns:
+        if len(found := places.get(str(column), [])) > 1:
+            raise ValueError(f"The input has {len(found)} columns {column!r}; choose by number.")
+        found = found or [at for at, name in enumerate(names) if is_part(name, column)]
+        if not found and isinstance(column, int) and -len(names) <= column < len(names):
+            found = [column % len(names)]
+        if not found:
+            raise ValueError(f"The input has no {column!r}; choose from {listed(names)}.")
+        positions += found
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"A column is repeated in {list(columns)}; give each once.")
+    return positions
 
 
-def _find(names: Sequence[str], spellings: frozenset[str]) -> list[int]:
-    whole = [at for at, name in enumerate(names) if name.strip().lower() in spellings]
-    return whole or [
-        at
-        for at, name in enumerate(names)
-        if any(word.lower() in spellings for word in _WORD.findall(name))
-    ]
-
-
-def _latitude_first(names: Sequence[str]) -> list[int]:
-    latitudes, longitudes = find_latitude_longitude(names)
-    if len(latitudes) == len(longitudes) == 1 and latitudes != longitudes:
-        return latitudes + longitudes
-    if len(names) == 2 and len(latitudes) + len(longitudes) == 1:
-        return [1, 0] if latitudes == [1] or longitudes == [0] else [0, 1]
-    if len(names) != 2 or latitudes != longitudes:
-        raise ValueError(
-            f"Cannot tell which of {list(names)} are the latitude and the longitude. Pass only "
-            "those two, latitude first, or name them 'lat' and 'lon'."
-        )
-    if [name.lower() for name in names] == ["x", "y"]:
+def _as_before(fit: Reading, width: int) -> list[int]:
+    """For columns without names, after a fit that did not take its columns as they came."""
+    positions = list(fit.input_positions or ())
+    named = fit.features is not None and width == len(positions)
+    if named and positions != sorted(positions):
+        given = [name for _, name in sorted(zip(positions, fit.features or (), strict=True))]
         warn(
-            f"Taking {names[0]!r} as the latitude because it comes first, though it usually "
-            "means longitude. Name the columns 'lat' and 'lon' to say which is which."
+            f"These columns have no names, so they are taken as {listed(fit.features or ())}, "
+            f"though the fit's input had them as {listed(given)}. Pass a DataFrame, whose names "
+            "say which is which."
         )
-    return [0, 1]
-
-
-def _match(names: Sequence[str], fitted: tuple[str, ...]) -> list[int]:
-    counts = Counter(names)
-    if missing := [name for name in fitted if name not in counts]:
-        raise ValueError(
-            f"The points lack the features {missing}, which the fit used; they have "
-            f"{list(names)}. Add or rename them, or pass a bare array in the fit's order."
-        )
-    if repeated := [name for name in fitted if counts[name] > 1]:
-        raise ValueError(f"The features {repeated} occur more than once; keep one of each.")
-    position = {name: at for at, name in enumerate(names)}
-    return [position[name] for name in fitted]
+    return positions if width == fit.input_width and not named else list(range(width))

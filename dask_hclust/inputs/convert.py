@@ -1,35 +1,44 @@
 """Any supported input, as ``Points``.
 
-Other libraries are imported only for input that is already theirs, so NumPy input costs nothing.
+An input is first opened as one of three things: a table, an xarray object or a bare array.
+Other libraries are imported only for input that is theirs, so NumPy input costs nothing.
 """
 
 from __future__ import annotations
 
 import math
+import numbers
 import os
-import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from dask_hclust.inputs.columns import ColumnChoice
-from dask_hclust.inputs.grid import matrix_grid
-from dask_hclust.inputs.points import (
-    Points,
-    is_single_precision,
-    refuse_feature_dim,
-    require_matrix,
-    require_real,
-    require_some,
-)
-from dask_hclust.inputs.weights import as_weights
-from dask_hclust.metrics import Metric
+from dask_hclust.inputs.arrays import array_points, as_array
+from dask_hclust.inputs.checks import require_countable
+from dask_hclust.inputs.columns import Column, ColumnChoice, as_columns
+from dask_hclust.inputs.cubes import cube_points
+from dask_hclust.inputs.dimensions import FeatureDim, as_dims
+from dask_hclust.inputs.frames import as_table
+from dask_hclust.inputs.grid import POINT
+from dask_hclust.inputs.points import Points, Reading, is_a
+from dask_hclust.inputs.provenance import traced
+from dask_hclust.inputs.tables import Table, table_points
+from dask_hclust.inputs.weights import with_weights
+from dask_hclust.metrics import Metric, get_metric
 
-__all__ = ["FeatureDim", "Points", "as_points"]
+__all__ = ["FeatureDim", "Opened", "Points", "as_points", "open_input", "takes_feature_dim"]
 
-FeatureDim = Hashable | Sequence[Hashable] | None
+
+class Opened(NamedTuple):
+    data: Any  # a Table, an xarray object, or a NumPy or Dask array
+    source: tuple[str, ...] = ()
+
+    @property
+    def has_names(self) -> bool:
+        return isinstance(self.data, Table | xr.DataArray | xr.Dataset)
 
 
 def as_points(
@@ -38,135 +47,110 @@ def as_points(
     metric: Metric,
     feature_dim: FeatureDim = None,
     sample_weight: Any = None,
-    features: Sequence[str] | None = None,
+    columns: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    like: Reading | None = None,
 ) -> Points:
     """Check an input's type and shape, and bring it to rows by features.
 
-    ``features`` are the names that an earlier fit recorded. Named columns are selected and
-    ordered to match them; unnamed ones are taken as they come. Values are not inspected here.
+    `sample_weight` may name a column. `like` is how an earlier fit read its points; these are
+    then read in the same way, and may have no rows. Values are checked later, block by block.
     """
-    choice = ColumnChoice(metric, None if features is None else tuple(features))
-    points = _convert(data, choice, feature_dim)
-    n_features = points.matrix.shape[1]
-    if features is not None and n_features != len(features):
+    data, source = open_input(data, storage_options)
+    weight_column = sample_weight if isinstance(sample_weight, str) else None
+    spare = () if weight_column is None else (weight_column,)
+    points = _convert(data, ColumnChoice(metric, as_columns(columns), like, spare), feature_dim)
+    n_rows, n_features = points.matrix.shape
+    if like is None and n_rows == 0:
+        raise ValueError("The input has no rows; check the selection or filter that made it.")
+    if like is not None and like.features is not None and n_features != len(like.features):
         raise ValueError(
-            f"The points have {n_features} features, but the fit used {len(features)}. "
-            f"Pass {list(features)}, in that order."
+            f"The points have {n_features} features, but the fit used {len(like.features)}. "
+            f"Pass {list(like.features)}, in that order."
         )
     metric.embedded_features(n_features)
-    if sample_weight is None:
-        return points
-    return replace(points, weights=as_weights(sample_weight, points.grid))
+    if weight_column is not None:
+        points = with_weights(points, _column(data, weight_column, feature_dim))
+    elif sample_weight is not None:
+        if is_a(sample_weight, "dask.array", "Array") or isinstance(sample_weight, xr.DataArray):
+            sample_weight, more = open_input(sample_weight)
+            source += more
+        points = with_weights(points, sample_weight)
+    return replace(points, source=tuple(dict.fromkeys(source)))
+
+
+def open_input(data: Any, storage_options: Mapping[str, Any] | None = None) -> Opened:
+    """Open an input without reading its values. `as_points` takes what this gives, too."""
+    if isinstance(data, Opened):
+        return data
+    source: tuple[str, ...] = ()
+    if isinstance(data, str | os.PathLike):
+        from dask_hclust.inputs.formats import open_path
+
+        data, source = open_path(data, storage_options)
+    elif is_a(data, "zarr", "Array", "Group") or is_a(data, "zarr.abc.store", "Store"):
+        from dask_hclust.inputs.formats.zarr_nodes import read_node
+        from dask_hclust.inputs.stores import location
+
+        data, source = read_node(data), tuple(filter(None, [location(data)]))
+    if isinstance(data, xr.DataArray | xr.Dataset) or is_a(data, "dask.array", "Array"):
+        data, more = traced(data)
+        source = source or more
+    if not isinstance(data, Table | xr.DataArray | xr.Dataset):
+        data = as_table(data) or as_table(data := as_array(data)) or data
+    return Opened(data, source)
+
+
+def takes_feature_dim(opened: Opened, feature_dim: FeatureDim) -> bool:
+    """Whether the option could be meant for this input, where it is given for two."""
+    if opened.has_names:
+        return not isinstance(opened.data, Table)
+    return opened.data.ndim != 2 and all(isinstance(a, int) for a in as_dims(feature_dim))
 
 
 def _convert(data: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
-    if isinstance(data, str | os.PathLike):
-        return _from_path(os.fsdecode(data), choice, feature_dim)
-    if _is_a(data, "zarr", "Array", "Group"):
-        return _from_zarr(data, choice, feature_dim)
-    if _is_a(data, "xarray", "DataArray", "Dataset"):
-        from dask_hclust.inputs.cubes import cube_points
-
+    if isinstance(data, Table):
+        if feature_dim is not None and as_dims(feature_dim):
+            raise ValueError(
+                f"feature_dim={feature_dim!r} has no meaning for a table, whose columns are the "
+                "features. Leave it out, and choose them with columns=[...]."
+            )
+        return table_points(data, choice)
+    if isinstance(data, xr.DataArray | xr.Dataset):
         return cube_points(data, choice, feature_dim)
-    if _is_a(data, "pandas", "DataFrame") or _is_a(data, "dask.dataframe", "DataFrame"):
-        from dask_hclust.inputs.frames import frame_points
-
-        refuse_feature_dim(feature_dim, "a DataFrame")
-        return frame_points(data, choice)
-    refuse_feature_dim(feature_dim, "an array without dimension names")
-    if _is_a(data, "dask.array", "Array"):
-        return _from_dask(data)
-    return _from_matrix(_as_numpy(data))
+    if feature_dim is None and choice.like is not None and choice.like.input_ndim == data.ndim:
+        feature_dim = choice.like.feature_dim
+    if feature_dim is None:
+        if not math.isnan(data.shape[0]):
+            require_countable(data.shape[0])
+        return array_points(data, choice)
+    return _along_axes(data, choice, as_dims(feature_dim))
 
 
-def _is_a(data: object, module_name: str, *class_names: str) -> bool:
-    # An object of a library that was never imported cannot exist.
-    module = sys.modules.get(module_name)
-    return any(isinstance(data, getattr(module, name, ())) for name in class_names)
-
-
-def _from_path(path: str, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
-    from dask_hclust.inputs import files
-
-    source = files.absolute(path)
-    file_format = files.detect_format(source)
-    if file_format == "parquet":
-        from dask_hclust.inputs.frames import parquet_points
-
-        refuse_feature_dim(feature_dim, "a Parquet table")
-        points = parquet_points(source, choice)
-    elif file_format == "npy":
-        points = _convert(files.open_npy(source), choice, feature_dim)
-    else:
-        from dask_hclust.inputs.zarr_input import open_node
-
-        points = _from_zarr(open_node(source), choice, feature_dim)
-    return replace(points, source=source)
-
-
-def _from_zarr(node: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
-    from dask_hclust.inputs.cubes import default_feature_dim
-    from dask_hclust.inputs.provenance import location
-    from dask_hclust.inputs.zarr_input import read_lazily
-
-    data: Any = read_lazily(node)
-    if feature_dim is None and _is_a(data, "xarray", "DataArray") and data.ndim == 2:
-        # A tall 2-D Zarr array is rows by features, whether or not it names its dimensions.
-        tall = data.shape[0] > data.shape[1]
-        feature_dim = default_feature_dim(data.dims) or (data.dims[1] if tall else None)
-    return replace(_convert(data, choice, feature_dim), source=location(node))
-
-
-def _from_dask(array: Any) -> Points:
-    from dask_hclust.inputs.chunking import whole_rows
-    from dask_hclust.inputs.provenance import inspect_sources
-
-    _refuse_sparse(array._meta)
-    if array.ndim == 2 and math.isnan(array.shape[1]):
+def _along_axes(array: Any, choice: ColumnChoice, axes: tuple[Any, ...]) -> Points:
+    """A bare array as a cube. Its results lie on `point`, or on xarray's `dim_0`, `dim_1`, ..."""
+    if not all(isinstance(a, numbers.Integral) or str(a).lstrip("-").isdecimal() for a in axes):
         raise ValueError(
-            "The Dask array's number of features is unknown. Call compute_chunk_sizes() on it."
+            f"feature_dim={axes[0]!r} has no meaning for an array without dimension names. Give "
+            f"the number of an axis, from 0 to {array.ndim - 1}."
         )
-    points = _from_matrix(array)
-    return replace(points, matrix=whole_rows(array), source=inspect_sources([array]))
+    kept = set(range(array.ndim)) - {int(axis) % array.ndim for axis in axes}
+    dims = [POINT if kept == {axis} else f"dim_{axis}" for axis in range(array.ndim)]
+    if np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
+    points = cube_points(xr.DataArray(array, dims=dims), choice, axes)
+    numbered = tuple(int(axis) % array.ndim for axis in axes)
+    reading = replace(points.reading, feature_dim=numbered, input_ndim=array.ndim)
+    return replace(points, reading=reading)
 
 
-def _from_matrix(matrix: Any) -> Points:
-    require_real(matrix.dtype, "The input")
-    if matrix.shape == (0,):
-        require_some(0, 0)
-    require_matrix(matrix.shape)
-    require_some(*matrix.shape)
-    grid = matrix_grid(matrix.shape[0])
-    return Points(matrix, grid, single_precision=is_single_precision([matrix.dtype]))
-
-
-def _as_numpy(data: Any) -> np.ndarray:
-    if isinstance(data, np.ma.MaskedArray):
-        # Rewrapped because the values may be an np.matrix, whose rows stay 2-D.
-        return np.ma.MaskedArray(np.asarray(data.data), mask=np.ma.getmask(data))
-    if isinstance(data, np.ndarray):
-        return np.asarray(data)
-    _refuse_sparse(data)
-    if _is_a(data, "dask.dataframe", "Series"):
-        require_matrix((math.nan,))
-    masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
-    try:
-        array = np.ma.array(data) if masked else np.asarray(data)
-    except ValueError as error:
-        raise ValueError(
-            f"The points do not form a matrix; give every row the same length. ({error})"
-        ) from error
-    if array.ndim == 0:
-        raise TypeError(
-            f"Cannot read points from a {type(data).__name__}. Pass a NumPy, Dask or Zarr array, "
-            "an xarray object, a DataFrame, or a path to Zarr, .npy or Parquet."
-        )
-    return array
-
-
-def _refuse_sparse(data: object) -> None:
-    if _is_a(data, "scipy.sparse", "sparray", "spmatrix") or _is_a(data, "sparse", "SparseArray"):
-        raise TypeError(
-            "Sparse input is not supported. Make it dense with .toarray() or .todense(), or "
-            "reduce it to a few dense features first, for example with TruncatedSVD."
-        )
+def _column(data: Any, column: Column, feature_dim: FeatureDim) -> Any:
+    """One value for each row."""
+    if isinstance(data, xr.Dataset) and column in data.variables:
+        return data[column]
+    if isinstance(data, xr.DataArray) and column in data.coords:
+        return data.coords[column]
+    matrix = _convert(data, ColumnChoice(get_metric("euclidean"), (column,)), feature_dim).matrix
+    if matrix.shape[1] != 1:
+        raise ValueError(f"Column {column!r} holds several numbers in each row; it needs one.")
+    return matrix[:, 0]

@@ -5,124 +5,140 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
-from dask_hclust.inputs.columns import ColumnChoice, feature_names, find_latitude_longitude
+from dask_hclust.execution.alerts import warn
+from dask_hclust.execution.dask_private import block_type
+from dask_hclust.inputs.arrays import as_real
+from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns
+from dask_hclust.inputs.columns import ColumnChoice, listed
+from dask_hclust.inputs.dimensions import Dims, feature_dims_of
+from dask_hclust.inputs.geographic import find_pairs, latitude_first
 from dask_hclust.inputs.grid import cube_grid
-from dask_hclust.inputs.points import Points, is_single_precision, require_real, require_some
-from dask_hclust.inputs.provenance import inspect_sources, zarr_arrays_behind
-from dask_hclust.inputs.zarr_input import chunk_variable
+from dask_hclust.inputs.points import Points, is_single_precision
+from dask_hclust.inputs.provenance import guarded
 
-Dims = tuple[Hashable, ...]
+NODATA = ("_FillValue", "missing_value", "nodata", "nodatavals")  # CF's attributes, and GDAL's
+CAVEAT = "dask_hclust_caveat"  # a key of `encoding`: a reader's warning, if the variable is used
 
 
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
-    arrays = [cube] if isinstance(cube, xr.DataArray) else _feature_variables(cube, choice)
-    feature_dims = _feature_dims(cube, arrays, feature_dim)
-    grid_dims = _grid_dims(arrays, feature_dims)
-    for array in arrays:
-        subject = "The DataArray" if array is cube else f"Variable {array.name!r}"
-        require_real(array.dtype, subject)
-        if any(map(math.isnan, array.shape)):
-            raise ValueError(f"{subject} has unknown lengths; call .data.compute_chunk_sizes().")
-        require_some(math.prod(array.sizes[dim] for dim in grid_dims), array.size)
-    grid = cube_grid(cube, grid_dims)
-    source = inspect_sources([array.variable for array in arrays])
-
-    values = [_values(array, grid_dims, feature_dims) for array in arrays]
-    if any(isinstance(value, da.Array) for value in values):
-        matrix = flatten_cubes(values, len(grid_dims))
+    columns = choice.columns
+    if isinstance(cube, xr.Dataset):
+        arrays, choice = _feature_variables(cube, choice)
     else:
-        matrix = side_by_side(len(grid_dims), *values)
+        arrays = [cube]
+        spare = tuple(column for column in choice.spare if column not in cube.coords)
+        choice = replace(choice, spare=spare)
+    several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
+    feature_dims = feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
+    grid_dims = _grid_dims(arrays, feature_dims)
+    grid = cube_grid(cube, grid_dims)
+
     names = _column_names(cube, arrays, feature_dims)
-    if names is not None and (positions := choice.positions(names)) != list(range(len(names))):
-        matrix, names = _take_columns(matrix, positions), [names[at] for at in positions]
-    return Points(
-        matrix,
-        grid,
-        features=None if names is None else feature_names(names),
-        single_precision=is_single_precision(array.dtype for array in arrays),
-        source=cube.encoding.get("source") or source or arrays[0].encoding.get("source"),
-    )
+    width = sum(math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays)
+    if isinstance(cube, xr.DataArray):
+        choice = choice.by_name(names or [str(at) for at in range(width)])
+    elif names is None:
+        choice = replace(choice, columns=None)
+    positions, reading = choice.choose(names, width)
+    reading = replace(reading, columns=columns)
+    if feature_dims or feature_dim is not None:
+        reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
+
+    subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
+    values = [
+        _values(*pair, grid_dims + feature_dims) for pair in zip(arrays, subjects, strict=True)
+    ]
+    lazy = [value for value in values if not isinstance(value, np.ndarray)]
+    if lazy and all(grid.shape or ()):
+        matrix = flatten_cubes(values, len(grid_dims))
+        grid = replace(grid, chunks=lazy[0].chunks[: len(grid_dims)])
+    else:
+        matrix = side_by_side(len(grid_dims), *map(np.asanyarray, values))
+    single = is_single_precision(value.dtype for value in values)
+    return Points(take_columns(matrix, positions), grid, reading, single)
 
 
-def default_feature_dim(dims: Dims) -> Hashable | None:
-    """The feature dimension, where the names leave no doubt."""
-    named = [dim for dim in dims if dim in ("feature", "features")]
-    if len(named) == 1:
-        return named[0]
-    if dims == ("dim_0", "dim_1"):  # xarray's names for a wrapped matrix
-        return "dim_1"
-    others = [dim for dim in dims if dim not in ("point", "points", "sample", "samples")]
-    return others[0] if len(dims) == 2 and len(others) == 1 else None
-
-
-def _non_scalars(dataset: xr.Dataset) -> list[xr.DataArray]:
+def _non_scalars(dataset: xr.Dataset) -> list[Hashable]:
     # A scalar, such as a map projection, describes the dataset and not its points.
-    return [array for array in dataset.data_vars.values() if array.ndim]
+    return [name for name, array in dataset.data_vars.items() if array.ndim]
 
 
-def _feature_variables(dataset: xr.Dataset, choice: ColumnChoice) -> list[xr.DataArray]:
-    arrays = _non_scalars(dataset)
-    names = [str(array.name) for array in arrays]
-    if choice.fitted is not None:
-        used = {*choice.fitted, *(feature.partition("[")[0] for feature in choice.fitted)}
-        if not used.intersection(names):
-            choice.positions(names)  # raises, naming what is missing
-        return [array for array in arrays if str(array.name) in used]
-    if choice.metric.spherical:
-        if all(find_latitude_longitude(names)):
-            return [arrays[at] for at in choice.positions(names)]
-        if all(find_latitude_longitude([str(name) for name in dataset.coords])):
-            raise ValueError(
-                f"Latitude and longitude are coordinates of this Dataset, but its features are "
-                f"the variables {names}. Make them variables, with .reset_coords() or, if they "
-                "are dimensions, .to_dataframe().reset_index()."
-            )
-    if not arrays:
+def _feature_variables(
+    dataset: xr.Dataset, choice: ColumnChoice
+) -> tuple[list[xr.DataArray], ColumnChoice]:
+    """The variables that hold features, and the choice among what they hold."""
+    variables = _non_scalars(dataset)
+    choice = choice.by_name([str(name) for name in variables])
+    known = variables + [name for name in dataset.coords if dataset[name].ndim]
+    if choice.names_wanted is not None:
+        if not (wanted := [name for name in known if choice.wants(str(name))]):
+            choice.choose([str(name) for name in known], len(known))  # names what is missing
+    elif choice.metric.spherical and (wanted := _latitude_longitude(dataset, known, choice)):
+        choice = replace(choice, columns=tuple(map(str, wanted)))
+    else:
+        wanted = [name for name in variables if choice.wants(str(name))]
+    if not wanted:
         raise ValueError(
-            "The Dataset has no variables to use as features. If they are coordinates, call "
-            ".reset_coords() first."
+            "The Dataset has no variables to use as features. If they are coordinates, choose "
+            f"them from {listed(known)} with columns=[...]."
         )
-    return arrays
+    arrays = [dataset[name] for name in wanted]
+    if any(name in dataset.coords for name in wanted):  # those of a grid hold for all its cells
+        arrays = list(xr.broadcast(*arrays))
+    return arrays, replace(choice, spare=())
 
 
-def _feature_dims(
-    cube: xr.DataArray | xr.Dataset, arrays: Sequence[xr.DataArray], feature_dim: Any
-) -> Dims:
-    sizes = dict(cube.sizes)
-    if feature_dim is None:
-        # A lone variable may be a matrix or a raster of one feature, just as a DataArray may.
-        if isinstance(cube, xr.Dataset) and (len(_non_scalars(cube)) > 1 or arrays[0].ndim == 1):
-            return ()
-        feature_dim = default_feature_dim(arrays[0].dims)
-        if feature_dim is None:
+def _latitude_longitude(
+    dataset: xr.Dataset, known: list[Hashable], choice: ColumnChoice
+) -> list[Hashable]:
+    known = [name for name in known if choice.wants(str(name))]
+    variables = [name for name in known if name in dataset.data_vars]
+    # A grid's own x and y say nothing of what its variables hold.
+    for among in (variables, [name for name in known if name not in dataset.dims], known):
+        names = [_meaning(dataset[name]) for name in among]
+        pairs = find_pairs(names)
+        if not pairs or (among is known and pairs[0].rank):
+            continue
+        found = [among[at] for at in latitude_first(names, chosen=False)]
+        if among is not variables and len({d for name in found for d in dataset[name].dims}) > 1:
+            if len(variables) == 2:
+                break
             raise ValueError(
-                f"Cannot tell which of the dimensions {sizes} holds the features. Pass one name "
-                "or several as feature_dim, or feature_dim=[] if each value is a point with a "
-                "single feature."
+                f"The coordinates {found} belong to a grid, whose every cell would be a point, "
+                f"whatever {listed(variables)} hold. If that is meant, pass columns={found}; "
+                "otherwise put the cells to be clustered in a table."
             )
-    dims = tuple(feature_dim) if isinstance(feature_dim, list | tuple) else (feature_dim,)
-    if any(dim not in sizes for dim in dims) or len(set(dims)) < len(dims):
-        raise ValueError(
-            f"feature_dim={feature_dim!r} must name distinct dimensions among {sizes}."
-        )
-    return dims
+        return found
+    if len(variables) > 2 and len({dataset[name].dims for name in variables}) == 1:
+        return [variables[at] for at in latitude_first(list(map(str, variables)), chosen=False)]
+    return []
+
+
+def _meaning(array: xr.DataArray) -> str:
+    """The variable's name, unless CF attributes say that it is a latitude or a longitude."""
+    name, standard, units = str(array.name), *map(array.attrs.get, ("standard_name", "units"))
+    for meaning, direction in (("latitude", "north"), ("longitude", "east")):
+        declared = str(standard) == meaning or str(units) == f"degrees_{direction}"
+        if declared and meaning[:3] not in name.lower() and "err" not in name.lower():
+            return meaning
+    return name
 
 
 def _grid_dims(arrays: Sequence[xr.DataArray], feature_dims: Dims) -> Dims:
+    if any(math.isnan(size) for array in arrays for size in array.shape):
+        raise ValueError("The input has unknown lengths; call .data.compute_chunk_sizes().")
     grids = {a.name: tuple(dim for dim in a.dims if dim not in feature_dims) for a in arrays}
     first = grids[arrays[0].name]
     if any(set(dims) != set(first) for dims in grids.values()):
         raise ValueError(
-            f"The variables lie on different dimensions: {grids}. Select those that are features "
-            "with dataset[[...]], name the extra dimensions in feature_dim, or call "
-            "xarray.broadcast."
+            f"The variables lie on different dimensions: {grids}. Choose those that are features "
+            "with columns=[...], or name the extra dimensions in feature_dim."
         )
     if not first:
         raise ValueError(
@@ -132,24 +148,39 @@ def _grid_dims(arrays: Sequence[xr.DataArray], feature_dims: Dims) -> Dims:
     return first
 
 
-def _values(array: xr.DataArray, grid_dims: Dims, feature_dims: Dims) -> Any:
-    variable = array.variable
-    if variable.chunks is None and zarr_arrays_behind(variable):
-        variable = chunk_variable(variable)
-    data = variable.transpose(*grid_dims, *feature_dims, missing_dims="ignore").data
-    if not isinstance(getattr(data, "_meta", data), np.ndarray):
+def _values(array: xr.DataArray, subject: str, dims: Dims) -> Any:
+    if CAVEAT in array.encoding:
+        warn(array.encoding[CAVEAT])
+    data = array.data
+    if not isinstance(block_type(data), np.ndarray):
         raise TypeError(
             f"The values must be dense NumPy or Dask arrays, not {type(data).__name__}. "
             "Convert them with .as_numpy()."
         )
-    return data
+    data = guarded(data).transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
+    data = as_real(data, subject)
+    if not len(nodata := _nodata(array, data.dtype)):
+        return data
+    if isinstance(data, np.ndarray):
+        return _blank(data, nodata)
+    return data.map_blocks(_blank, nodata, meta=_blank(block_type(data), nodata))
 
 
-def _take_columns(matrix: Any, positions: list[int]) -> Any:
-    if isinstance(matrix, np.ndarray):
-        return matrix[:, positions]
-    chunks = (matrix.chunks[0], (len(positions),))
-    return matrix.map_blocks(np.take, positions, axis=1, chunks=chunks, meta=matrix._meta)
+def _nodata(array: xr.DataArray, dtype: np.dtype) -> np.ndarray:
+    """The values that are declared to be missing, and that nothing has masked yet."""
+    values = []
+    for declared in (np.ravel(array.attrs[key]) for key in NODATA if key in array.attrs):
+        for value in declared.tolist():
+            try:
+                values.append(float(value) if isinstance(value, str) else value + 0)
+            except (TypeError, ValueError):
+                continue  # such as None, or "none"
+    with np.errstate(over="ignore"):  # float32's least value is often written out too long
+        return np.array([v for v in values if v == v], dtype if dtype.kind == "f" else None)
+
+
+def _blank(block: np.ndarray, nodata: np.ndarray) -> np.ndarray:
+    return np.where(np.isin(block, nodata), np.nan, block)
 
 
 def _column_names(
@@ -162,7 +193,8 @@ def _column_names(
         if len(feature_dims) == 1:
             return _labels(cube, feature_dims[0])
         return _combinations(cube, feature_dims)
-    if len(arrays) == 1 and feature_dims and not any(dim in cube.coords for dim in feature_dims):
+    alone = len(_non_scalars(cube)) == len(arrays) == 1
+    if alone and feature_dims and not any(dim in cube.coords for dim in feature_dims):
         return None
     names = []
     for array in arrays:

@@ -1,104 +1,110 @@
-"""pandas and Dask DataFrames, and Parquet tables, as points."""
+"""Other libraries' tables, as ours."""
 
 from __future__ import annotations
 
-import hashlib
-import importlib.util
+import json
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
-from dask.task_spec import Task, TaskRef
 
-from dask_hclust.execution.dask_private import array_from_tasks
-from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.columns import ColumnChoice, feature_names
-from dask_hclust.inputs.grid import index_grid, matrix_grid
-from dask_hclust.inputs.points import Points, is_single_precision, require_real, require_some
+from dask_hclust.inputs.points import is_a, optional
+from dask_hclust.inputs.tables import DaskTable, MemoryTable, Table
+from dask_hclust.inputs.values import parts_of
 
 
-def frame_points(frame: Any, choice: ColumnChoice, *, keep_row_counter: bool = True) -> Points:
-    """The columns are the features, and the index labels the points.
-
-    Without ``keep_row_counter``, an index that only counts each partition's rows is dropped.
-    """
-    names = None
-    if len(frame.columns) and not frame.columns.equals(pd.RangeIndex(len(frame.columns))):
-        labels = [str(label) for label in frame.columns]
-        positions = choice.positions(labels)
-        if positions != list(range(len(labels))):
-            frame = frame.iloc[:, positions]
-        names = feature_names([labels[at] for at in positions])
-    for label, dtype in frame.dtypes.items():
-        require_real(dtype, f"Column {label!r}")
-        if isinstance(dtype, pd.SparseDtype):
-            raise TypeError(f"Column {label!r} is sparse; make it dense with .sparse.to_dense().")
-
-    dtypes = list(frame.dtypes)
-    plain = dtypes and all(isinstance(dtype, np.dtype) for dtype in dtypes)
-    common = np.result_type(*dtypes) if plain else np.dtype(np.float64)
-    if isinstance(frame, pd.DataFrame):
-        matrix, indexes = _values(frame, common), [frame.index]
-    else:
-        matrix, indexes = _lazy_values(frame, common)
-    require_some(*matrix.shape)
-    if keep_row_counter or not all(map(_is_row_counter, indexes)):
-        grid = index_grid(indexes[0].append(indexes[1:]) if indexes[1:] else indexes[0])
-    else:
-        grid = matrix_grid(matrix.shape[0])
-    return Points(matrix, grid, features=names, single_precision=is_single_precision(dtypes))
+def as_table(data: Any) -> Table | None:
+    """None for what has no columns."""
+    if isinstance(data, pd.DataFrame):
+        return MemoryTable(data)
+    if is_a(data, "dask.dataframe", "DataFrame"):
+        return DaskTable(data)
+    if is_a(data, "dask.dataframe", "Series"):
+        return DaskTable(data.to_frame(data.name or "values"))
+    if isinstance(data, pd.Series) and (data.dtype.name == "geometry" or parts_of(data)):
+        usual = "geometry" if data.dtype.name == "geometry" else "values"
+        return MemoryTable(data.to_frame(usual if data.name is None else data.name))
+    if is_a(data, "polars", "DataFrame", "LazyFrame"):
+        return _PolarsTable(data)
+    if is_a(data, "pyarrow", "Table", "RecordBatch"):
+        table = MemoryTable(from_arrow(data), indexed=False)
+        table.geometry, table.crs = geometry_of(data.schema)
+        return table
+    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        return MemoryTable(from_records(data), indexed=False)
+    if isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.ndim == 1:
+        cells = pd.Series(data, name="values")
+        return MemoryTable(cells.to_frame(), indexed=False) if parts_of(cells) else None
+    return None
 
 
-def parquet_points(source: str, choice: ColumnChoice) -> Points:
-    if importlib.util.find_spec("pyarrow") is None:
-        raise ImportError("Reading Parquet needs pyarrow: pip install 'dask-hclust[parquet]'.")
-    import dask.dataframe as dd
-
-    return frame_points(dd.read_parquet(source), choice, keep_row_counter=False)
-
-
-def _is_row_counter(index: pd.Index) -> bool:
-    return index.name is None and index.equals(pd.RangeIndex(len(index)))
-
-
-def _values(frame: pd.DataFrame, dtype: np.dtype) -> np.ndarray:
-    if all(isinstance(column, np.dtype) for column in frame.dtypes):
-        # Dask's declared dtypes can be wrong, such as integers for a partition with NaN.
-        return frame.to_numpy(dtype=np.result_type(dtype, *frame.dtypes))
-    matrix = np.empty(frame.shape, order="F")
-    for at, (_, column) in enumerate(frame.items()):
-        matrix[:, at] = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    return matrix
+def from_arrow(table: Any) -> pd.DataFrame:
+    """The columns without a copy, less those in which pandas stored an index."""
+    stored, encodings = stored_index(table.schema), _geo(table.schema).get("columns", {})
+    table = table.select([at for at, name in enumerate(table.column_names) if name not in stored])
+    for at, column in enumerate(table.columns):
+        if storage := getattr(column.type, "storage_type", None):  # such as a tensor's
+            table = table.set_column(at, table.column_names[at], column.cast(storage))
+    frame = table.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
+    for name in frame.columns:
+        if encodings.get(name, {}).get("encoding") == "WKB":
+            shapes = optional("geopandas", "Reading GeoParquet", "geo").GeoSeries
+            frame[name] = shapes.from_wkb(table[name].to_numpy())
+    return frame
 
 
-def _lazy_values(frame: Any, dtype: np.dtype) -> tuple[Any, list[pd.Index]]:
-    """The matrix, and each partition's index, which takes one pass over the frame."""
-    # Both come from one list of partitions: Dask may partition frame.index differently.
-    partitions = frame.to_delayed()
-    described = dask.compute(*(dask.delayed(_describe)(partition) for partition in partitions))
-    name = unique_name("rows")
-    layer = {
-        (name, at, 0): Task((name, at, 0), _checked_values, TaskRef(partition.key), dtype, digest)
-        for at, (partition, (_, digest)) in enumerate(zip(partitions, described, strict=True))
-    }
-    indexes = [index for index, _ in described]
-    chunks = (tuple(map(len, indexes)), (len(frame.columns),))
-    return array_from_tasks(name, layer, chunks, dtype, partitions), indexes
+def stored_index(schema: Any) -> list[str]:
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    return [name for name in index if isinstance(name, str)]
 
 
-def _describe(partition: pd.DataFrame) -> tuple[pd.Index, str]:
-    return partition.index, _digest(partition.index)
+def geometry_of(schema: Any) -> tuple[str | None, Any]:
+    """(the name of a GeoParquet table's main column of shapes, its CRS)"""
+    geo = _geo(schema)
+    if (name := geo.get("primary_column")) not in schema.names:
+        return None, None
+    return name, geo["columns"][name].get("crs", "OGC:CRS84")  # the standard's default
 
 
-def _digest(index: pd.Index) -> str:
-    return hashlib.sha256(pd.util.hash_pandas_object(index).to_numpy().tobytes()).hexdigest()
+def _geo(schema: Any) -> dict[str, Any]:
+    return json.loads((schema.metadata or {}).get(b"geo", "{}"))
 
 
-def _checked_values(partition: pd.DataFrame, dtype: np.dtype, digest: str) -> np.ndarray:
-    if _digest(partition.index) != digest:
-        raise ValueError(
-            "The Dask DataFrame gave different rows, or another order, when computed again, as "
-            "it can after a shuffle. Results would not match its index. Call .persist() first."
-        )
-    return _values(partition, dtype)
+def from_records(records: np.ndarray) -> pd.DataFrame:
+    """A structured array's fields. One that has a shape gives a column for each of its places."""
+    columns = {}
+    for name in records.dtype.names or ():
+        values = records[name]
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)  # FITS is big-endian
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+            columns |= {f"{name}[{at}]": flat[:, at] for at in range(flat.shape[1])}
+    return pd.DataFrame(columns, copy=False)
+
+
+class _PolarsTable(MemoryTable):
+    """Only the chosen columns are collected and converted, and that needs no pyarrow."""
+
+    def __init__(self, frame: Any) -> None:
+        self._polars, self._indexed = frame.lazy(), False
+        self.labels = pd.Index(self._polars.collect_schema().names())
+
+    def sample(self, column: int) -> pd.Series:
+        name = self.labels[column]
+        return _from_polars(self._polars.select(name).head(1000).collect())[name]
+
+    def matrix(self, columns: list[int], convert: Any, meta: np.ndarray) -> np.ndarray:  # noqa: ARG002
+        self._frame = _from_polars(self._polars.select(list(self.labels[columns])).collect())
+        return convert(self._frame, 0)
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    def cells(column: Any) -> Any:
+        if hasattr(column.dtype, "fields"):
+            return column.to_list()
+        values = column.to_numpy()
+        return values if values.ndim == 1 else list(values)
+
+    return pd.DataFrame({column.name: pd.Series(cells(column)) for column in frame})

@@ -1,14 +1,55 @@
-"""The one form that every input is brought to, and the checks that all inputs share."""
+"""The one form that every input is brought to, and the checks of type and shape on the way."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import importlib
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dask_hclust.inputs.grid import Grid
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How points were read. A result keeps this, so that other points are read in the same way."""
+
+    features: tuple[str, ...] | None = None  # the names of the matrix's columns
+    columns: tuple[str | int, ...] | None = None  # as the caller chose them
+    feature_dim: tuple[str | int, ...] | None = None
+    input_ndim: int | None = None  # where `feature_dim` counts the axes of a bare array
+    # Where each feature stood among how many columns, unless all were taken as they came.
+    input_positions: tuple[int, ...] | None = None
+    input_width: int | None = None
+
+    def attributes(self) -> dict[str, Any]:
+        values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items()}
+        return {name: v for name, v in values.items() if v is not None or name == "features"}
+
+    def of_dimensions(self, features: tuple[str, ...] | None = None) -> Reading:
+        """For other columns of the same input."""
+        return Reading(features, feature_dim=self.feature_dim, input_ndim=self.input_ndim)
+
+    def orders(self) -> list[Reading]:
+        """One reading for each order in which bare columns could hold just the features."""
+        positions = self.input_positions or ()
+        if self.features is None or sorted(positions) == list(positions):
+            return [self]
+        ranks = tuple(map(sorted(positions).index, positions))
+        as_input = replace(self, features=None, input_positions=ranks, input_width=len(ranks))
+        as_features = replace(self, input_positions=None, input_width=None)
+        if self.input_width != len(ranks):  # all of the input's columns leave no doubt
+            return [replace(self, features=None), as_input]
+        return [as_features, as_input]
+
+    @classmethod
+    def of_result(cls, attributes: Mapping[Any, Any]) -> Reading:
+        values: dict[str, Any] = {field.name: attributes.get(field.name) for field in fields(cls)}
+        values |= {name: tuple(v) for name, v in values.items() if np.ndim(v)}
+        return cls(**values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +58,37 @@ class Points:
 
     matrix: Any  # a NumPy array, or a Dask array with one chunk along the features
     grid: Grid
-    weights: np.ndarray | None = None
-    features: tuple[str, ...] | None = None
+    reading: Reading = Reading()
     single_precision: bool = False
-    source: str | None = None
+    weights: Any = None  # int64 counts: a NumPy array, or a Dask array with the matrix's row chunks
+    source: tuple[str, ...] = ()  # every path or URL that is read
 
     @property
     def lazy(self) -> bool:
         return not isinstance(self.matrix, np.ndarray)
+
+    @property
+    def features(self) -> tuple[str, ...] | None:
+        return self.reading.features
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result must remember of how its points were read, as JSON values."""
+        return self.reading.attributes()
+
+
+def is_a(data: object, module_name: str, *class_names: str) -> bool:
+    """`isinstance` without an import: an object of a library that is not loaded cannot exist."""
+    module = sys.modules.get(module_name)
+    return any(isinstance(data, getattr(module, name, ())) for name in class_names)
+
+
+def optional(module: str, what: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{what} needs {module.partition('.')[0]}: pip install 'dask-hclust[{extra}]'."
+        ) from error
 
 
 def require_real(dtype: Any, subject: str) -> None:
@@ -35,50 +99,24 @@ def require_real(dtype: Any, subject: str) -> None:
         found, remedy = "complex numbers", "pass the real and imaginary parts as two features"
     elif dtype.kind in "mM":
         found, remedy = "dates or durations", "convert them to numbers in a unit that suits"
-    elif dtype.kind in "SUT" or "str" in dtype.name:
-        found, remedy = "text", "leave it out, or convert it to numbers"
-    elif dtype.name == "category":
+    elif dtype.name == "category" or dtype.name.startswith("dictionary"):
         found, remedy = "categories", "leave them out, or encode them as numbers"
-    elif dtype.kind == "V":
-        found, remedy = "records", "pass pandas.DataFrame(records), with a column per feature"
+    elif dtype.kind in "SUT" or dtype.name.startswith("str"):
+        found, remedy = "text", "leave it out, or convert it to numbers"
     else:
-        found, remedy = "text or other objects", "leave them out, or convert with .astype(float)"
+        found, remedy = "text or other objects", "leave them out, or convert them to numbers"
     raise TypeError(f"{subject} holds {found} (dtype {dtype}), not real numbers: {remedy}.")
 
 
 def is_single_precision(dtypes: Iterable[Any]) -> bool:
     """Whether there are floating-point features, and none is wider than float32."""
-    widths = [
-        getattr(dtype, "numpy_dtype", dtype).itemsize for dtype in dtypes if dtype.kind == "f"
-    ]
+    widths = [dtype.itemsize for dtype in dtypes if dtype.kind == "f"]
     return bool(widths) and max(widths) <= 4
 
 
-def require_matrix(shape: tuple[float, ...]) -> None:
-    """Refuse a bare array that is not rows by features."""
-    if len(shape) == 2:
-        return
-    if len(shape) > 2:
-        remedy = (
-            "Reshape it with .reshape(-1, n_features), or wrap it in an xarray.DataArray and "
-            "pass feature_dim to get the results on its grid."
-        )
-    else:
-        remedy = "For a single feature, use .reshape(-1, 1), or .to_frame() on a Series."
-    raise ValueError(f"The points must be 2-D, rows by features, but have shape {shape}. {remedy}")
-
-
-def require_some(n_rows: float, n_features: int) -> None:
-    """Refuse an empty input."""
-    if n_rows == 0:
-        raise ValueError("The input has no rows; check the selection or filter that made it.")
-    if n_features == 0:
-        raise ValueError("The input has no features; pass at least one column or variable.")
-
-
-def refuse_feature_dim(feature_dim: object, kind: str) -> None:
-    if feature_dim is not None:
-        raise ValueError(
-            f"feature_dim={feature_dim!r} has no meaning for {kind}, whose columns are the "
-            "features. Leave it out, or pass an xarray object with named dimensions."
+def refuse_sparse(data: object) -> None:
+    if is_a(data, "scipy.sparse", "sparray", "spmatrix") or is_a(data, "sparse", "SparseArray"):
+        raise TypeError(
+            "Sparse input is not supported. Make it dense with .toarray() or .todense(), or "
+            "reduce it to a few dense features first, for example with TruncatedSVD."
         )

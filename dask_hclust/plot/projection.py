@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.columns import find_latitude_longitude
-from dask_hclust.inputs.convert import FeatureDim, Points, as_points
+from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input
+from dask_hclust.inputs.geographic import find_pairs
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.result.reader import fitted_rows, is_large
 
@@ -26,12 +27,13 @@ def project(
     result: xr.Dataset, data: Any, feature_dim: FeatureDim, features: Features
 ) -> Projection:
     metric = get_metric(result.attrs.get("metric", "euclidean"))
+    data, like = open_input(data), Reading.of_result(result.attrs)
     if features is None:
-        points = _as_fitted(data, metric, feature_dim, result.attrs.get("features"))
+        points = _as_fitted(data, metric, feature_dim, like)
         columns = [1, 0] if metric.spherical else [0, 1][: points.matrix.shape[1]]
         on_sphere = metric.spherical
     else:
-        points, columns = _as_asked(data, feature_dim, features)
+        points, columns = _as_asked(data, feature_dim, features, like)
         on_sphere = metric.spherical and _are_longitude_latitude(points, columns)
     axes = _axes(result, points, columns)
     names = [points.features[at] if points.features else f"feature {at}" for at in columns]
@@ -64,32 +66,34 @@ def _as_floats(column: np.ndarray) -> np.ndarray:
     return np.ma.filled(column.astype(np.float64), np.nan)
 
 
-def _as_fitted(data: Any, metric: Metric, feature_dim: FeatureDim, names: Any) -> Points:
+def _as_fitted(data: Any, metric: Metric, feature_dim: FeatureDim, like: Reading) -> Points:
     try:
-        return as_points(data, metric=metric, feature_dim=feature_dim, features=names)
+        return as_points(data, metric=metric, feature_dim=feature_dim, like=like)
     except ValueError:
-        if names is None:
+        if like.features is None:
             raise
     # Other coordinates of the same rows, such as an embedding.
-    return as_points(data, metric=metric, feature_dim=feature_dim)
+    return as_points(data, metric=metric, feature_dim=feature_dim, like=like.of_dimensions())
 
 
-def _as_asked(data: Any, feature_dim: FeatureDim, features: Any) -> tuple[Points, list[int]]:
+def _as_asked(
+    data: Any, feature_dim: FeatureDim, features: Any, like: Reading
+) -> tuple[Points, list[int]]:
     pair = list(features) if np.iterable(features) and not isinstance(features, str) else []
     by_name = all(isinstance(feature, str) for feature in pair)
     if len(pair) != 2 or not (by_name or all(isinstance(feature, Integral) for feature in pair)):
         raise ValueError(
             f"features must be two names or two column numbers, across then up, not {features!r}."
         )
-    plain = get_metric("euclidean")
+    options: Any = {"metric": get_metric("euclidean"), "feature_dim": feature_dim}
     if by_name:
         # An unnamed matrix would be taken as it comes, or refused for its width.
-        if not hasattr(data, "__array_function__"):
-            points = as_points(data, metric=plain, feature_dim=feature_dim, features=pair)
+        if data.has_names:
+            points = as_points(data, like=like.of_dimensions(features=tuple(pair)), **options)
             if points.features is not None:
                 return points, [0, 1]
         raise ValueError(f"The points' columns have no names; give features={pair} as numbers.")
-    points = as_points(data, metric=plain, feature_dim=feature_dim)
+    points = as_points(data, like=like.of_dimensions(), **options)
     width = points.matrix.shape[1]
     if not all(-width <= column < width for column in pair):
         raise ValueError(f"features={pair} must be column numbers from 0 to {width - 1}.")
@@ -99,7 +103,8 @@ def _as_asked(data: Any, feature_dim: FeatureDim, features: Any) -> tuple[Points
 def _are_longitude_latitude(points: Points, columns: list[int]) -> bool:
     if points.features is None:
         return points.matrix.shape[1] == 2 and columns == [1, 0]
-    return find_latitude_longitude([points.features[at] for at in columns]) == ([1], [0])
+    pairs = find_pairs([points.features[at] for at in columns])
+    return bool(pairs) and pairs[0].latitude == 1
 
 
 def _require_same_rows(result: xr.Dataset, points: Points, n_rows: int) -> None:

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import get_metric
 
 ROWS = np.random.default_rng(0).normal(size=(12, 3))
@@ -74,7 +75,7 @@ def test_merging_long_columns_does_not_make_huge_blocks():
         ([[1, 2], [3]], {}, "same length"),
         ([["a", "b"]], {}, "text"),
         (ROWS.astype(complex), {}, "complex"),
-        (ROWS.astype(object), {}, "astype"),
+        ([[1, 2], [3, "n/a"]], {}, "row 1 has 'n/a'"),
         (np.zeros((3, 2), "M8[s]"), {}, "dates"),
         (sparse.csr_array(ROWS), {}, "toarray"),
         ({"a": 1}, {}, "from a dict"),
@@ -82,8 +83,8 @@ def test_merging_long_columns_does_not_make_huge_blocks():
         (FRAME, {"feature_dim": "a"}, "no meaning"),
         (FRAME.assign(city="Oslo"), {}, "'city' holds text"),
         (FRAME.assign(kind=pd.Categorical([1] * 12)), {}, "'kind' holds categories"),
-        (FRAME, {"features": ["a", "z"]}, r"lack the features \['z'\]"),
-        (ROWS, {"features": ["a", "b"]}, "3 features, but the fit used 2"),
+        (FRAME, {"like": Reading(("a", "z"))}, r"lack the features \['z'\]"),
+        (ROWS, {"like": Reading(("a", "b"))}, "3 features, but the fit used 2"),
         (ROWS, {"metric": "great_circle"}, "needs 2 features"),
         (FRAME, {"metric": "great_circle"}, "Cannot tell which"),
     ],
@@ -96,7 +97,7 @@ def test_bad_input_is_named(data, options, message):
 @pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: dd.from_pandas(frame, 3)])
 def test_a_frame_keeps_its_index_and_nulls_become_nan(wrap):
     frame = FRAME.assign(n=pd.array([None, *range(11)], "Int64"), note="text")
-    points = convert(wrap(frame), features=["n", "a"])
+    points = convert(wrap(frame), like=Reading(("n", "a")))
     assert points.features == ("n", "a")
     assert_array_equal(points.matrix, np.c_[[np.nan, *range(11)], ROWS[:, 0]])
     assert_array_equal(xr.Dataset(coords=points.grid.coords).point, FRAME.index)
@@ -145,8 +146,8 @@ def test_latitude_and_longitude_are_found_by_name(columns, order):
 def test_doubtful_latitudes_are_not_taken_silently():
     with pytest.raises(ValueError, match="Cannot tell"):
         convert(pd.DataFrame(ROWS, columns=["from_lat", "to_lat", "lon"]), "haversine")
-    with pytest.warns(UserWarning, match="'x' as the latitude"):
-        convert(pd.DataFrame(ROWS[:, :2], columns=["x", "y"]), "great_circle")
+    with pytest.warns(UserWarning, match="'p' as the latitude"):
+        convert(pd.DataFrame(ROWS[:, :2], columns=["p", "q"]), "great_circle")
 
 
 COUNTS = np.arange(1, 13)

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from dask_hclust.inputs import chunking
 from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import get_metric
 
 VALUES = np.random.default_rng(0).normal(size=(3, 2, 5, 7))
@@ -48,7 +49,9 @@ def test_a_huge_cube_gives_few_bounded_blocks():
 def test_named_features_are_matched_to_the_fit(cube):
     fit = convert(cube, feature_dim=["band", "time"])
     assert_array_equal(fit.matrix, VALUES.transpose(2, 3, 1, 0).reshape(35, 6))
-    again = convert(cube.isel(band=[1, 0]), feature_dim=["time", "band"], features=fit.features)
+    again = convert(
+        cube.isel(band=[1, 0]), feature_dim=["time", "band"], like=Reading(tuple(fit.features))
+    )
     assert_array_equal(again.matrix, fit.matrix)
 
 
@@ -59,7 +62,7 @@ def test_variables_are_features_in_any_dimension_order(lazy):
         {"red": CUBE.sel(band="red", drop=True), "nir": nir.chunk(2) if lazy else nir, "crs": 0}
     )
     assert_array_equal(convert(dataset).matrix, ROWS)
-    reordered = convert(dataset.assign(note=("y", list("abcde"))), features=["nir", "red"])
+    reordered = convert(dataset.assign(note=("y", list("abcde"))), like=Reading(("nir", "red")))
     assert_array_equal(reordered.matrix, ROWS[:, ::-1])
 
 
@@ -69,7 +72,8 @@ def test_variables_times_feature_dims():
     assert points.features == ("u[band=red]", "u[band=nir]", "height")
     assert_array_equal(points.matrix, np.c_[ROWS, ROWS[:, 0] * 2])
     assert_array_equal(
-        convert(dataset, feature_dim="band", features=["height"]).matrix.T[0], ROWS[:, 0] * 2
+        convert(dataset, feature_dim="band", like=Reading(("height",))).matrix.T[0],
+        ROWS[:, 0] * 2,
     )
 
 
@@ -85,8 +89,8 @@ def test_a_raster_of_one_feature():
 def test_latitude_and_longitude_variables():
     dataset = xr.Dataset({"lon": ("n", [1, 2]), "name": ("n", ["a", "b"]), "lat": ("n", [3, 4])})
     assert convert(dataset, "great_circle").matrix.tolist() == [[3, 1], [4, 2]]
-    with pytest.raises(ValueError, match="reset_coords"):
-        convert(dataset.set_coords(["lat", "lon"]), "great_circle")
+    as_coordinates = dataset.set_coords(["lat", "lon"])
+    assert convert(as_coordinates, "great_circle").matrix.tolist() == [[3, 1], [4, 2]]
 
 
 @pytest.mark.parametrize(

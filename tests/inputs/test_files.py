@@ -32,13 +32,12 @@ def in_tmp_path(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("layout", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (10, 2)}])
 def test_a_relative_array_survives_chdir(layout, tmp_path, monkeypatch):
-    for module in ("files", "zarr_input"):
-        monkeypatch.setattr(f"dask_hclust.inputs.{module}.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dask_hclust.inputs.formats.zarr_nodes.BLOCK_VALUES", 20)
     array = zarr.create_array("a.zarr", data=ROWS, chunks=(5, 1), **layout)
     opened = [convert(data) for data in (array, "a.zarr", f"file://{tmp_path}/a.zarr")]
     monkeypatch.chdir(tmp_path.parent)
     for points in opened:
-        assert points.source == str(tmp_path / "a.zarr")
+        assert points.source == (str(tmp_path / "a.zarr"),)
         assert points.matrix.chunks == ((10, 10, 4), (2,))
         assert_array_equal(points.matrix, ROWS)
 
@@ -53,7 +52,7 @@ def test_packed_values_are_decoded_by_every_route(zarr_format, tmp_path):
     for data in routes:
         points, again = convert(data, feature_dim="axis"), convert(data, feature_dim="axis")
         assert points.lazy
-        assert points.source.startswith(str(tmp_path / "g.zarr"))
+        assert points.source[0].startswith(str(tmp_path / "g.zarr"))
         assert_allclose(points.matrix, GAPPY)
         assert_array_equal(points.grid.coords["obs"], dataset.obs)
         if not isinstance(data, xr.DataArray | xr.Dataset):
@@ -81,16 +80,16 @@ def test_a_url_and_a_store_in_memory(tmp_path):
     url = f"memory://{tmp_path.name}/a.zarr"
     zarr.create_array(url, data=ROWS, chunks=(5, 2))
     points = convert(url)
-    assert points.source == url
+    assert points.source == (url,)
     assert_array_equal(points.matrix, ROWS)
-    assert convert(zarr.array(ROWS)).source is None
+    assert convert(zarr.array(ROWS)).source == ()
 
 
 @pytest.mark.parametrize("opener", [str, da.from_zarr])
 def test_absent_chunks_are_reported(opener, tmp_path):
     zarr.create_array("a.zarr", shape=(24, 2), chunks=(6, 2), dtype="f8")[:18] = ROWS[:18]
     with pytest.warns(UserWarning, match="1 of the 4 chunks"):
-        assert convert(opener("a.zarr")).source == str(tmp_path / "a.zarr")
+        assert convert(opener("a.zarr")).source == (str(tmp_path / "a.zarr"),)
 
 
 def test_absent_chunks_of_a_variable_are_reported(tmp_path):
@@ -104,7 +103,7 @@ def test_npy_is_read_in_the_tasks(tmp_path):
     rows = np.asfortranarray(np.tile(ROWS, (1000, 1)), dtype="f4")
     np.save("a.npy", rows)
     points = convert("a.npy")
-    assert (points.single_precision, points.source) == (True, str(tmp_path / "a.npy"))
+    assert (points.single_precision, points.source) == (True, (str(tmp_path / "a.npy"),))
     assert len(pickle.dumps(points.matrix)) < rows.nbytes / 10
     assert_array_equal(points.matrix, rows)
 

@@ -1,0 +1,69 @@
+"""One reader for each file format. It gives a table, an xarray object or a Dask array."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from dask_hclust.inputs.formats.places import Place
+
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
+# By reader: how its files start, and how their names end. Each has `read(files, place)`.
+_FORMATS = {
+    "parquet": (b"PAR1", r"parquet|parq|pq|geoparquet"),
+    "npy": (b"\x93NUMPY", r"npy"),
+    "zarr_nodes": (b"PK\x03\x04", r"zip"),
+}
+
+
+def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any, tuple[str, ...]]:
+    """(what is at a path, a pattern or a URL; the places that are read for it)"""
+    place = Place.of(path, storage_options)
+    if any(map(place.has, _ZARR_MARKERS)):
+        return _reader("zarr_nodes").read([], place), (place.url,)
+    inside = re.fullmatch(r"(?i)(.*\.zip)[/\\](.+)", place.url) if place.is_local else None
+    if inside and (archive := Place.of(inside[1])).fs.isfile(archive.path):
+        return _reader("zarr_nodes").read([archive], archive, inside[2]), (archive.url,)
+    files = place.files()
+    if files != [place]:  # a folder of tables may hold notes or checksums too
+        files = _of_one_format(files, place)
+    source = tuple(file.url for file in files) if place.is_pattern else (place.url,)
+    return _reader(_format_of(files[0], place)).read(files, place), source
+
+
+def _reader(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def _by_suffix(file: Place) -> str | None:
+    endings = {name: rf"(?i).*\.({suffixes})" for name, (_, suffixes) in _FORMATS.items()}
+    return next((name for name, ending in endings.items() if re.fullmatch(ending, file.name)), None)
+
+
+def _of_one_format(files: list[Place], place: Place) -> list[Place]:
+    notes = r"(?i)(readme|licen[cs]e).*|.*\.(md|crc|json|ya?ml|xml|log|md5|sha\d*|prj)"
+    files = [file for file in files if not re.fullmatch(notes, file.name)] or files
+    if len(formats := set(map(_by_suffix, files)) - {None}) > 1:
+        raise ValueError(
+            f"{place.url} holds files of several formats, {sorted(map(str, formats))}. Choose "
+            f"those of one with a pattern, such as '{place.root}/*.parquet'."
+        )
+    return files
+
+
+def _format_of(file: Place, place: Place) -> str:
+    with file.open() as stream:
+        start = stream.read(8)
+    by_content = next(
+        (name for name, (sign, _) in _FORMATS.items() if start.startswith(sign)), None
+    )
+    if (name := by_content or _by_suffix(file)) and not file.name.lower().endswith(
+        (".xlsx", ".npz")
+    ):
+        return name
+    raise ValueError(
+        f"{place.url} is not a Zarr store, nor a .npy or Parquet file. Save it as "
+        "one of those, or open it in Python and pass the object."
+    )

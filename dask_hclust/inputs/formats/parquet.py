@@ -1,0 +1,160 @@
+"""Parquet and GeoParquet: a file, or the files of a folder or a pattern, Hive's included."""
+
+from __future__ import annotations
+
+import functools
+import re
+import urllib.parse
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_hclust.execution.chunks import BLOCK_VALUES, groups
+from dask_hclust.inputs.formats.places import Place
+from dask_hclust.inputs.frames import from_arrow, geometry_of, stored_index
+from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import optional
+from dask_hclust.inputs.tables import FileTable, joined_grid
+
+_READERS = 8  # threads for footers and indexes, which mostly wait
+_PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(large_)?string"
+
+
+def read(files: list[Place], place: Place) -> FileTable:
+    optional("pyarrow.parquet", "Reading Parquet", "parquet")
+    return _ParquetTable(files, place.root)
+
+
+class _ParquetTable(FileTable):
+    def __init__(self, files: list[Place], root: str) -> None:
+        with ThreadPoolExecutor(_READERS) as threads:
+            footers = list(threads.map(_footer, files))
+        self._files = list(zip(files, footers, strict=True))
+        schemas = [footer.schema for _, footer in self._files]
+        self.usual = list(
+            dict.fromkeys(n for s in schemas for n in s.names if n not in stored_index(s))
+        )
+        keys = _hive_keys([file.path[len(root) :] for file, _ in self._files])
+        keys = keys.drop(columns=self.usual, errors="ignore")
+        self.labels = pd.Index([*self.usual, *keys.columns])
+        self.geometry, self.crs = geometry_of(schemas[0])
+        self.parts, self.lengths = [], []
+        for at, (file, footer) in enumerate(self._files):
+            for run in groups(footer.lengths, max(1, BLOCK_VALUES // footer.row_values)):
+                row_groups = range(run.start, run.stop)
+                self.parts.append(_Part(file, row_groups, self.labels, keys.iloc[at : at + 1]))
+                self.lengths.append(sum(footer.lengths[run]))
+
+    def sample(self, column: int) -> pd.Series:
+        """The first values that are there; for plain types the schema says enough."""
+        name, schema = self.labels[column], self._files[0][1].schema
+        if name in schema.names and re.match(_PLAIN, str(schema.field(name).type)):
+            return from_arrow(schema.empty_table().select([name])).iloc[:, 0]
+        for part in self.parts:
+            if (values := part([column], first_rows=1000).iloc[:, 0]).notna().any():  # type: ignore[call-arg]
+                break
+        return values
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        """Labelled by the index that pandas stored, unless it only counts each file's rows."""
+        with ThreadPoolExecutor(_READERS) as threads:
+            indexes = list(threads.map(lambda pair: _index(*pair), self._files))
+        plain = super().grid
+        if all(i.names == [None] and i.equals(pd.RangeIndex(len(i))) for i in indexes):
+            return plain
+        return Grid(plain.dims, plain.shape, joined_grid(indexes).coords, plain.chunks)
+
+
+@dataclass(frozen=True)
+class _Footer:
+    schema: Any
+    lengths: list[int]  # of the row groups
+    row_values: int
+
+
+def _footer(file: Place) -> _Footer:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with file.open() as stream:
+        try:
+            parquet = pq.ParquetFile(stream)
+        except (pa.ArrowInvalid, OSError) as error:
+            raise ValueError(
+                f"{file.url} is not a whole Parquet file. Write it again, or leave it out with a "
+                f"pattern such as '*.parquet'. ({error})"
+            ) from error
+        row_groups = [parquet.metadata.row_group(at) for at in range(parquet.num_row_groups)]
+        lengths = [group.num_rows for group in row_groups]
+        first = row_groups[0] if sum(lengths[:1]) else None
+        values = [first.column(at).num_values for at in range(first.num_columns)] if first else []
+        # Few of a wide table's columns are features, but a column of vectors is read whole.
+        row_values = max(values) // lengths[0] if values else 1
+        return _Footer(parquet.schema_arrow, lengths, max(row_values, 4))
+
+
+def _hive_keys(paths: Sequence[str]) -> pd.DataFrame:
+    """A row for each file, of the values in folder names such as `year=2024`."""
+    folders = (re.findall(r"([^/=]+)=([^/]*)(?=/)", path) for path in paths)
+    keys = pd.DataFrame([{k: urllib.parse.unquote(v) for k, v in pairs} for pairs in folders])
+    keys = keys.reindex(range(len(paths))).mask(lambda k: k == "__HIVE_DEFAULT_PARTITION__")
+    for name, values in keys.items():
+        if values.dropna().str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all():
+            keys[name] = pd.to_numeric(values)
+    return keys
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    file: Place
+    row_groups: range
+    labels: pd.Index
+    keys: pd.DataFrame  # one row
+
+    def __call__(self, columns: list[int], first_rows: int | None = None) -> pd.DataFrame:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        names = list(self.labels[columns])
+        stored = [name for name in names if name not in self.keys]
+        with self.file.open() as stream:
+            parquet = pq.ParquetFile(stream)
+            if missing := [name for name in stored if name not in parquet.schema_arrow.names]:
+                raise ValueError(
+                    f"{self.file.url} lacks the columns {missing}, which other files have. Leave "
+                    "that file out, or choose other features with columns=[...]."
+                )
+            if first_rows is None:
+                table = parquet.read_row_groups(self.row_groups, stored)
+            else:
+                batches = parquet.iter_batches(first_rows, self.row_groups, stored)
+                batch = next(batches, None) if self.row_groups else None
+                empty = parquet.schema_arrow.empty_table().select(stored)
+                table = empty if batch is None else pa.table(batch)
+            length = sum(parquet.metadata.row_group(at).num_rows for at in self.row_groups)
+            metadata = parquet.schema_arrow.metadata
+        frame = from_arrow(table.replace_schema_metadata(metadata)) if stored else pd.DataFrame()
+        rows = np.zeros(len(frame) if stored else min(length, first_rows or length), int)
+        keys = self.keys[[name for name in names if name in self.keys]]
+        if len(keys.columns):
+            frame = pd.concat([frame, keys.iloc[rows].reset_index(drop=True)], axis=1)
+        return frame[names]
+
+
+def _index(file: Place, footer: _Footer) -> pd.Index:
+    import pyarrow.parquet as pq
+
+    n_rows = sum(footer.lengths)
+    if names := stored_index(footer.schema):
+        with file.open() as stream:
+            return pq.ParquetFile(stream).read(names).to_pandas().index
+    for span in (footer.schema.pandas_metadata or {}).get("index_columns", []):
+        index = pd.RangeIndex(span["start"], span["stop"], span["step"], name=span["name"])
+        if len(index) == n_rows:  # a part of a partitioned frame has the whole frame's range
+            return index
+    return pd.RangeIndex(n_rows)

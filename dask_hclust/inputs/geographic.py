@@ -1,0 +1,132 @@
+"""Telling a latitude and a longitude by their names.
+
+A name is an axis word and a stem, as `lat` and `pickup` in `pickup_lat_deg`. Two names are a pair
+if their axis words belong together and their stems are equal.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from dask_hclust.execution.alerts import warn
+
+# (latitude, longitude, rank with no stem, rank with one). The lowest rank wins.
+_FAMILIES = (
+    (
+        "lat lats latitude latitudes latitud latitudine lattitude breite breitengrad",
+        "lon lons lng long longitude longitudes longitud longitudine longtitude länge laenge "
+        "längengrad laengengrad",
+        0,
+        2,
+    ),
+    ("dec decl declination de", "ra rightascension", 1, 3),
+    ("y", "x", 4, 5),
+    ("b", "l", 6, None),
+    ("delta", "alpha", 6, None),
+    ("north northing", "east easting", 6, None),
+)
+_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![^\W\d_A-Z])|\d+")
+_FRAME = re.compile(r"(?i)wgs[ _]?84|(epsg[ _:]?)?4326|[jb](2000|1950)|icrs|deg(rees?)?(?![a-z])")
+_UNITS = frozenset({"dd", "decimal", "rad", "radians", "coord", "coordinate", "n", "e", "s", "w"})
+_NOT_A_PLACE = re.compile(
+    r"e?rr(or)?s?|sig(ma)?|std(ev|dev)?|sd|se|rmse?|unc(ert(ainty)?)?|acc(uracy)?|prec(ision)?"
+    r"|i?var(iance)?|cov|corr|resid(ual)?|res(olution)?|d|diff|delta|offset|shift|pm|vel(ocity)?"
+    r"|speed|u?u?id|idx|index|key|code|name|count|bnds|bounds|flag|qc|quality|ref|dir|hem(isphere)?"
+)
+_SHORTEST_GLUED = 3  # `startlat` has an axis word in it, but `extra` and `day` have none
+
+
+class Axis(NamedTuple):
+    at: int
+    is_latitude: bool
+    family: int
+    stem: tuple[str, ...]
+    glued: bool  # to its stem, so that only a partner shows it to be an axis word
+
+
+class Pair(NamedTuple):
+    rank: int
+    latitude: int
+    longitude: int
+
+
+def find_pairs(names: Sequence[str]) -> list[Pair]:
+    """The latitudes and longitudes that belong together, likeliest first."""
+    axes = [axis for axis in _axes(names) if not _describes_a_place(names[axis.at], axis.stem)]
+    ranks: dict[tuple[int, int], int] = {}
+    for up, across in itertools.product(axes, axes):
+        if up.is_latitude > across.is_latitude and up[2:4] == across[2:4] and up.at != across.at:
+            rank = _FAMILIES[up.family][3] if up.stem else _FAMILIES[up.family][2]
+            if rank is not None:
+                ranks[up.at, across.at] = min(rank, ranks.get((up.at, across.at), rank))
+    return sorted(Pair(rank, *places) for places, rank in ranks.items())
+
+
+def latitude_first(names: Sequence[str], *, chosen: bool) -> list[int]:
+    """The positions of the two. `chosen` says that the caller picked these columns, in order."""
+    pairs = find_pairs(names)
+    if len(pairs) == 1 or (pairs and pairs[0].rank < pairs[1].rank):
+        rank, *found = pairs[0]
+        return _guess(names, found) if rank > 1 and len(pairs) > 1 else found
+    axes = [axis for axis in _axes(names) if not axis.glued]
+    if not chosen:
+        axes = [axis for axis in axes if not _describes_a_place(names[axis.at], axis.stem)]
+    # `lat` means latitude wherever it stands, but a lone `b` or `de` means nothing.
+    axes = [a for a in axes if a.family == 0 or (len(names) == 2 and a.family < 3 and not a.stem)]
+    ups, acrosses = ({a.at for a in axes if a.is_latitude == up} for up in (True, False))
+    if len(ups) == len(acrosses) == 1 and ups != acrosses:
+        return [*ups, *acrosses] if len(names) == 2 else _guess(names, [*ups, *acrosses])
+    doubtful = len(ups) > 1 or len(acrosses) > 1 or any(map(_is_no_coordinate, names))
+    if len(names) == 2 and (chosen or not doubtful):
+        found = [1, 0] if ups == {1} or acrosses == {0} else [0, 1]
+        return found if chosen or all(map(str.isdigit, names)) else _guess(names, found)
+    raise ValueError(
+        f"Cannot tell which of {list(names)} are the latitude and the longitude. Choose the two, "
+        "latitude first, as in columns=['lat', 'lon']."
+    )
+
+
+def _guess(names: Sequence[str], found: list[int]) -> list[int]:
+    latitude, longitude = (names[at] for at in found)
+    warn(
+        f"Taking {latitude!r} as the latitude and {longitude!r} as the longitude, though the names "
+        f"do not settle it. Say which they are, latitude first: columns={[latitude, longitude]}."
+    )
+    return found
+
+
+def _words(name: str) -> list[str]:
+    plain = re.sub(r"(?i)right[ _]ascension", "rightascension", _FRAME.sub(" ", name))
+    return [word.lower() for word in _WORD.findall(plain) if word.lower() not in _UNITS]
+
+
+def _axes(names: Sequence[str]) -> Iterator[Axis]:
+    spellings = [
+        (spelling, side == 0, number)
+        for number, family in enumerate(_FAMILIES)
+        for side, words in enumerate(family[:2])
+        for spelling in words.split()
+    ]
+    for at, name in enumerate(names):
+        words = _words(name)
+        for (place, word), (spelling, is_latitude, family) in itertools.product(
+            enumerate(words), spellings
+        ):
+            if word == spelling or len(spelling) >= _SHORTEST_GLUED or spelling == "ra":
+                for rest in {word.removeprefix(spelling), word.removesuffix(spelling)} - {word}:
+                    stem = (*words[:place], rest, *words[place + 1 :])
+                    stem = tuple(part for part in stem if part and part not in _UNITS)
+                    yield Axis(at, is_latitude, family, stem, glued=bool(rest))
+
+
+def _describes_a_place(name: str, stem: Sequence[str]) -> bool:
+    """Whether a name is that of a coordinate's error, index or the like. VizieR's start `e_`."""
+    return name.startswith("e_") or any(map(_NOT_A_PLACE.fullmatch, stem))
+
+
+def _is_no_coordinate(name: str) -> bool:
+    words = _words(name)
+    return words != ["d"] and _describes_a_place(name, words)

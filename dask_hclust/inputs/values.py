@@ -1,0 +1,153 @@
+"""A column of a table as numbers, whichever way its cells hold them."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from dask_hclust.inputs.checks import warn_of_large_integers
+from dask_hclust.inputs.points import require_real
+
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+_SEQUENCES = (np.ndarray, list, tuple)
+
+
+def parts_of(sample: pd.Series) -> list[str] | None:
+    """The names of the numbers in each cell, if a cell holds several."""
+    if not (sample.dtype.kind == "O" and len(present := sample.dropna())):
+        return None
+    cell = present.iloc[0]
+    if sample.dtype.name == "geometry":
+        return list("xyz" if cell.has_z else "xy") if cell.geom_type == "Point" else None
+    if isinstance(cell, dict):
+        return list(map(str, cell))
+    return [str(at) for at in range(len(cell))] if isinstance(cell, _SEQUENCES) else None
+
+
+def as_numbers(
+    column: pd.Series, parts: list[str] | None, taken: list[int], first_row: int, subject: str = ""
+) -> np.ndarray:
+    """Rows by the parts `taken`, or by one for plain cells. What is missing becomes NaN."""
+    subject = subject or f"Column {column.name!r}"
+    if parts is None:
+        return _scalars(column, subject, first_row)[:, None]
+    if column.dtype.name == "geometry":
+        values = _coordinates(column, subject, first_row)
+    elif parts[0] == "0":
+        values = _vectors(column, len(parts), subject, first_row)
+    else:
+        fields = (_field(column, parts[at]) for at in taken)
+        return np.column_stack([_scalars(field, subject, first_row) for field in fields])
+    return values if taken == list(range(values.shape[1])) else values[:, taken]
+
+
+def from_objects(cells: np.ndarray, subject: str, first_row: int = 0) -> np.ndarray:
+    """Python numbers of any class as float64. Text is refused even where it spells a number."""
+    flat = cells.ravel()
+    missing = pd.isna(flat)
+    if not all(issubclass(kind, _NUMBERS) for kind in set(map(type, flat[~missing]))):
+        _refuse_cell(cells, subject, first_row)
+    return np.where(missing, np.nan, flat).astype(np.float64).reshape(cells.shape)
+
+
+def _scalars(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        raise TypeError(f"{subject} is sparse; make it dense with .sparse.to_dense().")
+    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("decimal"):
+        # Arrow's direct cast can be an ulp off the float that the digits spell.
+        return _arrow(column).cast("string").cast("double").to_numpy(zero_copy_only=False)
+    if pd.api.types.is_object_dtype(dtype) or dtype.name == "null[pyarrow]":
+        return from_objects(column.to_numpy(object), subject, first_row)
+    if pd.api.types.is_string_dtype(dtype) and column.notna().any():
+        _refuse_cell(column.to_numpy(object), subject, first_row)
+    if dtype.name == "geometry":
+        _coordinates(column, subject, first_row)  # names a cell that is not a point
+    require_real(dtype, subject)
+    plain = getattr(dtype, "numpy_dtype", dtype)
+    if plain.kind == "f" or column.hasnans:
+        return column.to_numpy(plain if plain.kind == "f" else np.float64, na_value=np.nan)
+    values = column.to_numpy(plain)
+    warn_of_large_integers(plain, max(-int(values.min(initial=0)), int(values.max(initial=0))))
+    return values
+
+
+def _refuse_cell(cells: np.ndarray, subject: str, first_row: int) -> NoReturn:
+    """Name the first cell that does not even spell a number, or else the first that only does."""
+    flat = cells.ravel()
+    present = np.flatnonzero(~pd.isna(flat))
+    bad = (int(at) for at in present if not isinstance(flat[at], _NUMBERS))
+    at = first = next(bad)
+    while at >= 0 and _spells_a_number(flat[at]):
+        at = next(bad, -1)
+    remedy = "Correct the cell, or choose other features with columns=[...]."
+    if at < 0:
+        at, remedy = first, "Convert it to numbers, or choose other features with columns=[...]."
+    found = "text" if isinstance(flat[at], str | bytes) else f"a {type(flat[at]).__name__}"
+    raise TypeError(
+        f"{subject} holds {found}, not a real number: row "
+        f"{first_row + at // (cells.size // len(cells))} has {flat[at]!r:.60}. {remedy}"
+    )
+
+
+def _spells_a_number(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _arrow(column: pd.Series) -> Any:
+    return column.array.__arrow_array__().combine_chunks()
+
+
+def _field(column: pd.Series, name: str) -> pd.Series:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return column.struct.field(name)
+    return column.map(lambda cell: cell.get(name), na_action="ignore")
+
+
+def _vectors(column: pd.Series, width: int, subject: str, first_row: int) -> np.ndarray:
+    present = column.notna().to_numpy()
+    cells = column[present]
+    if is_arrow := isinstance(column.dtype, pd.ArrowDtype):
+        lengths = _arrow(cells).value_lengths().to_numpy()
+    else:
+        lengths = np.array([len(cell) if isinstance(cell, _SEQUENCES) else -1 for cell in cells])
+    if (odd := lengths != width).any():
+        row = first_row + np.flatnonzero(present)[odd.argmax()]
+        raise ValueError(
+            f"{subject} holds vectors of {width} numbers, but row {row} has "
+            f"{cells.iloc[odd.argmax()]!r:.60}. Give every vector the same length."
+        )
+    if is_arrow:
+        flat = pd.Series(pd.arrays.ArrowExtensionArray(_arrow(cells).flatten()))
+        values = _scalars(flat, subject, first_row * width).reshape(-1, width)
+    else:
+        values = np.array(list(cells)).reshape(len(cells), width)
+        if values.dtype.kind not in "biuf":
+            values = from_objects(np.array(list(cells), object), subject, first_row)
+    if present.all():
+        return values
+    filled = np.full((len(column), width), np.nan, np.result_type(values, np.float32))
+    filled[present] = values
+    return filled
+
+
+def _coordinates(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
+    import shapely
+
+    shapes = np.asarray(column.array)
+    shapes = np.where(shapely.is_empty(shapes), None, shapes)  # type: ignore[call-overload]
+    if (other := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
+        raise TypeError(
+            f"{subject} must hold points, but row {first_row + other.argmax()} has a "
+            f"{shapes[other.argmax()].geom_type}. Take each shape's centroid first, or choose "
+            "other features with columns=[...]."
+        )
+    return np.column_stack([get(shapes) for get in (shapely.get_x, shapely.get_y, shapely.get_z)])
