@@ -7,7 +7,15 @@ Every submodule is internal.
 import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
-from dask_hclust.api import core_distances, emst, estimate_memory, hdbscan, optics, single_linkage
+from dask_hclust.api import (
+    core_distances,
+    emst,
+    estimate_memory,
+    estimate_scratch,
+    hdbscan,
+    optics,
+    single_linkage,
+)
 from dask_hclust.fit.any_tree import dendrogram
 from dask_hclust.store import StoreError, open_result
 
@@ -19,6 +27,7 @@ __all__ = [
     "dendrogram",
     "emst",
     "estimate_memory",
+    "estimate_scratch",
     "hdbscan",
     "open_result",
     "optics",

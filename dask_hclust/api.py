@@ -2,17 +2,27 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, get_args
 
 import xarray as xr
 
+from dask_hclust.cells.sizing import longest_block
 from dask_hclust.fit import memory
-from dask_hclust.fit.stages import fitting
+from dask_hclust.fit.pipeline import fit
+from dask_hclust.fit.recipe import CLUSTERS, CORE, DENDROGRAM, TREE, Recipe
 from dask_hclust.metrics import get_metric
 from dask_hclust.mst.spanning import Request
 from dask_hclust.options import (
+    Algorithm,
+    EmstAlgorithm,
+    InputOptions,
+    MemoryLimit,
+    MetricName,
+    Placement,
     RunOptions,
+    SelectionMethod,
     SelectionOptions,
+    Variables,
     not_negative,
     one_of,
     whole_number,
@@ -22,28 +32,31 @@ FeatureDim = Hashable | Sequence[Hashable] | None
 Columns = str | int | Sequence[str | int] | None
 Store = str | PathLike[str] | None
 
+_OF_HDBSCAN = CORE | TREE | DENDROGRAM | CLUSTERS | {"sample_weight"}
+
 
 def hdbscan(
     points: Any,
     *,
     min_cluster_size: int = 5,
     min_samples: int | None = None,
-    cluster_selection_method: str = "eom",
+    cluster_selection_method: SelectionMethod = "eom",
     cluster_selection_epsilon: float = 0.0,
     max_cluster_size: int | None = None,
     allow_single_cluster: bool = False,
     sample_weight: Any = None,
     resolution: float = 0.0,
-    algorithm: str = "memogfk",
-    metric: str = "euclidean",
+    algorithm: Algorithm = "memogfk",
+    metric: MetricName = "euclidean",
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
+    variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
-    mst_on: str = "auto",
-    memory_limit: int | str | None = "auto",
+    mst_on: Placement = "auto",
+    memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Exact HDBSCAN*: labels, scores, the spanning tree and the whole hierarchy.
@@ -79,17 +92,22 @@ def hdbscan(
     columns
         The features, by name or number. By default, all of them.
     storage_options
-        For the file system of `points`, if that is a URL.
+        For the file system of `points` and of `store`, whichever is a URL.
+    variables
+        The per-point and per-edge variables to keep, or "all". Work that only the others need is
+        skipped. By default a fit keeps all, but one in cells leaves out the edges and `linkage`.
     store
-        Where to save the result as Zarr. A killed fit resumes from what it kept there.
+        Where to save the result as Zarr or, for "name.nc", NetCDF. A killed fit resumes from it.
     overwrite
         Whether an earlier result in `store` may be replaced.
     n_threads
         Threads for the work outside a distributed cluster's tasks. Defaults to all cores.
     mst_on
-        Where the spanning tree is found: "auto", "client", "worker" or a worker's address.
+        Where the spanning tree is found: "client", "worker", a worker's address, or "cells", where
+        no process holds all the points. "auto" takes the cells only if one node is too small.
     memory_limit
-        A fit estimated to need more is refused. "auto" is the free memory; None is no limit.
+        For each process. A fit that cannot keep to it is refused.
+        "auto" is the free memory; None is no limit.
     progress
         Whether to show progress. By default, in a terminal or notebook after two seconds.
 
@@ -109,29 +127,18 @@ def hdbscan(
     min_samples = min_cluster_size if min_samples is None else min_samples
     min_samples = whole_number("min_samples", min_samples, 1)
     resolution = not_negative("resolution", resolution)
-    algorithm = one_of("algorithm", algorithm, ("memogfk", "gantao", "delaunay"))
+    one_of("algorithm", algorithm, get_args(Algorithm))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {
         "method": "hdbscan",
         **selection.attributes(),
         "min_samples": min_samples,
         "resolution": resolution,
-        "algorithm": algorithm,
+        "algorithm": str(algorithm),
     }
-    with fitting(
-        points,
-        parameters,
-        run,
-        metric=metric,
-        feature_dim=feature_dim,
-        columns=columns,
-        storage_options=storage_options,
-        sample_weight=sample_weight,
-    ) as fit:
-        fit.add_tree(Request(min_samples, algorithm), resolution, core_distances=True)
-        fit.add_dendrogram()
-        fit.add_clusters(selection)
-        return fit.result()
+    recipe = Recipe(parameters, Request(min_samples, algorithm), _OF_HDBSCAN, resolution, selection)
+    reading = InputOptions(metric, feature_dim, columns, storage_options, sample_weight)
+    return fit(points, reading, recipe.choosing(variables), run)
 
 
 def optics(
@@ -140,15 +147,16 @@ def optics(
     min_samples: int = 5,
     start: int = 0,
     rho: float = 0.0,
-    metric: str = "euclidean",
+    metric: MetricName = "euclidean",
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
+    variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
-    mst_on: str = "auto",
-    memory_limit: int | str | None = "auto",
+    mst_on: Placement = "auto",
+    memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """The reachability plot under mutual reachability, in Prim's order from row `start`.
@@ -163,33 +171,24 @@ def optics(
     parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
     slack = get_metric(metric).key_factor(1 + min(rho, 1e6))  # a tighter bound keeps any looser
     request = Request(min_samples, start=start, slack=slack)
-    with fitting(
-        points,
-        parameters,
-        run,
-        metric=metric,
-        feature_dim=feature_dim,
-        columns=columns,
-        storage_options=storage_options,
-    ) as fit:
-        fit.add_tree(request, core_distances=True)
-        fit.add_dendrogram()
-        return fit.result()
+    recipe = Recipe(parameters, request, CORE | TREE | DENDROGRAM).choosing(variables)
+    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
 
 
 def single_linkage(
     points: Any,
     *,
     start: int = 0,
-    metric: str = "euclidean",
+    metric: MetricName = "euclidean",
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
+    variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
-    mst_on: str = "auto",
-    memory_limit: int | str | None = "auto",
+    mst_on: Placement = "auto",
+    memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """The single-linkage dendrogram, with its leaves in Prim's order from row `start`.
@@ -199,33 +198,24 @@ def single_linkage(
     request = Request(min_samples=1, start=whole_number("start", start, 0))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "single_linkage"}
-    with fitting(
-        points,
-        parameters,
-        run,
-        metric=metric,
-        feature_dim=feature_dim,
-        columns=columns,
-        storage_options=storage_options,
-    ) as fit:
-        fit.add_tree(request)
-        fit.add_dendrogram()
-        return fit.result()
+    recipe = Recipe(parameters, request, TREE | DENDROGRAM).choosing(variables)
+    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
 
 
 def emst(
     points: Any,
     *,
-    algorithm: str = "memogfk",
-    metric: str = "euclidean",
+    algorithm: EmstAlgorithm = "memogfk",
+    metric: MetricName = "euclidean",
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
+    variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
-    mst_on: str = "auto",
-    memory_limit: int | str | None = "auto",
+    mst_on: Placement = "auto",
+    memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """The minimum spanning tree of the points: `mst_edges` and `mst_weights`.
@@ -233,20 +223,11 @@ def emst(
     `algorithm` is "memogfk", or one of the paper's slower ones: "gfk", "naive", "boruvka",
     "delaunay". The other options are those of `hdbscan`.
     """
-    algorithm = one_of("algorithm", algorithm, ("memogfk", "gfk", "naive", "boruvka", "delaunay"))
+    one_of("algorithm", algorithm, get_args(EmstAlgorithm))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {"method": "emst", "algorithm": algorithm}
-    with fitting(
-        points,
-        parameters,
-        run,
-        metric=metric,
-        feature_dim=feature_dim,
-        columns=columns,
-        storage_options=storage_options,
-    ) as fit:
-        fit.add_tree(Request(1, algorithm))
-        return fit.result()
+    parameters = {"method": "emst", "algorithm": str(algorithm)}
+    recipe = Recipe(parameters, Request(1, algorithm), TREE).choosing(variables)
+    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
 
 
 def core_distances(
@@ -254,46 +235,85 @@ def core_distances(
     *,
     min_samples: int = 5,
     sample_weight: Any = None,
-    metric: str = "euclidean",
+    metric: MetricName = "euclidean",
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
-    memory_limit: int | str | None = "auto",
+    memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.DataArray:
     """Each point's distance to its `min_samples`-th nearest point, itself included.
 
-    On a cluster the points stay spread over the workers, which may spill them to disk. The
-    other options are those of `hdbscan`.
+    Where one node is too small, the points stay in cells. The other options are those of `hdbscan`.
     """
     min_samples = whole_number("min_samples", min_samples, 1)
     run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)
     parameters = {"method": "core_distances", "min_samples": min_samples}
-    with fitting(
-        points,
-        parameters,
-        run,
-        metric=metric,
-        feature_dim=feature_dim,
-        columns=columns,
-        storage_options=storage_options,
-        sample_weight=sample_weight,
-    ) as fit:
-        fit.add_core_distances(min_samples)
-        result = fit.result()
+    reading = InputOptions(metric, feature_dim, columns, storage_options, sample_weight)
+    result = fit(points, reading, Recipe(parameters, Request(min_samples), CORE), run)
     return result["core_distances"].assign_attrs(result.attrs)
 
 
-def estimate_memory(n_rows: int, n_features: int, *, metric: str = "euclidean") -> int:
-    """The peak bytes of `hdbscan` on a float64 array of this shape, the array included.
+def estimate_memory(
+    n_rows: int,
+    n_features: int,
+    *,
+    metric: MetricName = "euclidean",
+    mst_on: Literal["client", "cells"] = "client",
+    memory_limit: int | str | None = None,
+) -> int:
+    """The peak bytes of `hdbscan` in one process, for points of this shape.
 
-    `docs/scaling.md` says how a cluster divides that among its processes.
+    Parameters
+    ----------
+    mst_on
+        With "client", for a float64 array in memory, the array included. With "cells", for the
+        process that needs the most, which is usually the caller, as it joins the cells.
+    memory_limit
+        With "cells", the room for one cell, such as "2GiB". Smaller cells have more border.
+
+    Examples
+    --------
+    >>> round(estimate_memory(10**9, 2, mst_on="cells") / 2**30)
+    2
     """
+    size = _size(n_rows, n_features, metric)
+    if one_of("mst_on", mst_on, ("client", "cells")) == "client":
+        if memory_limit is not None:
+            raise ValueError("memory_limit changes the estimate only with mst_on='cells'.")
+        return 8 * size.n_rows * n_features + memory.in_memory_bytes(
+            size, get_metric(metric).embeds
+        )
+    room, per_point = (
+        RunOptions(memory_limit=memory_limit).memory_limit,
+        memory.cell_bytes(size.n_axes),
+    )
+    cell = min(longest_block(room if isinstance(room, int) else 2**62, per_point), size.n_rows)
+    n_items = memory.expected_items(size, cell, memory.USUAL_LAYERS)
+    return max(cell * per_point, memory.skeleton_bytes(n_items, size.n_axes))
+
+
+def estimate_scratch(
+    n_rows: int, n_features: int, *, metric: MetricName = "euclidean", variables: Variables = None
+) -> int:
+    """The peak bytes that `hdbscan` keeps between the stages of a fit in cells.
+
+    They are in Dask's temporary directory, or in the memory and on the disks of remote workers.
+
+    Examples
+    --------
+    >>> round(estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
+    50
+    """
+    recipe = Recipe({}, Request(5), _OF_HDBSCAN).choosing(variables)
+    wanted = recipe.wanted(weighted=False, with_edges=False)
+    return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
+
+
+def _size(n_rows: int, n_features: int, metric: str) -> memory.Size:
     n_rows = whole_number("n_rows", n_rows, 1)
-    n_features = whole_number("n_features", n_features, 1)
-    measure = get_metric(metric)
-    size = memory.Size(n_rows, n_rows, measure.embedded_features(n_features))
-    return 8 * n_rows * n_features + memory.in_memory_bytes(size, copies=measure.embeds)
+    n_axes = get_metric(metric).embedded_features(whole_number("n_features", n_features, 1))
+    return memory.Size(n_rows, n_rows, n_axes)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dask_hclust.api import hdbscan
 from dask_hclust.inputs.convert import as_points
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.options import not_negative, one_of, true_or_false
+from dask_hclust.options import MetricName, SelectionMethod, not_negative, one_of, true_or_false
 from dask_hclust.runtime.codes import HAS_INFINITY
 from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 
@@ -52,13 +52,13 @@ cluster_selection_method, allow_single_cluster
         min_samples: int | None = None,
         cluster_selection_epsilon: float = 0.0,
         max_cluster_size: int | None = None,
-        metric: str = "euclidean",
+        metric: MetricName = "euclidean",
         metric_params: dict[str, Any] | None = None,
         alpha: float = 1.0,
         algorithm: str = "auto",
         leaf_size: int = 40,
         n_jobs: int | None = None,
-        cluster_selection_method: str = "eom",
+        cluster_selection_method: SelectionMethod = "eom",
         allow_single_cluster: bool = False,
         store_centers: str | None = None,
         copy: bool = True,

@@ -2,13 +2,31 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from dask_hclust.hierarchy.selection import Criteria
+
+MetricName = Literal[
+    "euclidean",
+    "manhattan",
+    "chebyshev",
+    "cosine",
+    "haversine",
+    "great_circle",
+    "l1",
+    "l2",
+    "cityblock",
+]
+SelectionMethod = Literal["eom", "leaf"]
+Algorithm = Literal["memogfk", "gantao", "delaunay"]
+EmstAlgorithm = Literal["memogfk", "gfk", "naive", "boruvka", "delaunay"]
+Placement = Literal["auto", "client", "worker", "cells"] | str  # or the address of a worker
+MemoryLimit = Literal["auto"] | int | str | None
+Variables = Literal["all"] | str | Iterable[str] | None
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -51,7 +69,7 @@ class SelectionOptions:
 
     def __post_init__(self) -> None:
         self.min_cluster_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
-        one_of("cluster_selection_method", self.cluster_selection_method, ("eom", "leaf"))
+        one_of("cluster_selection_method", self.cluster_selection_method, get_args(SelectionMethod))
         self.cluster_selection_epsilon = not_negative(
             "cluster_selection_epsilon", self.cluster_selection_epsilon
         )
@@ -73,6 +91,16 @@ class SelectionOptions:
         return asdict(self)
 
 
+class InputOptions(NamedTuple):
+    """How the points are read. Each is checked against the input itself."""
+
+    metric: str
+    feature_dim: Any
+    columns: Any
+    storage_options: Any
+    sample_weight: Any = None
+
+
 @dataclass
 class RunOptions:
     """How and where a fit runs; none of it changes the result."""
@@ -91,7 +119,8 @@ class RunOptions:
             self.n_threads = whole_number("n_threads", self.n_threads, 1)
         if not isinstance(self.mst_on, str):
             raise TypeError(
-                f"mst_on must be 'auto', 'client', 'worker' or an address, not {self.mst_on!r}."
+                f"mst_on must be 'auto', 'client', 'worker', 'cells' or an address, "
+                f"not {self.mst_on!r}."
             )
         if self.progress is not None:
             self.progress = true_or_false("progress", self.progress)

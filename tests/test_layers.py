@@ -14,7 +14,7 @@ PACKAGE = Path(dask_hclust.__file__).parent
 LAYERS = [
     *("__main__", "cli", "__init__", "estimator", "accessor", "plot", "analysis", "api", "fit"),
     *("result", "inputs", "cells", "store", "execution", "options", "metrics"),
-    *("mst", "hierarchy", "spatial", "runtime"),
+    *("skeleton", "mst", "hierarchy", "spatial", "runtime"),
 ]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

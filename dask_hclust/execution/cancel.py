@@ -21,10 +21,15 @@ def new_fit() -> Iterator[str]:
     try:
         yield token
     except BaseException:
-        with _changed:
-            _stopped.add(token)  # for good: a task may have been queued but not yet started
-            _changed.wait_for(lambda: token not in _running)
+        stop(token)
         raise
+
+
+def stop(token: str) -> None:
+    """End the fit's tasks in this process, and wait for them."""
+    with _changed:
+        _stopped.add(token)  # for good: a task may have been queued but not yet started
+        _changed.wait_for(lambda: token not in _running)
 
 
 @contextlib.contextmanager

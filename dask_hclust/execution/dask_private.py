@@ -14,8 +14,47 @@ def array_from_tasks(
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
 
-    graph = HighLevelGraph.from_collections(name, dict(tasks), dependencies=inputs)
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+    meta = np.empty((0,) * len(chunks), dtype)
+    if not da.array_expr_enabled():
+        graph = HighLevelGraph.from_collections(name, dict(tasks), dependencies=inputs)
+        return da.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._collection import from_graph
+
+    layer = {key: task for source in inputs for key, task in source.__dask_graph__().items()}
+    keys = [(name, *place) for place in np.ndindex(*map(len, chunks))]
+    return from_graph(_Named(layer | dict(tasks), name), meta, chunks, keys, name)
+
+
+class _Named(dict):
+    """A graph that an array expression need not hash."""
+
+    def __init__(self, tasks: Mapping[Any, Any], name: str) -> None:
+        super().__init__(tasks)
+        self.name = name
+
+    def __dask_tokenize__(self) -> str:
+        return self.name
+
+
+def blocks_of(array: Any) -> tuple[Any, list[Any]]:
+    """(a Dask array's optimised graph, the keys of its blocks in C order)"""
+    from dask.core import flatten
+
+    graph, keys = array.__dask_graph__(), array.__dask_keys__()
+    if (optimize := getattr(array, "__dask_optimize__", None)) is not None:
+        graph = optimize(graph, keys)
+    return graph, list(flatten(keys))
+
+
+def with_tasks(graph: Any, tasks: Mapping[Any, Any]) -> Any:
+    """A graph, or None, with more tasks. Its layers keep their annotations."""
+    from dask.highlevelgraph import HighLevelGraph
+
+    if not isinstance(graph, HighLevelGraph):
+        return {**(graph or {}), **tasks}
+    name = str(next(iter(tasks)))
+    dependencies = {**graph.dependencies, name: set(graph.layers)}
+    return HighLevelGraph({**graph.layers, name: dict(tasks)}, dependencies)
 
 
 def block_type(array: Any) -> Any:

@@ -1,12 +1,15 @@
 """The seconds that each phase takes, and a line that shows them while a fit runs."""
 
 import contextlib
+import logging
 import sys
 import time
 from collections.abc import Iterator
 from typing import Self, TextIO
 
 from dask_hclust.runtime.cache import compile_listeners
+
+_log = logging.getLogger("dask_hclust")
 
 _QUIET_SECONDS, _REDRAW_SECONDS = 2.0, 0.2
 _COMPILING = (
@@ -25,9 +28,12 @@ class Phases:
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
         self.current, started = name, time.perf_counter()
+        _log.debug("%s: started", name)
         self.advance(0, 1)
         yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+        _log.info("%s: %.2f s", name, seconds)
 
     def advance(self, done: int, total: int) -> None:
         """Called whenever a slice or a task of the current step ends."""

@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.hierarchy.rooting import RootedTree, loose_edges, root_at
+from dask_hclust.fit.recipe import DENDROGRAM, TREE
+from dask_hclust.fit.variables import dendrogram_arrays, edge_arrays
+from dask_hclust.hierarchy.forests import sorted_tree
+from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.kruskal import kruskal
 from dask_hclust.options import whole_number
 from dask_hclust.result.building import make_result
-from dask_hclust.runtime.arrays import scatter
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import singletons
 
@@ -44,22 +45,20 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
     ends = _as_ends(edges)
     values = _as_weights(weights, len(ends))
     start, n_vertices = whole_number("start", start, 0), len(ends) + 1
-    # The hierarchy sorts floats by their bits and keeps infinity for the root, so it gets ranks.
-    by_weight = np.argsort(values, kind="stable")
-    heights = np.append(values[by_weight].astype(np.float64), np.inf)
-    ranks = np.empty(len(ends))
-    ranks[by_weight] = np.arange(len(ends))
+    if ends.max(initial=0) >= n_vertices:
+        raise _why_no_tree(ends)
+    if start >= n_vertices:
+        raise ValueError(f"start={start} is not a vertex: they run from 0 to {len(ends)}.")
+    numbers, wanted = RowNumbers(n_vertices, *np.empty((2, 0), np.int32)), TREE | DENDROGRAM
     with Pool(CPU_COUNT) as pool:
-        ranked = sort_edges(pool, _rooted(pool, ends, ranks, start))._replace(weights=heights)
-        linkage, ordering, bars = build_dendrogram(pool, ranked)
-        reachability = scatter(pool, bars, ordering)
-    arrays = {
-        "mst_edges": ranked.edges,
-        "mst_weights": heights[:-1],
-        "linkage": linkage,
-        "ordering": ordering,
-        "reachability": reachability,
-    }
+        try:
+            ranked = sorted_tree(
+                pool, n_vertices, ends[:, 0].copy(), ends[:, 1].copy(), values, start
+            )
+        except ValueError:
+            raise _why_no_tree(ends) from None
+        arrays = edge_arrays(pool, ranked, numbers, wanted)
+        arrays |= dendrogram_arrays(pool, ranked, numbers, wanted)[0]
     seconds = {"dendrogram": round(time.perf_counter() - started, 6)}
     attributes = {"method": "dendrogram", "start": start, "seconds": seconds}
     return make_result(matrix_grid(n_vertices), arrays, attributes)
@@ -99,20 +98,6 @@ def _as_weights(weights: Any, n_edges: int) -> np.ndarray:
             "order. Give it a number; infinity makes it merge last."
         )
     return values
-
-
-def _rooted(pool: Pool, ends: np.ndarray, ranks: np.ndarray, start: int) -> RootedTree:
-    vertices = np.arange(len(ends) + 1, dtype=np.int32)
-    if ends.max(initial=0) > len(ends):
-        raise _why_no_tree(ends)
-    if start > len(ends):
-        raise ValueError(f"start={start} is not a vertex: they run from 0 to {len(ends)}.")
-    try:
-        return root_at(
-            pool, loose_edges(ends[:, 0].copy(), ends[:, 1].copy(), ranks), vertices, start
-        )
-    except ValueError:
-        raise _why_no_tree(ends) from None
 
 
 def _why_no_tree(ends: np.ndarray) -> ValueError:

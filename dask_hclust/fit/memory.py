@@ -1,16 +1,25 @@
-"""How much memory a fit takes, and refusing one that cannot fit."""
+"""How much memory and scratch disk a fit takes, and refusing one that cannot fit."""
 
+import math
+from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
+
+from dask_hclust.execution.runner import Worker
+from dask_hclust.result.schema import VARIABLES
 from dask_hclust.runtime.system import free_bytes
 
 # In bytes, beside copies of the coordinates. `python -m bench.scale memory` checks them.
-_SEARCH_PER_POINT, _SPANNING_PER_POINT = 24, 60
+_SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
 _RESULT_PER_ROW, _RESULT_PER_POINT = 56, 66
 _FIXED = 16 << 20
 _BOXES = 0.28  # the k-d tree's, as a share of the coordinates
 _SKETCH, _FEWEST_SKETCHED_AXES = 1.5, 32  # the dense path's copies
 _NOT_WORTH_ASKING = 128 << 20
+# A cell's items: a few for its inside, and the points within so many spacings of a shared face.
+_INNER_ITEMS, USUAL_LAYERS, FEWEST_LAYERS = 0.007, 3.0, 1.2
+WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 
 
 class Size(NamedTuple):
@@ -39,15 +48,43 @@ def in_memory_bytes(size: Size, copies: float) -> int:
     return max(search_bytes(size, copies), spanning_bytes(size, False), result_bytes(size))
 
 
-def _with_points(size: Size, copies: float, per_point: int) -> int:
-    copies += _SKETCH * (size.n_axes >= _FEWEST_SKETCHED_AXES)
-    return int(size.n_points * (copies * 8 * size.n_axes + per_point)) + _FIXED
+def cell_bytes(n_axes: int) -> int:
+    """For each point of a cell, at the peak of any job."""
+    return int(max(29 * n_axes + 40, 13 * n_axes + 110) + 8 * n_axes * _sketches(n_axes))
+
+
+def expected_items(size: Size, largest_cell: int, layers: float) -> int:
+    """In the skeleton, from the surface of even cells."""
+    n_cells = -(-size.n_points // largest_cell)
+    if n_cells < 2:
+        return 0
+    n_cuts = min(size.n_axes, math.ceil(math.log2(n_cells)))
+    faces = 2 * n_cuts * (1 - n_cells ** (-1 / n_cuts))  # of an average cell, shared with another
+    inside = max(1 - layers / (size.n_points / n_cells) ** (1 / size.n_axes), 0.0) ** faces
+    return int(size.n_points * min(_INNER_ITEMS + 1 - inside, 1))
+
+
+def skeleton_bytes(n_items: int, n_axes: int) -> int:
+    return _with_points(Size(n_items, n_items, n_axes), 3.4, _SKELETON_PER_ITEM)
+
+
+def scratch_bytes(size: Size, wanted: Collection[str]) -> int:
+    """On disk or in the workers, at the peak of a fit in cells."""
+    by_row = [VARIABLES[name] for name in wanted if VARIABLES[name].per_point]
+    kept = sum(np.dtype(entry.dtype).itemsize for entry in by_row)
+    edges = 100 if "linkage" in wanted else 40 if {"mst_edges", "mst_weights"} & {*wanted} else 0
+    spanning = size.n_points * (8 * size.n_axes * (1 + _BOXES) + 32) + size.n_rows
+    return int(max(spanning, size.n_points * (30 + edges) + size.n_rows * kept))
+
+
+def room_here(limit: int | str | None) -> int:
+    return limit if isinstance(limit, int) else free_bytes()
 
 
 def require_memory(
-    needed: int, limit: int | str | None, worker: tuple[str, int] | None = None
+    needed: int, limit: int | str | None, worker: Worker | None = None, subject: str = "The fit"
 ) -> None:
-    """`worker` is (address, its own limit), or None for this process."""
+    """`worker` is None for this process."""
     if limit is None or (limit == "auto" and worker is None and needed < _NOT_WORTH_ASKING):
         return
     if isinstance(limit, int):
@@ -55,17 +92,28 @@ def require_memory(
     elif worker is None:
         available, source = free_bytes(), "this machine has free"
     else:
-        available, source = worker[1] or needed, "its memory limit is"
+        available = int(WORKER_SHARE * worker.memory_limit) or needed
+        source = f"its memory limit is {readable(worker.memory_limit)}, of which Dask lets it use"
     if needed <= available:
         return
     where, remedy = "this process", "Free some memory, use a larger machine"
     if worker is not None:
-        where, remedy = f"worker {worker[0]}", "Give one worker more memory, pass mst_on='client'"
+        where = f"worker {worker.address}"
+        remedy = "Give one worker more memory, pass mst_on='client' or 'cells'"
     raise MemoryError(
-        f"The fit needs about {_readable(needed)} in {where}, and {source} {_readable(available)}. "
+        f"{subject} needs about {readable(needed)} in {where}, and {source} {readable(available)}. "
         f"{remedy}, cluster fewer rows, or pass memory_limit=None to try anyway."
     )
 
 
-def _readable(n_bytes: int) -> str:
+def readable(n_bytes: float) -> str:
     return f"{n_bytes / 2**30:.1f} GiB" if n_bytes >= 2**30 else f"{n_bytes / 2**20:.0f} MiB"
+
+
+def _sketches(n_axes: int) -> float:
+    return _SKETCH * (n_axes >= _FEWEST_SKETCHED_AXES)
+
+
+def _with_points(size: Size, copies: float, per_point: int) -> int:
+    copies += _sketches(size.n_axes)
+    return int(size.n_points * (copies * 8 * size.n_axes + per_point)) + _FIXED

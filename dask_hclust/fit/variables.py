@@ -1,15 +1,16 @@
-"""From a spanning tree to the arrays of a result. No stage here needs the points."""
+"""From a spanning tree to the arrays of a result, in this process. No stage needs the points."""
+
+from collections.abc import Collection
 
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
 from dask_hclust.hierarchy.condense import condense
-from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, sort_edges
+from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, named_edges
 from dask_hclust.hierarchy.leaving import Reachability
 from dask_hclust.hierarchy.numbering import RowNumbers
-from dask_hclust.hierarchy.rooting import RootedTree
-from dask_hclust.hierarchy.scores import score_rows
-from dask_hclust.hierarchy.selection import select_clusters
+from dask_hclust.hierarchy.scores import Scores, make_scoring, score_rows
+from dask_hclust.hierarchy.selection import Selection, select_clusters, weight_within
 from dask_hclust.options import SelectionOptions
 from dask_hclust.runtime.arrays import empty, inverse_into
 from dask_hclust.runtime.codes import HAS_INFINITY
@@ -18,21 +19,24 @@ from dask_hclust.runtime.pool import Pool
 Arrays = dict[str, np.ndarray]
 
 
-def tree_arrays(pool: Pool, tree: RootedTree, numbers: RowNumbers) -> tuple[Arrays, SortedTree]:
-    """`tree.index` holds row numbers."""
-    ranked = sort_edges(pool, tree._replace(index=numbers.among_usable(pool, tree.index)))
-    edges = numbers.among_all(pool, ranked.edges)
-    return {"mst_edges": edges, "mst_weights": ranked.weights[:-1]}, ranked
+def edge_arrays(
+    pool: Pool, ranked: SortedTree, numbers: RowNumbers, wanted: Collection[str]
+) -> Arrays:
+    """The tree's vertices are the usable rows, numbered among themselves."""
+    arrays = {}
+    if "mst_edges" in wanted:
+        arrays["mst_edges"] = numbers.among_all(pool, named_edges(pool, ranked))
+    return arrays | ({"mst_weights": ranked.weights[:-1]} if "mst_weights" in wanted else {})
 
 
 def dendrogram_arrays(
-    pool: Pool, ranked: SortedTree, numbers: RowNumbers
+    pool: Pool, ranked: SortedTree, numbers: RowNumbers, wanted: Collection[str]
 ) -> tuple[Arrays, np.ndarray]:
-    """Also returns the reachability by position."""
-    linkage, ordering, bars = build_dendrogram(pool, ranked)
-    ordering = numbers.among_all(pool, ordering)
-    reachability = numbers.by_row(pool, bars, ordering)
-    arrays = {"linkage": linkage, "ordering": ordering, "reachability": reachability}
+    """The ordering and what else is wanted; also the reachability by position. Spoils the tree."""
+    linkage, ordering, bars = build_dendrogram(pool, ranked, with_linkage="linkage" in wanted)
+    arrays = {"linkage": linkage, "ordering": numbers.among_all(pool, ordering)}
+    if "reachability" in wanted:
+        arrays["reachability"] = numbers.by_row(pool, bars, arrays["ordering"])
     if len(infinite := numbers.left_out[numbers.left_out_labels == HAS_INFINITY]):
         arrays["infinite_rows"] = infinite  # so that a later cut can tell them from rows with NaN
     return arrays, bars
@@ -44,16 +48,23 @@ def cluster_arrays(
     ordering: np.ndarray,
     numbers: RowNumbers,
     options: SelectionOptions,
+    wanted: Collection[str] = Scores._fields,
 ) -> Arrays:
-    tree = condense(pool, plot, ordering, options.min_cluster_size)
-    selection = select_clusters(tree, plot.counts, options.rule())
+    nodes, *leavers = condense(pool, plot, ordering, options.min_cluster_size)
+    selection = select_clusters(
+        nodes, options.rule(), lambda reach: weight_within(leavers[1], plot.counts, reach)
+    )
     position = empty(pool, numbers.n_rows, np.int32)
     position[numbers.left_out] = numbers.left_out_labels
     inverse_into(pool, ordering, position)
-    nodes, chosen = tree.nodes, tree.nodes[selection.chosen]
+    scores = score_rows(pool, make_scoring(nodes, selection), leavers, position, wanted)
+    return scores | table_arrays(nodes, selection)
+
+
+def table_arrays(nodes: np.ndarray, selection: Selection) -> Arrays:
+    chosen = nodes[selection.chosen]
     _warn_of_piles(chosen["stability"])
     return {
-        **score_rows(pool, tree, selection, position)._asdict(),
         "cluster_node": selection.chosen,
         "cluster_size": selection.sizes,
         "cluster_stability": chosen["stability"].copy(),

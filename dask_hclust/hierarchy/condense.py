@@ -2,14 +2,18 @@
 
 Raise each bar to the leave distances beside it. Every valley that remains is a leaf of
 the condensed tree and every ridge a split; ridges of equal height split together.
+
+Each step that reads the plot can do so a block at a time, given the position of its `first` bar.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_hclust.hierarchy.leaving import Reachability, leave_distances
-from dask_hclust.hierarchy.stability import Leavers, sum_nodes
+from dask_hclust.hierarchy.stability import Leavers, add_runs, sum_runs
+from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
 
@@ -28,6 +32,9 @@ CONDENSED_NODE = np.dtype(
 )
 # `stop` is on the ridge after the valley, whose height is `ridge`.
 _VALLEY = np.dtype([("bottom", "i4"), ("stop", "i4"), ("ridge", "f8"), ("leaf", "i8")])
+# A step from `position` to the next that leaves the bottom of a valley, or crosses a ridge.
+_TURN = np.dtype([("position", "i8"), ("ridge", "f8")])
+_BOTTOM = -1.0  # in place of a ridge's height
 
 
 class CondensedTree(NamedTuple):
@@ -39,41 +46,74 @@ class CondensedTree(NamedTuple):
 def condense(pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int) -> CondensedTree:
     """`rows` is the ordering: the row number at each position."""
     n_points = len(rows)
-    total = int(plot.counts.sum()) if len(plot.counts) else n_points
-    if total < min_size:
+    if (int(plot.counts.sum()) if len(plot.counts) else n_points) < min_size:
         nowhere = np.full(n_points, NO_NODE, np.int32)
         return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
     leave = leave_distances(pool, plot, min_size)
-    valleys = np.empty(min(total // min_size, n_points), _VALLEY)
-    valleys = valleys[: _find_valleys(plot.bars, leave, valleys)]
+    valleys, nodes = link_nodes(find_turns(pool, plot.bars, leave), n_points)
+    leave_node = assign_points(pool, valleys, nodes, leave)
+    add_runs(sum_runs(pool, plot, Leavers(leave_node, leave, rows), nodes), nodes)
+    return CondensedTree(nodes, leave_node, leave)
+
+
+def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> list[np.ndarray]:
+    """The turns in the steps between these positions, in order, in several parts."""
+
+    def find(start: int, stop: int) -> np.ndarray:
+        turns = np.empty(2 * (stop - start), _TURN)
+        return join_records([turns[: _find_turns(bars, leave, turns, first, start, stop)]])
+
+    return pool.map(lambda span: find(*span), pool.slices(len(leave) - 1, longest=1 << 17))
+
+
+def link_nodes(turns: Sequence[np.ndarray], n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """(the valleys, the nodes without their sums), from the turns of the whole plot."""
+    # The plot starts after a ridge, and ends by climbing one.
+    start = np.array([(-1, np.inf)], _TURN)
+    end = np.array([(n_points - 1, _BOTTOM), (n_points - 1, np.inf)], _TURN)
+    joined = join_records([start, *turns, end])
+    is_bottom = joined["ridge"] == _BOTTOM
+    changes = 1 + np.flatnonzero(is_bottom[1:] != is_bottom[:-1])
+    bottoms, ridges = changes[::2], changes[1::2]
+    valleys = np.empty(len(bottoms), _VALLEY)
+    valleys["bottom"], valleys["stop"] = joined["position"][bottoms], joined["position"][ridges] + 1
+    valleys["ridge"] = joined["ridge"][ridges]
     nodes = np.empty(2 * len(valleys) - 1, CONDENSED_NODE)
-    nodes = nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
-    tree = CondensedTree(nodes, np.empty(n_points, np.int32), leave)
-    pool.map(
-        lambda span: _assign_points(valleys, tree, *span),
-        pool.slices(len(valleys), shortest=len(valleys) // len(pool.slices(n_points)) + 1),
-    )
-    sum_nodes(pool, plot, Leavers(tree.leave_node, leave, rows), nodes)
-    return tree
+    return valleys, nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
+
+
+def assign_points(
+    pool: Pool, valleys: np.ndarray, nodes: np.ndarray, leave: np.ndarray, first: int = 0
+) -> np.ndarray:
+    """For each of these positions, the last node that holds it."""
+    leave_node, stops = np.empty(len(leave), np.int32), valleys["stop"].astype(np.int64)
+
+    def assign(start: int, stop: int) -> None:
+        part, number = slice(start, stop), int(stops.searchsorted(first + start, "right"))
+        _assign_points(valleys[number:], nodes, first + start, leave[part], leave_node[part])
+
+    pool.run(assign, len(leave))
+    return leave_node
 
 
 @kernel
-def _find_valleys(bars: np.ndarray, leave: np.ndarray, valleys: np.ndarray) -> int:
-    count, position, last = 0, 0, len(bars) - 1
-    while True:
-        while position < last and max(bars[position + 1], leave[position + 1]) <= leave[position]:
-            position += 1
-        valley = valleys[count]
-        valley.bottom = position
-        count += 1
-        while position < last and max(bars[position + 1], leave[position]) <= leave[position + 1]:
-            position += 1
-        if position == last:
-            valley.stop, valley.ridge = len(bars), np.inf
-            return count
-        valley.ridge = max(bars[position + 1], leave[position])
-        position += 1
-        valley.stop = position
+def _find_turns(
+    bars: np.ndarray, leave: np.ndarray, turns: np.ndarray, first: int, start: int, stop: int
+) -> int:
+    """A step that cannot descend ends a descent, and one that cannot climb ends a climb.
+
+    Which of the two is under way at the start is not known here; `link_nodes` drops a repeat.
+    """
+    count, may_descend, may_climb = 0, True, True
+    for at in range(start, stop):
+        height = max(bars[at + 1], max(leave[at], leave[at + 1]))
+        if may_descend and height > leave[at]:
+            turns[count].position, turns[count].ridge = first + at, _BOTTOM
+            count, may_descend, may_climb = count + 1, False, True
+        if may_climb and height > leave[at + 1]:
+            turns[count].position, turns[count].ridge = first + at, height
+            count, may_descend, may_climb = count + 1, True, False
+    return count
 
 
 @inline
@@ -110,14 +150,19 @@ def _link_nodes(valleys: np.ndarray, nodes: np.ndarray, stack: np.ndarray) -> in
 
 
 @kernel
-def _assign_points(valleys: np.ndarray, tree: CondensedTree, start: int, stop: int) -> None:
-    """Climb both slopes of each valley, and the tree with them."""
-    for number in range(start, stop):
+def _assign_points(
+    valleys: np.ndarray, nodes: np.ndarray, first: int, leave: np.ndarray, leave_node: np.ndarray
+) -> None:
+    """Climb both slopes of each valley, as far as they are in this block, and the tree too."""
+    number = start = 0
+    while start < len(leave):
         valley = valleys[number]
-        before = valleys[number - 1].stop - 1 if number else -1
-        for end, step in ((before, -1), (np.int64(valley.stop), 1)):
+        stop = min(valley.stop - first, len(leave))
+        bottom = min(max(valley.bottom - first, start), stop - 1)
+        for end, step in ((start - 1, -1), (stop, 1)):
             node = valley.leaf
-            for position in range(valley.bottom, end, step):
-                while tree.leave_distance[position] >= tree.nodes[node].birth:
-                    node = tree.nodes[node].parent
-                tree.leave_node[position] = node
+            for position in range(bottom, end, step):
+                while leave[position] >= nodes[node].birth:
+                    node = nodes[node].parent
+                leave_node[position] = node
+        number, start = number + 1, stop

@@ -24,9 +24,8 @@ _FEWEST_MERGING_THREADS = 3  # each thread reads every edge, which two do not ma
 
 
 class SortedTree(NamedTuple):
-    """A tree's edges by rank. The arrays other than `edges` end with an entry for the root."""
+    """A tree's edges by rank. The arrays end with an entry for the root."""
 
-    edges: np.ndarray  # (towards the root, away from it), as the caller's indices
     weights: np.ndarray
     predecessor: np.ndarray
     index: np.ndarray  # type: ignore[assignment]
@@ -42,19 +41,25 @@ def sort_edges(pool: Pool, tree: RootedTree) -> SortedTree:
     """Rank the edges by weight, and equal weights by vertex."""
     weights, order = sort(pool, tree.weight)
     predecessor = gather(pool, gather(pool, inverse(pool, order), tree.parent), order)
-    index = gather(pool, tree.index, order)
-    edges = np.empty((len(order) - 1, 2), np.int32)
-    pool.run(_name_ends, len(edges), predecessor, index, edges)
-    return SortedTree(edges, weights, predecessor, index)
+    return SortedTree(weights, predecessor, gather(pool, tree.index, order))
 
 
-def build_dendrogram(pool: Pool, tree: SortedTree, levels: int | None = None) -> Dendrogram:
+def named_edges(pool: Pool, tree: SortedTree) -> np.ndarray:
+    """Each edge's ends (towards the root, away from it), as the caller's indices."""
+    edges = np.empty((len(tree.index) - 1, 2), np.int32)
+    pool.run(_name_ends, len(edges), tree.predecessor, tree.index, edges)
+    return edges
+
+
+def build_dendrogram(
+    pool: Pool, tree: SortedTree, levels: int | None = None, *, with_linkage: bool = True
+) -> Dendrogram:
     """Overwrites the tree's `predecessor`. `levels` is the depth of the top-down split."""
-    n_edges, dominator = len(tree.edges), tree.predecessor
+    n_edges, dominator = len(tree.index) - 1, tree.predecessor
     find_dominators(pool, dominator, levels)
     subtrees, before = _grow_subtrees(pool, dominator)
-    linkage = np.empty((n_edges, 4))
-    pool.run(_write_linkage, n_edges, tree, subtrees, before, linkage)
+    linkage = np.empty((n_edges * with_linkage, 4))
+    pool.run(_write_linkage, len(linkage), tree, subtrees, before, linkage)
     del subtrees
     position = full(pool, n_edges + 1, 0, np.int32)
     pool.run(_place, n_edges, dominator, before, position)

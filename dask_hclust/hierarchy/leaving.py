@@ -43,43 +43,60 @@ def leave_distances(pool: Pool, plot: Reachability, min_size: int) -> np.ndarray
     """By position. Infinite everywhere if all points together are too few."""
     n_points = len(plot.bars)
     leave, longest_run = np.empty(n_points), min(min_size, n_points)
+
+    def scan(span: tuple[int, int]) -> None:
+        start, stop = span
+        first = max(start - min_size + 1, 0)  # of the runs that can hold `start`
+        heights = np.empty(stop - first)
+        _run_heights(plot, min_size, np.empty(longest_run + 1), first, heights)
+        _extend_runs(plot.bars[first:stop], heights)
+        leave[start:stop] = heights[start - first :]
+
     # A slice starts by reading one run before it, so it should not be shorter than that.
-    lengths = (longest_run, longest_run) if longest_run > SHORTEST_SLICE else ()
-    pool.map(
-        lambda span: _scan(plot, min_size, np.empty(longest_run + 1), leave, *span),
-        pool.slices(n_points, *lengths),
-    )
+    length = max(longest_run, SHORTEST_SLICE)
+    pool.map(scan, pool.slices(n_points, length, 2 * length))
     return leave
 
 
 @kernel
-def _scan(
-    plot: Reachability, min_size: int, suffix: np.ndarray, leave: np.ndarray, start: int, stop: int
+def _run_heights(
+    plot: Reachability, min_size: int, suffix: np.ndarray, first: int, heights: np.ndarray
 ) -> None:
-    """Slide the shortest big enough run, position:end, along the plot.
+    """For each position from `first` on, the height of the shortest big enough run from there.
 
-    Its highest bar comes from two parts: suffix maxima up to `pivot`, made anew whenever
-    the run has moved past it, and a running maximum from there on.
+    The run is position:end. Its highest bar comes from two parts: suffix maxima up to `pivot`,
+    made anew whenever the run has moved past it, and a running maximum from there on.
     """
-    bars = plot.bars
-    end = pivot = max(start - min_size + 1, 0)
-    size, since_pivot, best = 0, 0.0, np.inf
-    for position in range(end, stop):
-        while size < min_size and end < len(bars):
+    end = pivot = first
+    size, since_pivot = 0, 0.0
+    for position in range(first, first + len(heights)):
+        while size < min_size and end < len(plot.bars):
             size += count_at(plot, end)
-            since_pivot = max(since_pivot, bars[end])
+            since_pivot = max(since_pivot, plot.bars[end])
             end += 1
         if position >= pivot:
-            pivot, since_pivot, suffix[0] = end, 0.0, 0.0
-            for back in range(1, end - position):
-                suffix[back] = max(suffix[back - 1], bars[end - back])
+            pivot, since_pivot = end, 0.0
+            _suffix_maxima(plot.bars[position + 1 : end], suffix)
         if size < min_size:
             height = np.inf
         elif end == position + 1:
             height = plot.core[position]
         else:
             height = max(suffix[pivot - position - 1], since_pivot)
-        best = min(height, max(best, bars[position]))
+        heights[position - first] = height
         size -= count_at(plot, position)
-        if position >= start:
-            leave[position] = best
+
+
+@inline
+def _suffix_maxima(bars: np.ndarray, suffix: np.ndarray) -> None:
+    """suffix[n] is the highest of the last n bars."""
+    suffix[0] = 0.0
+    for count in range(1, len(bars) + 1):
+        suffix[count] = max(suffix[count - 1], bars[len(bars) - count])
+
+
+@kernel
+def _extend_runs(bars: np.ndarray, heights: np.ndarray) -> None:
+    """Lower each height to that of an earlier run, extended over the bars up to here."""
+    for position in range(1, len(heights)):
+        heights[position] = min(heights[position], max(heights[position - 1], bars[position]))

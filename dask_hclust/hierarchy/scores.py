@@ -1,10 +1,11 @@
 """Each row's label, membership probability and GLOSH outlier score."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.condense import NO_NODE, CondensedTree
+from dask_hclust.hierarchy.condense import NO_NODE
 from dask_hclust.hierarchy.selection import Selection
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import inline, kernel
@@ -19,19 +20,41 @@ class Scores(NamedTuple):
     leave_distance: np.ndarray
 
 
-def score_rows(
-    pool: Pool, tree: CondensedTree, selection: Selection, position: np.ndarray
-) -> Scores:
-    """`position` holds each row's place in the ordering, or a left-out row's negative label."""
-    n_rows = len(position)
-    kinds = (np.int32, np.float64, np.float64, np.int32, np.float64)
-    scores = Scores(*(np.empty(n_rows, kind) for kind in kinds))
-    # One small table, with a first row for NO_NODE, serves all the random reads of the rows.
+class Scoring(NamedTuple):
+    """One small table by node, with a first row for NO_NODE, for all the rows' random reads."""
+
+    labels: np.ndarray
+    densest: np.ndarray  # the least distance in the node's cluster, and in its subtree
+    reach: float
+
+
+def make_scoring(nodes: np.ndarray, selection: Selection) -> Scoring:
     labels = np.append(np.int32(NOISE), selection.node_label)
-    last = np.append(tree.nodes["last"][selection.chosen], 0.0)[labels]
-    distances = np.column_stack([last, np.append(np.inf, tree.nodes["deepest"])])
-    pool.run(_score, n_rows, tree, labels, distances, selection.reach, position, scores)
-    return scores
+    last = np.append(nodes["last"][selection.chosen], 0.0)[labels]
+    densest = np.column_stack([last, np.append(np.inf, nodes["deepest"])])
+    return Scoring(labels, densest, selection.reach)
+
+
+def score_rows(
+    pool: Pool,
+    scoring: Scoring,
+    leavers: Sequence[np.ndarray],
+    place: np.ndarray,
+    wanted: Collection[str] = Scores._fields,
+) -> dict[str, np.ndarray]:
+    """Those of the Scores that are wanted.
+
+    `leavers` are the leave nodes and leave distances in any order. `place` holds each row's place
+    in that order, or a left-out row's negative label.
+    """
+    n_rows, kinds = len(place), (np.int32, np.float64, np.float64, np.int32, np.float64)
+    skipped = {"probabilities", "outlier_scores"}.difference(wanted)
+    scores = Scores._make(
+        np.empty(0 if name in skipped else n_rows, kind)
+        for name, kind in zip(Scores._fields, kinds, strict=True)
+    )
+    pool.run(_score, n_rows, scoring, *leavers, place, scores)
+    return {name: array for name, array in scores._asdict().items() if name in wanted}
 
 
 @inline
@@ -42,29 +65,28 @@ def _share_of_level(distance: float, densest: float) -> float:
 
 @kernel
 def _score(
-    tree: CondensedTree,
-    labels: np.ndarray,
-    distances: np.ndarray,
-    reach: float,
-    position: np.ndarray,
+    scoring: Scoring,
+    leave_node: np.ndarray,
+    leave_distance: np.ndarray,
+    place: np.ndarray,
     scores: Scores,
     start: int,
     stop: int,
 ) -> None:
     # A loop that only reads keeps many cache misses in flight.
     for row in range(start, stop):
-        place = max(position[row], 0)
-        scores.leave_node[row] = tree.leave_node[place]
-        scores.leave_distance[row] = tree.leave_distance[place]
+        at = place[row]
+        scores.leave_node[row] = leave_node[at] if at >= 0 else NO_NODE
+        scores.leave_distance[row] = leave_distance[at] if at >= 0 else np.nan
     for row in range(start, stop):
-        if position[row] < 0:
-            scores.labels[row], scores.leave_node[row] = position[row], NO_NODE
-            scores.probabilities[row] = scores.outlier_scores[row] = np.nan
-            scores.leave_distance[row] = np.nan
-            continue
-        node, distance = scores.leave_node[row] + 1, scores.leave_distance[row]
-        inside = distance <= reach
-        scores.labels[row] = labels[node] if inside else NOISE
-        share = _share_of_level(distance, distances[node, 0])
-        scores.probabilities[row] = share * (inside & (labels[node] != NOISE))
-        scores.outlier_scores[row] = 1 - _share_of_level(distance, distances[node, 1])
+        label, probability, outlier_score = place[row], np.nan, np.nan
+        if label >= 0:
+            node, distance = scores.leave_node[row] + 1, scores.leave_distance[row]
+            label = scoring.labels[node] if distance <= scoring.reach else NOISE
+            probability = _share_of_level(distance, scoring.densest[node, 0]) * (label != NOISE)
+            outlier_score = 1 - _share_of_level(distance, scoring.densest[node, 1])
+        scores.labels[row] = label
+        if len(scores.probabilities):
+            scores.probabilities[row] = probability
+        if len(scores.outlier_scores):
+            scores.outlier_scores[row] = outlier_score

@@ -1,10 +1,10 @@
 """Choosing flat clusters from the condensed tree."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.condense import CondensedTree
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.summation import add, finish
@@ -26,14 +26,21 @@ class Selection(NamedTuple):
     reach: float
 
 
-def select_clusters(tree: CondensedTree, counts: np.ndarray, rule: Criteria) -> Selection:
-    """Label the clusters from the largest, and equal sizes by their first row."""
-    nodes = tree.nodes
+def weight_within(leave_distance: np.ndarray, counts: np.ndarray, reach: float) -> int:
+    """Of the points that leave at this distance or a lesser one."""
+    inside = leave_distance <= reach
+    return int(counts[inside].sum() if len(counts) else np.count_nonzero(inside))
+
+
+def select_clusters(nodes: np.ndarray, rule: Criteria, within: Callable[[float], int]) -> Selection:
+    """Label the clusters from the largest, and equal sizes by their first row.
+
+    `within(reach)` is `weight_within` over all the points.
+    """
     sizes, reach = nodes["size"].copy(), np.inf
     if rule.allow_root and len(nodes):
         reach = rule.epsilon or float(nodes["last"][0])
-        inside = tree.leave_distance <= reach
-        sizes[0] = counts[inside].sum() if len(counts) else np.count_nonzero(inside)
+        sizes[0] = within(reach)
     fits = (sizes > 0) & (sizes <= rule.max_size)
     fits[:1] &= rule.allow_root
 

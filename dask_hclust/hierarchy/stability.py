@@ -31,7 +31,8 @@ class Leavers(NamedTuple):
     row: np.ndarray
 
 
-def sum_nodes(pool: Pool, plot: Reachability, leavers: Leavers, nodes: np.ndarray) -> None:
+def sum_runs(pool: Pool, plot: Reachability, leavers: Leavers, nodes: np.ndarray) -> np.ndarray:
+    """The runs of the plot, or of one block of it."""
     n_points, node = len(leavers.row), leavers.node
 
     def ends_run(start: int, stop: int) -> np.ndarray:
@@ -45,6 +46,11 @@ def sum_nodes(pool: Pool, plot: Reachability, leavers: Leavers, nodes: np.ndarra
         lambda *span: _sum_runs(plot, leavers, nodes, bounds, runs, *bounds.searchsorted(span)),
         n_points,
     )
+    return runs
+
+
+def add_runs(runs: np.ndarray, nodes: np.ndarray) -> None:
+    """Complete the nodes, from the runs of the whole plot."""
     errors = np.zeros(len(nodes))
     _add_runs(runs, nodes, errors)
     _sum_children(nodes, errors)

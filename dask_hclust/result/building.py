@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_hclust.cells.spreads import Table, as_dask
 from dask_hclust.execution.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs
 from dask_hclust.execution.dask_private import array_from_tasks, block_keys
+from dask_hclust.execution.runner import Runner
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.digests import digests_of
@@ -39,6 +41,15 @@ def make_result(
         result.coords[dim] = dim, pd.RangeIndex(result.sizes[dim]), {"long_name": NUMBERED[dim]}
     layout = {"row_dims": list(grid.dims), "digests": digests, "format_version": FORMAT_VERSION}
     return result.assign_attrs({**attributes, **layout})
+
+
+def spread_variables(runner: Runner, columns: Table, grid: Grid) -> dict[str, Any]:
+    """Dask arrays over blocks that jobs have left, for `make_result` or `make_answer`."""
+    lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
+    return {
+        name: as_dask(runner, spread, lengths if ENTRIES[name].per_point else None)
+        for name, spread in columns.items()
+    }
 
 
 def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:

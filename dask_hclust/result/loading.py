@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask import config
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dask_hclust.execution.chunks import Region, regions_of
+from dask_hclust.execution.scheduler import active_client, is_on_this_host, local_threads
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.backing import MemoryArray, as_lazy, source_of
 from dask_hclust.runtime.arrays import kernel_ready
@@ -19,7 +19,7 @@ from dask_hclust.store import blocks
 
 
 def local_pool() -> Pool:
-    return Pool(config.get("num_workers", None) or CPU_COUNT)
+    return Pool(local_threads())
 
 
 def room_here() -> int:
@@ -58,11 +58,7 @@ def is_lazy(result: xr.Dataset) -> bool:
 
 def has_local_cluster() -> bool:
     """Whether Dask's tasks run on distributed workers that can read this host's files."""
-    from dask_hclust.execution.progress import Phases
-    from dask_hclust.execution.scheduler import Scheduler  # dask.array is slow to import
-
-    scheduler = Scheduler(None, Phases())
-    return scheduler.client is not None and scheduler.is_on_this_host
+    return (client := active_client()) is not None and is_on_this_host(client)
 
 
 def backed_like(result: xr.Dataset, answer: xr.Dataset, grid: Grid | None = None) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,19 +28,23 @@ class Entry(NamedTuple):
     def per_point(self) -> bool:
         return ROWS in self.dims
 
+    @property
+    def is_table(self) -> bool:
+        return self.dims in (("cluster",), ("node",))
+
 
 _POINT, _CLUSTER, _NODE = (ROWS,), ("cluster",), ("node",)
 _OF_THE_TREE = {
     "core_distances": Entry(_POINT, np.float64, "core distance", 1),
-    "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
-    "sample_weight": Entry(_POINT, np.int64, "sample weight"),
     "mst_edges": Entry(("edge", "end"), np.int32, "rows at the ends of a spanning tree edge"),
     "mst_weights": Entry(
         ("edge",), np.float64, "weight of a spanning tree edge", 1, digested=False
     ),
     "linkage": Entry(("merge", "field"), np.float64, "SciPy linkage matrix", digested=False),
     "ordering": Entry(("position",), np.int32, "row at a position of the reachability plot"),
+    "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
     "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
+    "sample_weight": Entry(_POINT, np.int64, "sample weight"),
 }
 _OF_THE_SELECTION = {
     "labels": Entry(_POINT, np.int32, "cluster label", comment=_CODES),
@@ -60,9 +64,8 @@ _OF_THE_SELECTION = {
     "node_last_distance": Entry(_NODE, np.float64, "least distance of leaving the node", 1),
     "node_label": Entry(_NODE, np.int32, "cluster that holds the node", comment="-1: none"),
 }
-VARIABLES = _OF_THE_TREE | {
-    name: entry._replace(selected=True) for name, entry in _OF_THE_SELECTION.items()
-}
+VARIABLES = {name: entry._replace(selected=True) for name, entry in _OF_THE_SELECTION.items()}
+VARIABLES |= _OF_THE_TREE
 # Dimensions whose numbers other variables refer to. As coordinates they survive sorting.
 NUMBERED = {"cluster": "cluster label", "node": "node of the condensed tree"}
 ENTRIES = VARIABLES | {
@@ -103,11 +106,3 @@ def claim(grid: Grid) -> Grid:
 
 def _is_reserved(name: Hashable) -> bool:
     return name in _RESERVED or str(name).startswith(_RESERVED_PREFIXES)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "make_result":
-        raise AttributeError(name)
-    from dask_hclust.result.building import make_result  # which imports this module
-
-    return make_result

@@ -88,6 +88,16 @@ def box_to_box(tree: Tree, a: int, b: int) -> float:
 
 
 @inline
+def between_boxes(tree: Tree, first: np.ndarray, second: np.ndarray) -> float:
+    """As `box_to_box`, for any two boxes. Infinite if one is inside out."""
+    total = 0.0
+    for axis in range(len(tree.coordinates)):
+        gap = max(first[LOW, axis] - second[HIGH, axis], second[LOW, axis] - first[HIGH, axis])
+        total = _fold(tree.norm, total, max(gap, 0.0))
+    return total
+
+
+@inline
 def across_boxes(tree: Tree, a: int, b: int) -> float:
     """A key that no point of one node exceeds to any of the other."""
     total = 0.0

@@ -7,13 +7,13 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask_hclust.fit.stages import Fit
 from distributed import Client, LocalCluster
 
 import dask_hclust as dh
 from dask_hclust.cells import placement
 from dask_hclust.execution import progress
 from dask_hclust.execution.scheduler import Scheduler, part, task
-from dask_hclust.fit.stages import Fit
 from tests.shapes import assert_same_result, make
 
 pytestmark = pytest.mark.slow

@@ -10,12 +10,12 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask_hclust.fit.chunked import Chunked
+from dask_hclust.fit.in_memory import InMemory
 from distributed import WorkerPlugin
 
 import dask_hclust as dh
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.fit.chunked import Chunked
-from dask_hclust.fit.in_memory import InMemory
 from tests.shapes import assert_same_result, make
 
 OPTIONS = {"min_cluster_size": 50, "min_samples": 8}

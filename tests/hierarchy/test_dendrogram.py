@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.cluster.hierarchy import is_valid_linkage, leaves_list
 
-from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
+from dask_hclust.hierarchy.dendrogram import build_dendrogram, named_edges, sort_edges
 from dask_hclust.hierarchy.rooting import loose_edges, root_at
 from dask_hclust.runtime.pool import Pool
 
@@ -31,7 +31,10 @@ def ranked_tree(pool, shape, weights, n, rng):
     given = {frozenset(e): w for *e, w in zip(*ends.tolist(), forest.edge_weights, strict=True)}
     start = int(rng.integers(n))
     ranked = sort_edges(pool, root_at(pool, forest, np.arange(n, dtype=np.int32), start))
-    assert dict(zip(map(frozenset, ranked.edges.tolist()), ranked.weights, strict=False)) == given
+    assert (
+        dict(zip(map(frozenset, named_edges(pool, ranked).tolist()), ranked.weights, strict=False))
+        == given
+    )
     assert (np.diff(ranked.weights) >= 0).all()
     return ranked, start
 
@@ -72,10 +75,11 @@ def test_top_down_equals_union_find_and_prim(pool, short_slices, shape, weights)
     for n, levels in [(1, None), (2, 3), (3, 1), (300, 0), (300, 1), (301, None), (777, 5)]:
         ranked, start = ranked_tree(pool, shape, weights, n, rng)
         linkage, ordering, bars = build_dendrogram(pool, ranked, levels)
-        ranks, order = prim(ranked.edges, start)
+        edges = named_edges(pool, ranked)
+        ranks, order = prim(edges, start)
         assert ordering.tolist() == order
         np.testing.assert_array_equal(bars, ranked.weights[ranks])
-        np.testing.assert_array_equal(linkage, union_find_linkage(ranked.edges, ranked.weights))
+        np.testing.assert_array_equal(linkage, union_find_linkage(edges, ranked.weights))
         if n > 1:
             assert is_valid_linkage(linkage)
             np.testing.assert_array_equal(leaves_list(linkage), ordering)

@@ -1,0 +1,133 @@
+"""The condensed tree and the rows' clusters, from a reachability plot that lies in blocks."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.cells.exchange import arranged, margins, scatter
+from dask_hclust.cells.spreads import (
+    Block,
+    Columns,
+    Spread,
+    Table,
+    block_jobs,
+    joined,
+    kept,
+    kept_all,
+    map_blocks,
+    table_of,
+)
+from dask_hclust.execution.runner import Runner
+from dask_hclust.hierarchy import condense
+from dask_hclust.hierarchy.leaving import Reachability, leave_distances, unweighted
+from dask_hclust.hierarchy.scores import Scores, Scoring, make_scoring, score_rows
+from dask_hclust.hierarchy.selection import Criteria, Selection, select_clusters, weight_within
+from dask_hclust.hierarchy.stability import Leavers, add_runs, sum_runs
+from dask_hclust.runtime.arrays import join_records
+from dask_hclust.runtime.pool import Pool
+
+
+class SpreadPlot(NamedTuple):
+    """`columns` are by position: "bars" and, under sample weights, "counts" and "core"."""
+
+    ordering: Spread
+    columns: Table
+    total: int  # the weight of all its points
+    codes: Spread  # by row: the label of a row that is left out, or 0
+
+
+class SpreadClusters(NamedTuple):
+    nodes: np.ndarray
+    selection: Selection
+    leavers: Table  # by position: "leave_node" and "leave_distance"
+
+
+def reachability_of(columns: Columns) -> Reachability:
+    """In a job: a block of a SpreadPlot's columns."""
+    return Reachability(**columns) if "counts" in columns else unweighted(columns["bars"])
+
+
+def find_leave_distances(
+    runner: Runner, plot: SpreadPlot, min_size: int
+) -> tuple[Spread, list[np.ndarray]]:
+    """(the leave distances by position, the plot's turns)"""
+    pairs = zip(
+        block_jobs(plot.columns), margins(runner, plot.columns, min_size, min_size), strict=True
+    )
+    outcomes = runner.map(_leave, [(*job, *around, min_size) for job, around in pairs])
+    return Spread([leave for leave, _ in outcomes]), [t for _, turns in outcomes for t in turns]
+
+
+def find_clusters(
+    runner: Runner, plot: SpreadPlot, min_size: int, criteria: Criteria
+) -> SpreadClusters:
+    if plot.total < min_size:
+        nodes = np.empty(0, condense.CONDENSED_NODE)
+        leavers = table_of(map_blocks(runner, _in_no_node, plot.ordering))
+    else:
+        leave, turns = find_leave_distances(runner, plot, min_size)
+        valleys, nodes = tree = condense.link_nodes(turns, len(leave))
+        del turns, valleys
+        outcomes = map_blocks(
+            runner, _assign, plot.ordering, plot.columns, leave, runner.share(tree)
+        )
+        add_runs(join_records([runs for _, runs in outcomes]), nodes)
+        leavers = {"leave_node": Spread([node for node, _ in outcomes]), "leave_distance": leave}
+
+    def within(reach: float) -> int:
+        return sum(map_blocks(runner, _within, leavers["leave_distance"], plot.columns, reach))
+
+    return SpreadClusters(nodes, select_clusters(nodes, criteria, within), leavers)
+
+
+def scores_by_row(
+    runner: Runner, plot: SpreadPlot, clusters: SpreadClusters, wanted: Collection[str], more: Table
+) -> Table:
+    """The wanted Scores, and `more` columns by position, in row order. Empties both tables."""
+    scoring = runner.share(make_scoring(clusters.nodes, clusters.selection))
+    if names := [name for name in Scores._fields if name in wanted]:
+        more |= clusters.leavers
+    clusters.leavers.clear()
+    return scatter(runner, more, plot.ordering, plot.codes, _score, scoring, names) if more else {}
+
+
+def _leave(
+    pool: Pool,
+    first: int,
+    own: Columns,
+    before: list[Columns],
+    after: list[Columns],
+    min_size: int,
+) -> tuple[Block, list[np.ndarray]]:
+    plot = reachability_of(joined([*before, own, *after]))
+    start, length = sum(len(piece["bars"]) for piece in before), len(own["bars"])
+    part = slice(start, start + length + 1)  # with the step to the next block
+    leave = leave_distances(pool, plot, min_size)[part]
+    return kept(leave[:length]), condense.find_turns(pool, plot.bars[part], leave, first)
+
+
+def _assign(
+    pool: Pool, first: int, rows: np.ndarray, columns: Columns, leave: np.ndarray, tree: Any
+) -> tuple[Block, np.ndarray]:
+    valleys, nodes = tree
+    leavers = Leavers(condense.assign_points(pool, valleys, nodes, leave, first), leave, rows)
+    return kept(leavers.node), sum_runs(pool, reachability_of(columns), leavers, nodes)
+
+
+def _in_no_node(_pool: Pool, _first: int, rows: np.ndarray) -> dict[str, Block]:
+    nowhere = np.full(len(rows), condense.NO_NODE, np.int32)
+    return kept_all({"leave_node": nowhere, "leave_distance": np.full(len(rows), np.inf)})
+
+
+def _within(_pool: Pool, _first: int, leave: np.ndarray, columns: Columns, reach: float) -> int:
+    return weight_within(leave, reachability_of(columns).counts, reach)
+
+
+def _score(
+    pool: Pool, columns: Columns, place: np.ndarray, scoring: Scoring, wanted: list[str]
+) -> Columns:
+    if not wanted:
+        return arranged(pool, columns, place)
+    leavers = columns.pop("leave_node"), columns.pop("leave_distance")
+    return score_rows(pool, scoring, leavers, place, wanted) | arranged(pool, columns, place)

@@ -1,0 +1,141 @@
+"""Running the jobs of one stage after another, on this process's threads."""
+
+import collections
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dask_hclust.execution.cancel import stop
+from dask_hclust.execution.dask_private import with_tasks
+from dask_hclust.execution.jobs import Job, put_back, replaced, taken_out
+from dask_hclust.execution.progress import Phases
+from dask_hclust.execution.scheduler import new_key
+from dask_hclust.execution.scratch import Filed, Folder
+
+Function = Callable[..., Any]
+Arguments = tuple[Any, ...]
+
+POLL_SECONDS = 0.2
+_MOST_LOCAL_WORKERS = 8
+
+
+class Worker(NamedTuple):
+    address: str
+    n_threads: int
+    memory_limit: int  # in bytes; 0 for none
+
+
+class Runner:
+    """Each worker runs one job at a time, on all its threads. That bounds its memory.
+
+    Here a worker is a share of this process's threads.
+    """
+
+    client: Any = None
+    is_on_this_host = shares_scratch = True
+
+    def __init__(self, n_threads: int, phases: Phases, token: str) -> None:
+        self.n_threads, self.phases, self.token = n_threads, phases, token
+        self.folder: Folder | None = None  # once set, kept values go to files in it
+
+    def use_files(self, wanted: bool) -> None:
+        """Whether values that jobs keep from now on go to scratch files."""
+        self.folder = (self.folder or Folder()) if wanted else None
+
+    def workers(self) -> list[Worker]:
+        count = min(self.n_threads, _MOST_LOCAL_WORKERS)
+        return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]
+
+    def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
+        """The outcome of function(pool, *job) for each job.
+
+        Empties the list, so that a job's inputs can go as soon as it ends.
+        """
+        outcomes: list[Any] = [None] * len(jobs)
+        waiting = collections.deque(enumerate(jobs))
+        jobs.clear()
+        running: dict[str, tuple[int, Any]] = {}
+        with self._running(running) as start:
+            while waiting or running:
+                for worker in self.workers() if waiting else ():
+                    if waiting and worker.address not in running:
+                        running[worker.address] = start(function, waiting, worker)
+                self.phases.advance(len(outcomes) - len(waiting) - len(running), len(outcomes))
+                for address in self._ended(running):
+                    number = running[address][0]
+                    outcomes[number] = self._outcome(running.pop(address)[1])
+        return outcomes
+
+    def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
+        """As `map`, for jobs with TaskRefs into a graph. Dask places them, a thread to each."""
+        import dask.array
+        from dask.base import get_scheduler
+
+        tasks = self._tasks(function, jobs)
+        get = get_scheduler(cls=dask.array.Array)
+        # Dask has given an Executor its number of workers already.
+        options = {} if isinstance(get, functools.partial) else {"num_workers": self.n_threads}
+        callbacks = [(None, None, None, self._after_task, None)]
+        ended = get(with_tasks(graph, tasks), list(tasks), callbacks=callbacks, **options)
+        return [self._with_handles(*pair) for pair in ended]
+
+    def share(self, value: Any) -> Any:
+        """A handle to a large value of the caller's that many jobs need."""
+        if self.folder is None:
+            return value
+        return Filed.write(self.folder.path, value).adopt(self.folder)
+
+    def fetch(self, handles: Any) -> Any:
+        """The same nest of lists, dicts and tuples, with values for its handles."""
+        return replaced(handles, Filed, Filed.load)
+
+    def reference(self, handle: Any) -> Any:
+        """The handle as an argument of a Dask task, which gets the value or a `Filed`."""
+        return DataNode(None, handle)
+
+    @contextlib.contextmanager
+    def _running(self, running: dict[str, Any]) -> Iterator[Function]:  # noqa: ARG002
+        def start(function: Function, waiting: Any, worker: Worker) -> tuple[int, Any]:
+            number, arguments = waiting.popleft()
+            return number, executor.submit(self._job(function, arguments, worker.n_threads))
+
+        with ThreadPoolExecutor(_MOST_LOCAL_WORKERS, "dask_hclust") as executor:
+            try:
+                yield start
+            except BaseException:
+                stop(self.token)
+                raise
+
+    def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
+        wait([future for _, future in running.values()], POLL_SECONDS, FIRST_COMPLETED)
+        return [address for address, (_, future) in running.items() if future.done()]
+
+    def _outcome(self, started: Any) -> Any:
+        return self._with_handles(*started.result())
+
+    def _with_handles(self, outcome: Any, kept: list[Any]) -> Any:
+        if (folder := self.folder) is not None:
+            outcome = replaced(outcome, Filed, lambda filed: filed.adopt(folder))
+        return put_back(outcome, kept)
+
+    def _job(self, function: Function, arguments: Arguments, n_threads: int) -> Job:
+        folder = None if self.folder is None else self.folder.path
+        return Job(function, arguments, self.token, n_threads, folder)
+
+    def _tasks(self, function: Function, jobs: list[Arguments]) -> dict[str, Task]:
+        tasks = [self._task(function, arguments, 1) for arguments in jobs]
+        return {task.key: task for task in tasks}
+
+    def _task(self, function: Function, arguments: Arguments, n_threads: int) -> Task:
+        arguments, inputs = taken_out(arguments, TaskRef)
+        return Task(new_key(function), self._job(function, arguments, n_threads), *inputs)
+
+    def _after_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
+        done = len(state["finished"])
+        self.phases.advance(
+            done, done + sum(len(state[s]) for s in ("ready", "waiting", "running"))
+        )

@@ -1,0 +1,64 @@
+"""The k-d tree and the core keys: in this process, or in cells that jobs search."""
+
+import numpy as np
+
+from dask_hclust.cells.search import Cells, deal_rows, grow_cells, search_cells
+from dask_hclust.cells.spreads import as_dask, hold
+from dask_hclust.fit.reading import Read
+from dask_hclust.fit.recipe import Context
+from dask_hclust.fit.resuming import Stages
+from dask_hclust.runtime.arrays import concatenate
+from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.build import add_trunk, grow
+from dask_hclust.spatial.knn import core_keys
+from dask_hclust.spatial.plan import make_plan
+from dask_hclust.spatial.rows import Rows
+from dask_hclust.spatial.scan import refuse_vanishing
+from dask_hclust.spatial.tree import Tree, padded
+
+_STAGE = "core_distances"
+
+
+def search_here(context: Context, read: Read, stages: Stages) -> tuple[Tree, np.ndarray]:
+    """(the tree, its padded core keys). Uses up the blocks."""
+    pool, phases, k = context.pool, context.phases, context.recipe.k
+    with phases.phase("k-d tree"):
+        blocks = context.runner.fetch(read.blocks) if context.points.lazy else read.blocks.copy()
+        read.blocks.clear()
+        plan = make_plan(read.sample.points, read.sample.index)
+        tree = add_trunk(pool, plan, grow(pool, plan, _joined(pool, blocks)), context.metric.norm)
+    if (saved := stages.resume(_STAGE)) is not None:
+        return tree, padded(pool, saved["keys"])
+    with phases.phase("core distances"):
+        core = core_keys(pool, tree, k)
+        if k > 1:
+            refuse_vanishing(pool, tree, core)
+    stages.keep(_STAGE, lambda: {"keys": core[: len(tree.index)]})
+    return tree, core
+
+
+def search_in_cells(context: Context, read: Read, stages: Stages, largest_cell: int) -> Cells:
+    """Uses up the blocks."""
+    runner, phases, norm = context.runner, context.phases, context.metric.norm
+    with phases.phase("k-d tree"):
+        plan = make_plan(read.sample.points, read.sample.index)
+        dealt = deal_rows(runner, read.blocks, read.lengths, plan, norm, largest_cell)
+    saved = stages.resume_lazily(_STAGE, ["keys"], lambda keys: hold(runner, keys, dealt.bounds))
+    with phases.phase("core distances"):
+        if saved is not None:
+            return grow_cells(runner, dealt, saved.pop("keys"))
+        cells = search_cells(runner, dealt, context.recipe.k)
+    stages.keep(_STAGE, lambda: {"keys": as_dask(runner, cells.core)})
+    return cells
+
+
+def _joined(pool: Pool, blocks: list[Rows]) -> Rows:
+    """Empties the list."""
+    if len(blocks) == 1:
+        return blocks.pop()
+    points, index, counts = (
+        concatenate(pool, [part.reshape(-1) for part in parts])
+        for parts in zip(*blocks, strict=True)
+    )
+    blocks.clear()
+    return Rows(points.reshape(len(index), -1), index, counts)
