@@ -7,16 +7,13 @@ from collections.abc import Hashable, Iterable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
 from dask_hclust.analysis import assigning, cutting, selecting
 from dask_hclust.analysis.selecting import Keep
-from dask_hclust.fit.variables import cluster_arrays
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.options import true_or_false
-from dask_hclust.result.loading import local_pool
-from dask_hclust.result.reader import check, read_hierarchy
+from dask_hclust.result.reader import check
 from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
@@ -51,10 +48,7 @@ class HclustAccessor:
             max_cluster_size=max_cluster_size,
             allow_single_cluster=allow_single_cluster,
         )
-        with local_pool() as pool:
-            _, numbers, ordering, plot = hierarchy = read_hierarchy(pool, self._result)
-            arrays = cluster_arrays(pool, plot, ordering, numbers, options)
-        return selecting.with_selection(self._result, hierarchy, arrays, options)
+        return selecting.select(self._result, options)
 
     def sweep(
         self,
@@ -78,12 +72,7 @@ class HclustAccessor:
             max_cluster_size=max_cluster_size,
             allow_single_cluster=allow_single_cluster,
         )
-        with local_pool() as pool:
-            _, numbers, ordering, plot = hierarchy = read_hierarchy(pool, self._result)
-            labels = np.empty((len(steps), numbers.n_rows), np.int32)
-            for line, options in zip(labels, steps, strict=True):
-                line[:] = cluster_arrays(pool, plot, ordering, numbers, options)["labels"]
-        return selecting.sweep_table(self._result, hierarchy, steps, labels)
+        return selecting.sweep(self._result, steps)
 
     def cut(
         self, eps: float | None = None, *, n_clusters: int | None = None, min_cluster_size: int = 1

@@ -1,19 +1,20 @@
-"""The options and the datasets of `select` and `sweep`."""
+"""`select` and `sweep`: other clusters from the same tree."""
 
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.fit.variables import Arrays
+from dask_hclust.cells.clusters import SpreadPlot, find_clusters, scores_by_row
+from dask_hclust.fit.variables import table_arrays
+from dask_hclust.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions
-from dask_hclust.result.building import ANSWER, make_result
+from dask_hclust.result.building import ANSWER, make_answer, make_result
 from dask_hclust.result.loading import backed_like
-from dask_hclust.result.reader import Hierarchy
 from dask_hclust.result.schema import NUMBERED, VARIABLES, attributes_of
-from dask_hclust.runtime.codes import NOISE
+from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
@@ -47,12 +48,12 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
     return steps
 
 
-def with_selection(
-    result: xr.Dataset, hierarchy: Hierarchy, arrays: Arrays, options: SelectionOptions
-) -> xr.Dataset:
+def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
-    fresh = make_result(hierarchy.grid, arrays, {"metric": result.attrs.get("metric")})
-    fresh = backed_like(result, fresh, hierarchy.grid)
+    with open_workspace(result) as space:
+        arrays = _cluster_arrays(space, read_plot(space), options, Scores._fields)
+    fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
+    fresh = backed_like(result, fresh, space.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
     kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
     recorded = result.attrs.get("digests", {})
@@ -63,24 +64,32 @@ def with_selection(
     return kept.assign(fresh.data_vars.variables).assign_coords(numbers)
 
 
-def sweep_table(
-    result: xr.Dataset, hierarchy: Hierarchy, steps: Sequence[SelectionOptions], labels: np.ndarray
-) -> xr.Dataset:
-    """`labels` has a line of all rows for each step."""
-    grid, counts = hierarchy.grid, hierarchy.plot.counts
-    if len(counts):
-        noise = [counts[line[hierarchy.ordering] == NOISE].sum() / counts.sum() for line in labels]
-    else:
-        noise = [np.count_nonzero(line == NOISE) / len(hierarchy.ordering) for line in labels]
+def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
+    with open_workspace(result) as space:
+        plot, grid, lines, sizes = read_plot(space), space.grid, [], []
+        for options in steps:
+            arrays = _cluster_arrays(space, plot, options, ["labels"])
+            lines.append(make_answer(grid, {"labels": arrays["labels"]}, None)["labels"].data)
+            sizes.append(arrays["cluster_size"])
     shared = steps[0].attributes()
     del shared[_SWEPT]
-    shape = len(steps), *result["reachability"].shape
-    lines = (_SWEPT, *grid.dims), labels.reshape(shape), attributes_of("labels", None), ANSWER
-    table = {"n_clusters": np.maximum(labels.max(axis=1) + 1, 0), "noise_share": noise}
+    labels = (_SWEPT, *grid.dims), np.stack(lines), attributes_of("labels", None), ANSWER
+    table = {
+        "n_clusters": np.array(list(map(len, sizes)), np.int32),
+        "noise_share": [(plot.total - int(each.sum())) / plot.total for each in sizes],
+    }
     # The table stays in memory, so that it shows when the dataset is printed.
     return (
-        backed_like(result, xr.Dataset({"labels": lines}, grid.coords), grid)
+        backed_like(result, xr.Dataset({"labels": labels}, grid.coords), grid)
         .assign({name: (_SWEPT, table[name], attributes_of(name, None)) for name in table})
         .assign_coords({_SWEPT: [step.min_cluster_size for step in steps]})
         .assign_attrs(shared)
     )
+
+
+def _cluster_arrays(
+    space: Workspace, plot: SpreadPlot, options: SelectionOptions, wanted: Collection[str]
+) -> dict[str, Any]:
+    clusters = find_clusters(space.runner, plot, options.min_cluster_size, options.rule())
+    scores = scores_by_row(space.runner, plot, clusters, wanted, {})
+    return space.arrays(scores) | table_arrays(clusters.nodes, clusters.selection)

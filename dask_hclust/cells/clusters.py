@@ -34,7 +34,7 @@ class SpreadPlot(NamedTuple):
     ordering: Spread
     columns: Table
     total: int  # the weight of all its points
-    codes: Spread  # by row: the label of a row that is left out, or 0
+    codes: Spread  # by row: the label that it gets if it is not in the ordering
 
 
 class SpreadClusters(NamedTuple):

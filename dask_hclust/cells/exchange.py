@@ -67,9 +67,12 @@ def scatter(
     """
     bounds = onto.bounds if isinstance(onto, Spread) else onto
     empty = {name: spread.blocks[0].empty for name, spread in (columns | {_INDEX: indices}).items()}
-    jobs = block_jobs(columns, indices, bounds)
+    jobs = block_jobs(columns | {_INDEX: indices}, bounds)
     columns.clear()
-    received = by_target(runner.map(_deal_by_index, jobs), len(bounds) - 1)
+    if len(bounds) > 2:
+        received = by_target(runner.map(_deal_by_index, jobs), len(bounds) - 1)
+    else:
+        received = [[own for _, own, _ in jobs]]
     codes = [b.values for b in onto.blocks] if isinstance(onto, Spread) else [None] * len(received)
     spans = itertools.pairwise(bounds.tolist())
     jobs = [
@@ -105,6 +108,9 @@ def ask(
 def take(runner: Runner, source: Table, indices: Spread) -> Table:
     """source[indices], for int32 indices within its length."""
     bounds = next(iter(source.values())).bounds
+    if len(bounds) == 2:
+        [(_, whole)] = block_jobs(source)
+        return table_of(map_blocks(runner, _take_from, whole, indices))
     targets = table_of(map_blocks(runner, _locate, indices, bounds))["targets"]
     return ask(runner, {_INDEX: indices}, targets, source, _look_up)
 
@@ -152,10 +158,8 @@ def _dealt(pool: Pool, columns: Columns, targets: np.ndarray) -> dict[int, Any]:
     }
 
 
-def _deal_by_index(
-    pool: Pool, _first: int, columns: Columns, indices: np.ndarray, bounds: np.ndarray
-) -> dict[int, Any]:
-    return _dealt(pool, columns | {_INDEX: indices}, locate(pool, bounds, indices))
+def _deal_by_index(pool: Pool, _first: int, columns: Columns, bounds: np.ndarray) -> dict[int, Any]:
+    return _dealt(pool, columns, locate(pool, bounds, columns[_INDEX]))
 
 
 def _receive(
@@ -214,6 +218,10 @@ def _locate(pool: Pool, _first: int, indices: np.ndarray, bounds: np.ndarray) ->
 def _look_up(pool: Pool, first: int, source: Columns, questions: Columns) -> Columns:
     places = questions[_INDEX] - first
     return {name: gather(pool, values, places) for name, values in source.items()}
+
+
+def _take_from(pool: Pool, _first: int, source: Columns, indices: np.ndarray) -> dict[str, Block]:
+    return kept_all({name: gather(pool, values, indices) for name, values in source.items()})
 
 
 def _deal_by_key(pool: Pool, first: int, columns: Columns, splitters: Splitters) -> dict[int, Any]:

@@ -137,7 +137,11 @@ def sample(runner: Runner, columns: Table, count: int) -> tuple[np.ndarray, Colu
 
 
 def joined(parts: Sequence[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    """The arrays may be those of one of the parts."""
+    filled = [part for part in parts if any(map(len, part.values()))] or parts[:1]
+    if len(filled) == 1:
+        return dict(filled[0])
+    return {name: np.concatenate([part[name] for part in filled]) for name in parts[0]}
 
 
 def overlaps(bounds: np.ndarray, start: int, stop: int) -> list[tuple[int, slice]]:

@@ -38,8 +38,11 @@ class Runner:
     client: Any = None
     is_on_this_host = shares_scratch = True
 
-    def __init__(self, n_threads: int, phases: Phases, token: str) -> None:
+    def __init__(
+        self, n_threads: int, phases: Phases, token: str, most_workers: int = _MOST_LOCAL_WORKERS
+    ) -> None:
         self.n_threads, self.phases, self.token = n_threads, phases, token
+        self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
 
     def use_files(self, wanted: bool) -> None:
@@ -47,7 +50,7 @@ class Runner:
         self.folder = (self.folder or Folder()) if wanted else None
 
     def workers(self) -> list[Worker]:
-        count = min(self.n_threads, _MOST_LOCAL_WORKERS)
+        count = min(self.n_threads, self._most_workers)
         return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]
 
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
@@ -103,7 +106,7 @@ class Runner:
             number, arguments = waiting.popleft()
             return number, executor.submit(self._job(function, arguments, worker.n_threads))
 
-        with ThreadPoolExecutor(_MOST_LOCAL_WORKERS, "dask_hclust") as executor:
+        with ThreadPoolExecutor(self._most_workers, "dask_hclust") as executor:
             try:
                 yield start
             except BaseException:

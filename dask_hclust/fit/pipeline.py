@@ -88,7 +88,7 @@ def _run(context: Context, storage_options: StorageOptions) -> xr.Dataset:
 
     if route.stays_in_cells:
         arrays = fit_in_cells(context, route, read, stages, start, source.grid)
-        attributes["mst_on"] = "cells"
+        attributes |= {"mst_on": "cells", "cell_size": route.largest_cell}
     else:
         arrays = fit_on_one_node(context, route, read, stages, start)
     kept = [name for name, entry in VARIABLES.items() if name in route.wanted or entry.is_table]

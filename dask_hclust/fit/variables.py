@@ -9,7 +9,7 @@ from dask_hclust.hierarchy.condense import condense
 from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, named_edges
 from dask_hclust.hierarchy.leaving import Reachability
 from dask_hclust.hierarchy.numbering import RowNumbers
-from dask_hclust.hierarchy.scores import Scores, make_scoring, score_rows
+from dask_hclust.hierarchy.scores import make_scoring, score_rows
 from dask_hclust.hierarchy.selection import Selection, select_clusters, weight_within
 from dask_hclust.options import SelectionOptions
 from dask_hclust.runtime.arrays import empty, inverse_into
@@ -48,7 +48,7 @@ def cluster_arrays(
     ordering: np.ndarray,
     numbers: RowNumbers,
     options: SelectionOptions,
-    wanted: Collection[str] = Scores._fields,
+    wanted: Collection[str],
 ) -> Arrays:
     nodes, *leavers = condense(pool, plot, ordering, options.min_cluster_size)
     selection = select_clusters(

@@ -1,13 +1,11 @@
 """Reading a result, for queries, plots and `save`, after checking that it is as it was made."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.hierarchy.leaving import Reachability, plot_of
-from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.building import ANSWER, flat_rows
 from dask_hclust.result.digests import digests_of
@@ -15,19 +13,11 @@ from dask_hclust.result.folding import is_dask
 from dask_hclust.result.loading import load, local_pool, nearest_data, room_here
 from dask_hclust.result.schema import VARIABLES
 from dask_hclust.runtime.arrays import gather, inverse_into
-from dask_hclust.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.runtime.pool import Pool
 
 _EDGES_SAMPLED = 4096
 _BYTES_PER_ROW = 72  # at the peak of `select`, which takes the most
 _TREE = ("ordering", "reachability", "mst_edges", "mst_weights")
-
-
-class Hierarchy(NamedTuple):
-    grid: Grid
-    numbers: RowNumbers
-    ordering: np.ndarray
-    plot: Reachability
 
 
 def require(result: xr.Dataset, names: Iterable[str]) -> None:
@@ -98,7 +88,7 @@ def is_large(result: xr.Dataset) -> bool:
     rows = [result.variables[name] for name in _per_point(result)]
     if not any(is_dask(nearest_data(variable)) for variable in rows):
         return False
-    return rows[0].size * _BYTES_PER_ROW > room_here()
+    return "cell_size" in result.attrs or rows[0].size * _BYTES_PER_ROW > room_here()
 
 
 def fitted_rows(result: xr.Dataset) -> int | None:
@@ -121,27 +111,6 @@ def hierarchy_names(result: xr.Dataset) -> list[str]:
     if not ("ordering" in digests and "reachability" in digests):
         require(result, _TREE)
     return names
-
-
-def read_hierarchy(pool: Pool, result: xr.Dataset) -> Hierarchy:
-    names = hierarchy_names(result)
-    arrays = dict(zip(names, read(result, *names), strict=True))
-    ordering, reachability = arrays["ordering"], arrays["reachability"]
-    left_out = np.flatnonzero(np.isnan(reachability))
-    is_infinite = np.isin(left_out, arrays.get("infinite_rows", ()))
-    left_out_labels = np.where(is_infinite, HAS_INFINITY, HAS_NAN).astype(np.int32)
-    plot = plot_of(pool, arrays, gather(pool, reachability, ordering))
-    require_distances(plot.bars[1:])
-    numbers = RowNumbers(len(reachability), left_out, left_out_labels)
-    return Hierarchy(grid_of(result), numbers, ordering, plot)
-
-
-def require_distances(heights: np.ndarray) -> None:
-    if heights.min(initial=0) < 0 or heights.max(initial=0) == np.inf:
-        raise ValueError(
-            "Clusters need distances, but this tree has a negative or infinite weight. Shift or "
-            "clip the weights so that all are finite and not negative, and build it again."
-        )
 
 
 def by_row(result: xr.Dataset, name: str, dtype: type) -> np.ndarray:

@@ -189,7 +189,7 @@ def test_many_dimensions_are_refused_before_they_are_read():
     reads = []
     lazy = da.ones((10**7, 20), chunks=(10**4, 20))
     lazy = lazy.map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0)))
-    with pytest.raises(MemoryError, match="cannot run in cells either.*borders.*fewer features"):
+    with pytest.raises(MemoryError, match=r"cannot run in cells either.*borders.*fewer features"):
         dh.hdbscan(lazy, memory_limit="1GiB")
     assert len(reads) <= 8
 

@@ -288,7 +288,7 @@ def test_a_large_result_draws_the_same_block_by_block(kind, monkeypatch, tmp_pat
         monkeypatch.setattr(ordered, "MOST_MERGES", 7)
     large, lazy = in_blocks(result, tmp_path), da.from_array(points, (13, 1))
     for name in set(ALL) - {"condensed_tree" * (kind == "no clusters")}:
-        with dask.config.set({"hclust.query-memory": 0}):
+        with dask.config.set({"hclust.query-memory": 0, "hclust.cell-size": 70}):
             got = draw(name, large, lazy)
         assert_same_drawing(got, draw(name, result, points))
 

@@ -1,0 +1,116 @@
+"""A reachability plot of any length, as a few figures for each stretch of its positions."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.cells.spreads import Columns, Table, map_blocks, overlaps
+from dask_hclust.execution.runner import Runner
+from dask_hclust.result.reader import read_labels
+from dask_hclust.result.spreading import open_workspace
+from dask_hclust.runtime.codes import NOISE
+from dask_hclust.runtime.pool import Pool
+
+Among = Literal["all", "finite", "clustered"]  # the last are finite too
+
+_MOST_SAMPLED = 10_000
+
+
+class Peaks(NamedTuple):
+    """The first highest bar of each stretch. The height is -inf where no bar counts."""
+
+    positions: np.ndarray
+    heights: np.ndarray
+    labels: np.ndarray
+
+
+class Sampled(NamedTuple):
+    step: int
+    labels: np.ndarray
+
+
+@dataclass(frozen=True)
+class Profile:
+    runner: Runner
+    columns: Table  # by position: "rows", "bars" and, if the result has clusters, "labels"
+
+    @property
+    def length(self) -> int:
+        return len(self.columns["rows"])
+
+    def rows(self) -> np.ndarray:
+        return self._at("rows", np.arange(self.length))
+
+    def sampled_labels(self) -> Sampled | None:
+        if "labels" not in self.columns:
+            return None
+        step = self.length // _MOST_SAMPLED + 1
+        return Sampled(step, self._at("labels", np.arange(0, self.length, step)))
+
+    def peaks(self, bounds: np.ndarray, among: Among) -> Peaks:
+        peaks = Peaks(bounds[:-1].copy(), *(np.full(len(bounds) - 1, v) for v in (-np.inf, NOISE)))
+        for found in map_blocks(self.runner, _peaks, self.columns, bounds, among):
+            for stretch, (position, height, label) in found.items():
+                if height > peaks.heights[stretch]:
+                    peaks.positions[stretch], peaks.heights[stretch] = position, height
+                    peaks.labels[stretch] = label
+        return peaks
+
+    def majorities(self, bounds: np.ndarray) -> np.ndarray:
+        """The label of over half of each stretch, or -1. Clusters are runs: it is the middle's."""
+        if "labels" not in self.columns:
+            return np.full(len(bounds) - 1, NOISE)
+        middles = self._at("labels", (bounds[:-1] + bounds[1:]) // 2)
+        agreeing = sum(map_blocks(self.runner, _agreeing, self.columns["labels"], bounds, middles))
+        return np.where(2 * agreeing > np.diff(bounds), middles, NOISE)
+
+    def _at(self, name: str, positions: np.ndarray) -> np.ndarray:
+        return np.concatenate(map_blocks(self.runner, _values_at, self.columns[name], positions))
+
+
+@contextlib.contextmanager
+def open_profile(result: xr.Dataset) -> Iterator[Profile]:
+    with open_workspace(result) as space:
+        ordering, bars = space.read("ordering", "reachability").values()
+        rows, labels = space.hold(ordering), read_labels(result, space.is_large)
+        by_row = {"bars": bars} | ({} if labels is None else {"labels": labels})
+        yield Profile(space.runner, space.by_position(rows, by_row) | {"rows": rows})
+
+
+def _stretches(bounds: np.ndarray, first: int, length: int) -> Iterator[tuple[int, slice]]:
+    """Each stretch that a block has some of, and which part of the block that is."""
+    for stretch, cut in overlaps(bounds, max(first, bounds[0]), min(first + length, bounds[-1])):
+        offset = bounds[stretch] - first
+        yield stretch, slice(offset + cut.start, offset + cut.stop)
+
+
+def _peaks(
+    _pool: Pool, first: int, columns: Columns, bounds: np.ndarray, among: Among
+) -> dict[int, tuple[int, float, int]]:
+    bars, labels = columns["bars"], columns.get("labels")
+    if among != "all":
+        bars = np.where(np.isposinf(bars), -np.inf, bars)
+    if among == "clustered":
+        bars[columns["labels"] < 0] = -np.inf
+    found = {}
+    for stretch, part in _stretches(bounds, first, len(bars)):
+        at = part.start + bars[part].argmax()
+        found[stretch] = first + at, bars[at], NOISE if labels is None else labels[at]
+    return found
+
+
+def _agreeing(
+    _pool: Pool, first: int, labels: np.ndarray, bounds: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    counts = np.zeros(len(expected), np.int64)
+    for stretch, part in _stretches(bounds, first, len(labels)):
+        counts[stretch] = np.count_nonzero(labels[part] == expected[stretch])
+    return counts
+
+
+def _values_at(_pool: Pool, first: int, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return values[positions[(positions >= first) & (positions < first + len(values))] - first]
