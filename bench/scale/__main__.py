@@ -1,16 +1,18 @@
-"""Size, memory and clusters. Each command prints one figure of docs/scaling.md.
+"""Size, memory and clusters. Each command prints figures of docs/scaling.md or docs/cells.md.
 
-huge          100 million points from Zarr to a store, beside 10 million, and audited
+huge          100 million points from Zarr to a store on one node, beside 10 million, and audited
+cells-cpu     100 million points in cells, beside the fit on one node
+cells-zarr    300 million 3-D points from Zarr within 8 GiB, and audited
+billion       a billion 2-D points within 16 GiB, and audited; it needs 60 GiB of temporary disk
 out-of-core   core distances of twice as much data as the workers may hold
-cluster SET   from Zarr on a warm two-worker LocalCluster, beside the call in memory
-graph         the tasks for 1,000 chunks on 48 threads
+cluster       a set from Zarr on a warm two-worker LocalCluster, beside the call in memory
+graph         the tasks and the time for 10,000 tiny chunks, on eight workers of six threads
 memory        peak memory beside its estimate, and at min_samples=2000
 interrupt     how soon Ctrl-C returns, in each phase
 """
 
 import argparse
 import os
-import pickle
 import signal
 import statistics
 import tempfile
@@ -21,7 +23,6 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import dask
 import dask.array as da
 import numpy as np
 import zarr
@@ -29,12 +30,9 @@ import zarr
 import dask_hclust as dh
 from bench import datasets
 from bench.measure import hardware, print_table, timed
-from bench.scale import audit, footprint
-from bench.scale.setting import CHUNK, family_peak, generate_zarr, warm_cluster, write_zarr
+from bench.scale import audit, cells, footprint
+from bench.scale.setting import CHUNK, OPTIONS, family_peak, generate_zarr, warm_cluster, write_zarr
 from dask_hclust.execution.progress import Progress
-from dask_hclust.execution.scheduler import Scheduler, Worker
-
-OPTIONS = {"min_samples": 10, "min_cluster_size": 100}
 
 
 def huge(folder: Path) -> None:
@@ -45,7 +43,7 @@ def huge(folder: Path) -> None:
             seconds, result = timed(dh.hdbscan, path, store=folder / f"{millions}.out", **OPTIONS)
         print({name: round(value, 1) for name, value in result.attrs["seconds"].items()})
         rows.append(
-            [millions, f"{seconds:.1f}", f"{seconds / millions:.2f}", f"{peak[0] / 2**30:.1f}"]
+            [millions, f"{seconds:.1f}", f"{seconds / millions:.2f}", f"{peak.memory / 2**30:.1f}"]
         )
     print_table(
         ["Million points", "Seconds", "Seconds a million", "Peak, all processes (GiB)"], rows
@@ -98,23 +96,14 @@ def cluster(folder: Path, name: str) -> None:
 
 def graph(folder: Path) -> None:
     path = folder / "points.zarr"
-    zarr.create_array(path, data=datasets.make("3D-uniform-10M"), chunks=(10_000, 3))
-    sizes, submit = [], Scheduler.submit
-
-    def counting(self: Scheduler, fetch: Any, keep: Any = (), **options: Any) -> Any:
-        tasks = dict(dask.delayed([*fetch, *keep]).dask)
-        new = {key: task for key, task in tasks.items() if key not in self.client.futures}
-        sizes.append((len(new), len(pickle.dumps(new))))
-        return submit(self, fetch, keep, **options)
-
-    with (
-        warm_cluster(),
-        mock.patch.object(Scheduler, "workers", return_value=[Worker("", 6, 0)] * 8),
-        mock.patch.object(Scheduler, "submit", counting),
-    ):
-        dh.hdbscan(da.from_zarr(path), **OPTIONS)
-    n_tasks, n_bytes = np.sum(sizes, axis=0)
-    print(f"{n_tasks:,} tasks, which pickle to {n_bytes / 1e6:.1f} MB, for 240 MB of points")
+    zarr.create_array(path, data=datasets.make("3D-uniform-1M"), chunks=(100, 3))
+    with warm_cluster(n_workers=8, threads_per_worker=6, memory_limit="2GiB") as client:
+        scheduler = client.cluster.scheduler
+        reading, _ = timed(da.from_zarr(path).compute)
+        before = scheduler.n_tasks
+        seconds, _ = timed(dh.hdbscan, path, **OPTIONS)
+        n_tasks = scheduler.n_tasks - before
+    print(f"{seconds:.1f} s in {n_tasks:,} tasks, where Dask reads the chunks in {reading:.1f} s")
 
 
 def seconds_to_stop(phase: str, data: Any, **options: Any) -> float:
@@ -168,6 +157,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     commands = {
         "huge": huge,
+        "cells-cpu": lambda folder: cells.cpu(folder, *args.millions),
+        "cells-zarr": lambda folder: cells.from_zarr(folder, *args.millions),
+        "billion": lambda folder: cells.billion(folder, *args.millions),
         "out-of-core": out_of_core,
         "cluster": lambda folder: cluster(folder, args.set),
         "graph": graph,
@@ -175,7 +167,8 @@ def main() -> None:
         "interrupt": interrupt,
     }
     parser.add_argument("command", choices=commands)
-    parser.add_argument("set", nargs="?", default="3D-varden-10M")
+    parser.add_argument("set", nargs="?", default="3D-varden-10M", help="for `cluster`")
+    parser.add_argument("--millions", type=int, nargs=1, default=[], help="for the fits in cells")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", ".*pile of equal rows")
     print(hardware(), end="\n\n")

@@ -1,8 +1,11 @@
 """Large inputs in Zarr, and the clusters that read them."""
 
 import contextlib
+import shutil
+import tempfile
 import threading
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,15 @@ import dask_hclust as dh
 from bench import datasets
 
 CHUNK = 500_000
+OPTIONS = {"min_samples": 10, "min_cluster_size": 100}
+
+
+@dataclass
+class Peak:
+    """In bytes."""
+
+    memory: int = 0  # resident in this process and its children together, mapped files included
+    disk: int = 0  # taken from the temporary directory's
 
 
 def write_zarr(path: Path, points: np.ndarray) -> Path:
@@ -33,27 +45,53 @@ def generate_zarr(path: Path, n_chunks: int, pile: float = 0.0) -> Path:
     return path
 
 
+def places(n_points: int, n_features: int) -> da.Array:
+    """Generated chunk by chunk. Every chunk covers all of space, so all rows have to move.
+
+    A tenth is uniform. The rest is in Gaussian places of 5,000 points on average, whose spreads
+    vary tenfold, so that many overlap.
+    """
+    chunks = (2 * CHUNK,) * (n_points // (2 * CHUNK)), (n_features,)
+    return da.map_blocks(
+        _places, n_points // 5000, n_features, chunks=chunks, meta=np.empty((0, 0))
+    )
+
+
+def _places(n_places: int, n_features: int, block_id: tuple[int, int]) -> np.ndarray:
+    shared, own = np.random.default_rng(0), np.random.default_rng([1, block_id[0]])
+    side = n_places ** (1 / n_features)
+    centres = shared.uniform(0, side, (n_places, n_features))
+    spreads = 0.03 * 10 ** shared.random((n_places, 1))
+    place = (n_places * own.random(2 * CHUNK) ** 1.5).astype(int)
+    points = own.standard_normal((len(place), n_features)) * spreads.take(place, 0)
+    points += centres.take(place, 0)
+    points[::10] = own.uniform(0, side, points[::10].shape)
+    return points
+
+
 @contextlib.contextmanager
-def warm_cluster(**options: Any) -> Iterator[Client]:
-    """Two workers that have loaded the kernels."""
-    cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None, **options)
+def warm_cluster(n_workers: int = 2, **options: Any) -> Iterator[Client]:
+    """Workers that have loaded the kernels."""
+    cluster = LocalCluster(n_workers=n_workers, host="127.0.0.1", dashboard_address=None, **options)
     with cluster, Client(cluster) as client:
-        for _ in range(2):
-            dh.hdbscan(da.random.default_rng(0).random((200_000, 3), chunks=(50_000, 3)))
+        points = da.random.default_rng(0).random((200_000, 3), chunks=(50_000, 3))
+        dh.hdbscan(points)
+        dh.hdbscan(points, mst_on="cells")
         client.run(lambda: __import__("zarr").__version__)
         yield client
 
 
 @contextlib.contextmanager
-def family_peak() -> Iterator[list[int]]:
-    """A list of one number: the most memory that this process and its children held together."""
-    peak, done, me = [0], threading.Event(), psutil.Process()
+def family_peak() -> Iterator[Peak]:
+    peak, done, me = Peak(), threading.Event(), psutil.Process()
+    free = shutil.disk_usage(tempfile.gettempdir()).free
 
     def watch() -> None:
         while not done.wait(0.25):
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = [me, *me.children(recursive=True)]
-                peak[0] = max(peak[0], sum(process.memory_info().rss for process in family))
+                peak.memory = max(peak.memory, sum(one.memory_info().rss for one in family))
+            peak.disk = max(peak.disk, free - shutil.disk_usage(tempfile.gettempdir()).free)
 
     watcher = threading.Thread(target=watch)
     watcher.start()
