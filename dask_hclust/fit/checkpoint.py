@@ -1,18 +1,20 @@
-"""Finished stages of a fit, kept in its store so that a killed job can resume."""
-
-from __future__ import annotations
+"""Finished stages of a fit, kept with its store so that a killed job can resume."""
 
 import json
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from dask_hclust.store import StoreError, catalog
+import numpy as np
+import xarray as xr
+
+from dask_hclust.store import FORMAT_VERSION, StoreError, catalog, datasets
 from dask_hclust.store.location import StorageOptions, StoreLike, locate
+from dask_hclust.store.saving import workspace_of
 
 
 class Checkpoint:
-    """The stages saved in `store` for one job.
+    """The stages saved for one job in `store`, or beside it if it is a NetCDF file.
 
     `key` is a JSON dict of everything the stages depend on: the input's fingerprint and the
     parameters. A result in the same store is never touched.
@@ -21,60 +23,65 @@ class Checkpoint:
     def __init__(
         self, store: StoreLike, key: dict[str, Any], storage_options: StorageOptions = None
     ) -> None:
-        self._location = locate(store, storage_options)
+        self._location = workspace_of(locate(store, storage_options))
         # As text, so that a tuple equals its list and NaN equals itself.
         self._key = json.dumps(key, sort_keys=True)
 
     def load(self, stage: str, *, lazy: bool = False) -> dict[str, Any] | None:
-        """The stage's arrays; None if it is absent, unfinished, damaged or another job's."""
-        from dask_hclust.store.group import StoredArray
+        """The stage's arrays; None if it is absent, unfinished, damaged or another job's.
+
+        With `lazy` they are Dask arrays in the chunks that were saved. The workers read them once
+        to check them, so it is also None if they cannot see the store.
+        """
+        from dask_hclust.store.zarr_store import open_arrays
 
         location = self._location
         try:
-            generation = catalog.current_generation(catalog.list_store(location), _series(stage))
-            if generation is None:
+            catalog.check_ours(location)
+            if (generation := catalog.current(location, _series(stage))) is None:
                 return None
             manifest = catalog.read_manifest(location, generation)
-            if manifest["key"] != self._key:
+            if (manifest["format_version"], manifest["key"]) != (FORMAT_VERSION, self._key):
                 return None
-            arrays = {
-                name: StoredArray(location, generation, path, manifest["arrays"][path])
-                for name, path in manifest["paths"]
-            }
+            arrays = open_arrays(location, generation, manifest)
             if not lazy:
-                return {name: array.load() for name, array in arrays.items()}
-            present = location.keys_under(generation)
-            for array in arrays.values():
-                array.check_present(present)
-            chunks = manifest["chunks"]
-            return {name: a.to_dask([tuple(c) for c in chunks[name]]) for name, a in arrays.items()}
+                paths = {entry["name"]: entry["content"]["path"] for entry in manifest["variables"]}
+                return {name: arrays[path].load() for name, path in paths.items()}
+            saved = datasets.restore(manifest, arrays)
+            _read_through([variable.data for variable in saved.variables.values()])
+            return {str(name): variable.data for name, variable in saved.variables.items()}
         except (StoreError, FileNotFoundError):
             return None
 
     def save(self, stage: str, arrays: Mapping[str, Any]) -> None:
-        """Replace the stage, all at once or not at all."""
-        from dask_hclust.store.group import GroupWriter
+        """Replace the stage, all at once or not at all. The arrays are NumPy's or Dask's."""
+        from dask_hclust.store.zarr_store import write_group
 
-        with catalog.new_generation(self._location, _series(stage)) as generation:
+        location = self._location
+        variables = {
+            name: ([f"{name}.{axis}" for axis in range(data.ndim)], data)
+            for name, data in arrays.items()
+        }
+        plain = datasets.flatten(xr.Dataset(variables))
+        with catalog.new_generation(location, _series(stage)) as generation:
             # Not flushed: checksums catch what a power cut loses, and the stage is then redone.
-            writer = GroupWriter(self._location, generation, flush=False)
-            paths = [[name, writer.add(name, data)] for name, data in arrays.items()]
-            manifest = {"key": self._key, "paths": paths, "arrays": writer.write({})}
-            manifest["chunks"] = {
-                name: getattr(data, "chunks", [[n] for n in data.shape])
-                for name, data in arrays.items()
-            }
-            catalog.commit(self._location, generation, manifest)
+            manifest = write_group(location, generation, plain, flush=False)
+            catalog.commit(location, generation, manifest | {"key": self._key})
+        catalog.remove(location, catalog.older_than(location, generation))
 
     def discard(self, stage: str) -> None:
         """Remove one stage."""
-        for name in sorted(self._location.names() or (), reverse=True):
-            if name.startswith(f"{_series(stage)}-"):
-                self._location.remove(name)
+        catalog.remove(self._location, catalog.generations(self._location, _series(stage)))
 
     def clear(self) -> None:
         """Remove every stage in the store, whatever its key."""
-        catalog.remove_checkpoints(self._location)
+        catalog.remove(self._location, catalog.checkpoints(self._location))
+
+
+def _read_through(arrays: list[Any]) -> None:
+    import dask
+
+    dask.compute(*(np.count_nonzero(array) for array in arrays))
 
 
 def _series(stage: str) -> str:

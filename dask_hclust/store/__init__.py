@@ -1,7 +1,4 @@
-"""The Zarr store of a result. `docs/store.md` gives the format and the guarantees.
-
-Importing this package loads NumPy only; Dask, fsspec, pandas and xarray are loaded on first use.
-"""
+"""Results in Zarr stores and NetCDF files. `docs/store.md` gives the format and the guarantees."""
 
 from dask_hclust.store.catalog import FORMAT_VERSION
 from dask_hclust.store.errors import StoreError

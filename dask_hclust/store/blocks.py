@@ -1,53 +1,24 @@
-"""Cutting arrays into chunks, working on them in threads, and presenting them to Dask."""
+"""Working on blocks in threads, and presenting them to Dask."""
 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dask_hclust.execution.chunks import Region, chunk_shape
+from dask_hclust.execution.chunks import Region
 
 if TYPE_CHECKING:
     import dask.array as da
-    import xarray as xr
 
 T = TypeVar("T")
 
-# 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
-CHUNK_ELEMENTS = 1 << 20
 # These wait on a disk or a network as much as they compute, so the core count is no guide.
 IO_THREADS = 8
 _SECONDS_TO_SETTLE = 0.5
-_NAME_PREFIX = "hclust-result-"
-
-
-def plan_chunks(variables: Iterable[xr.Variable]) -> dict[Hashable, int]:
-    """One chunk length for each dimension, since xarray wants all variables to agree on it."""
-    plan: dict[Hashable, int] = {}
-    for variable in sorted(variables, key=lambda variable: -variable.size):
-        elements = CHUNK_ELEMENTS
-        for dim in variable.dims:
-            elements //= plan.get(dim, 1)
-        free = {dim: size for dim, size in variable.sizes.items() if dim not in plan}
-        plan.update(zip(free, chunk_shape(list(free.values()), elements), strict=True))
-    return plan
-
-
-def chunks_of(variable: xr.Variable, plan: Mapping[Hashable, int]) -> tuple[int, ...]:
-    return tuple(plan[dim] for dim in variable.dims)
-
-
-def shape_of(region: Region) -> tuple[int, ...]:
-    return tuple(axis.stop - axis.start for axis in region)
-
-
-def view_of(array: np.ndarray, region: Region) -> np.ndarray:
-    """`array[region]`, but still an array when there are no axes."""
-    return array[region] if region else array[...]
 
 
 def run_in_threads(jobs: Iterable[Callable[[], T]]) -> list[T]:
@@ -94,7 +65,7 @@ class BlockSource:
         return da.from_array(
             self,
             chunks=tuple(chunks),
-            name=_NAME_PREFIX + self.token,
+            name=f"hclust-result-{self.token}",
             getitem=_read_region,
             meta=np.empty((0,) * self.ndim, self.dtype),
         )
@@ -102,8 +73,3 @@ class BlockSource:
 
 def _read_region(source: BlockSource, region: Region) -> np.ndarray:
     return source.read(region)
-
-
-def reads_block_source(array: Any) -> bool:
-    """Whether a Dask array came straight from `to_dask`, and so needs no cluster."""
-    return array.name.startswith(_NAME_PREFIX)

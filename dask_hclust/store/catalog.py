@@ -1,63 +1,71 @@
 """What a store holds, and the protocol by which that changes.
 
-Every save writes a new generation: a directory, then a manifest beside it. The generation with
-the greatest name that has a manifest is current. A writer removes only generations below its
-own, and only after writing its manifest. So the current one is always whole, whenever a writer
-dies and however many run at once, with no lock and no rename of a directory.
+Every save writes a new generation: a folder in the catalog, then a manifest beside it. The
+greatest generation that has a manifest is current, and a writer removes only lesser ones. So the
+current one is always whole, whenever a writer dies and however many run at once, with no lock.
 """
-
-from __future__ import annotations
 
 import contextlib
 import json
 import re
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import TEMPORARY_FILE, Location
+from dask_hclust.store.errors import StoreError, damaged, foreign, overtaken
+from dask_hclust.store.location import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
+CATALOG = "_dask_hclust"
+METADATA = "zarr.json"
 RESULT = "result"
 CHECKPOINT_PREFIX = "checkpoint-"
 
-_MARKER = "zarr.json"
-_ENTRY = re.compile(
-    r"(?P<generation>(?P<series>result|checkpoint-\w+)-(?P<number>\d{8})-[0-9a-f]{16})"
-    r"(?P<manifest>\.json)?"
-)
-_FILE_MANAGER_LITTER = (".DS_Store", "Thumbs.db")
+_ENTRY = re.compile(r"((result|checkpoint-\w+)-(\d{8})-[0-9a-f]{16})(\.json(\.tmp)?)?")
+_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\.dask_hclust-\w+\.tmp")
 
 
-class ForeignStoreError(StoreError, FileExistsError):
-    """The location holds something that dask_hclust did not write."""
+class Generation(NamedTuple):
+    """They sort by age."""
+
+    number: int
+    name: str
+    series: str
+    folder: str  # the key; in format 1 it lies beside the catalog
+    is_complete: bool
 
 
-def list_store(location: Location) -> list[str] | None:
+def check_ours(location: Location) -> list[str] | None:
     """The names in a store that is ours or empty; None if there is nothing at the location."""
     try:
+        if location.is_file():
+            raise NotADirectoryError
         names = location.names()
     except NotADirectoryError:
-        raise _foreign(location, "it is a file, or lies under one") from None
-    if names is None:
-        return None
-    if _MARKER in names:
-        _check_marker(location)
-    elif any(not TEMPORARY_FILE.fullmatch(n) and n not in _FILE_MANAGER_LITTER for n in names):
-        raise _foreign(location, f"it holds other files, and no {_MARKER} of ours")
+        raise foreign(location, "it is a file, or lies under one") from None
+    if names is None or all(map(_LITTER.fullmatch, names)):
+        return names
+    try:
+        version = read_root(location)["attributes"]["dask_hclust"]["format_version"]
+    except (KeyError, TypeError):
+        version = None
+    if version is not None:
+        _check_version(location, version)
+    # xarray copies the attribute with the data, so since format 2 it alone proves nothing.
+    if version != 1 and CATALOG not in names:
+        raise foreign(location, f"it holds other files, and no {CATALOG}")
     return names
 
 
-def _check_marker(location: Location) -> None:
+def read_root(location: Location) -> dict[str, Any]:
+    """The metadata of the store's Zarr group; empty if it is absent or unreadable."""
     try:
-        version = json.loads(location.read(_MARKER))["attributes"]["dask_hclust"]["format_version"]
-    except (ValueError, KeyError, TypeError):
-        raise _foreign(location, f"its {_MARKER} is another program's, or is damaged") from None
-    _check_version(location, version)
+        return dict(json.loads(location.read(METADATA)))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
 
 
 def _check_version(location: Location, version: object) -> None:
@@ -68,44 +76,46 @@ def _check_version(location: Location, version: object) -> None:
         )
 
 
-def _foreign(location: Location, reason: str) -> ForeignStoreError:
-    return ForeignStoreError(
-        f"{location.url} is not a dask_hclust store: {reason}. It is never opened or "
-        "overwritten; check the path, or choose another."
-    )
+def generations(location: Location, series: str = "") -> list[Generation]:
+    """Those of one series, or of all, from the oldest."""
+    found = set()
+    for prefix in ("", f"{CATALOG}/"):
+        names = set(location.names(prefix) or ())
+        for entry in filter(None, map(_ENTRY.fullmatch, names)):
+            name, kind, number = entry.group(1, 2, 3)
+            found.add(Generation(int(number), name, kind, prefix + name, f"{name}.json" in names))
+    return sorted(each for each in found if series in ("", each.series))
 
 
-def _entries(names: Iterable[str] | None) -> list[re.Match[str]]:
-    return [entry for name in names or () if (entry := _ENTRY.fullmatch(name))]
+def current(location: Location, series: str = RESULT) -> Generation | None:
+    return max((each for each in generations(location, series) if each.is_complete), default=None)
 
 
-def current_generation(names: Iterable[str] | None, series: str) -> str | None:
-    complete = (e["generation"] for e in _entries(names) if e["series"] == series and e["manifest"])
-    return max(complete, default=None)
+def is_superseded(location: Location, generation: Generation) -> bool:
+    return (current(location, generation.series) or generation)[:2] > generation[:2]
 
 
-def is_superseded(location: Location, generation: str) -> bool:
-    current = current_generation(location.names(), _series_of(generation))
-    return current is not None and current > generation
+def require_current(location: Location, generation: Generation) -> None:
+    if is_superseded(location, generation):
+        raise overtaken(location)
 
 
-def _series_of(generation: str) -> str:
-    return generation.rsplit("-", 2)[0]
+def seal(manifest: dict[str, Any]) -> bytes:
+    document = {"format_version": FORMAT_VERSION, **manifest}
+    return _serialize(document | {"crc32": zlib.crc32(_serialize(document))})
 
 
-def read_manifest(location: Location, generation: str) -> dict[str, Any]:
-    try:
-        manifest = json.loads(location.read(f"{generation}.json"))
+def unseal(location: Location, text: bytes | str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        manifest = json.loads(text)
         _check_version(location, manifest["format_version"])
-        is_intact = manifest.pop("crc32") == zlib.crc32(_serialize(manifest))
-    except (ValueError, KeyError, TypeError):
-        is_intact = False
-    if not is_intact:
-        raise StoreError(
-            f"The manifest {generation}.json of {location.url} is damaged. "
-            "Restore it from a copy, or compute the result again."
-        )
-    return manifest
+        if manifest.pop("crc32") == zlib.crc32(_serialize(manifest)):
+            return manifest
+    raise damaged(location, "manifest")
+
+
+def read_manifest(location: Location, generation: Generation) -> dict[str, Any]:
+    return unseal(location, location.read(f"{generation.folder}.json"))
 
 
 def _serialize(manifest: dict[str, Any]) -> bytes:
@@ -113,52 +123,46 @@ def _serialize(manifest: dict[str, Any]) -> bytes:
 
 
 @contextlib.contextmanager
-def new_generation(location: Location, series: str) -> Iterator[str]:
-    """Name a generation to fill and `commit`, and remove it again if that fails."""
-    names = list_store(location) or []
-    if _MARKER not in names:
-        attributes = {
-            "dask_hclust": {"format_version": FORMAT_VERSION},
-            "usage": "Open with dask_hclust.open_result. The data is in the group result-*.",
-        }
-        marker = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        location.write_atomically(_MARKER, json.dumps(marker, indent=1).encode())
-    last = max((int(e["number"]) for e in _entries(names) if e["series"] == series), default=0)
-    generation = f"{series}-{last + 1:08d}-{uuid.uuid4().hex[-16:]}"
+def new_generation(location: Location, series: str) -> Iterator[Generation]:
+    """Make a generation to fill and `commit`, and remove it again if that fails."""
+    check_ours(location)
+    number = 1 + max((each.number for each in generations(location, series)), default=0)
+    name = f"{series}-{number:08d}-{uuid.uuid4().hex[-16:]}"
+    generation = Generation(number, name, series, f"{CATALOG}/{name}", False)
     try:
+        location.make_folder(generation.folder)
         yield generation
     # Not on Ctrl-C: removing gigabytes takes seconds, and the next save does it.
-    except Exception:
+    except Exception as error:
         with contextlib.suppress(OSError):
             # An upload can land and still report failure; a complete generation must stay whole.
-            if f"{generation}.json" not in (location.names() or ()):
-                location.remove(generation)
+            if f"{name}.json" not in (location.names(CATALOG) or ()):
+                remove(location, [generation])
+                error.add_note(f"Nothing was saved to {location.url}; what it held is unchanged.")
+        is_refusal = isinstance(error, FileExistsError)
+        if isinstance(error, OSError) and not is_refusal and is_superseded(location, generation):
+            raise overtaken(location) from error
         raise
 
 
-def commit(location: Location, generation: str, manifest: dict[str, Any]) -> bool:
-    """Mark a generation complete and remove older ones. False if a later one is current."""
-    document = {"format_version": FORMAT_VERSION, **manifest}
-    document["crc32"] = zlib.crc32(_serialize(document))
-    location.write_atomically(f"{generation}.json", _serialize(document))
-    series = _series_of(generation)
-    names = location.names()
-    current = current_generation(names, series) or generation
-    entries = [e for e in _entries(names) if e["series"] == series and e["generation"] < current]
-    _remove(location, entries)
-    return current == generation
+def commit(location: Location, generation: Generation, manifest: dict[str, Any]) -> None:
+    location.write_atomically(f"{generation.folder}.json", seal(manifest))
 
 
-def remove_checkpoints(location: Location) -> None:
-    entries = _entries(list_store(location))
-    _remove(location, [e for e in entries if e["series"].startswith(CHECKPOINT_PREFIX)])
+def older_than(location: Location, generation: Generation) -> list[Generation]:
+    return [each for each in generations(location, generation.series) if each[:2] < generation[:2]]
 
 
-def _remove(location: Location, entries: list[re.Match[str]]) -> None:
+def checkpoints(location: Location) -> list[Generation]:
+    return [each for each in generations(location) if each.series != RESULT]
+
+
+def remove(location: Location, outdated: list[Generation]) -> None:
     try:
-        # Manifests first, so that nothing half removed looks complete.
-        for entry in sorted(entries, key=lambda entry: not entry["manifest"]):
-            location.remove(entry.string)
+        for generation in outdated:
+            # The manifest first, so that nothing half removed looks complete.
+            for suffix in (".json", ".json.tmp", ""):
+                location.remove(generation.folder + suffix)
     except OSError as error:
         warn(
             f"Could not remove outdated files from {location.url} ({error}). "

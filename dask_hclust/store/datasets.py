@@ -1,10 +1,12 @@
-"""An xarray.Dataset as the arrays of a group and a JSON description, and back."""
+"""An xarray.Dataset as plain arrays that anyone can read, and a description that restores it."""
 
-from __future__ import annotations
-
+import contextlib
+import itertools
 import json
-from collections.abc import Hashable, Mapping
-from typing import Any
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,168 +14,224 @@ import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.store import blocks, values
-from dask_hclust.store.columns import (
-    add_column,
-    as_index,
-    describe_string_dtype,
-    load_column,
-    restore_string_dtype,
-)
-from dask_hclust.store.group import GroupWriter, StoredArray
+from dask_hclust.execution.chunks import chunk_shape, even_chunks
+from dask_hclust.execution.dask_private import wrapped_arrays
+from dask_hclust.store import values
+from dask_hclust.store.arrays import Layout, PlainArray, StoredArray
+from dask_hclust.store.blocks import BlockSource
 
+# 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
+CHUNK_ELEMENTS = 1 << 20
 # Values are stored decoded. Given these attributes, other readers would decode them again.
-_CF_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype")
+_CF_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+Arrays = Mapping[str, StoredArray]
 
 
-def write_dataset(writer: GroupWriter, dataset: xr.Dataset) -> dict[str, Any]:
-    """Write the dataset's arrays, and return its manifest."""
-    plan = blocks.plan_chunks(dataset.variables.values())
-    described = []
+class Plain(NamedTuple):
+    arrays: dict[str, PlainArray]
+    attrs: dict[str, Any]
+    description: dict[str, Any]
+
+
+def flatten(dataset: xr.Dataset) -> Plain:
+    paths = _paths([*dataset.variables, *dataset.dims])
+    blocks, sides = _plan_chunks(dataset)
+    arrays, described = {}, []
     for name, variable in dataset.variables.items():
         index = dataset.xindexes.get(name)
-        if isinstance(index, PandasMultiIndex):
-            content = _add_multiindex_part(writer, name, variable, index)
+        if isinstance(index, PandasMultiIndex) and name == index.dim:
+            content = {"kind": "multiindex", "levels": values.encode(list(index.index.names))}
         else:
-            content = _add_variable(writer, name, variable, plan)
-            if isinstance(index, PandasIndex) and isinstance(index.index.dtype, pd.StringDtype):
-                content["index_dtype"] = describe_string_dtype(index.index.dtype)
+            data, attrs, content = _plain_values(variable, index, name)
+            layout = Layout.choose(data, tuple(sides[dim] for dim in variable.dims))
+            dims, attrs = [paths[dim] for dim in variable.dims], _plain_attrs(variable) | attrs
+            arrays[paths[name]] = PlainArray(data, layout, dims, attrs)
+            # xarray infers a new dtype for objects when it computes them.
+            if content.pop("lazy", False) and (variable.chunks or layout.encoding != "json"):
+                content["chunks"] = [blocks[dim] for dim in variable.dims]
+            content["path"] = paths[name]
         if index is not None and not isinstance(index, PandasIndex):
             warn(
                 f"The coordinate {name!r} is saved without its {type(index).__name__}. "
                 "Restore that with set_xindex after open_result."
             )
         role = "coordinate" if name in dataset.coords else "data"
-        described.append(
-            {
-                "name": values.encode(name),
-                "dims": values.encode(list(variable.dims)),
-                "attrs": values.encode(dict(variable.attrs)),
-                "role": "index" if isinstance(index, PandasIndex) else role,
-                "content": content,
-            }
-        )
-    coordinates = [e["content"].get("path") for e in described if e["role"] != "data"]
-    attributes = _plain_attrs(dataset.attrs) | {"coordinates": " ".join(filter(None, coordinates))}
-    return {
-        "attrs": values.encode(dict(dataset.attrs)),
-        "variables": described,
-        "arrays": writer.write(attributes),
-    }
+        entry = {"name": name, "dims": list(variable.dims), "attrs": dict(variable.attrs)}
+        entry["role"] = "index" if isinstance(index, PandasIndex) else role
+        described.append({key: values.encode(entry[key]) for key in entry} | {"content": content})
+    others = [paths[n] for n in dataset.coords if paths[n] in arrays and n not in dataset.dims]
+    attrs = _plain_attrs(dataset) | ({"coordinates": " ".join(others)} if others else {})
+    return Plain(arrays, attrs, {"attrs": values.encode(dataset.attrs), "variables": described})
 
 
-def _add_variable(
-    writer: GroupWriter, name: Hashable, variable: xr.Variable, plan: Mapping[Hashable, int]
-) -> dict[str, Any]:
-    if variable.dims and not isinstance(variable.dtype, np.dtype):
+def _paths(names: list[Hashable]) -> dict[Hashable, str]:
+    """Names that are safe, and unlike each other, in NetCDF and on any file system."""
+    paths: dict[Hashable, str] = {}
+    for name in dict.fromkeys(names):
+        stem = re.sub(r"[^\w.-]", "_", str(name))[:60].strip("._-") or "array"
+        taken = {"zarr.json", *(path.lower() for path in paths.values())}
+        candidates = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+        paths[name] = next(path for path in candidates if path.lower() not in taken)
+    return paths
+
+
+def _plan_chunks(dataset: xr.Dataset) -> tuple[dict[Hashable, Any], dict[Hashable, int]]:
+    """For each dimension, Dask's blocks on opening, and the side of the stored chunks.
+
+    The chunks follow the blocks unless these are huge or tiny, so even blocks need no shuffle.
+    """
+    blocks: dict[Hashable, Any] = {}
+    sides: dict[Hashable, int] = {}
+    for variable in [*dataset.coords.variables.values(), *dataset.data_vars.variables.values()]:
+        blocks |= variable.chunksizes
+    for variable in sorted(dataset.variables.values(), key=lambda variable: -variable.size):
+        room = CHUNK_ELEMENTS // math.prod(sides.get(dim, 1) for dim in variable.dims)
+        free = {dim: size for dim, size in variable.sizes.items() if dim not in sides}
+        shape = list(free.values())
+        wanted = [max(*blocks.get(dim, [size]), 1) for dim, size in free.items()]
+        own = chunk_shape(wanted, room * (4 if blocks.keys() & free else 1))
+        sides.update(zip(free, chunk_shape(shape, room // 64, unit=own), strict=True))
+        blocks |= {d: even_chunks([n], sides[d])[0] for d, n in free.items() if d not in blocks}
+    return blocks, sides
+
+
+def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[Any, dict, dict]:
+    """A NumPy or Dask array, the CF attributes that explain it, and how to restore it."""
+    content: dict[str, Any] = {"kind": "array", "lazy": index is None}
+    if isinstance(index, PandasIndex):
+        column = index.index
+        if isinstance(index, PandasMultiIndex):
+            content["sorted"] = column.levels[column.names.index(name)].is_monotonic_increasing
+            column = column.get_level_values(name)
+        content["dtype"] = values.encode(variable.dtype)
+    elif variable.dims and not isinstance(variable.dtype, np.dtype):
         # xarray hands out some extension arrays wrapped, or as objects.
-        column = getattr(variable.data, "array", variable.data)
-        return add_column(writer, str(name), pd.array(column, dtype=variable.dtype, copy=False))
-    data = np.asarray(variable.values) if variable.chunks is None else variable.data
-    dims = [str(dim) for dim in variable.dims]
-    chunks = blocks.chunks_of(variable, plan)
-    path = writer.add(str(name), data, dims, chunks, _plain_attrs(variable.attrs))
-    # xarray infers a new dtype for objects when it computes them, so those in memory stay there.
-    in_memory = variable.chunks is None and writer.layout(path).encoding == "json"
-    return {"kind": "array", "path": path, "lazy": not in_memory}
+        column = pd.array(getattr(variable.data, "array", variable.data), dtype=variable.dtype)
+    else:
+        column = variable.data if variable.chunks else variable.values
+    if not isinstance(column.dtype, np.dtype):
+        content |= {"lazy": False, "extension": values.encode(column.dtype)}
+        column = _without_extension(pd.array(column, copy=False), content)
+    data = _held_here(column) if variable.chunks else np.asarray(column)
+    attrs: dict[str, Any] = {}
+    if data.dtype.kind in "mM":
+        unit = _TIME_UNITS[np.datetime_data(data.dtype)[0]]
+        since = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        attrs = since if data.dtype.kind == "M" else {"units": unit, "dtype": data.dtype.name}
+    elif isinstance(data, np.ndarray) and data.size and all(map(values.is_cftime, data.flat)):
+        encoded = xr.coders.CFDatetimeCoder().encode(xr.Variable(variable.dims, data))
+        data, attrs = encoded.values, dict(encoded.attrs)
+        content |= {"lazy": False, "cftime": attrs}
+    return data, attrs, content
 
 
-def _add_multiindex_part(
-    writer: GroupWriter, name: Hashable, variable: xr.Variable, index: PandasMultiIndex
-) -> dict[str, Any]:
-    """Levels and codes, not values: they are smaller, and keep the order that `unstack` gives."""
-    names = list(index.index.names)
-    if name not in names:
-        return {"kind": "multiindex", "levels": values.encode(names)}
-    position = names.index(name)
-    return {
-        "kind": "level",
-        "dtype": values.encode(variable.dtype) if isinstance(variable.dtype, np.dtype) else None,
-        "codes": add_column(writer, f"{name}.codes", index.index.codes[position]),
-        "labels": add_column(writer, f"{name}.labels", index.index.levels[position]),
-    }
+def _held_here(array: Any) -> Any:
+    """The NumPy array behind a Dask array, if it has one: that spares a trip to the cluster."""
+    source = wrapped_arrays(array).get(array.name)
+    return getattr(source, "array", array) if isinstance(source, BlockSource) else array
 
 
-def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes that other Zarr readers get. The manifest has all of them, exactly."""
-    plain = {}
-    for key, value in attrs.items():
-        if key in _CF_ENCODING:
-            continue
-        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        try:
-            plain[str(key)] = json.loads(json.dumps(value, allow_nan=False))
-        except (TypeError, ValueError):
-            continue
+def _without_extension(column: Any, content: dict[str, Any]) -> np.ndarray:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return np.asarray(column.tz_convert(None))
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.asi8
+    plain, missing = np.asarray(column), np.asarray(column.isna())
+    if not missing.any():
+        return plain
+    if plain.dtype.kind == "f" and (np.abs(plain[~missing]) >= 2**53).any():
+        return values.array_of(list(column), np.dtype(object))  # whole numbers would be rounded
+    if plain.dtype == object and all(type(item) is str and item for item in plain[~missing]):
+        content["blank_is_missing"] = True
+        return np.where(missing, "", plain)
     return plain
 
 
-def read_dataset(manifest: dict[str, Any], arrays: Mapping[str, StoredArray]) -> xr.Dataset:
+def _plain_attrs(owner: xr.Dataset | xr.Variable) -> dict[str, Any]:
+    """The attributes that other readers get. The manifest has all of them, exactly."""
+    plain = {}
+    for key, value in owner.attrs.items():
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        if key not in _CF_ENCODING and key != "coordinates":
+            with contextlib.suppress(TypeError, ValueError):
+                plain[str(key)] = json.loads(json.dumps(value, allow_nan=False))
+    return plain
+
+
+def load_column(content: dict[str, Any], arrays: Arrays) -> Any:
+    column = arrays[content["path"]].load()
+    if "cftime" in content:
+        encoded = xr.Variable(map(str, range(column.ndim)), column, content["cftime"])
+        return xr.coders.CFDatetimeCoder(use_cftime=True).decode(encoded).values
+    dtype = values.decode(content.get("extension"))
+    if dtype is None or isinstance(dtype, np.dtype):
+        return column
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return pd.array(column).tz_localize("UTC").tz_convert(dtype.tz)
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.arrays.PeriodArray(column, dtype=dtype)
+    if content.get("blank_is_missing"):
+        column[column == ""] = None
+    return pd.array(column, dtype=dtype)
+
+
+def load_level(content: dict[str, Any], arrays: Arrays) -> tuple[np.ndarray, pd.Index]:
+    """The codes and the labels of a MultiIndex level, in the order that `unstack` gave."""
+    return values.as_index(load_column(content, arrays)).factorize(sort=content["sorted"])
+
+
+def restore(
+    manifest: dict[str, Any],
+    arrays: Arrays,
+    load_column: Callable[[dict[str, Any], Arrays], Any] = load_column,
+    load_level: Callable[[dict[str, Any], Arrays], tuple[np.ndarray, pd.Index]] = load_level,
+) -> xr.Dataset:
     """The dataset, with everything lazy that xarray can hold lazily."""
     described = {values.decode(entry["name"]): entry for entry in manifest["variables"]}
     variables: dict[Hashable, xr.Variable] = {}
     indexes: dict[Hashable, xr.Index] = {}
-    lazy: dict[Hashable, StoredArray] = {}
-
-    for name, entry in described.items():
-        dims, content = values.decode(entry["dims"]), entry["content"]
-        index: xr.Index | None = None
-        if content["kind"] == "level":
+    # MultiIndexes first, as they bring their levels.
+    for name in sorted(described, key=lambda name: "levels" not in described[name]["content"]):
+        if name in variables:
             continue
-        if content["kind"] == "multiindex":
+        dims, content, role = (described[name][key] for key in ("dims", "content", "role"))
+        dims = values.decode(dims)
+        if "chunks" in content and (dims or role == "data"):
+            lazy = arrays[content["path"]].to_dask([tuple(axis) for axis in content["chunks"]])
+            variables[name] = xr.Variable(dims, lazy)
+            continue
+        if "levels" in content:
             levels = {key: described[key]["content"] for key in values.decode(content["levels"])}
-            index = _load_multiindex(dims[0], levels, arrays)
-            created = index.create_variables()
-        elif entry["role"] == "index":
-            index = _load_index(name, dims[0], content, arrays)
-            created = index.create_variables()
-        elif content.get("lazy") and (dims or entry["role"] == "data"):
-            lazy[name] = array = arrays[content["path"]]
-            # It stands in until every shape is known and the chunks can be planned.
-            created = {name: xr.Variable(dims, np.broadcast_to(False, array.shape))}
+            codes, labels = zip(
+                *(load_level(each, arrays) for each in levels.values()), strict=True
+            )
+            dtypes = {
+                key: values.decode(levels[key]["dtype"]) or own.dtype
+                for key, own in zip(levels, labels, strict=True)
+            }
+            joined = pd.MultiIndex(labels, codes, names=list(levels), verify_integrity=False)
+            index: PandasIndex = PandasMultiIndex(joined, dims[0], level_coords_dtype=dtypes)
+        elif role == "index":
+            column = load_column(content, arrays)
+            dtype = values.decode(content.get("dtype")) or column.dtype
+            as_it_is = isinstance(column, np.ndarray) and column.dtype != object
+            is_dates = "cftime" in content
+            index = PandasIndex(
+                column if as_it_is or is_dates else values.as_index(column), dims[0], dtype
+            ).rename({dims[0]: name}, {})
         else:
-            column = load_column(content, lambda path: arrays[path].load())
+            column = load_column(content, arrays)
             if isinstance(column.dtype, pd.DatetimeTZDtype):
-                column = as_index(column)  # The only form in which xarray keeps the zone.
+                column = values.as_index(column)  # The only form in which xarray keeps the zone.
             # Without fastpath, xarray infers a new dtype from objects.
-            created = {name: xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))}
-        variables.update(created)
-        if index is not None:
-            indexes.update(dict.fromkeys(created, index))
-
-    variables = {name: variables[name] for name in described}
-    plan = blocks.plan_chunks(variables.values())
-    for name, array in lazy.items():
-        chunks = blocks.chunks_of(variables[name], plan)
-        variables[name] = xr.Variable(variables[name].dims, array.to_dask(chunks))
+            variables[name] = xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))
+            continue
+        variables.update(created := index.create_variables())
+        indexes.update(dict.fromkeys(created, index))
     for name, entry in described.items():
         variables[name].attrs = values.decode(entry["attrs"])
-    data = {name: variables.pop(name) for name, e in described.items() if e["role"] == "data"}
-    return xr.Dataset(data, xr.Coordinates(variables, indexes), values.decode(manifest["attrs"]))
-
-
-def _load_index(
-    name: Hashable, dim: Hashable, content: dict[str, Any], arrays: Mapping[str, StoredArray]
-) -> PandasIndex:
-    column = load_column(content, lambda path: arrays[path].load())
-    index: Any = column
-    if "index_dtype" in content:
-        index = pd.Index(column, dtype=restore_string_dtype(content["index_dtype"]))
-    elif not isinstance(column, np.ndarray) or column.dtype == object:
-        index = as_index(column)
-    return PandasIndex(index, dim, coord_dtype=column.dtype).rename({dim: name}, {})
-
-
-def _load_multiindex(
-    dim: Hashable, levels: dict[Hashable, dict[str, Any]], arrays: Mapping[str, StoredArray]
-) -> PandasMultiIndex:
-    def load(part: str) -> list[Any]:
-        return [load_column(one[part], lambda path: arrays[path].load()) for one in levels.values()]
-
-    labels = [as_index(column) for column in load("labels")]
-    index = pd.MultiIndex(labels, load("codes"), names=list(levels), verify_integrity=False)
-    dtypes = {
-        name: own.dtype if level["dtype"] is None else values.decode(level["dtype"])
-        for (name, level), own in zip(levels.items(), labels, strict=True)
-    }
-    return PandasMultiIndex(index, dim, level_coords_dtype=dtypes)
+    data = {name: variables[name] for name, entry in described.items() if entry["role"] == "data"}
+    coords = {name: variables[name] for name in described if name not in data}
+    return xr.Dataset(data, xr.Coordinates(coords, indexes), values.decode(manifest["attrs"]))

@@ -1,169 +1,161 @@
-"""The few file operations a store needs, on a local disk and through fsspec."""
-
-from __future__ import annotations
+"""The few file operations that a store needs, through fsspec. None treats a name as a pattern."""
 
 import contextlib
 import os
 import re
 import shutil
-import uuid
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+from dask_hclust.store.blocks import run_in_threads
 
 StoreLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
-TEMPORARY_FILE = re.compile(r"\.dask_hclust-[0-9a-f]{32}\.tmp")
-_PROTOCOL_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
+_PROTOCOL_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs", "ssh": "sftp"}
+_ONE_AT_A_TIME = threading.RLock()
 
 
-class Location(ABC):
-    """A directory, or a prefix on an object store. Keys are relative and use `/`."""
+class Location:
+    """A path or a URL. Keys are relative to it and use `/`; the empty key is the place itself."""
 
-    url: str
+    def __init__(self, address: str, options: StorageOptions = None) -> None:
+        self.address, self.options = address, dict(options or {})
+        self.url = without_password(address)  # for messages
+        self.is_local = "://" not in address
 
-    @abstractmethod
-    def names(self) -> list[str] | None:
-        """What lies directly inside; None if the location does not exist."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Location, (self.address, self.options)  # a worker makes its own connection
 
-    @abstractmethod
-    def keys_under(self, name: str) -> set[str]:
-        """The keys of all files below a directory."""
-
-    @abstractmethod
-    def read(self, key: str) -> bytes: ...
-
-    @abstractmethod
-    def write(self, key: str, data: bytes, *, flush: bool) -> None:
-        """Write a file; with `flush`, return only once it is on the disk."""
-
-    @abstractmethod
-    def write_atomically(self, key: str, data: bytes) -> None:
-        """Write a file that appears whole or not at all."""
-
-    @abstractmethod
-    def remove(self, name: str) -> None:
-        """Remove a file or a tree, if it is still there."""
-
-    @abstractmethod
-    def check_writable(self) -> None:
-        """Raise if it is plain, without writing, that a write would fail."""
-
-
-class LocalDirectory(Location):
-    def __init__(self, path: str) -> None:
-        self.url = path
-        self._root = Path(path)
-
-    def names(self) -> list[str] | None:
-        try:
-            return os.listdir(self._root)
-        except FileNotFoundError:
-            return None
-
-    def keys_under(self, name: str) -> set[str]:
-        return {
-            Path(directory, file).relative_to(self._root).as_posix()
-            for directory, _, files in os.walk(self._root / name)
-            for file in files
-        }
-
-    def read(self, key: str) -> bytes:
-        return (self._root / key).read_bytes()
-
-    def write(self, key: str, data: bytes, *, flush: bool) -> None:
-        path = self._root / key
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            file.write(data)
-            if flush:
-                file.flush()
-                os.fsync(file.fileno())
-
-    def write_atomically(self, key: str, data: bytes) -> None:
-        temporary = f".dask_hclust-{uuid.uuid4().hex}.tmp"
-        try:
-            self.write(temporary, data, flush=True)
-            os.replace(self._root / temporary, self._root / key)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                self.remove(temporary)
-            raise
-
-    def remove(self, name: str) -> None:
-        path = self._root / name
-        # Another writer may be removing the same tree.
-        with contextlib.suppress(FileNotFoundError):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-
-    def check_writable(self) -> None:
-        nearest = next(path for path in (self._root, *self._root.parents) if path.exists())
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise PermissionError(
-                f"Cannot save to {self.url}: {nearest} is not writable. Choose another store."
-            )
-
-
-class RemotePrefix(Location):
-    def __init__(self, url: str, options: StorageOptions) -> None:
+    @cached_property
+    def _connection(self) -> tuple[Any, str]:
         import fsspec
 
-        self.url = url
-        # A cached listing would hide what other processes have written.
-        self._fs, root = fsspec.url_to_fs(url, **{**(options or {}), "use_listings_cache": False})
-        self._root = root.rstrip("/")
+        if self.is_local:
+            return fsspec.filesystem("file"), Path(self.address).as_posix()
+        # A cached listing would hide what other processes have written. The file systems with a
+        # single channel hand unknown options to their client, so `using` clears theirs instead.
+        is_async = fsspec.get_filesystem_class(self.address.partition("://")[0]).async_impl
+        uncached = {"use_listings_cache": False} if is_async else {}
+        fs, root = fsspec.url_to_fs(self.address, **self.options | uncached)
+        return fs, root.rstrip("/")
 
-    def names(self) -> list[str] | None:
-        try:
-            entries = self._fs.ls(self._root, detail=True)
-        except FileNotFoundError:
-            return None
-        if any(entry["name"] == self._root and entry["type"] == "file" for entry in entries):
-            raise NotADirectoryError(self.url)
-        paths = (entry["name"].rstrip("/") for entry in entries)
-        return [path.rpartition("/")[2] for path in paths if path != self._root]
+    def path(self, key: str) -> str:
+        return f"{self._connection[1]}/{key}".rstrip("/")
 
-    def keys_under(self, name: str) -> set[str]:
-        return {path[len(self._root) + 1 :] for path in self._fs.find(f"{self._root}/{name}")}
+    @contextlib.contextmanager
+    def using(self) -> Iterator[Any]:
+        """The file system. One with a single channel, such as SFTP, serves a thread at a time."""
+        fs = self._connection[0]
+        if self.is_local or fs.async_impl:
+            yield fs
+            return
+        with _ONE_AT_A_TIME:
+            fs.invalidate_cache()
+            yield fs
+
+    @property
+    def can_rename(self) -> bool:
+        """False on an object store, where fsspec's own `mv` copies and deletes."""
+        from fsspec import AbstractFileSystem
+
+        fs = self._connection[0]
+        return not fs.async_impl and type(fs).mv is not AbstractFileSystem.mv
+
+    def is_file(self, key: str = "") -> bool:
+        with self.using() as fs:
+            return fs.isfile(self.path(key))
+
+    def names(self, key: str = "") -> list[str] | None:
+        """What lies directly inside a folder; None if there is none."""
+        path = self.path(key)
+        with contextlib.suppress(FileNotFoundError), self.using() as fs:
+            if self.is_local:
+                return os.listdir(path)
+            found = (name.rstrip("/") for name in fs.ls(path, detail=False))
+            return [name.rpartition("/")[2] for name in found if name != path]
+        return None
+
+    def keys_under(self, key: str = "", *, folders: bool = False) -> set[str]:
+        with self.using() as fs:
+            found = fs.find(self.path(key), withdirs=folders)
+        return {path[len(self.path("")) + 1 :] for path in found}
 
     def read(self, key: str) -> bytes:
-        return self._fs.cat_file(f"{self._root}/{key}")
+        with self.using() as fs:
+            return fs.cat_file(self.path(key))
 
-    def write(self, key: str, data: bytes, *, flush: bool) -> None:
-        del flush  # An object is durable once its upload returns.
-        self.write_atomically(key, data)
+    def make_folder(self, key: str) -> None:
+        if self.can_rename:  # an object store has no folders
+            with self.using() as fs, contextlib.suppress(FileExistsError):
+                fs.makedirs(self.path(key), exist_ok=True)
+
+    def write(self, key: str, data: bytes, *, flush: bool = False) -> None:
+        """Write a file in a folder that exists; with `flush`, wait until it is on the disk."""
+        with self.using() as fs:
+            fs.pipe_file(self.path(key), data)
+        if flush and self.is_local:
+            flush_file(self.path(key))
 
     def write_atomically(self, key: str, data: bytes) -> None:
-        path = f"{self._root}/{key}"
-        try:
-            self._fs.pipe_file(path, data)
-        except FileNotFoundError:
-            # Object stores have no directories to make, but other file systems do.
-            if self._bucket() is not None:
-                raise
-            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-            self._fs.pipe_file(path, data)
+        """Write a file that appears whole or not at all, as any upload of an object does."""
+        self.write(f"{key}.tmp" if self.can_rename else key, data, flush=True)
+        if self.can_rename:
+            self.transfer(f"{key}.tmp", key)
 
-    def remove(self, name: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            self._fs.rm(f"{self._root}/{name}", recursive=True)
+    def transfer(self, key: str, target: str) -> None:
+        """Rename a file or a folder, or on an object store copy it."""
+        if not self.can_rename:
+            keys = self.keys_under(key) or {key}  # so that a source that is gone raises
+            copy = self._connection[0].cp_file
+            ends = ((self.path(old), self.path(target + old[len(key) :])) for old in keys)
+            run_in_threads(partial(copy, *pair) for pair in ends)
+            return
+        with self.using() as fs:
+            (os.replace if self.is_local else fs.mv)(self.path(key), self.path(target))
+
+    def remove(self, key: str) -> None:
+        """Remove a file or a tree, which another writer may be removing too."""
+        path = self.path(key)
+        if self.is_local:
+            with contextlib.suppress(FileNotFoundError):
+                is_tree = os.path.isdir(path) and not os.path.islink(path)
+                shutil.rmtree(path) if is_tree else os.unlink(path)
+        elif self.can_rename:
+            for inner in sorted(self.keys_under(key, folders=True) | {key}, reverse=True):
+                self._remove_one(inner)
+        else:
+            run_in_threads(partial(self._remove_one, inner) for inner in self.keys_under(key))
+
+    def _remove_one(self, key: str) -> None:
+        with contextlib.suppress(FileNotFoundError), self.using() as fs:
+            is_folder = self.can_rename and fs.info(self.path(key))["type"] == "directory"
+            (fs.rmdir if is_folder else fs.rm_file)(self.path(key))
 
     def check_writable(self) -> None:
-        bucket = self._bucket()
-        if bucket is not None and not self.names() and not self._fs.exists(bucket):
-            raise FileNotFoundError(
-                f"Cannot save to {self.url}: the bucket {bucket!r} was not found. "
-                "Create it, or check fsspec's credentials and endpoint."
-            )
+        """Raise if it is plain, without writing, that a write would fail."""
+        if self.is_local:
+            path = Path(self.address)
+            nearest = next(folder for folder in (path, *path.parents) if folder.is_dir())
+            if not os.access(nearest, os.W_OK | os.X_OK):
+                raise PermissionError(
+                    f"Cannot save to {self.url}: {nearest} is not writable. Choose another store."
+                )
+        elif _canonical(self.address).startswith(("s3://", "gs://")):
+            bucket = self.path("").partition("/")[0]
+            if not self.names() and not self._connection[0].exists(bucket):
+                raise FileNotFoundError(
+                    f"Cannot save to {self.url}: the bucket {bucket!r} was not found. "
+                    "Create it, or check the credentials and the endpoint."
+                )
 
-    def _bucket(self) -> str | None:
-        in_bucket = _canonical(self.url).startswith(("s3://", "gs://"))
-        return self._root.partition("/")[0] if in_bucket else None
+
+def flush_file(path: str) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
 
 
 def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location:
@@ -174,21 +166,23 @@ def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location
     text = str(store) if "://" in str(store) else os.fsdecode(store)
     if not text:
         raise ValueError("store is an empty string. Give a path or an fsspec URL.")
-    if "://" in text and "::" in text:
+    if "://" in text and "::" in (shown := without_password(text)):
         raise ValueError(
-            f"store={text!r} is a chained URL, whose cache or archive could hide a failed save. "
+            f"store={shown!r} is a chained URL, whose cache or archive could hide a failed save. "
             "Give the plain path or URL."
         )
     canonical = _canonical(text)
-    if "://" in canonical:
-        return RemotePrefix(text.rstrip("/"), storage_options)
-    return LocalDirectory(canonical)
+    return Location(text.rstrip("/") if "://" in canonical else canonical, storage_options)
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"(://[^/:]*):[^/]*@", r"\1@", text)
 
 
 def overlaps(location: Location, source: str) -> bool:
     """Whether the location is, contains or lies inside the path or URL `source`."""
     # The last link of a chained URL is where the bytes are.
-    innermost = source.rpartition("::")[2] if "://" in source else source
+    innermost = without_password(source).rpartition("::")[2] if "://" in source else source
     ours, theirs = (
         _canonical(text).replace(os.sep, "/").rstrip("/") + "/"
         for text in (location.url, innermost)

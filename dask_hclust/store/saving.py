@@ -1,17 +1,26 @@
-"""Saving and opening a result."""
+"""Saving and opening a result. Zarr and h5py are slow to import, so they are loaded on use."""
 
-from __future__ import annotations
-
+import contextlib
+import os
+import tempfile
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from dask_hclust.store import catalog
-from dask_hclust.store.catalog import RESULT
+import xarray as xr
+
+from dask_hclust.store import catalog, datasets, errors
+from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, RESULT
 from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import Location, StorageOptions, StoreLike, locate, overlaps
+from dask_hclust.store.location import (
+    Location,
+    StorageOptions,
+    StoreLike,
+    flush_file,
+    locate,
+    overlaps,
+    without_password,
+)
 
-if TYPE_CHECKING:
-    import xarray as xr
+_WORKSPACE_SUFFIX = ".partial"
 
 
 def check_target(
@@ -23,26 +32,51 @@ def check_target(
 ) -> str:
     """Raise unless a result may be saved to `store`; return its absolute path or URL.
 
-    `source` is the path or URL of the input, if it has one. Nothing is written.
+    `source` is where the input lies, if anywhere. Nothing is written. The URL keeps its password.
     """
     location = locate(store, storage_options)
+    workspace = workspace_of(location)
     for place in [source] if isinstance(source, str) else source or ():
-        if overlaps(location, place):
+        if overlaps(location, place) or overlaps(workspace, place):
             raise ValueError(
-                f"The store {location.url} is, contains or lies inside the input {place}. "
-                "Save the result somewhere else."
+                f"The store {location.url} is, contains or lies inside the input "
+                f"{without_password(place)}. Save the result somewhere else."
             )
     _check_replaceable(location, overwrite)
-    location.check_writable()
-    return location.url
+    workspace.check_writable()
+    return location.address
 
 
-def _check_replaceable(location: Location, overwrite: bool) -> None:
-    if catalog.current_generation(catalog.list_store(location), RESULT) and not overwrite:
+def workspace_of(location: Location) -> Location:
+    """Where unfinished work is kept: in a Zarr store itself, and beside a NetCDF file."""
+    if not _is_netcdf(location):
+        return location
+    return Location(location.address + _WORKSPACE_SUFFIX, location.options)
+
+
+def _is_netcdf(location: Location) -> bool:
+    """Version 0.1 wrote a folder under any name, and such a store stays one."""
+    with contextlib.suppress(NotADirectoryError):
+        is_named_so = location.url.lower().endswith(".nc")
+        return is_named_so and (location.is_file() or location.names() is None)
+    return False
+
+
+def _check_replaceable(location: Location, overwrite: bool) -> bool:
+    """Whether there is a result to replace."""
+    catalog.check_ours(workspace := workspace_of(location))
+    if workspace is location:
+        is_taken = catalog.current(location) is not None
+    else:
+        from dask_hclust.store import netcdf
+
+        is_taken = location.is_file() and bool(netcdf.read_manifest(location))
+    if is_taken and not overwrite:
         raise FileExistsError(
             f"{location.url} already holds a result. "
             "Pass overwrite=True to replace it, or choose another store."
         )
+    return is_taken
 
 
 def save_result(
@@ -54,77 +88,103 @@ def save_result(
     storage_options: StorageOptions = None,
 ) -> None:
     """Save a result. Whatever goes wrong, the store holds the earlier result whole, or this one."""
-    from dask_hclust.store.datasets import write_dataset
-    from dask_hclust.store.group import GroupWriter
-
     check_target(store, overwrite=overwrite, source=source, storage_options=storage_options)
     location = locate(store, storage_options)
+    if "format_version" in dataset.attrs:
+        dataset = dataset.assign_attrs(format_version=FORMAT_VERSION)
+    save = _save_netcdf if _is_netcdf(location) else _save_zarr
+    save(location, datasets.flatten(dataset), overwrite)
+
+
+def _save_zarr(location: Location, plain: datasets.Plain, overwrite: bool) -> None:
+    from dask_hclust.store import zarr_store
+
+    zarr_store.check_names_free(location, plain)
     # Waiting for the disk is worth its time only when an earlier result is about to be removed.
-    replacing = catalog.current_generation(location.names(), RESULT) is not None
+    is_replacing = catalog.current(location) is not None
     with catalog.new_generation(location, RESULT) as generation:
+        # Another writer may finish meanwhile, and then it removes this generation.
         try:
-            manifest = write_dataset(GroupWriter(location, generation, flush=replacing), dataset)
-        except OSError as error:
-            if catalog.is_superseded(location, generation):
-                raise _overtaken(location) from error
-            error.add_note(f"Nothing was saved to {location.url}; any earlier result is unchanged.")
+            manifest = zarr_store.write_group(location, generation, plain, flush=is_replacing)
+        except FileNotFoundError:
+            _check_replaceable(location, overwrite)
             raise
-        _check_replaceable(location, overwrite)  # Another writer may have finished meanwhile.
-        if not catalog.commit(location, generation, manifest):
-            raise _overtaken(location)
-    catalog.remove_checkpoints(location)
+        _check_replaceable(location, overwrite)
+        catalog.require_current(location, generation)
+        catalog.commit(location, generation, manifest)
+    zarr_store.publish(location, generation, list(plain.arrays))
+    catalog.remove(location, catalog.checkpoints(location))
 
 
-def _overtaken(location: Location) -> StoreError:
-    return StoreError(
-        f"Another save to {location.url} ran at the same time, and the store holds its result. "
-        "Save again, or give each writer its own store."
-    )
+def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> None:
+    from dask_hclust.store import netcdf
+
+    workspace = workspace_of(location)
+    try:
+        with (
+            catalog.new_generation(workspace, RESULT) as generation,
+            tempfile.TemporaryDirectory(
+                dir=workspace.path(generation.folder) if location.is_local else None
+            ) as scratch,
+        ):
+            netcdf.write_file(draft := os.path.join(scratch, "result.nc"), plain)
+            if workspace.can_rename and workspace.names(generation.folder) is None:
+                raise errors.overtaken(location)  # which has removed the drafts before its own
+            if location.can_rename and not location.is_local:  # an upload is not atomic there
+                with location.using() as fs:
+                    fs.put_file(draft, draft := workspace.path(f"{generation.folder}/result.nc"))
+            if _check_replaceable(location, overwrite) and location.is_local:
+                flush_file(draft)
+            with location.using() as fs:
+                move = fs.mv if location.can_rename else fs.put_file
+                (os.replace if location.is_local else move)(draft, location.path(""))
+        outdated = [*catalog.older_than(workspace, generation), generation]
+        catalog.remove(workspace, outdated + catalog.checkpoints(workspace))
+    finally:
+        with contextlib.suppress(OSError), workspace.using() as fs:  # unless they are in use
+            for key in (CATALOG, "") if workspace.can_rename else ():
+                fs.rmdir(workspace.path(key))
 
 
 def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open a saved result lazily, as a Dask-backed `xarray.Dataset`.
 
-    `store` is a path or an fsspec URL. Raises `FileNotFoundError` if nothing is there, and
-    `StoreError` if the store is unfinished, damaged, of a newer format or not a result. Each
-    chunk is checked again when it is read.
+    `store` is the path or fsspec URL of a Zarr store, a NetCDF file, or a copy that `to_zarr` made.
+    `storage_options` go to the URL's file system, as in pandas and Dask. Raises
+    `FileNotFoundError` if nothing is there, and `StoreError` if the store is unfinished, damaged,
+    of a newer format or not a result. Each chunk is checked again when it is read.
     """
     location = locate(store, storage_options)
-    while True:
-        generation = _generation_to_open(location)
+    if location.is_file():
+        from dask_hclust.store import netcdf
+
+        return netcdf.open_dataset(location)
+    from dask_hclust.store import format_1, zarr_store
+
+    try:
+        names = catalog.check_ours(location)
+    except errors.ForeignStoreError:
+        if (copy := zarr_store.open_copy(location)) is None:
+            raise
+        return copy
+    while (generation := catalog.current(location)) is not None:
         try:
-            return _open_generation(location, generation)
+            manifest = catalog.read_manifest(location, generation)
+            if manifest["format_version"] == 1:
+                return format_1.open_dataset(location, generation, manifest)
+            arrays = zarr_store.open_arrays(location, generation, manifest)
+            return datasets.restore(manifest, arrays)
         except (FileNotFoundError, StoreError):
             if not catalog.is_superseded(location, generation):
                 raise
-
-
-def _generation_to_open(location: Location) -> str:
-    names = catalog.list_store(location)
-    if not names:
-        raise FileNotFoundError(
-            f"There is no result at {location.url}: it "
-            f"{'does not exist' if names is None else 'is empty'}. Check the path."
-        )
-    generation = catalog.current_generation(names, RESULT)
-    if generation is None:
+    if names and catalog.read_root(location).get("consolidated_metadata"):
+        raise errors.damaged(location, "manifest", "lost")
+    if names or workspace_of(location).names():
         raise StoreError(
             f"The store {location.url} is unfinished: the job that writes it is still running, or "
             "was stopped. Wait for it, or run it again with the same store."
         )
-    return generation
-
-
-def _open_generation(location: Location, generation: str) -> xr.Dataset:
-    from dask_hclust.store.datasets import read_dataset
-    from dask_hclust.store.group import StoredArray
-
-    manifest = catalog.read_manifest(location, generation)
-    present = location.keys_under(generation)
-    arrays = {
-        path: StoredArray(location, generation, path, entry)
-        for path, entry in manifest["arrays"].items()
-    }
-    for array in arrays.values():
-        array.check_present(present)
-    return read_dataset(manifest, arrays)
+    raise FileNotFoundError(
+        f"There is no result at {location.url}: it "
+        f"{'does not exist' if names is None else 'is empty'}. Check the path."
+    )

@@ -6,6 +6,7 @@ is an object `{"type": ..., "value": ...}`.
 
 from __future__ import annotations
 
+import contextlib
 import datetime as dt
 import decimal
 import math
@@ -31,7 +32,7 @@ def encode(value: Any) -> Any:
     for name, (kind, simplify, _) in _TYPES.items():
         if isinstance(value, kind):
             return {"type": name, "value": encode(simplify(value))}
-    if type(value).__module__.startswith("cftime"):
+    if is_cftime(value):
         fields = [*value.timetuple()[:6], value.microsecond]
         return {"type": "cftime", "value": [type(value).__name__, fields, value.calendar]}
     # Failing the save would cost a whole fit for the sake of a label.
@@ -49,6 +50,10 @@ def decode(document: Any) -> Any:
         return document
     restore = _restore_cftime if document["type"] == "cftime" else _TYPES[document["type"]][2]
     return restore(decode(document["value"]))
+
+
+def is_cftime(value: Any) -> bool:
+    return type(value).__module__.startswith("cftime")
 
 
 def describe_dtype(dtype: np.dtype) -> Any:
@@ -123,6 +128,29 @@ def _restore_cftime(parts: list[Any]) -> Any:
     return cftime.datetime(year, month, day, hour, minute, second, micro, calendar=calendar)
 
 
+def _name_dtype(dtype: Any) -> str:
+    # pandas reads "string[pyarrow]" as its own StringDtype.
+    name = "utf8[pyarrow]" if str(dtype) == "string[pyarrow]" else str(dtype)
+    with contextlib.suppress(TypeError, NotImplementedError):
+        if pd.api.types.pandas_dtype(name) == dtype:
+            return name
+    warn(f"pandas cannot rebuild the dtype {dtype} from its name, so it is saved as object.")
+    return "object"
+
+
+def string_dtype(description: dict[str, Any]) -> pd.StringDtype:
+    options = {"na_value": np.nan} if description["nan"] else {}
+    try:
+        return pd.StringDtype(description["storage"], **options)
+    except ImportError:  # Saved with pyarrow, opened without: the strings are the same.
+        return pd.StringDtype("python", **options)
+
+
+def as_index(column: Any, dtype: Any = None) -> pd.Index:
+    """An Index of exactly this dtype: pandas would infer another from objects."""
+    return pd.Index(column, dtype=dtype or column.dtype, tupleize_cols=False)
+
+
 # name: (type, to a simpler value, back from it). A subclass comes before its base.
 _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "ndarray": (np.ndarray, _simplify_array, _restore_array),
@@ -159,4 +187,17 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "Decimal": (decimal.Decimal, str, decimal.Decimal),
     "UUID": (uuid.UUID, str, uuid.UUID),
     "Path": (pathlib.PurePath, str, pathlib.Path),
+    "Index": (pd.Index, lambda i: [np.asarray(i, object), i.dtype], lambda p: as_index(*p)),
+    "CategoricalDtype": (
+        pd.CategoricalDtype,
+        lambda dtype: [dtype.categories, bool(dtype.ordered)],
+        lambda parts: pd.CategoricalDtype(*parts),
+    ),
+    "ZonedDtype": (pd.DatetimeTZDtype, lambda d: [d.unit, d.tz], lambda p: pd.DatetimeTZDtype(*p)),
+    "StringDtype": (
+        pd.StringDtype,
+        lambda dtype: {"storage": dtype.storage, "nan": dtype.na_value is not pd.NA},
+        string_dtype,
+    ),
+    "ExtensionDtype": (pd.api.extensions.ExtensionDtype, _name_dtype, pd.api.types.pandas_dtype),
 }

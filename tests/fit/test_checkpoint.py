@@ -2,20 +2,21 @@
 
 import errno
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.store import blocks, open_result, save_result
-from dask_hclust.store.location import LocalDirectory
+from dask_hclust.store import datasets, open_result, save_result
+from dask_hclust.store.location import Location
 
 KEY = {"input": "abc", "min_samples": 5, "shape": (40, 3), "limit": float("nan")}
 
 
 @pytest.fixture
 def tree(monkeypatch):
-    monkeypatch.setattr(blocks, "CHUNK_ELEMENTS", 16)
+    monkeypatch.setattr(datasets, "CHUNK_ELEMENTS", 16)
     rng = np.random.default_rng(0)
     return {
         "edges": rng.integers(0, 40, (39, 2), dtype=np.int32),
@@ -46,10 +47,24 @@ def test_stages_are_kept_apart_until_cleared(tmp_path, tree):
     assert_holds(resumed.load("core_distances"), {"core": np.ones(3)})
     assert Checkpoint(tmp_path / "out", KEY | {"min_samples": 6}).load("tree") is None
     resumed.clear()
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["zarr.json"]
+    assert [path.name for path in (tmp_path / "out").rglob("*")] == ["_dask_hclust"]
 
 
-@pytest.mark.parametrize("file", ["checkpoint-*.json", "checkpoint-*/weights/c.1"])
+@pytest.mark.parametrize("name", ["out", "out.nc"])
+def test_dask_arrays_come_back_in_their_chunks(tmp_path, tree, name):
+    lazy = tree | {"edges": da.from_array(tree["edges"], ((5, 0, 30, 4), 2))}
+    checkpoint = Checkpoint(tmp_path / name, KEY)
+    checkpoint.save("tree", lazy)
+    checkpoint.save("other", {"count": da.ones(4).sum()})
+    assert_holds(checkpoint.load("tree"), tree)
+    loaded = checkpoint.load("tree", lazy=True)
+    assert loaded["edges"].chunks == lazy["edges"].chunks
+    assert_holds({key: np.array(array) for key, array in loaded.items()}, tree)
+    checkpoint.discard("tree")
+    assert (checkpoint.load("tree"), checkpoint.load("other")) == (None, {"count": 4})
+
+
+@pytest.mark.parametrize("file", ["*/checkpoint-*.json", "*/checkpoint-*/weights/c.1"])
 @pytest.mark.parametrize("lost", [False, True])
 def test_a_damaged_stage_is_not_resumed(tmp_path, tree, file, lost):
     checkpoint = Checkpoint(tmp_path, KEY)
@@ -59,6 +74,7 @@ def test_a_damaged_stage_is_not_resumed(tmp_path, tree, file, lost):
     if lost:
         path.unlink()
     assert checkpoint.load("tree") is None
+    assert checkpoint.load("tree", lazy=True) is None
 
 
 def test_a_failed_save_keeps_the_stage(tmp_path, tree, monkeypatch):
@@ -67,7 +83,7 @@ def test_a_failed_save_keeps_the_stage(tmp_path, tree, monkeypatch):
 
     checkpoint = Checkpoint(tmp_path, KEY)
     checkpoint.save("tree", tree)
-    monkeypatch.setattr(LocalDirectory, "write_atomically", full)
+    monkeypatch.setattr(Location, "write_atomically", full)
     with pytest.raises(OSError, match="No space"):
         checkpoint.save("tree", {"edges": np.ones(3)})
     assert_holds(checkpoint.load("tree"), tree)

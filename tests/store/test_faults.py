@@ -1,8 +1,8 @@
 """A kill, a full disk, Ctrl-C or a second writer leaves one result whole, the old or the new."""
 
+import contextlib
 import errno
 import itertools
-import os
 import shutil
 import signal
 import subprocess
@@ -19,45 +19,25 @@ import zarr
 
 import dask_hclust as dh
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.store import StoreError, blocks, check_target, open_result, save_result
-from dask_hclust.store.location import LocalDirectory, RemotePrefix
+from dask_hclust.store import StoreError, check_target, open_result, save_result
+from dask_hclust.store.location import Location, locate
 from tests.shapes import assert_same_result, make
+from tests.store.sftp_server import PASSWORD
 
 
-@pytest.fixture(autouse=True)
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(blocks, "CHUNK_ELEMENTS", 50)
-
-
-@pytest.fixture(scope="module")
-def s3_bucket(tmp_path_factory):
-    pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    options = {
-        "key": "dummy",
-        "secret": "dummy",
-        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "client_kwargs": {"region_name": "us-east-1"},
-        "config_kwargs": {"proxies": {}},
-    }
-    nothing = str(tmp_path_factory.mktemp("aws") / "absent")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_CONFIG_FILE", nothing)
-        patch.setenv("AWS_SHARED_CREDENTIALS_FILE", nothing)
-        patch.delenv("AWS_PROFILE", raising=False)
-        patch.setitem(fsspec.config.conf, "s3", options)
-        fsspec.filesystem("s3").call_s3("create_bucket", Bucket="results")
-        yield "s3://results"
-    server.stop()
-
-
-@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.fixture(
+    params=[
+        "disk",
+        "memory",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("s3", "sftp")),
+    ]
+)
 def store(request, tmp_path):
+    """Its name would be a pattern to fsspec."""
     if request.param == "disk":
-        return str(tmp_path / "out")
-    return f"{request.getfixturevalue('s3_bucket')}/{tmp_path.name}/out"
+        return str(tmp_path / "out[1]")
+    fixture = {"s3": "s3_bucket", "sftp": "sftp_url"}.get(request.param)
+    return f"{request.getfixturevalue(fixture) if fixture else 'memory:/'}/{tmp_path.name}/out[1]"
 
 
 @pytest.mark.slow
@@ -70,7 +50,9 @@ def test_a_fit_from_an_object_store_to_an_object_store(s3_bucket):
 
 def numbered(number, rows=100):
     labels = np.arange(rows, dtype=np.int32) * number
-    return xr.Dataset({"labels": ("point", labels)}, attrs={"number": number})
+    return xr.Dataset(
+        {"labels": ("point", labels), f"only_{number}": number}, attrs={"number": number}
+    )
 
 
 def number_in(store):
@@ -80,60 +62,128 @@ def number_in(store):
     return result.attrs["number"]
 
 
-def names_in(store):
-    fs, path = fsspec.url_to_fs(store, use_listings_cache=False)
-    return sorted(name.rpartition("/")[2] for name in fs.ls(path, detail=False))
+def number_for_xarray(store):
+    """The same for a reader that checks nothing; None if it finds nothing."""
+    files = {key: locate(store).read(key) for key in locate(store).keys_under()}
+    if "zarr.json" not in files:
+        return None
+    buffer = zarr.core.buffer.default_buffer_prototype().buffer
+    copy = zarr.storage.MemoryStore({key: buffer.from_bytes(data) for key, data in files.items()})
+    plain = xr.open_zarr(copy).compute()
+    xr.testing.assert_equal(plain, numbered(plain.attrs["number"]))
+    return plain.attrs["number"]
 
 
-def fill_disk_at(patch, store, failing_write):
-    """From that write on, each one fails; on a disk, after putting down half of its bytes."""
-    on_s3 = store.startswith("s3://")
-    owner, method = (RemotePrefix, "write_atomically") if on_s3 else (LocalDirectory, "write")
-    write, count = getattr(owner, method), itertools.count()
+def assert_holds_only(store, number):
+    assert number_in(store) == number_for_xarray(store) == number
+    tops = {key.partition("/")[0] for key in locate(store).keys_under()}
+    assert tops == {"_dask_hclust", "labels", f"only_{number}", "zarr.json"}
+    assert len(locate(store).keys_under("_dask_hclust")) == 2
 
-    def write_until_full(self, key, data, **options):
-        if next(count) < failing_write:
-            return write(self, key, data, **options)
-        if not on_s3:
-            write(self, key, data[: len(data) // 2], **options)
-        raise OSError(errno.ENOSPC, "No space left on device")
 
-    patch.setattr(owner, method, write_until_full)
+def outcome_in(store):
+    try:
+        return number_in(store)
+    except OSError as error:
+        return None if "no result" in str(error) or "unfinished" in str(error) else error
+
+
+class Killed(BaseException):
+    """Nothing cleans up after it."""
+
+
+def fail_from(patch, moment, error):
+    """From that change on, each one fails; on a disk, a write puts down half of its bytes first."""
+    count = itertools.count()
+
+    def failing(change):
+        def attempt(self, key, *more, **options):
+            if next(count) < moment:
+                return change(self, key, *more, **options)
+            if change.__name__ == "write" and self.can_rename:
+                change(self, key, more[0][: len(more[0]) // 2])
+            raise error
+
+        return attempt
+
+    changes = ["write", "transfer", "remove"] if isinstance(error, Killed) else ["write"]
+    for name in changes:
+        patch.setattr(Location, name, failing(getattr(Location, name)))
 
 
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_full_disk_at_each_write(store, earlier):
     if earlier:
         save_result(numbered(1), store)
-        before = names_in(store)
-    for failing_write in range(5):  # Group, array, two chunks, manifest.
+    full = OSError(errno.ENOSPC, "No space left on device")
+    for moment in range(7):  # The group, two arrays, three chunks, the manifest.
         with pytest.MonkeyPatch.context() as patch:
-            fill_disk_at(patch, store, failing_write)
+            fail_from(patch, moment, full)
             with pytest.raises(OSError, match="No space left"):
                 save_result(numbered(2), store, overwrite=earlier)
-        if earlier:
-            assert (number_in(store), names_in(store)) == (1, before)
-        else:
-            with pytest.raises(OSError, match=r"no result|unfinished"):
-                open_result(store)
+        assert outcome_in(store) == (1 if earlier else None)
+    if earlier:
+        assert_holds_only(store, 1)
     with pytest.MonkeyPatch.context() as patch:
-        fill_disk_at(patch, store, 5)
-        save_result(numbered(2), store, overwrite=earlier)
-    assert number_in(store) == 2
+        fail_from(patch, 7, full)
+        with pytest.warns(UserWarning, match="only open_result finds it"):
+            save_result(numbered(2), store, overwrite=earlier)
+    assert (number_in(store), number_for_xarray(store)) == (2, None)
+
+
+def test_an_overwrite_that_stops_at_each_change(store):
+    """Each attempt also mends what the last one left."""
+    outcomes = []
+    for moment in itertools.count(5):
+        for _ in range(2):  # the first keeps a spare copy on an object store
+            save_result(numbered(1), store, overwrite=True)
+        assert_holds_only(store, 1)
+        with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
+            fail_from(patch, moment, Killed())
+            save_result(numbered(2), store, overwrite=True)
+            break
+        outcomes.append((number_in(store), number_for_xarray(store)))
+    assert [key for key, _ in itertools.groupby(outcomes)] == [(1, 1), (2, 1), (2, None), (2, 2)]
+    assert_holds_only(store, 2)
+
+
+@pytest.mark.parametrize("store", ["disk", "memory"], indirect=True)
+def test_a_writer_that_stalls_at_each_change_spoils_no_later_result(store, monkeypatch):
+    count, moment = itertools.count(), -1
+
+    def stalling(change):
+        def attempt(*arguments):
+            if next(count) == moment:
+                save_result(numbered(3), store, overwrite=True)
+            return change(*arguments)
+
+        return attempt
+
+    for name in ("transfer", "remove"):
+        monkeypatch.setattr(Location, name, stalling(getattr(Location, name)))
+    for stall in range(10):
+        moment = -1
+        save_result(numbered(1), store, overwrite=True)
+        count, moment = itertools.count(), stall
+        try:
+            save_result(numbered(2), store, overwrite=True)
+        except StoreError as error:
+            assert "at the same time" in str(error)  # noqa: PT017
+        assert number_in(store) == 3
+        if locate(store).can_rename:
+            assert number_for_xarray(store) == 3
 
 
 # One interpreter forks a writer for each moment, which kills itself at that file operation.
 KILLER = """
 import itertools, os, shutil, signal, sys
 import numpy as np, xarray as xr
-from dask_hclust.store import blocks
-from dask_hclust.store import datasets
-from dask_hclust.store import save_result
+from dask_hclust.store import datasets, save_result
 
-blocks.CHUNK_ELEMENTS = 50
+datasets.CHUNK_ELEMENTS = 50
 base, earlier = sys.argv[1:]
 labels = np.arange(100, dtype=np.int32) * 2
-result = xr.Dataset({"labels": ("point", labels)}, attrs={"number": 2})
+result = xr.Dataset({"labels": ("point", labels), "only_2": 2}, attrs={"number": 2})
 save_result(result, f"{base}-warm-up")
 for moment in itertools.count():
     store = f"{base}/{moment}"
@@ -141,9 +191,9 @@ for moment in itertools.count():
         shutil.copytree(earlier, store)
     if (child := os.fork()) == 0:
         count = itertools.count()
-        def die(event, _):
-            changes = ("open", "os.mkdir", "os.rename", "os.remove", "os.rmdir", "os.listdir")
-            if event in changes and next(count) == moment:
+        def die(event, details):
+            changes = event in ("os.mkdir", "os.rename", "os.remove", "os.rmdir")
+            if (changes or (event == "open" and "w" in str(details[1]))) and next(count) == moment:
                 os.kill(os.getpid(), signal.SIGKILL)
         sys.addaudithook(die)
         save_result(result, store, overwrite=True)
@@ -165,21 +215,17 @@ def test_sigkill_at_each_file_operation(tmp_path, earlier):
     outcomes = []
     for moment in range(moments):
         store = str(tmp_path / "killed" / str(moment))
-        try:
-            outcome = number_in(store)
-        except OSError as error:
-            outcome = "none" if "no result" in str(error) or "unfinished" in str(error) else error
-        outcomes.append(outcome)
-        save_result(numbered(3), store, overwrite=outcome != "none")
-        assert number_in(store) == 3
-        assert sum(name.startswith("result-") for name in names_in(store)) == 2
+        outcomes.append(outcome := outcome_in(store))
+        assert number_for_xarray(store) in (None, outcome, 1 if earlier else None)
+        save_result(numbered(3), store, overwrite=outcome is not None)
+        assert_holds_only(store, 3)
     assert moments > 15
-    assert [key for key, _ in itertools.groupby(outcomes)] == [1 if earlier else "none", 2]
+    assert [key for key, _ in itertools.groupby(outcomes)] == [1 if earlier else None, 2]
 
 
 def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
     save_result(numbered(1), tmp_path)
-    write, count, pressed = LocalDirectory.write, itertools.count(), []
+    write, count, pressed = Location.write, itertools.count(), []
 
     def slow_write(*args, **options):
         if next(count) == 20:
@@ -189,7 +235,7 @@ def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
         write(*args, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LocalDirectory, "write", slow_write)
+        patch.setattr(Location, "write", slow_write)
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)
         with pytest.raises(KeyboardInterrupt):
             save_result(numbered(2, rows=100_000), tmp_path, overwrite=True)
@@ -201,18 +247,19 @@ def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
             assert not thread.is_alive()
     assert number_in(tmp_path) == 1
     save_result(numbered(3), tmp_path, overwrite=True)
-    assert (number_in(tmp_path), len(os.listdir(tmp_path))) == (3, 3)
+    assert_holds_only(tmp_path, 3)
 
 
 def during_a_save(action):
     """Result 2, which runs `action` while it is half saved."""
 
     def labels(block):
-        action()
+        if next(calls) == 0:
+            action()
         return block
 
-    lazy = da.from_array(numbered(2).labels.values)
-    return numbered(2).copy(data={"labels": lazy.map_blocks(labels, meta=lazy._meta)})
+    lazy, calls = da.from_array(numbered(2).labels.values), itertools.count()
+    return numbered(2).assign(labels=("point", lazy.map_blocks(labels, meta=lazy._meta)))
 
 
 def test_a_writer_that_is_overtaken_says_so(store):
@@ -220,13 +267,13 @@ def test_a_writer_that_is_overtaken_says_so(store):
     slow = during_a_save(lambda: save_result(numbered(3), store, overwrite=True))
     with pytest.raises(StoreError, match="at the same time"):
         save_result(slow, store, overwrite=True)
-    assert (number_in(store), len(names_in(store))) == (3, 3)
+    assert_holds_only(store, 3)
 
 
 def test_a_result_that_appears_during_a_save_is_not_overwritten(store):
     with pytest.raises(FileExistsError, match="already holds a result"):
         save_result(during_a_save(lambda: save_result(numbered(3), store)), store)
-    assert (number_in(store), len(names_in(store))) == (3, 3)
+    assert_holds_only(store, 3)
 
 
 @pytest.mark.filterwarnings("ignore:Could not remove")
@@ -247,6 +294,7 @@ def test_racing_writers_never_mix(tmp_path):
             thread.join()
         assert len(winners) == 4
         assert number_in(store) in set(winners) <= {None, 1, 2, 3, 4}
+        assert number_for_xarray(store) == number_in(store)
 
 
 def test_the_life_of_a_store(store):
@@ -264,17 +312,74 @@ def test_the_life_of_a_store(store):
     save_result(numbered(1), store)
     assert checkpoint.load("tree") is None
     first = open_result(store)
-    save_result(first, store, overwrite=True)
-    assert (number_in(store), len(names_in(store))) == (1, 3)
+    save_result(numbered(2), store, overwrite=True)
+    assert_holds_only(store, 2)
     with pytest.raises(StoreError, match="replaced"):
         first.compute()
 
     second = open_result(store)
-    fs, path = fsspec.url_to_fs(store)
-    fs.rm(f"{path}/{names_in(store)[0]}/labels/c.1")
+    locate(store).remove("labels/c.1")
     for attempt in (second.compute, lambda: open_result(store)):
-        with pytest.raises(StoreError, match=r"labels/c\.1 .* is lost"):
+        with pytest.raises(StoreError, match=r"labels/c\.1 .* is lost") as caught:
             attempt()
+        assert PASSWORD not in str(caught.value)
+
+
+def test_the_life_of_a_netcdf_file(store):
+    path, parent = f"{store}.nc", locate(store.rpartition("/")[0])
+    checkpoint = Checkpoint(path, {"k": 1})
+    checkpoint.save("tree", {"weights": np.arange(3.0)})
+    assert checkpoint.load("tree")["weights"].tolist() == [0, 1, 2]
+    with pytest.raises(StoreError, match="unfinished"):
+        open_result(path)
+    save_result(numbered(1), path)
+    first = open_result(path)
+    with pytest.raises(FileExistsError, match="overwrite=True") as caught:
+        save_result(numbered(2), path)
+    assert PASSWORD not in str(caught.value)
+    with pytest.raises(ZeroDivisionError):
+        save_result(during_a_save(lambda: 1 / 0), path, overwrite=True)
+    assert number_in(path) == 1
+    save_result(numbered(2), path, overwrite=True)
+    assert (number_in(path), parent.keys_under()) == (2, {"out[1].nc"})
+    with pytest.raises(StoreError, match="replaced"):
+        first.labels.compute()
+
+    content, labels = parent.read("out[1].nc"), numbered(2).labels.values.tobytes()
+    parent.write("out[1].nc", content.replace(labels, bytes(len(labels))))
+    with pytest.raises(StoreError, match=r"labels/c\.\d .* is damaged"):
+        open_result(path).labels.compute()
+    for other in (content[:-100], b"precious"):
+        parent.write("out[1].nc", other)
+        with pytest.raises(StoreError, match="another program's file, or is damaged"):
+            open_result(path)
+        with pytest.raises(FileExistsError, match="never overwritten"):
+            save_result(numbered(1), path, overwrite=True)
+
+
+def test_a_netcdf_writer_that_is_overtaken_says_so(tmp_path):
+    slow = during_a_save(lambda: save_result(numbered(3), tmp_path / "r.nc"))
+    with pytest.raises(StoreError, match="at the same time"):
+        save_result(slow, tmp_path / "r.nc", overwrite=True)
+    assert (number_in(tmp_path / "r.nc"), locate(tmp_path).names()) == (3, ["r.nc"])
+
+
+def test_netcdf_without_its_extra_is_refused_before_the_fit(tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "dask_hclust.store.netcdf", raising=False)
+    monkeypatch.delattr("dask_hclust.store.netcdf", raising=False)
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    with pytest.raises(ImportError, match=r"dask-hclust\[netcdf\]"):
+        check_target(tmp_path / "r.nc", overwrite=False, source=None)
+
+
+@pytest.mark.slow
+def test_storage_options_reach_the_file_system(sftp_url):
+    url, options = sftp_url.replace(f":{PASSWORD}", "") + "/options", {"password": PASSWORD}
+    save_result(numbered(1), url, storage_options=options)
+    xr.testing.assert_identical(open_result(url, storage_options=options).compute(), numbered(1))
+    with pytest.raises(ValueError, match="inside the input") as caught:
+        check_target(url, overwrite=True, source=["/elsewhere", f"{sftp_url}/options/points"])
+    assert PASSWORD not in str(caught.value)
 
 
 @pytest.mark.slow

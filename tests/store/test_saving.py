@@ -1,12 +1,8 @@
 """What is saved comes back identical, and nothing else is ever overwritten or opened."""
 
 import datetime as dt
-import decimal
 import json
 import shutil
-import subprocess
-import sys
-import uuid
 from pathlib import Path
 
 import dask.array as da
@@ -15,14 +11,15 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dask_hclust.store import StoreError, blocks, check_target, open_result, save_result
-
-FORMAT_1_STORE = Path(__file__).parent / "format_1.zarr"
-
-
-@pytest.fixture(autouse=True)
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(blocks, "CHUNK_ELEMENTS", 64)
+from dask_hclust.store import StoreError, check_target, open_result, save_result
+from tests.store.samples import (
+    COORDINATES,
+    assert_same,
+    assert_same_coordinate,
+    make_result,
+    objects,
+    round_trip,
+)
 
 
 @pytest.fixture
@@ -30,108 +27,61 @@ def store(tmp_path):
     return tmp_path / "result.zarr"
 
 
-def make_result(seed=0, rows=150):
-    rng = np.random.default_rng(seed)
-    scores = rng.random(rows)
-    scores[:3] = np.nan, np.inf, -np.inf
-    return xr.Dataset(
-        {
-            "labels": ("point", np.where(np.arange(rows) < 130, 0, seed + 1).astype(np.int32)),
-            "scores": ("point", scores, {"long_name": "GLOSH"}),
-            "mst_edges": (("edge", "end"), rng.integers(0, rows, (rows - 1, 2))),
-            "cluster_size": ("cluster", np.empty(0, np.int64)),
-            "total": ((), 2.5),
-        },
-        attrs={"format_version": 1, "seed": seed, "limit": None, "seconds": {"mst": 0.25}},
-    )
+@pytest.fixture(params=["result.zarr", "result.nc"])
+def either(request, tmp_path):
+    return tmp_path / request.param
 
 
-def assert_same(opened, expected):
-    xr.testing.assert_identical(opened.compute(), expected.compute())
-    for name, variable in expected.variables.items():
-        assert opened[name].dtype == opened[name].compute().dtype == variable.dtype, name
-    assert {k: type(v) for k, v in opened.xindexes.items()} == {
-        k: type(v) for k, v in expected.xindexes.items()
-    }
-
-
-def round_trip(dataset, store):
-    save_result(dataset, store)
-    opened = open_result(store)
-    assert_same(opened, dataset)
-    return opened
-
-
-def chunk_file(store, array, name):
-    (path,) = store.glob(f"result-*/{array}/{name}")
-    return path
-
-
-def objects(*items):
-    return np.fromiter(items, object)
-
-
-@pytest.mark.parametrize("chunks", [None, 7])
-def test_a_result_comes_back_lazy_and_identical(store, chunks):
+@pytest.mark.parametrize("chunks", [None, (50, 50, 50), (7, 0, 120, 23), (150,)])
+def test_a_result_comes_back_lazy_identical_and_in_its_chunks(either, chunks):
     result = make_result()
-    opened = round_trip(result if chunks is None else result.chunk(chunks), store)
+    opened = round_trip(result if chunks is None else result.chunk(point=chunks), either)
     assert all(isinstance(variable.data, da.Array) for variable in opened.data_vars.values())
-    assert opened.chunks["point"] == (64, 64, 22)
+    assert opened.chunks["point"] == (chunks or (64, 64, 22))
     assert opened.labels[140:120:-9].values.tolist() == [1, 1, 0]
 
 
-COORDINATES = {
-    "unicode": np.array(["a", "", "été"]),
-    "surrogate": np.array(["a", "\udcff", "c"]),
-    "bytes": np.array([b"a", b"\xff", b""]),
-    "numpy strings": np.array(["a", "bb", ""], dtype="T"),
-    "object strings": objects("a", "b", "c"),
-    "mixed": objects(1, "1", None),
-    "tuples": objects((1, 2), (3, "x"), (4.5, None)),
-    "dates": objects(dt.date(2020, 1, 2), dt.date(1, 1, 1), dt.date(9999, 1, 1)),
-    "rare": objects(decimal.Decimal("1.10"), uuid.UUID(int=5), dt.timedelta(1, 2, 3)),
-    "datetime": np.array(["2020-01-01T00:00:00.000000001", "NaT", "1900"], "M8[ns]"),
-    "seconds": np.array(["0001-01-01", "2020", "9000"], "M8[s]"),
-    "timedelta": np.array([1, "NaT", -3], "m8[ms]"),
-    "big-endian": np.array([1, 2, 3], ">i4"),
-    "uint64": np.array([0, 1, 2**64 - 1], np.uint64),
-    "complex": np.array([1j, 2, 3]),
-    "bool": np.array([True, False, True]),
-    "range": pd.RangeIndex(5, 11, 2),
-    "categorical": pd.Categorical(["b", None, "a"], ["c", "b", "a"], ordered=True),
-    "binned": pd.cut([1, 5, 9], 2),
-    "zoned": pd.date_range("2021-03-27", periods=3, tz="Europe/Paris"),
-    "offset": pd.date_range("2021", periods=3, tz=dt.timezone(dt.timedelta(hours=-3))),
-    "period": pd.period_range("2020-01", periods=3, freq="M"),
-    "interval": pd.interval_range(0, 3, closed="left"),
-    "Int64": pd.array([2**62 + 1, None, 0], "Int64"),
-    "Float32": pd.array([0.5, None, 0], "Float32"),
-    "boolean": pd.array([True, None, False], "boolean"),
-    "string": pd.array(["a", None, ""], "string"),
-    "string index": pd.Index(["a", "b", "c"]),
-    "arrow": pd.array([1, None, 3], "int32[pyarrow]"),
+@pytest.mark.parametrize("seed", range(8))
+def test_any_chunks_of_a_cube(either, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.random(rng.integers(1, 12, 3))
+    chunks = [np.diff([0, *np.sort(rng.integers(0, n, 2)), n]).tolist() for n in values.shape]
+    cube = xr.Dataset(
+        {"scores": (("z", "y", "x"), da.from_array(values, tuple(map(tuple, chunks))))}
+    )
+    assert round_trip(cube, either).chunks == cube.chunks
+
+
+MORE_COORDINATES = {
+    "cftime": xr.date_range("2001-02-29", periods=3, freq="36h", calendar="360_day").values,
+    "NUL": objects("a\0", "\0b", ""),
+    "half": np.array([0.5, np.nan, 2], np.float16),
+    "names with a gap": pd.Categorical(["b", None, "a"]),
+    "numbers with a gap": pd.Categorical([3, None, 2**60 + 1]),
+    "times with a gap": pd.Categorical(pd.to_datetime(["2020", None, "2021"], utc=True)),
+    "arrow text": pd.array(["a", None, "c"], "utf8[pyarrow]"),
 }
 
 
-@pytest.mark.parametrize("name", ["point", "extra"], ids=["index", "plain"])
-@pytest.mark.parametrize("kind", COORDINATES)
-def test_any_coordinate(store, kind, name):
-    coords = {name: ("point", COORDINATES[kind])}
-    if (kind, name) == ("surrogate", "point"):
-        pytest.skip("pandas cannot index such strings with pyarrow")
-    dataset = xr.Dataset({"labels": ("point", np.arange(3))}, coords)
-    save_result(dataset, store)
-    opened = open_result(store)
-    # xarray cannot compare pd.NA, even with itself.
-    if kind not in ("boolean", "string"):
-        assert_same(opened, dataset)
-    assert opened[name].dtype == dataset[name].dtype
-    assert repr(list(opened[name].compute().data)) == repr(list(dataset[name].compute().data))
-    if name == "point":
-        assert opened.indexes[name].dtype == dataset.indexes[name].dtype
+@pytest.mark.parametrize("kind", COORDINATES | MORE_COORDINATES)
+def test_any_coordinate(either, kind):
+    column = (COORDINATES | MORE_COORDINATES)[kind]
+    # pandas has no index of these.
+    names = ["extra"] if kind in ("surrogate", "half") else ["extra", "point"]
+    dataset = xr.Dataset(
+        {"labels": ("point", np.arange(3))}, dict.fromkeys(names, ("point", column))
+    )
+    save_result(dataset, either)
+    opened = open_result(either)
+    for name in names:
+        assert_same_coordinate(opened[name], dataset[name])
+    assert {name: (type(index), index.dtype) for name, index in opened.indexes.items()} == {
+        name: (pd.Index if kind == "range" else type(index), index.dtype)
+        for name, index in dataset.indexes.items()
+    }
 
 
-def test_a_cube_with_lazy_scalar_and_oddly_named_coordinates(store):
+def test_a_cube_with_lazy_scalar_and_oddly_named_coordinates(either):
     grid = np.arange(9 * 20).reshape(9, 20)
     cube = xr.Dataset(
         {"labels": (("y", "x"), grid), "Labels": (("x", "y"), -grid.T)},
@@ -145,26 +95,33 @@ def test_a_cube_with_lazy_scalar_and_oddly_named_coordinates(store):
             "tag": ("y", list("abcdefghi")),
         },
     ).set_xindex("tag")
-    assert round_trip(cube, store).labels.sel(tag="b").values.tolist() == list(range(20, 40))
+    assert round_trip(cube, either).labels.sel(tag="b").values.tolist() == list(range(20, 40))
 
 
-def test_one_element_of_a_categorical_keeps_its_value(store):
-    save_result(xr.Dataset(coords={"kind": ("x", pd.Categorical(["a", "b"]))}).isel(x=1), store)
-    assert open_result(store).kind.item() == "b"
+def test_one_element_of_a_categorical_keeps_its_value(either):
+    save_result(xr.Dataset(coords={"kind": ("x", pd.Categorical(["a", "b"]))}).isel(x=1), either)
+    assert open_result(either).kind.item() == "b"
 
 
-def test_a_multiindex_still_selects_and_unstacks(store):
+def test_a_multiindex_still_selects_and_unstacks(either):
     cube = xr.Dataset(
         {"labels": (("y", "x"), np.arange(6).reshape(2, 3))},
         {"y": ("y", ["b", "a"], {"axis": "Y"}), "x": pd.date_range("2020", periods=3)[::-1]},
     )
     stacked = cube.stack(point=["y", "x"])
-    opened = round_trip(stacked, store)
+    opened = round_trip(stacked, either)
     assert opened.labels.sel(y="a").values.tolist() == [3, 4, 5]
     assert_same(opened.unstack(), stacked.unstack())
 
 
-def test_attrs_keep_their_types_and_nothing_is_decoded(store):
+def test_a_multiindex_of_extension_arrays_with_gaps(either):
+    levels = [COORDINATES[kind] for kind in ("categorical", "zoned", "string index")]
+    index = pd.MultiIndex.from_arrays([*levels, [2.5, np.nan, 1]], names=list("abcd"))
+    save_result(xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(index, "point")), either)
+    pd.testing.assert_index_equal(open_result(either).indexes["point"], index)
+
+
+def test_attrs_keep_their_types_and_nothing_is_decoded(either):
     attrs = {
         "_FillValue": np.int16(0),
         "scale_factor": np.float32(0.5),
@@ -177,7 +134,7 @@ def test_attrs_keep_their_types_and_nothing_is_decoded(store):
     }
     dataset = xr.Dataset({"labels": ("x", [0, 1])}, {"x": ("x", [0, 3], attrs)})
     dataset.x.encoding = {"chunks": (5,), "dtype": "int8", "compressor": object()}
-    opened = round_trip(dataset, store)
+    opened = round_trip(dataset, either)
     assert [type(v) for v in opened.x.attrs.values()] == [type(v) for v in attrs.values()]
 
 
@@ -188,38 +145,68 @@ def test_an_unknown_object_is_saved_as_text_with_a_warning(store):
 
 
 @pytest.mark.filterwarnings("error")
-def test_plain_xarray_reads_the_group(store):
-    times = pd.date_range("2020", periods=150, unit="ns")
-    result = make_result().assign_coords(point=times, name=("point", objects(*"ab" * 75)))
-    save_result(result, store)
-    (manifest,) = store.glob("result-*.json")
-    plain = xr.open_zarr(store / manifest.stem).compute()
-    xr.testing.assert_identical(plain.assign_coords(name=plain.name.astype(object)), result)
-    assert plain.labels.dtype == np.int32
+@pytest.mark.parametrize("how", ["zarr", "unconsolidated", "netcdf"])
+def test_plain_xarray_reads_it(tmp_path, how):
+    coords = {
+        "point": pd.date_range("2020", periods=150, unit="ns"),
+        "name": ("point", objects(*"aé" * 75)),
+        "wait": ("point", np.arange(150).astype("m8[ns]")),
+        "day": ("point", xr.date_range("2001", periods=150, calendar="noleap").values),
+        "kind": ("point", pd.Categorical(["x", "y", "z"] * 50)),
+        "is_new": ("point", np.arange(150) > 9),
+    }
+    result = make_result().assign_coords(coords)
+    save_result(result, path := tmp_path / ("r.nc" if how == "netcdf" else "r.zarr"))
+    if how == "netcdf":
+        plain = xr.load_dataset(path, engine="h5netcdf")
+        assert plain.attrs == result.attrs | {"limit": "null", "seconds": '{"a": 0.5}'}
+    else:
+        plain = xr.open_zarr(path, **({} if how == "zarr" else {"consolidated": False})).compute()
+        assert plain.attrs == result.attrs | {"dask_hclust": {"format_version": 2}}
+    assert (set(plain.data_vars), set(plain.coords)) == (set(result.data_vars), set(coords))
+    for name, variable in result.variables.items():
+        assert (plain[name].dims, plain[name].attrs) == (variable.dims, variable.attrs)
+        np.testing.assert_array_equal(plain[name].values, variable.values)
+    assert (plain.labels.dtype, plain.is_new.dtype) == (np.int32, bool)
 
 
-def format_1_dataset():
-    """What `format_1.zarr` holds. Neither may ever change."""
-    cube = xr.Dataset(
-        {
-            "labels": (("y", "x"), np.array([[0, 0, -1], [1, -3, 0]], np.int32)),
-            "scores": (("y", "x"), [[0.5, np.inf, 1.0], [0.0, np.nan, 0.25]]),
-            "mst_edges": (("edge", "end"), np.arange(80).reshape(40, 2)),
-            "cluster_size": ("cluster", np.empty(0, np.int64)),
-        },
-        {
-            "y": ["b", "a"],
-            "x": ("x", np.array([3, 2, 1], "M8[s]"), {"range": (np.float32(1), None)}),
-            "end": pd.CategoricalIndex(pd.Categorical.from_codes([1, 0], [20, 10])),
-            "note": ("end", objects(1, "one")),
-        },
-        {"format_version": 1, "seconds": {"mst": 0.25}},
-    )
-    return cube.stack(point=["y", "x"], create_index=True)
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("opener", [open_result, xr.open_zarr])
+def test_a_copy_by_to_zarr_opens_and_is_not_overwritten(store, opener, zarr_format):
+    save_result(make_result(), store)
+    opener(store).drop_encoding().to_zarr(copy := store.with_name("copy"), zarr_format=zarr_format)
+    assert_same(open_result(copy), make_result())
+    with pytest.raises(FileExistsError, match="not a dask_hclust store"):
+        save_result(make_result(), copy, overwrite=True)
 
 
-def test_format_1_always_opens():
-    assert_same(open_result(FORMAT_1_STORE), format_1_dataset())
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_zarr_store_of_other_data_is_no_result(store):
+    make_result().drop_attrs().to_zarr(store)
+    with pytest.raises(StoreError, match="not a dask_hclust store"):
+        open_result(store)
+
+
+def test_an_overwrite_removes_its_own_variables_and_nothing_else(store):
+    save_result(make_result(), store)
+    (store / "notes").write_text("mine")
+    with pytest.raises(FileExistsError, match="'notes', which is no part"):
+        save_result(make_result().assign(notes=1), store, overwrite=True)
+    save_result(make_result()[["labels"]], store, overwrite=True)
+    assert {path.name for path in store.iterdir()} == {
+        "_dask_hclust",
+        "labels",
+        "notes",
+        "zarr.json",
+    }
+    assert (store / "notes").read_text() == "mine"
+
+
+def test_a_block_of_the_wrong_shape_is_refused(either):
+    short = da.zeros(20, chunks=10).map_blocks(lambda block: block[:1], dtype=float)
+    with pytest.raises(ValueError, match="not the declared"):
+        save_result(xr.Dataset({"scores": ("point", short)}), either)
 
 
 def test_a_result_is_replaced_only_on_request(store):
@@ -234,16 +221,16 @@ def test_a_result_is_replaced_only_on_request(store):
     second = open_result(store)
     assert_same(second, make_result(2))
     assert second.labels.data.name != first.labels.data.name
-    assert len(list(store.glob("result-*"))) == 2
+    assert len(list(store.glob("*/result-*"))) == 1
     assert (store / "notes.txt").read_text() == "mine"
     with pytest.raises(StoreError, match="replaced after it was opened"):
         first.labels.compute()
 
 
-def test_an_opened_result_can_be_saved_onto_its_own_store(store):
-    opened = round_trip(make_result(), store)
-    save_result(opened.assign(twice=opened.scores * 2), store, overwrite=True)
-    assert_same(open_result(store), make_result().assign(twice=lambda ds: ds.scores * 2))
+def test_an_opened_result_can_be_saved_onto_its_own_store(either):
+    opened = round_trip(make_result(), either)
+    save_result(opened.assign(twice=opened.scores * 2), either, overwrite=True)
+    assert_same(open_result(either), make_result().assign(twice=lambda ds: ds.scores * 2))
 
 
 @pytest.mark.parametrize("target", ["in/points.zarr", "in", "in/points.zarr/out", "link/out"])
@@ -290,17 +277,17 @@ def test_what_is_no_store(target, message):
 def test_a_newer_format_is_neither_opened_nor_overwritten(store):
     save_result(make_result(), store)
     marker = json.loads((store / "zarr.json").read_text())
-    marker["attributes"]["dask_hclust"]["format_version"] = 2
+    marker["attributes"]["dask_hclust"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(marker))
-    with pytest.raises(StoreError, match=r"format 2, newer.*Upgrade"):
+    with pytest.raises(StoreError, match=r"format 3, newer.*Upgrade"):
         open_result(store)
-    with pytest.raises(StoreError, match="format 2, newer"):
+    with pytest.raises(StoreError, match="format 3, newer"):
         save_result(make_result(), store, overwrite=True)
 
 
 def test_a_lost_chunk_is_named_before_and_after_opening(store):
     opened = round_trip(make_result(), store)
-    chunk_file(store, "labels", "c.0").unlink()  # All zeros, and written all the same.
+    (store / "labels/c.0").unlink()  # All zeros, and written all the same.
     with pytest.raises(StoreError, match=r"labels/c\.0 .* is lost"):
         opened.labels.compute()
     with pytest.raises(StoreError, match=r"labels/c\.0 .* is lost"):
@@ -313,12 +300,12 @@ def test_a_lost_chunk_is_named_before_and_after_opening(store):
 @pytest.mark.parametrize("damage", ["flip", "truncate", "swap"])
 def test_a_damaged_chunk_is_named(store, damage):
     opened = round_trip(make_result(), store)
-    path = chunk_file(store, "scores", "c.1")
+    path = store / "scores/c.1"
     data = path.read_bytes()
     damaged = {
         "flip": data[:-1] + bytes([data[-1] ^ 1]),
         "truncate": b"",
-        "swap": chunk_file(store, "scores", "c.0").read_bytes(),
+        "swap": (store / "scores/c.0").read_bytes(),
     }
     path.write_bytes(damaged[damage])
     with pytest.raises(StoreError, match=r"scores/c\.1 .* is damaged"):
@@ -328,9 +315,21 @@ def test_a_damaged_chunk_is_named(store, damage):
 @pytest.mark.parametrize(("old", "new"), [("<i4", "<f4"), ("{", "")])
 def test_a_damaged_manifest_is_named(store, old, new):
     save_result(make_result(), store)
-    (manifest,) = store.glob("result-*.json")
+    (manifest,) = store.glob("*/result-*.json")
     manifest.write_text(manifest.read_text().replace(old, new))
     with pytest.raises(StoreError, match=r"manifest .* is damaged"):
+        open_result(store)
+    save_result(make_result(1), store, overwrite=True)
+    assert_same(open_result(store), make_result(1))
+
+
+def test_a_store_without_its_checksums_is_not_taken_for_a_copy(store):
+    save_result(make_result(), store)
+    next(store.glob("*/result-*.json")).unlink()
+    with pytest.raises(StoreError, match=r"manifest .* is lost"):
+        open_result(store)
+    shutil.rmtree(store / "_dask_hclust")
+    with pytest.raises(StoreError, match=r"_dask_hclust .* is lost"):
         open_result(store)
 
 
@@ -340,13 +339,3 @@ def test_a_relative_path_survives_chdir(tmp_path, monkeypatch):
     opened = round_trip(make_result(), "out")
     monkeypatch.chdir(tmp_path.parent)
     assert_same(opened, make_result())
-
-
-@pytest.mark.slow
-def test_importing_is_cheap():
-    code = (
-        "import sys, dask_hclust; before = set(sys.modules);"
-        "import dask_hclust.result.backing, dask_hclust.fit.checkpoint;"
-        "print({'zarr', 'fsspec', 'dask', 'xarray', 'pandas'} & (set(sys.modules) - before))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,0 +1,119 @@
+"""A result as one NetCDF-4 file. Its manifest lies in a group that xarray passes over."""
+
+import contextlib
+import json
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.execution.chunks import Region
+from dask_hclust.store import catalog, datasets, errors
+from dask_hclust.store.arrays import PlainArray, StoredArray
+from dask_hclust.store.catalog import CATALOG
+from dask_hclust.store.location import Location
+
+try:
+    import h5netcdf
+    import h5py
+except ImportError as error:
+    raise ImportError(
+        "A NetCDF file needs h5netcdf and h5py. Install them with "
+        "`pip install 'dask-hclust[netcdf]'`, or save to a name that does not end in .nc."
+    ) from error
+
+_SUBSTITUTES = {"?": np.int8, "e": np.float32, "T": h5py.string_dtype()}
+_READ_AHEAD = 1 << 20
+
+
+def write_file(path: str, plain: datasets.Plain) -> None:
+    """Write a local file. HDF5 takes one writer, so the chunks come to this process."""
+    with h5netcdf.File(path, "w") as file:
+        _set_attributes(file, plain.attrs)
+        entries = {name: _write_array(file, name, array) for name, array in plain.arrays.items()}
+        manifest = catalog.seal(plain.description | {"arrays": entries})
+        file.create_group(CATALOG).attrs["manifest"] = manifest.decode()
+
+
+def _write_array(file: Any, name: str, array: PlainArray) -> dict[str, Any]:
+    layout, checksums = array.layout, {}
+    for dim, size in zip(array.dims, layout.shape, strict=True):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    dtype = _SUBSTITUTES.get(layout.stored_dtype.char, layout.stored_dtype)
+    variable = file.create_variable(name, tuple(array.dims), dtype)
+    _set_attributes(variable, array.attrs | ({"dtype": "bool"} if layout.dtype == bool else {}))
+    for chunk, block in array.blocks(skip={}):
+        block = layout.encode(chunk, block)
+        variable[chunk or ...] = block.astype(dtype, copy=False)
+        checksums[layout.chunk_name(chunk)] = _checksum(block)
+    return layout.to_manifest(checksums)
+
+
+def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
+    """NetCDF has text, numbers and lists of either. Anything else becomes its JSON text."""
+    for key, value in attrs.items():
+        kinds = set(map(type, value)) if isinstance(value, list) else {type(value)}
+        is_native = kinds == {str} or (kinds and kinds <= {int, float})
+        with contextlib.suppress(AttributeError, TypeError, ValueError):  # reserved, or a NUL
+            owner.attrs[key] = value if is_native else json.dumps(value)
+
+
+def _checksum(block: np.ndarray) -> int:
+    is_text = block.dtype.kind == "T"
+    return zlib.crc32("\0".join(block.flat).encode() if is_text else block.tobytes())
+
+
+@contextlib.contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    """Opened anew for each read, so that nothing holds the file and workers can read it too."""
+    with (
+        location.using() as fs,
+        fs.open(location.path(""), block_size=_READ_AHEAD) as raw,
+        h5py.File(raw, "r") as file,
+    ):
+        yield file
+
+
+def read_manifest(location: Location) -> dict[str, Any]:
+    try:
+        with _opened(location) as file:
+            text = file[CATALOG].attrs["manifest"]
+    except (FileNotFoundError, PermissionError, ConnectionError):
+        raise
+    except (OSError, KeyError, RuntimeError) as error:
+        raise errors.foreign(location, "it is another program's file, or is damaged") from error
+    return catalog.unseal(location, text)
+
+
+def open_dataset(location: Location) -> xr.Dataset:
+    manifest = read_manifest(location)
+    arrays = {path: _Array(location, path, entry) for path, entry in manifest["arrays"].items()}
+    return datasets.restore(manifest, arrays)
+
+
+class _Array(StoredArray):
+    def __init__(self, location: Location, path: str, entry: dict[str, Any]) -> None:
+        super().__init__(path, entry)
+        self._location = location
+
+    def read_chunk(self, chunk: Region) -> np.ndarray:
+        location, name, dtype = (
+            self._location,
+            self.layout.chunk_name(chunk),
+            self.layout.stored_dtype,
+        )
+        with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
+            with _opened(location) as file:
+                # NetCDF renames a variable that has a dimension's name but is not its coordinate.
+                stored = file.get(f"_nc4_non_coord_{self.path}") or file[self.path]
+                block = np.asarray((stored.asstr() if dtype.kind == "T" else stored)[chunk], dtype)
+            if _checksum(block) == self.checksums[name]:
+                return block
+        if not location.is_file():
+            raise errors.removed(location)
+        if read_manifest(location)["arrays"].get(self.path, {}).get("crc32") != self.checksums:
+            raise errors.replaced(location)
+        raise errors.damaged(location, f"chunk {self.path}/{name}")

@@ -1,0 +1,83 @@
+"""Workers write their own blocks where they can, and the caller writes the rest."""
+
+import os
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+
+from dask_hclust.store import open_result, save_result
+from dask_hclust.store.location import Location
+
+pytestmark = pytest.mark.slow
+LABELS = np.arange(600, dtype=np.int32)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with Client(**options, dashboard_address="127.0.0.1:0") as client:
+        yield client
+
+
+@pytest.fixture
+def result(client):
+    labels = da.from_array(LABELS, ((100, 7, 0, 393, 100),)).persist()
+    return xr.Dataset({"labels": ("point", labels), "scores": ("point", labels / 2)})
+
+
+@pytest.fixture
+def written_here(monkeypatch):
+    chunks, write = [], Location.write
+
+    def record(self, key, data, **options):
+        chunks.extend([key] if "/c." in key else [])
+        write(self, key, data, **options)
+
+    monkeypatch.setattr(Location, "write", record)
+    return chunks
+
+
+def test_no_block_passes_through_the_caller(result, tmp_path, written_here):
+    save_result(result, tmp_path / "first")
+    save_result(open_result(tmp_path / "first"), tmp_path / "second")
+    opened = open_result(tmp_path / "second")
+    assert (written_here, opened.chunks) == ([], result.chunks)
+    xr.testing.assert_identical(opened.compute(), result.compute())
+
+
+def test_a_store_that_no_worker_sees_is_written_by_the_caller(result, tmp_path):
+    save_result(result, store := f"memory://{tmp_path.name}")
+    xr.testing.assert_identical(open_result(store).compute(scheduler="sync"), result.compute())
+
+
+def test_the_caller_writes_for_one_worker_that_lacks_the_disk(client, tmp_path, written_here):
+    def set_access(is_allowed):
+        os.real_access = getattr(os, "real_access", os.access)
+        os.access = os.real_access if is_allowed else lambda *_: False
+
+    workers = sorted(client.nthreads())
+    halves = []
+    for worker, half in zip(workers, np.split(LABELS, 2), strict=True):
+        with dask.annotate(workers=[worker]):
+            halves.append(
+                da.from_array(half, 100).map_blocks(np.copy).persist(optimize_graph=False)
+            )
+    for blind in workers:
+        client.run(set_access, False, workers=[blind])
+        try:
+            save_result(
+                xr.Dataset({"labels": ("point", da.concatenate(halves))}), tmp_path / blind[-5:]
+            )
+        finally:
+            client.run(set_access, True)
+        np.testing.assert_array_equal(open_result(tmp_path / blind[-5:]).labels, LABELS)
+    assert written_here
+
+
+def test_workers_read_a_netcdf_file(result, tmp_path):
+    save_result(result, tmp_path / "r.nc")
+    xr.testing.assert_identical(open_result(tmp_path / "r.nc").compute(), result.compute())
