@@ -44,4 +44,5 @@ def test_imports_run_down_the_layers(source):
 def test_importing_loads_nothing_optional_or_slow():
     code = "import sys, dask_hclust.fit.checkpoint; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"sklearn", "matplotlib", "distributed", "dask.array", "zarr", "h5py"} & set(loaded)
+    slow = {"sklearn", "matplotlib", "distributed", "dask.array", "zarr", "fsspec", "h5py"}
+    assert not slow & set(loaded)

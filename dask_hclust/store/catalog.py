@@ -20,6 +20,7 @@ from dask_hclust.store.location import Location
 FORMAT_VERSION = 2
 
 CATALOG = "_dask_hclust"
+MARKER = "dask_hclust"  # the attribute that tells other readers the format
 METADATA = "zarr.json"
 RESULT = "result"
 CHECKPOINT_PREFIX = "checkpoint-"
@@ -49,7 +50,7 @@ def check_ours(location: Location) -> list[str] | None:
     if names is None or all(map(_LITTER.fullmatch, names)):
         return names
     try:
-        version = read_root(location)["attributes"]["dask_hclust"]["format_version"]
+        version = read_root(location)["attributes"][MARKER]["format_version"]
     except (KeyError, TypeError):
         version = None
     if version is not None:

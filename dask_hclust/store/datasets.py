@@ -5,7 +5,8 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping
+import statistics
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,11 +91,16 @@ def _plan_chunks(dataset: xr.Dataset) -> tuple[dict[Hashable, Any], dict[Hashabl
         room = CHUNK_ELEMENTS // math.prod(sides.get(dim, 1) for dim in variable.dims)
         free = {dim: size for dim, size in variable.sizes.items() if dim not in sides}
         shape = list(free.values())
-        wanted = [max(*blocks.get(dim, [size]), 1) for dim, size in free.items()]
+        wanted = [_usual_length(blocks.get(dim, [size])) for dim, size in free.items()]
         own = chunk_shape(wanted, room * (4 if blocks.keys() & free else 1))
         sides.update(zip(free, chunk_shape(shape, room // 64, unit=own), strict=True))
         blocks |= {d: even_chunks([n], sides[d])[0] for d, n in free.items() if d not in blocks}
     return blocks, sides
+
+
+def _usual_length(blocks: Sequence[int]) -> int:
+    """The median, as a small block must read the whole of any larger chunk that it touches."""
+    return max(statistics.median_high(blocks), 1)
 
 
 def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[Any, dict, dict]:

@@ -12,7 +12,7 @@ import xarray as xr
 from dask_hclust.execution.chunks import Region
 from dask_hclust.store import catalog, datasets, errors
 from dask_hclust.store.arrays import PlainArray, StoredArray
-from dask_hclust.store.catalog import CATALOG
+from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER
 from dask_hclust.store.location import Location
 
 try:
@@ -31,7 +31,9 @@ _READ_AHEAD = 1 << 20
 def write_file(path: str, plain: datasets.Plain) -> None:
     """Write a local file. HDF5 takes one writer, so the chunks come to this process."""
     with h5netcdf.File(path, "w") as file:
-        _set_attributes(file, plain.attrs)
+        as_text = [key for key, value in plain.attrs.items() if not _is_native(value)]
+        marker = {"format_version": FORMAT_VERSION, "json_attributes": as_text}
+        _set_attributes(file, plain.attrs | {MARKER: marker})
         entries = {name: _write_array(file, name, array) for name, array in plain.arrays.items()}
         manifest = catalog.seal(plain.description | {"arrays": entries})
         file.create_group(CATALOG).attrs["manifest"] = manifest.decode()
@@ -53,12 +55,16 @@ def _write_array(file: Any, name: str, array: PlainArray) -> dict[str, Any]:
 
 
 def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
-    """NetCDF has text, numbers and lists of either. Anything else becomes its JSON text."""
     for key, value in attrs.items():
-        kinds = set(map(type, value)) if isinstance(value, list) else {type(value)}
-        is_native = kinds == {str} or (kinds and kinds <= {int, float})
         with contextlib.suppress(AttributeError, TypeError, ValueError):  # reserved, or a NUL
-            owner.attrs[key] = value if is_native else json.dumps(value)
+            owner.attrs[key] = value if _is_native(value) else json.dumps(value)
+
+
+def _is_native(value: Any) -> bool:
+    """NetCDF has text, numbers and lists of either, but reads a list of one as its item."""
+    is_list = isinstance(value, list) and len(value) > 1
+    kinds = set(map(type, value if is_list else [value]))
+    return kinds == {str} or kinds <= {int, float}
 
 
 def _checksum(block: np.ndarray) -> int:
@@ -100,11 +106,8 @@ class _Array(StoredArray):
         self._location = location
 
     def read_chunk(self, chunk: Region) -> np.ndarray:
-        location, name, dtype = (
-            self._location,
-            self.layout.chunk_name(chunk),
-            self.layout.stored_dtype,
-        )
+        location, dtype = self._location, self.layout.stored_dtype
+        name = self.layout.chunk_name(chunk)
         with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
             with _opened(location) as file:
                 # NetCDF renames a variable that has a dimension's name but is not its coordinate.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from dask_hclust.store import catalog, datasets, errors
-from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, RESULT
+from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, RESULT
 from dask_hclust.store.errors import StoreError
 from dask_hclust.store.location import (
     Location,
@@ -90,8 +90,10 @@ def save_result(
     """Save a result. Whatever goes wrong, the store holds the earlier result whole, or this one."""
     check_target(store, overwrite=overwrite, source=source, storage_options=storage_options)
     location = locate(store, storage_options)
+    dataset = dataset.copy()
+    dataset.attrs.pop(MARKER, None)  # from a store that plain xarray opened
     if "format_version" in dataset.attrs:
-        dataset = dataset.assign_attrs(format_version=FORMAT_VERSION)
+        dataset.attrs["format_version"] = FORMAT_VERSION
     save = _save_netcdf if _is_netcdf(location) else _save_zarr
     save(location, datasets.flatten(dataset), overwrite)
 

@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import zlib
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,7 @@ from dask_hclust.execution.chunks import Region
 from dask_hclust.store import catalog, errors
 from dask_hclust.store.arrays import Layout, StoredArray, write_on_workers
 from dask_hclust.store.blocks import run_in_threads
-from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, METADATA, Generation
+from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation
 from dask_hclust.store.datasets import Plain
 from dask_hclust.store.errors import StoreError
 from dask_hclust.store.location import Location
@@ -60,7 +61,7 @@ def write_group(
         members[path] = json.loads(files[METADATA].to_bytes())
         location.make_folder(f"{folder}/{path}")
     root = _GROUP | {
-        "attributes": plain.attrs | {"dask_hclust": {"format_version": FORMAT_VERSION}},
+        "attributes": plain.attrs | {MARKER: {"format_version": FORMAT_VERSION}},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
     }
     documents = {METADATA: root} | {f"{path}/{METADATA}": members[path] for path in members}
@@ -152,19 +153,32 @@ def _replace_top(location: Location, generation: Generation, paths: list[str]) -
         location.remove(rival.folder)
     # The group's metadata goes first and comes last, so other readers see no mixture.
     outdated = (_published(location, older) | {*paths}) & {*(location.names() or ())}
-    for name in [METADATA, *outdated]:
-        if location.can_rename:
-            with contextlib.suppress(FileNotFoundError):
-                location.transfer(name, f"{folder}/_old-{name}")
-        else:
-            catalog.require_current(location, generation)
-            location.remove(name)
+    for names in ([METADATA], outdated):
+        _for_each(location, partial(_take_down, location, generation), names)
     location.write(f"{CATALOG}/{METADATA}", json.dumps(_GROUP).encode())
-    for name in [*paths, METADATA]:
-        location.transfer(f"{folder}/{name}", name)
+    for names in (paths, [METADATA]):
+        _for_each(location, lambda name: location.transfer(f"{folder}/{name}", name), names)
     # A rival's request may still reach an object store, so there a contested copy is kept.
     location.remove(f"{folder}/{METADATA}" if is_contested and not location.can_rename else folder)
     catalog.remove(location, older)
+
+
+def _take_down(location: Location, generation: Generation, name: str) -> None:
+    if location.can_rename:
+        with contextlib.suppress(FileNotFoundError):
+            location.transfer(name, f"{generation.folder}/_old-{name}")
+    else:
+        catalog.require_current(location, generation)
+        location.remove(name)
+
+
+def _for_each(location: Location, change: Callable[[str], None], names: Iterable[str]) -> None:
+    """Renames are quick and go in turn. Requests to an object store wait, and go at once."""
+    if location.can_rename:
+        for name in names:
+            change(name)
+    else:
+        run_in_threads(partial(change, name) for name in names)
 
 
 class ZarrArray(StoredArray):
@@ -226,7 +240,10 @@ def open_copy(location: Location) -> xr.Dataset | None:
             return None
         # Unlike our arrays, those of a copy keep their chunks in a folder.
         root = json.dumps(catalog.read_root(location))
-        if copy.attrs.pop("dask_hclust", None) and '"separator": "."' in root:
+        if (marker := copy.attrs.pop(MARKER, None)) and '"separator": "."' in root:
             raise errors.damaged(location, f"folder {CATALOG}", "lost")
+        if isinstance(marker, str):  # It was copied from a NetCDF file.
+            for key in copy.attrs.keys() & json.loads(marker)["json_attributes"]:
+                copy.attrs[key] = json.loads(copy.attrs[key])
         return copy
     return None

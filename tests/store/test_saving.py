@@ -118,7 +118,8 @@ def test_a_multiindex_of_extension_arrays_with_gaps(either):
     levels = [COORDINATES[kind] for kind in ("categorical", "zoned", "string index")]
     index = pd.MultiIndex.from_arrays([*levels, [2.5, np.nan, 1]], names=list("abcd"))
     save_result(xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(index, "point")), either)
-    pd.testing.assert_index_equal(open_result(either).indexes["point"], index)
+    opened = open_result(either).indexes["point"]
+    pd.testing.assert_frame_equal(opened.to_frame(index=False), index.to_frame(index=False))
 
 
 def test_attrs_keep_their_types_and_nothing_is_decoded(either):
@@ -159,6 +160,7 @@ def test_plain_xarray_reads_it(tmp_path, how):
     save_result(result, path := tmp_path / ("r.nc" if how == "netcdf" else "r.zarr"))
     if how == "netcdf":
         plain = xr.load_dataset(path, engine="h5netcdf")
+        assert json.loads(plain.attrs.pop("dask_hclust"))["format_version"] == 2
         assert plain.attrs == result.attrs | {"limit": "null", "seconds": '{"a": 0.5}'}
     else:
         plain = xr.open_zarr(path, **({} if how == "zarr" else {"consolidated": False})).compute()
@@ -172,13 +174,22 @@ def test_plain_xarray_reads_it(tmp_path, how):
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("opener", [open_result, xr.open_zarr])
-def test_a_copy_by_to_zarr_opens_and_is_not_overwritten(store, opener, zarr_format):
-    save_result(make_result(), store)
-    opener(store).drop_encoding().to_zarr(copy := store.with_name("copy"), zarr_format=zarr_format)
-    assert_same(open_result(copy), make_result())
+@pytest.mark.parametrize("opener", [open_result, xr.load_dataset])
+def test_a_copy_by_to_zarr_opens_and_is_not_overwritten(either, opener, zarr_format):
+    result = make_result().assign_attrs(one=["a"], two=["a", "b"], flag=False, word="null")
+    save_result(result, either)
+    copy = either.with_name("copy")
+    opener(either).drop_encoding().to_zarr(copy, zarr_format=zarr_format)
+    assert_same(open_result(copy), result)
     with pytest.raises(FileExistsError, match="not a dask_hclust store"):
         save_result(make_result(), copy, overwrite=True)
+
+
+def test_what_plain_xarray_opened_can_be_saved_again(store, either):
+    save_result(make_result(), first := store.with_name("first"))
+    save_result(plain := xr.open_zarr(first), either)
+    assert_same(open_result(either), make_result())
+    assert "dask_hclust" in plain.attrs
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

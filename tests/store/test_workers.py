@@ -4,13 +4,16 @@ import os
 
 import dask
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
 
+import dask_hclust as dh
 from dask_hclust.store import open_result, save_result
 from dask_hclust.store.location import Location
+from tests.shapes import make
 
 pytestmark = pytest.mark.slow
 LABELS = np.arange(600, dtype=np.int32)
@@ -81,3 +84,20 @@ def test_the_caller_writes_for_one_worker_that_lacks_the_disk(client, tmp_path, 
 def test_workers_read_a_netcdf_file(result, tmp_path):
     save_result(result, tmp_path / "r.nc")
     xr.testing.assert_identical(open_result(tmp_path / "r.nc").compute(), result.compute())
+
+
+@pytest.mark.parametrize("target", ["r.zarr", "r.nc", "s3"])
+def test_a_fit_in_cells_goes_from_the_workers_to_its_store(
+    client, request, tmp_path, written_here, target
+):
+    store, options = tmp_path / target, None
+    if target == "s3":
+        store, options = f"{request.getfixturevalue('s3_bucket')}/cells", fsspec.config.conf["s3"]
+    points, wanted = make("blobs", 600, 2), ["labels", "core_distances"]
+    chunked = da.from_array(points, ((250, 50, 300), 2))
+    saved = dh.hdbscan(
+        chunked, mst_on="cells", variables=wanted, store=store, storage_options=options
+    )
+    assert saved.chunks["point"] == chunked.chunks[0]
+    assert not [key for key in written_here if key.split("/")[-2] in [*wanted, "rows", "bars"]]
+    xr.testing.assert_equal(saved[wanted].compute(), dh.hdbscan(points)[wanted])
