@@ -1,7 +1,7 @@
 """Our whole call against the fastest exact peer's spanning tree alone, in one run.
 
     python -m bench.speed suite [SET ...] [--chart docs/speed.png]
-    python -m bench.speed emst | cliffs | embeddings
+    python -m bench.speed emst | cliffs | uneven | embeddings
 
 A SET is a name that bench/datasets.py knows, or an .npz file with `points`.
 """
@@ -97,6 +97,21 @@ def cliffs(repeats: int) -> None:
     print(f"A million equal rows take {share:.2f} of the time of a million distinct ones.")
 
 
+def uneven(repeats: int) -> None:
+    """Our time on points of very uneven density, over our time on as many uniform ones."""
+    cases = [(2, 2), (2, 10), (3, 2), (3, 5), (3, 10), (5, 5)]
+
+    def seconds(kind: str) -> np.ndarray:
+        sets = ((datasets.make(f"{d}D-{kind}-500k"), k) for d, k in cases)
+        return np.array([min(timed(ours, *case)[0] for _ in range(repeats)) for case in sets])
+
+    even, kinds = seconds("uniform"), [kind.__name__ for kind in datasets.UNEVEN]
+    print_table(
+        ["Kind", *(f"{d}-D, `min_samples={k}`" for d, k in cases)],
+        ([kind, *(f"{ratio:.1f}" for ratio in seconds(kind) / even)] for kind in kinds),
+    )
+
+
 def embedding(kind: str, n: int, d: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     noise, label = rng.standard_normal((n, d)), rng.integers(40, size=n)
@@ -131,7 +146,7 @@ def embeddings(n_rows: int, features: list[int], peers: list[str]) -> None:
 def main() -> None:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
-    parser.add_argument("table", choices=["suite", "emst", "cliffs", "embeddings"])
+    parser.add_argument("table", choices=["suite", "emst", "cliffs", "uneven", "embeddings"])
     parser.add_argument("sets", nargs="*", default=datasets.SUITE)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--chart", type=Path)
@@ -145,6 +160,8 @@ def main() -> None:
     print(hardware(), end="\n\n", file=sys.stderr)
     if args.table == "cliffs":
         cliffs(args.repeats)
+    elif args.table == "uneven":
+        uneven(args.repeats)
     elif args.table == "embeddings":
         embeddings(args.rows, args.features, args.peers)
     else:

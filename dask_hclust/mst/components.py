@@ -26,12 +26,15 @@ class Components(NamedTuple):
     of_point: np.ndarray  # padded
     of_node: np.ndarray  # or MIXED, or INACTIVE
     settled: np.ndarray  # by node: connected, with every point active
+    next_core: np.ndarray  # by node: the least core key of an inactive point
+    inner_floor: np.ndarray  # by node: no edge within it, between components, is lighter
 
 
 def from_basins(pool: Pool, tree: Tree, basin: np.ndarray, n_basins: int) -> Components:
     of_point, n_nodes = padded(pool, basin), len(tree.nodes)
     of_node = full(pool, n_nodes, INACTIVE, np.int32)
-    return Components(singletons(n_basins), of_point, of_node, np.zeros(n_nodes, np.bool_))
+    settled, floors = np.zeros(n_nodes, np.bool_), np.zeros((2, n_nodes))
+    return Components(singletons(n_basins), of_point, of_node, settled, *floors)
 
 
 def relabel(
@@ -40,15 +43,16 @@ def relabel(
     """Bring the labels up to date. Returns the least core key of an inactive point."""
     tree = graph.tree
 
-    def refresh(roots: np.ndarray, first_skipped: int) -> float:
+    def refresh(roots: np.ndarray, first_skipped: int) -> None:
         stack = np.empty(2 * tree.depth + 2, np.int64)
-        return _relabel(graph, components, roots, first_skipped, ceiling, stack)
+        _relabel(graph, components, roots, first_skipped, ceiling, stack)
 
     roots = tree.branch_roots
     stale = roots[(graph.least_core[roots] < ceiling) & ~components.settled[roots]]
     spans = pool.slices(len(stale), shortest=len(stale) // most_slices + 1, longest=256)
-    inactive = pool.map(lambda span: refresh(stale[slice(*span)], len(tree.nodes)), spans)
-    return min([*inactive, refresh(np.array([ROOT]), int(tree.branch_bounds[0]))])
+    pool.map(lambda span: refresh(stale[slice(*span)], len(tree.nodes)), spans)
+    refresh(np.array([ROOT]), int(tree.branch_bounds[0]))
+    return float(components.next_core[ROOT])
 
 
 @inline
@@ -58,7 +62,7 @@ def inherit(components: Components, label: int, node: int) -> int:
 
 
 @inline
-def _relabel_leaf(graph: Graph, components: Components, leaf: int, ceiling: float) -> float:
+def _relabel_leaf(graph: Graph, components: Components, leaf: int, ceiling: float) -> None:
     start, filled = graph.tree.nodes[leaf].start, lanes_of(graph.tree, leaf)
     cores = load(graph.core, start)
     active = (cores < ceiling) & filled
@@ -68,7 +72,7 @@ def _relabel_leaf(graph: Graph, components: Components, leaf: int, ceiling: floa
     mixed = differing(components.of_point, start, label) & active
     components.of_node[leaf] = MIXED if mixed else label
     components.settled[leaf] = (mixed == 0) & (active == filled)
-    return least(where(filled & ~active, cores, np.inf))
+    components.next_core[leaf] = least(where(filled & ~active, cores, np.inf))
 
 
 @inline
@@ -76,6 +80,7 @@ def _combine(components: Components, node: int, left: int) -> None:
     a, b = components.of_node[left], components.of_node[left + 1]
     components.of_node[node] = max(a, b) if a == b or min(a, b) == INACTIVE else MIXED
     components.settled[node] = (a == b) & components.settled[left] & components.settled[left + 1]
+    components.next_core[node] = min(components.next_core[left], components.next_core[left + 1])
 
 
 @kernel
@@ -86,9 +91,9 @@ def _relabel(
     first_skipped: int,
     ceiling: float,
     stack: np.ndarray,
-) -> float:
+) -> None:
     """Post-order: a node comes back as ~node once its children are done."""
-    nodes, inactive = graph.tree.nodes, np.inf
+    nodes = graph.tree.nodes
     for i in range(len(roots)):
         stack[0], top = roots[i], 1
         while top:
@@ -99,11 +104,11 @@ def _relabel(
             elif components.settled[node]:
                 components.of_node[node] = find(components.sets, components.of_node[node])
             elif graph.least_core[node] >= ceiling:
-                inactive = min(inactive, graph.least_core[node])
+                components.of_node[node] = INACTIVE  # it may have been labelled for a wider window
+                components.next_core[node] = graph.least_core[node]
             elif not nodes[node].left:
-                inactive = min(inactive, _relabel_leaf(graph, components, node, ceiling))
+                _relabel_leaf(graph, components, node, ceiling)
             elif nodes[node].left < first_skipped:
                 left = nodes[node].left
                 stack[top], stack[top + 1], stack[top + 2] = ~node, left + 1, left
                 top += 3
-    return inactive

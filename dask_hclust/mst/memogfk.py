@@ -21,6 +21,7 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.tree import ROOT
 
 _WAVE = 1 << 13  # tasks between two checks of the memory that candidates take
+_TRIAL_WAVE = 16
 _STEPS_WORTH_A_SLICE = 1 << 15
 
 
@@ -28,7 +29,6 @@ class _Round(NamedTuple):
     graph: Graph
     components: Components
     limits: Limits
-    ceiling: float
     most_slices: int  # a guess from the last round, which keeps a small one on few threads
 
 
@@ -42,30 +42,43 @@ def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = No
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
     components = from_basins(pool, graph.tree, basins.basin, len(basins.peaks))
-    windows, steps = Windows(graph, basins.peaks), len(basins.link)
+    windows, steps = Windows(graph, basins), len(basins.link)
     joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
     while n_components > 1:
         most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
-        this = _Round(graph, components, limits, windows.ceiling, most_slices)
-        inactive = relabel(pool, graph, components, this.ceiling, most_slices // 4 + 1)
-        candidates, pruned, steps = _find_candidates(pool, this)
+        steps_each = min(limits.steps, windows.budget // _TRIAL_WAVE)
+        this = _Round(graph, components, limits._replace(steps=steps_each), most_slices)
+        inactive = relabel(pool, graph, components, windows.ceiling, most_slices // 4 + 1)
+        candidates, pruned, steps = _find_candidates(pool, this, windows)
         joined.append(kruskal(pool, components.sets, candidates))
         n_components -= len(joined[-1])
-        windows.advance(min(pruned, inactive), n_components)
+        windows.advance(min(pruned, inactive), n_components, steps)
     return as_edges(pool, joined)
 
 
-def _find_candidates(pool: Pool, this: _Round) -> tuple[np.ndarray, float, int]:
-    """(the window's candidates, the least key passed over between active points, the steps)"""
+def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.ndarray, float, int]:
+    """(the window's candidates, the least key passed over between active points, the steps)
+
+    A round that runs over its budget narrows its window, and goes on with the tasks that are
+    left. A bold window is tried on a few tasks first.
+    """
     sets, label = this.components.sets, this.components.of_node[ROOT]
-    tasks = np.array([(ROOT, ROOT, label, label, this.ceiling)], TASK)
+    tasks = np.array([(ROOT, ROOT, label, label, windows.ceiling)], TASK)
     batches, pruned, steps = [], np.inf, 0
+    n_run = steps_before = 0  # tasks since the ceiling was set, and steps until then
     while len(tasks):
-        outcomes = _run_wave(pool, this, tasks[:_WAVE])
-        tasks = join_records([*(outcome.new_tasks for outcome in outcomes), tasks[_WAVE:]])
+        size = min(_TRIAL_WAVE + 4 * n_run, _WAVE) if windows.is_bold else _WAVE
+        in_wave = slice(None, None, -(-len(tasks) // size))
+        wave, waiting = np.ascontiguousarray(tasks[in_wave]), np.delete(tasks, in_wave)
+        outcomes = _run_wave(pool, this, wave)
+        tasks = join_records([*(outcome.new_tasks for outcome in outcomes), waiting])
         batches += [outcome.edges for outcome in outcomes]
         pruned = min(pruned, *(outcome.pruned for outcome in outcomes))
-        steps += sum(outcome.steps for outcome in outcomes)
+        steps, n_run = steps + sum(outcome.steps for outcome in outcomes), n_run + len(wave)
+        if len(tasks) and windows.narrow(steps - steps_before, n_run / (n_run + len(waiting))):
+            np.minimum(tasks["limit"], windows.ceiling, out=tasks["limit"])
+            batches = [batch[batch["key"] < windows.ceiling] for batch in batches]
+            pruned, n_run, steps_before = min(pruned, windows.ceiling), 0, steps
         if len(tasks) and sum(map(len, batches)) > 4 * len(sets) + 64 * this.limits.output:
             # An edge that closes a cycle among these is of no use beside later ones either.
             batches = [kruskal(pool, sets.copy(), join_records(batches))]

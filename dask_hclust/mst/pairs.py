@@ -17,14 +17,24 @@ from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
 from dask_hclust.mst.separation import pair_floor, staying_and_split, well_separated
 from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.jit import inline, kernel
-from dask_hclust.runtime.lanes import LANES, differing, first_lane, least, splat, store, where
+from dask_hclust.runtime.lanes import (
+    LANES,
+    Lanes,
+    differing,
+    first_lane,
+    least,
+    splat,
+    store,
+    where,
+)
 from dask_hclust.runtime.union_find import find
-from dask_hclust.spatial.tree import lanes_of, size_of
+from dask_hclust.spatial.tree import lanes_of, pair_stack_depth, size_of
 from dask_hclust.spatial.walk import nearer_child, sibling
 
 # Two nodes, their labels, and the key that an edge between them has to be under.
 TASK = np.dtype([("a", "i4"), ("b", "i4"), ("label_a", "i4"), ("label_b", "i4"), ("limit", "f8")])
 _Pair = Any  # one TASK record
+_FULL_TASKS = 4  # that the buffers of one call hold; fewer would only mean more calls
 
 
 class Limits(NamedTuple):
@@ -44,6 +54,9 @@ class Outcome(NamedTuple):
 class _Scratch(NamedTuple):
     found: Candidates
     new_tasks: np.ndarray
+    # The most that one task adds to each of those two. None starts without that much room.
+    most_edges: int
+    most_new_tasks: int
     stack: np.ndarray
     bccp_stack: np.ndarray
     keys: np.ndarray
@@ -51,10 +64,15 @@ class _Scratch(NamedTuple):
 
 def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Limits) -> Outcome:
     """Run the first task, and as many more as the limits allow."""
-    depth = 4 * graph.tree.depth + 4
+    depth = pair_stack_depth(graph.tree)
+    # A task's last step starts under the limit. It offers at most the edges between two leaves,
+    # or deals out one pair, and what is then on the stack is handed back too.
+    most_edges, most_new_tasks = limits.output + LANES * LANES, limits.output + depth
     scratch = _Scratch(
-        empty_candidates(5 * limits.output + LANES * LANES),
-        np.empty(2 * limits.output + depth, TASK),
+        empty_candidates(_FULL_TASKS * most_edges),
+        np.empty(_FULL_TASKS * most_new_tasks, TASK),
+        most_edges,
+        most_new_tasks,
         np.empty(depth, TASK),
         bccp_stack(graph.tree),
         np.empty(LANES),
@@ -160,75 +178,102 @@ def _is_connected(pair: _Pair) -> bool:
     return min(pair.label_a, pair.label_b) >= 0
 
 
+@inline
+def _is_void(pair: _Pair) -> bool:
+    """Whether the labels alone show that the pair has no edge for this round."""
+    return min(pair.label_a, pair.label_b) == INACTIVE or pair.label_a == pair.label_b != MIXED
+
+
+@inline
+def _lower_limit(pair: _Pair, found: Candidates) -> None:
+    """Between two components, only an edge under the lightest so far is of use."""
+    if _is_connected(pair):
+        pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
+
+
+@inline
+def _assess(graph: Graph, components: Components, pair: _Pair) -> tuple[int, bool, Lanes]:
+    """(the live lanes, whether one edge can stand for the pair, the floors of what is pruned)
+
+    If node a is a leaf, each of its points is a lane; if not, all of it is lane 0.
+    """
+    tree, connected = graph.tree, _is_connected(pair)
+    if tree.nodes[pair.a].left:
+        floor = pair_floor(graph, pair.a, pair.b)
+        if floor >= pair.limit:
+            return 0, False, splat(floor)
+        separated = pair.a != pair.b and well_separated(graph, pair.a, pair.b, floor)
+        return 1, connected or separated, splat(np.inf)
+    if connected:  # the search for that edge prunes by lanes itself
+        return 1, True, splat(np.inf)
+    first, live = tree.nodes[pair.a].start, lanes_of(tree, pair.a)
+    if pair.label_b != MIXED:
+        live &= differing(components.of_point, first, pair.label_b)
+    floors = where(live, lane_floors(graph, first, pair.b), np.inf)
+    live = floors < pair.limit
+    return live, False, where(~live, floors, np.inf)
+
+
+@inline
+def _run_task(
+    graph: Graph, components: Components, limits: Limits, scratch: _Scratch, new_tasks: np.ndarray
+) -> tuple[int, float, int]:
+    """Explore the pair on the stack. Returns (tasks made, the least key pruned, steps)."""
+    found, stack = scratch.found, scratch.stack
+    found.span[0] = found.span[1]
+    last_edge = found.span[1] + limits.output
+    # Connected nodes stay in one task, where the best edge so far bounds the search.
+    deals_out = not _is_small(graph, stack[0], limits) and not _is_connected(stack[0])
+    top, n_new, steps, pruned = 1, 0, 0, splat(np.inf)
+    while top and steps < limits.steps and found.span[1] < last_edge and n_new < limits.output:
+        top -= 1
+        steps += 1
+        pair = stack[top]
+        if _is_void(pair):
+            continue
+        _lower_limit(pair, found)
+        if staying_and_split(graph, pair.a, pair.b)[0] != pair.a:
+            _put(stack, top, pair.b, pair.a, pair.label_b, pair.label_a, pair.limit)
+        live, one_edge, floors = _assess(graph, components, pair)
+        pruned = min(pruned, floors)
+        if not live:
+            continue
+        if deals_out and (_is_connected(pair) or _is_small(graph, pair, limits)):
+            new_tasks[n_new] = pair
+            n_new += 1
+        elif one_edge and _is_small(graph, pair, limits):
+            lightest, taken = _offer_closest(graph, components, pair, scratch)
+            pruned, steps = min(pruned, lightest), steps + taken
+        elif graph.tree.nodes[pair.b].left:
+            top = _open(graph, components, stack, top)
+        else:
+            lightest, taken = _offer_all(graph, components, pair, live, scratch)
+            pruned, steps = min(pruned, lightest), steps + taken
+    for unfinished in range(top):
+        _lower_limit(stack[unfinished], found)
+        new_tasks[n_new + unfinished] = stack[unfinished]
+    return n_new + top, least(pruned), steps
+
+
 @kernel
 def _explore(
     graph: Graph, components: Components, tasks: np.ndarray, limits: Limits, scratch: _Scratch
 ) -> tuple[int, int, float, int]:
-    tree, found, stack = graph.tree, scratch.found, scratch.stack
-    n_done, n_new, steps, pruned = 0, 0, 0, np.inf
-    pruned_lanes = splat(np.inf)
+    """Returns (tasks run, tasks made, the least key pruned, steps)."""
+    found, n_done, n_new, steps, pruned = scratch.found, 0, 0, 0, np.inf
     while (
         n_done < len(tasks)
         and steps < limits.steps
-        and found.span[1] <= 4 * limits.output
-        and n_new <= limits.output
+        and found.span[1] + scratch.most_edges <= len(found.edges)
+        and n_new + scratch.most_new_tasks <= len(scratch.new_tasks)
     ):
-        stack[0], top = tasks[n_done], 1
-        n_done += 1
-        found.span[0] = found.span[1]
-        last_step, last_edge = steps + limits.steps, found.span[1] + limits.output
-        last_new = n_new + limits.output
-        # Connected nodes stay in one task, where the best edge so far bounds the search.
-        deals_out = not _is_small(graph, stack[0], limits) and not _is_connected(stack[0])
-
-        while top and steps < last_step and found.span[1] < last_edge and n_new < last_new:
-            top -= 1
-            steps += 1
-            pair = stack[top]
-            if min(pair.label_a, pair.label_b) == INACTIVE:
-                continue
-            connected = _is_connected(pair)
-            if connected:
-                if pair.label_a == pair.label_b:
-                    continue
-                pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
-            if staying_and_split(graph, pair.a, pair.b)[0] != pair.a:
-                _put(stack, top, pair.b, pair.a, pair.label_b, pair.label_a, pair.limit)
-
-            live, one_edge = 0, connected
-            if tree.nodes[pair.a].left:
-                floor = pair_floor(graph, pair.a, pair.b)
-                if floor >= pair.limit:
-                    pruned = min(pruned, floor)
-                    continue
-                one_edge |= pair.a != pair.b and well_separated(graph, pair.a, pair.b, floor)
-            elif not connected:
-                first = tree.nodes[pair.a].start
-                live = lanes_of(tree, pair.a)
-                if pair.label_b != MIXED:
-                    live &= differing(components.of_point, first, pair.label_b)
-                floors = where(live, lane_floors(graph, first, pair.b), np.inf)
-                live = floors < pair.limit
-                pruned_lanes = min(pruned_lanes, where(~live, floors, np.inf))
-                if not live:
-                    continue
-
-            if deals_out and (connected or _is_small(graph, pair, limits)):
-                scratch.new_tasks[n_new] = pair
-                n_new += 1
-            elif one_edge and _is_small(graph, pair, limits):
-                lightest, taken = _offer_closest(graph, components, pair, scratch)
-                pruned, steps = min(pruned, lightest), steps + taken
-            elif tree.nodes[pair.b].left:
-                top = _open(graph, components, stack, top)
-            else:
-                lightest, taken = _offer_all(graph, components, pair, live, scratch)
-                pruned, steps = min(pruned, lightest), steps + taken
-
-        for unfinished in range(top):
-            pair = stack[unfinished]
-            if _is_connected(pair):
-                pair.limit = min(pair.limit, lightest_between(found, pair.label_a, pair.label_b))
-            scratch.new_tasks[n_new + unfinished] = pair
-        n_new += top
-    return n_done, n_new, min(pruned, least(pruned_lanes)), steps
+        task = scratch.stack[0] = tasks[n_done]
+        made, floor, taken = 0, components.inner_floor[task.a], 1
+        if task.a != task.b or floor < task.limit:
+            made, floor, taken = _run_task(
+                graph, components, limits, scratch, scratch.new_tasks[n_new:]
+            )
+            if task.a == task.b and not made:
+                components.inner_floor[task.a] = min(floor, components.next_core[task.a])
+        n_done, n_new, pruned, steps = n_done + 1, n_new + made, min(pruned, floor), steps + taken
+    return n_done, n_new, pruned, steps

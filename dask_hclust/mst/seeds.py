@@ -22,17 +22,19 @@ class Basins(NamedTuple):
     link: np.ndarray  # each position's denser neighbour; a peak's is itself
     basin: np.ndarray  # of each position
     peaks: np.ndarray  # the position of each basin's peak
+    steps: int  # taken to find the links: a measure of what searching these points costs
 
 
 def unseeded(n_points: int) -> Basins:
     """Each point as its own basin."""
-    return Basins(*(np.arange(n_points, dtype=np.int32) for _ in Basins._fields))
+    link, basin, peaks = (np.arange(n_points, dtype=np.int32) for _ in range(3))
+    return Basins(link, basin, peaks, n_points)
 
 
 def find_basins(pool: Pool, graph: Graph) -> Basins:
     tree, n_points = graph.tree, len(graph.tree.index)
     link = np.empty(n_points, np.int32)
-    pool.map(
+    steps = pool.map(
         lambda span: _link(graph, link, node_stack(tree), *span), walk_slices(pool, tree, LANES)
     )
 
@@ -43,7 +45,7 @@ def find_basins(pool: Pool, graph: Graph) -> Basins:
     scatter_into(pool, ~np.arange(len(peaks), dtype=np.int32), peaks, basin)
     pool.run(_follow_links, n_points, basin)
     pool.run(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
-    return Basins(link, basin, peaks)
+    return Basins(link, basin, peaks, sum(steps))
 
 
 @inline
@@ -65,8 +67,8 @@ def _link_into(graph: Graph, first: int, live: int, leaf: int, link: np.ndarray)
 
 
 @kernel
-def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: int) -> None:
-    tree = graph.tree
+def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: int) -> int:
+    tree, steps = graph.tree, 0
     for leaf in range(start, stop):
         if tree.nodes[leaf].left:
             continue
@@ -77,6 +79,7 @@ def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: i
         top = 1
         while top and unlinked:
             top -= 1
+            steps += 1
             node, cores = stack[top], load(graph.core, first)
             live = unlinked & (lane_floors(graph, first, node) <= cores)
             if tree.nodes[node].start > first:  # where equal density is not enough
@@ -90,6 +93,7 @@ def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: i
                 if searched != ROOT:
                     stack[0], top = sibling(searched), 1
                     searched = tree.nodes[searched].parent
+    return steps
 
 
 @kernel

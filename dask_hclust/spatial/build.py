@@ -70,34 +70,34 @@ def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Branches:
     return Branches(coordinates, index, counts, branches)
 
 
-def concatenate_branches(pool: Pool, groves: Sequence[Branches]) -> Branches:
-    """One grove from several that cover ascending ranges of buckets."""
-    bounds = np.cumsum([0, *(len(grove.index) for grove in groves)])
-    coordinates = empty_coordinates(pool, len(groves[0].coordinates), bounds[-1])
+def concatenate_branches(pool: Pool, parts: Sequence[Branches]) -> Branches:
+    """One set of branches from several that cover ascending ranges of buckets."""
+    bounds = np.cumsum([0, *(len(part.index) for part in parts)])
+    coordinates = empty_coordinates(pool, len(parts[0].coordinates), bounds[-1])
 
     def copy(number: int) -> None:
         start, stop = bounds[number : number + 2]
-        coordinates[:, start:stop] = groves[number].coordinates[:, : stop - start]
+        coordinates[:, start:stop] = parts[number].coordinates[:, : stop - start]
 
-    pool.map(copy, range(len(groves)))
+    pool.map(copy, range(len(parts)))
     return Branches(
         coordinates,
-        concatenate(pool, [grove.index for grove in groves]),
-        concatenate(pool, [grove.counts for grove in groves]),
-        {bucket: branch for grove in groves for bucket, branch in grove.branches.items()},
+        concatenate(pool, [part.index for part in parts]),
+        concatenate(pool, [part.counts for part in parts]),
+        {bucket: branch for part in parts for bucket, branch in part.branches.items()},
     )
 
 
-def add_trunk(pool: Pool, plan: Plan, grove: Branches, norm: Norm) -> Tree:
-    """Join a grove's branches under a trunk shaped as the plan, less its empty buckets."""
+def add_trunk(pool: Pool, plan: Plan, grown: Branches, norm: Norm) -> Tree:
+    """Join the branches under a trunk shaped as the plan, less its empty buckets."""
     require_known(norm)
-    branches = list(grove.branches.values())
+    branches = list(grown.branches.values())
     n_trunk = 2 * len(branches) - 1
     bounds = np.cumsum([n_trunk, *(len(branch.nodes) - 1 for branch in branches)])
     offsets = np.cumsum([0, *(branch.nodes["stop"][ROOT] for branch in branches)])
     nodes = np.zeros(bounds[-1], NODE)
-    boxes = np.empty((bounds[-1], 2, len(grove.coordinates)))
-    roots = _shape_trunk(plan, list(grove.branches), nodes)
+    boxes = np.empty((bounds[-1], 2, len(grown.coordinates)))
+    roots = _shape_trunk(plan, list(grown.branches), nodes)
 
     def copy(span: tuple[int, int]) -> None:
         for b in range(*span):
@@ -108,7 +108,7 @@ def add_trunk(pool: Pool, plan: Plan, grove: Branches, norm: Norm) -> Tree:
     _fit_trunk(nodes, boxes, n_trunk)
     depth = plan.depth + max(branch.depth for branch in branches)
     # Arrays that have crossed a network arrive read-only, which would compile each kernel again.
-    coordinates, index, counts = map(kernel_ready, grove[:3])
+    coordinates, index, counts = map(kernel_ready, grown[:3])
     return Tree(coordinates, index, counts, nodes, boxes, roots, bounds, depth, norm)
 
 

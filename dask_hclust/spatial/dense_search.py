@@ -9,7 +9,7 @@ import numpy as np
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.lanes import LANES, first_lane
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.nearest import Nearest, admit, begin, cut_back, make_nearest
+from dask_hclust.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest
 from dask_hclust.spatial.sketch import (
     TILE,
     Sketch,
@@ -27,19 +27,17 @@ _SQUARE = 512
 _MOST_KEYS_HELD = 2 * LANES  # for every point at once
 
 
-def search_dense(
-    pool: Pool, queries: Tree, tree: Tree, k: int, bounds: np.ndarray, used: np.ndarray
-) -> None:
+def search_dense(pool: Pool, queries: Tree, tree: Tree, wanted: Wanted, bounds: np.ndarray) -> None:
     columns = make_sketch(pool, tree, tree)
 
     def nearest_for(first: int, last: int) -> Nearest:
-        nearest = make_nearest(last - first, k, tree.counts, used)
+        nearest = make_nearest(last - first, wanted)
         nearest.bounds[:] = bounds[first:last]
         _begin_all(nearest)
         return nearest
 
     with serial_blas():
-        if queries is tree and k <= _MOST_KEYS_HELD:
+        if queries is tree and min(wanted.k, wanted.room) <= _MOST_KEYS_HELD:
             found = _search_squares(pool, columns, nearest_for)
         else:
             rows = columns if queries is tree else make_sketch(pool, queries, tree)

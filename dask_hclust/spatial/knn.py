@@ -5,13 +5,12 @@ No table of neighbours is ever kept.
 
 import numpy as np
 
-from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.dense_search import search_dense
-from dask_hclust.spatial.nearest import make_nearest
+from dask_hclust.spatial.nearest import Wanted, want
 from dask_hclust.spatial.norms import EUCLIDEAN
-from dask_hclust.spatial.tree import Tree, node_stack, per_position
-from dask_hclust.spatial.tree_search import search_tree
+from dask_hclust.spatial.tree import Tree, per_position
+from dask_hclust.spatial.tree_search import Search, search_tree
 from dask_hclust.spatial.walk import walk_slices
 
 _UNMARKED = np.empty(0, np.bool_)
@@ -35,10 +34,11 @@ def tighten(
     If given, `used` gets True at the positions of each query's k nearest points under its
     bound, and at a few that were overtaken.
     """
+    wanted = want(k, tree.counts, used)
     if walking_cost(pool, queries, tree, k, bounds) > 1:
-        search_dense(pool, queries, tree, k, bounds, used)
+        search_dense(pool, queries, tree, wanted, bounds)
     else:
-        _walk(pool, queries, tree, k, bounds, used, walk_slices(pool, queries, k))
+        _walk(pool, queries, tree, wanted, bounds, walk_slices(pool, queries, min(k, wanted.room)))
 
 
 def walking_cost(pool: Pool, queries: Tree, tree: Tree, k: int, bounds: np.ndarray) -> float:
@@ -52,7 +52,7 @@ def walking_cost(pool: Pool, queries: Tree, tree: Tree, k: int, bounds: np.ndarr
     leaves = np.flatnonzero(queries.nodes["left"] == 0)
     tried = leaves[len(leaves) // (2 * _TRIAL_LEAVES) :: -(-len(leaves) // _TRIAL_LEAVES)]
     spans = [(leaf, leaf + 1) for leaf in tried.tolist()]
-    steps = sum(_walk(pool, queries, tree, k, bounds.copy(), _UNMARKED, spans))
+    steps = sum(_walk(pool, queries, tree, want(k, tree.counts, _UNMARKED), bounds.copy(), spans))
     n_queries = (queries.nodes["stop"][tried] - queries.nodes["start"][tried]).sum()
     # Cycles for one step of a walk, and for one pair of the product.
     return float(steps * (6 * n_axes + 20) / (n_queries * n_points * (n_axes / 12 + 1)))
@@ -62,15 +62,9 @@ def _walk(
     pool: Pool,
     queries: Tree,
     tree: Tree,
-    k: int,
+    wanted: Wanted,
     bounds: np.ndarray,
-    used: np.ndarray,
     spans: list[tuple[int, int]],
 ) -> list[int]:
-    def search(span: tuple[int, int]) -> int:
-        nearest = make_nearest(LANES, k, tree.counts, used)
-        stack = node_stack(tree)
-        reaches = np.empty(len(stack) * LANES)
-        return search_tree(queries, tree, queries is tree, nearest, stack, reaches, bounds, *span)
-
-    return pool.map(search, spans)
+    search = Search(queries, tree, queries is tree, bounds)
+    return pool.map(lambda span: search_tree(search, wanted, span), spans)

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from numba import njit
 
+from bench import datasets
 from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.mst.dense import dense_edges
 from dask_hclust.mst.graph import make_graph
 from dask_hclust.mst.memogfk import memogfk
 from dask_hclust.mst.pairs import Limits
 from dask_hclust.mst.seeds import find_basins, unseeded
+from dask_hclust.mst.windows import Windows
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
 from dask_hclust.spatial.knn import core_keys
@@ -60,11 +62,48 @@ def test_tied_edges_do_not_depend_on_the_threads(limits):
     np.testing.assert_array_equal(found[0], found[2])
 
 
+@pytest.mark.parametrize("kind", datasets.UNEVEN)
+def test_windows_that_keep_narrowing_lose_no_edge(pool, small_buckets, monkeypatch, kind):
+    narrowed, advance, narrow = [], Windows.advance, Windows.narrow
+
+    def too_wide(windows, *outcome):
+        advance(windows, *outcome)
+        windows.ceiling *= 1e12
+
+    def at_every_third_wave(windows, steps, share_done):
+        narrowed.append(narrow(windows, 10**12 * (len(narrowed) % 3 == 2), share_done))
+        return narrowed[-1]
+
+    monkeypatch.setattr(Windows, "advance", too_wide)
+    monkeypatch.setattr(Windows, "narrow", at_every_third_wave)
+    points = kind(900, 2, np.random.default_rng(0))
+    graph = graph_of(pool, points, 3)
+    edges = all_edges(pool, graph, find_basins(pool, graph), Limits(32, 500, 50))
+    assert_minimum_tree(reach_keys(points[graph.tree.index], 3), *edges)
+    assert any(narrowed)
+
+
+@pytest.mark.parametrize("kind", datasets.UNEVEN)
+def test_uneven_density_takes_about_the_steps_of_even(pool, monkeypatch, kind):
+    steps, advance = [], Windows.advance
+
+    def counting(windows, floor, n_components, n_steps):
+        steps[-1] += n_steps
+        advance(windows, floor, n_components, n_steps)
+
+    monkeypatch.setattr(Windows, "advance", counting)
+    for points in (draw(60_000, 3, np.random.default_rng(0)) for draw in (datasets.uniform, kind)):
+        steps.append(0)
+        graph = graph_of(pool, points, 5)
+        memogfk(pool, graph, find_basins(pool, graph))
+    assert steps[1] < 5 * steps[0]
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_exactly_the_points_with_a_denser_neighbour_are_seeded(pool, short_slices, shape):
     points = make(shape, 500, 2)
     graph = graph_of(pool, points, 6)
-    link, basin, peaks = find_basins(pool, graph)
+    link, basin, peaks, _ = find_basins(pool, graph)
     core, positions = graph.core[:500], np.arange(500)
     rank = np.argsort(np.argsort(core, kind="stable"))
     allowed = (reach_keys(points[graph.tree.index], 6) <= core[:, None]) & (rank < rank[:, None])

@@ -3,6 +3,7 @@ import pytest
 
 from dask_hclust.spatial import dense_search, knn
 from dask_hclust.spatial.build import build_tree
+from dask_hclust.spatial.nearest import want
 from dask_hclust.spatial.norms import EUCLIDEAN, NORMS
 from dask_hclust.spatial.tree import per_position
 from tests.shapes import SHAPES, all_keys, kth_keys, make
@@ -33,6 +34,18 @@ def test_a_count_stands_for_that_many_rows(pool, method, k):
     tree = build_tree(pool, points, EUCLIDEAN, counts)
     expected = kth_keys(points, points, k, counts=counts)
     np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:300], expected[tree.index])
+
+
+@pytest.mark.parametrize("k", [10**8, 10**9 + 7, 2 * 10**9])
+def test_heavy_points_take_the_room_of_light_ones(pool, method, k):
+    points = make("rounded", 300, 3)
+    counts = np.random.default_rng(0).integers(10**7, 10**8, 300, dtype=np.int32)
+    keys = all_keys(points, points)
+    enough = counts[np.argsort(keys)].cumsum(axis=1) >= k
+    expected = np.sort(keys)[np.arange(300), enough.argmax(axis=1)]
+    tree = build_tree(pool, points, EUCLIDEAN, counts)
+    np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:300], expected[tree.index])
+    assert want(k, counts, np.empty(0, bool)).room < 100
 
 
 @pytest.mark.parametrize("k", [3, 25])
