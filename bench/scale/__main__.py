@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
@@ -172,7 +173,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.filterwarnings("ignore", ".*pile of equal rows")
     print(hardware(), end="\n\n")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, dask.config.set({"temporary-directory": folder}):
         commands[args.command](Path(folder))
 
 

@@ -1,14 +1,15 @@
 """Large inputs in Zarr, and the clusters that read them."""
 
 import contextlib
-import shutil
-import tempfile
+import itertools
+import os
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -27,7 +28,7 @@ class Peak:
     """In bytes."""
 
     memory: int = 0  # resident in this process and its children together, mapped files included
-    disk: int = 0  # taken from the temporary directory's
+    disk: int = 0  # of the files under Dask's temporary directory
 
 
 def write_zarr(path: Path, points: np.ndarray) -> Path:
@@ -84,14 +85,19 @@ def warm_cluster(n_workers: int = 2, **options: Any) -> Iterator[Client]:
 @contextlib.contextmanager
 def family_peak() -> Iterator[Peak]:
     peak, done, me = Peak(), threading.Event(), psutil.Process()
-    free = shutil.disk_usage(tempfile.gettempdir()).free
+    folder = dask.config.get("temporary-directory")
+
+    ticks = itertools.count()
 
     def watch() -> None:
         while not done.wait(0.25):
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = [me, *me.children(recursive=True)]
                 peak.memory = max(peak.memory, sum(one.memory_info().rss for one in family))
-            peak.disk = max(peak.disk, free - shutil.disk_usage(tempfile.gettempdir()).free)
+            if next(ticks) % 40 == 0:
+                with contextlib.suppress(FileNotFoundError):
+                    paths = (Path(at, name) for at, _, names in os.walk(folder) for name in names)
+                    peak.disk = max(peak.disk, sum(path.stat().st_size for path in paths))
 
     watcher = threading.Thread(target=watch)
     watcher.start()
