@@ -4,11 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-import os
-import shutil
-import tempfile
 import threading
-import weakref
 from collections.abc import Collection, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +13,7 @@ import numpy as np
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import Chunks, Region, even_chunks
 from dask_hclust.execution.dask_private import wrapped_arrays
+from dask_hclust.execution.scratch import Filed, Folder
 from dask_hclust.store import StoreError
 from dask_hclust.store.blocks import BlockSource
 
@@ -29,8 +26,6 @@ if TYPE_CHECKING:
 _MAX_BYTES_IN_GRAPH = 1 << 20
 # 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
 _CHUNK_ELEMENTS = 1 << 20
-
-_OWNED: weakref.WeakValueDictionary[str, _TemporaryDirectory] = weakref.WeakValueDictionary()
 
 
 def as_lazy(dataset: xr.Dataset, grid: Grid | None = None, *, through_files: bool) -> xr.Dataset:
@@ -123,8 +118,7 @@ class _SharedArray(MemoryArray):
 
     def _write_file(self) -> BlockSource:
         try:
-            file = _FileArray(_TemporaryDirectory.create(), self.shape, self.dtype)
-            file.write(self.array)
+            return _FileArray(self.array)
         except OSError as error:
             warn(
                 f"Could not write the result to a temporary directory ({error}). It stays in "
@@ -132,62 +126,16 @@ class _SharedArray(MemoryArray):
                 "'temporary-directory' to a disk with room, or pass store=."
             )
             return MemoryArray(self.array)
-        return file
 
 
 class _FileArray(BlockSource):
-    """A raw file, in C order."""
-
-    def __init__(
-        self, directory: _TemporaryDirectory, shape: tuple[int, ...], dtype: np.dtype
-    ) -> None:
-        super().__init__(shape, dtype)
-        self._directory = directory
-        self._path = os.path.join(directory.path, self.token)
-
-    def write(self, array: np.ndarray) -> None:
-        with open(self._path, "wb") as file:
-            file.write(array.ravel().view(np.uint8).data)
+    def __init__(self, array: np.ndarray) -> None:
+        super().__init__(array.shape, array.dtype)
+        folder = Folder()
+        self._filed = Filed.write(folder.path, np.ascontiguousarray(array)).adopt(folder)
 
     def read(self, region: Region) -> np.ndarray:
         try:
-            whole = np.memmap(self._path, self.dtype, "r", shape=self.shape)
-        except (FileNotFoundError, ValueError):
-            raise StoreError(
-                f"The temporary file {self._path} behind this result is gone or cut short. It "
-                "lasts only while the process that made the result holds it, and only on that "
-                "host. Compute the result again, with store= to keep it."
-            ) from None
-        return np.array(whole[region])
-
-
-class _TemporaryDirectory:
-    """A directory that is removed with the last reference to it in the process that made it."""
-
-    def __init__(self, path: str) -> None:
-        self.path = path
-
-    @classmethod
-    def create(cls) -> _TemporaryDirectory:
-        import dask
-
-        parent = dask.config.get("temporary-directory", None) or None
-        if parent is not None:
-            os.makedirs(parent, exist_ok=True)
-        directory = cls(os.path.abspath(tempfile.mkdtemp(prefix="dask-hclust-", dir=parent)))
-        _OWNED[directory.path] = directory
-        weakref.finalize(directory, _remove_directory, directory.path, os.getpid())
-        return directory
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _find_directory, (self.path,)
-
-
-def _find_directory(path: str) -> _TemporaryDirectory:
-    """A copy in the owning process keeps the directory alive; one in a worker only borrows it."""
-    return _OWNED.get(path) or _TemporaryDirectory(path)
-
-
-def _remove_directory(path: str, owner: int) -> None:
-    if os.getpid() == owner:  # A forked child inherits the finalizer.
-        shutil.rmtree(path, ignore_errors=True)
+            return np.array(self._filed.load().reshape(self.shape)[region])
+        except FileNotFoundError as error:
+            raise StoreError(str(error)) from None

@@ -1,19 +1,23 @@
 """Fits on a distributed cluster, and where their spanning tree is found."""
 
 import gc
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-from dask_hclust.fit.stages import Fit
 from distributed import Client, LocalCluster
 
 import dask_hclust as dh
 from dask_hclust.cells import placement
 from dask_hclust.execution import progress
-from dask_hclust.execution.scheduler import Scheduler, part, task
+from dask_hclust.execution.cluster import ClusterRunner
+from dask_hclust.execution.jobs import keep
+from dask_hclust.fit import variables
+from tests.cells.checks import assert_same_but_for_ties
 from tests.shapes import assert_same_result, make
 
 pytestmark = pytest.mark.slow
@@ -22,8 +26,14 @@ OPTIONS = {"min_cluster_size": 50, "min_samples": 8}
 
 @pytest.fixture
 def client(commanded_client):
-    with dask.config.set(scheduler=commanded_client):
+    """Whose workers share no disk with the caller, as far as the fit knows."""
+    with dask.config.set({"scheduler": commanded_client, "hclust.shared-scratch": False}):
         yield commanded_client
+
+
+@pytest.fixture
+def runner(client):
+    return ClusterRunner(client, 1, progress.Phases(), "token")
 
 
 def address_of(client, name):
@@ -42,7 +52,7 @@ def tasks_left(client):
 def spans_run_by(client):
     def count(dask_worker):
         return sum(
-            str(key).startswith("hclust-span") and event == "put-in-memory"
+            str(key).startswith("hclust-span-") and event == "put-in-memory"
             for key, event, *_ in dask_worker.state.log
         )
 
@@ -82,11 +92,10 @@ def test_the_tree_is_found_on_the_worker_asked_for(client, stored, monkeypatch, 
     assert_same_result(result, expected)
 
 
-def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, monkeypatch):
+def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, runner, monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "laptop")
-    scheduler = Scheduler(None, progress.Phases())
-    assert placement.choose_worker(scheduler, "auto").address == address_of(client, "large")
-    assert placement.choose_worker(scheduler, "client") is None
+    assert placement.choose_worker(runner, "auto").address == address_of(client, "large")
+    assert placement.choose_worker(runner, "client") is None
 
 
 def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):
@@ -95,27 +104,27 @@ def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):
 
 
 def test_a_workers_own_limit_is_checked_before_the_heavy_work(client):
-    points = da.ones((10**7, 3), chunks=(10**5, 3))
-    with pytest.raises(MemoryError, match=r"needs about 1\.\d GiB in worker .* limit is 1\.0 GiB"):
+    points = da.ones((8 * 10**6, 3), chunks=(10**5, 3))  # under the limit, but Dask would pause
+    with pytest.raises(MemoryError, match=r"about 9\d\d MiB in worker .* 1\.0 GiB.* use 819 MiB"):
         dh.hdbscan(points, mst_on=address_of(client, "small"))
 
 
-def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, monkeypatch):
+def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, runner, monkeypatch):
     asked, gather = [], client.gather
 
     def counting(futures, **options):
         asked.append(len(futures))
         return gather(futures, **options)
 
+    handles = runner.map(lambda _, n: keep(np.full(24 << 20, n, "i1")), [(n,) for n in range(8)])
     monkeypatch.setattr(client, "gather", counting)
-    tasks = [task(np.full, 24 << 20, number, "i1") for number in range(8)]
-    values, _ = Scheduler(None, progress.Phases()).run(tasks)
+    values = runner.fetch(handles)
     assert [value[0] for value in values] == list(range(8))
     assert max(asked) <= 3
 
 
-def test_parts_run_before_other_tasks(client):
-    [future], _ = Scheduler(None, progress.Phases()).submit([part(task(range, 3), 1)])
+def test_kept_values_are_taken_apart_before_other_tasks_run(client, runner):
+    [(_, future)] = runner.map(lambda _: (keep(0), keep(1)), [()])
     assert future.result() == 1
     priority = client.run_on_scheduler(
         lambda key, dask_scheduler: dask_scheduler.tasks[key].priority, future.key
@@ -126,7 +135,7 @@ def test_parts_run_before_other_tasks(client):
 def test_progress_on_a_worker_reaches_the_client(client, monkeypatch):
     seen = set()
     monkeypatch.setattr(progress.Progress, "advance", lambda self, *_: seen.add(self.current))
-    monkeypatch.setattr("dask_hclust.execution.scheduler.POLL_SECONDS", 0.01)
+    monkeypatch.setattr("dask_hclust.execution.cluster.POLL_SECONDS", 0.01)
     dh.emst(da.random.default_rng(0).random((60_000, 7), chunks=(20_000, 7)), mst_on="worker")
     assert {"core distances", "spanning tree"} <= seen
 
@@ -149,8 +158,9 @@ def test_an_error_in_a_task_is_the_callers_and_leaves_nothing_behind(client):
 
 def test_the_workers_let_go_before_the_hierarchy_needs_the_room(client, stored, monkeypatch):
     left = []
-    monkeypatch.setattr(Fit, "add_dendrogram", lambda _: left.append(tasks_left(client)) or 1 / 0)
-    monkeypatch.setattr("dask_hclust.execution.scheduler.POLL_SECONDS", 0.001)
+    monkeypatch.setattr(
+        variables, "dendrogram_arrays", lambda *_: left.append(tasks_left(client)) or 1 / 0
+    )
     gc.collect()
     gc.disable()
     try:
@@ -166,3 +176,57 @@ def test_a_store_rewritten_between_two_fits(client, tmp_path):
         points = make("blobs", 600, 2, seed)
         da.from_array(points, chunks=200).to_zarr(tmp_path / "points.zarr", overwrite=True)
         assert_same_result(dh.hdbscan(tmp_path / "points.zarr"), dh.hdbscan(points))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_fit_in_cells_and_its_questions(client, stored, tmp_path, shared):
+    (path, expected), finer = stored, {"min_cluster_size": 20, "cluster_selection_method": "leaf"}
+    with dask.config.set({"hclust.shared-scratch": shared, "hclust.cell-size": 40_000}):
+        result = dh.hdbscan(path, mst_on="cells", store=tmp_path / "result.zarr", **OPTIONS)
+        assert_same_but_for_ties(result, expected)
+        labels = result.hclust.select(**finer).labels
+        np.testing.assert_array_equal(labels, expected.hclust.select(**finer).labels)
+        np.testing.assert_array_equal(result.hclust.cut(0.2), expected.hclust.cut(0.2))
+    del labels
+    gc.collect()
+    assert not tasks_left(client)
+
+
+@pytest.mark.parametrize("scheduler", [None, "threads"])
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_fits_inside_tasks_on_every_thread(client, scheduler, mst_on):
+    points = make("blobs", 600, 2)
+
+    def fit(_):
+        with dask.config.set({"scheduler": scheduler} if scheduler else {}):
+            return dh.hdbscan(da.from_array(points, 200), mst_on=mst_on).labels.values
+
+    for future in client.map(fit, range(2 if scheduler else 4), pure=False):
+        np.testing.assert_array_equal(future.result(120), dh.hdbscan(points).labels)
+
+
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_an_executor_as_the_scheduler(mst_on):
+    points = make("blobs", 600, 2)
+    with ThreadPoolExecutor(2) as executor, dask.config.set(scheduler=executor):
+        result = dh.hdbscan(da.from_array(points, 200), mst_on=mst_on)
+        assert_same_but_for_ties(result, dh.hdbscan(points))
+
+
+def test_a_restart_during_a_fit_is_explained(local_client):
+    def stalled(block):
+        time.sleep(60)
+        return block
+
+    points = da.ones((100, 2), chunks=50).map_blocks(stalled, meta=np.empty((0, 0)))
+
+    def restart_once_running():
+        while not any(local_client.processing().values()):
+            time.sleep(0.05)
+        local_client.restart(timeout=120)
+
+    restarting = threading.Thread(target=restart_once_running)
+    restarting.start()
+    with dask.config.set(scheduler=local_client), pytest.raises(RuntimeError, match="restarted"):
+        dh.hdbscan(points)
+    restarting.join()

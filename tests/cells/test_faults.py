@@ -10,12 +10,12 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from dask_hclust.fit.chunked import Chunked
-from dask_hclust.fit.in_memory import InMemory
 from distributed import WorkerPlugin
 
 import dask_hclust as dh
+from dask_hclust.fit import on_one_node
 from dask_hclust.fit.checkpoint import Checkpoint
+from tests.cells.checks import assert_same_but_for_ties
 from tests.shapes import assert_same_result, make
 
 OPTIONS = {"min_cluster_size": 50, "min_samples": 8}
@@ -27,8 +27,20 @@ def run_python(code, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("victim", ["deal", "search", "answer", "span"])
-def test_a_killed_worker_changes_nothing(expendable_client, stored, tmp_path, victim):
+@pytest.mark.parametrize(
+    ("victim", "mst_on", "shared"),
+    [
+        ("deal", "auto", True),
+        ("answer", "auto", False),
+        ("span", "worker", False),
+        ("span_cell", "cells", True),
+        ("plot_cell", "cells", False),
+        ("receive", "cells", False),
+    ],
+)
+def test_a_killed_worker_changes_nothing(
+    expendable_client, stored, tmp_path, victim, mst_on, shared
+):
     marker = tmp_path / "killed"
 
     class KillOnce(WorkerPlugin):
@@ -42,10 +54,10 @@ def test_a_killed_worker_changes_nothing(expendable_client, stored, tmp_path, vi
 
     path, expected = stored
     expendable_client.register_plugin(KillOnce(), name="kill")
-    with dask.config.set(scheduler=expendable_client):
-        result = dh.hdbscan(path, mst_on="worker" if victim == "span" else "auto", **OPTIONS)
+    with dask.config.set({"scheduler": expendable_client, "hclust.shared-scratch": shared}):
+        result = dh.hdbscan(path, mst_on=mst_on, **OPTIONS).compute()
     assert len(expendable_client.nthreads()) == 1
-    assert_same_result(result, expected)
+    (assert_same_but_for_ties if mst_on == "cells" else assert_same_result)(result, expected)
 
 
 INTERRUPTED = """
@@ -61,6 +73,8 @@ INTERRUPTED = """
     busy = lambda: cancel._running
     if way == "memory":
         points = points.compute()
+    if way == "cells":
+        options["mst_on"] = "cells"
     if way == "worker":
         from distributed import Client
         client = Client(sys.argv[3])
@@ -92,7 +106,7 @@ INTERRUPTED = """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["memory", "threads", "worker"])
+@pytest.mark.parametrize("way", ["memory", "threads", "cells", "worker"])
 def test_ctrl_c_in_any_phase_leaves_nothing_running_and_the_next_call_works(request, stored, way):
     address = request.getfixturevalue("local_client").scheduler.address if way == "worker" else ""
     outcome = run_python(INTERRUPTED, way, stored[0], address)
@@ -130,28 +144,32 @@ KILLED = """
         if self.current == sys.argv[3]:
             os.kill(os.getpid(), signal.SIGKILL)
     progress.Progress.advance = advance
-    dh.hdbscan(sys.argv[1], store=sys.argv[2], min_cluster_size=50, min_samples=8)
+    dh.hdbscan(sys.argv[1], store=sys.argv[2], mst_on=sys.argv[4], min_cluster_size=50, min_samples=8)
 """
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("phase", "kept", "skipped"),
+    ("mst_on", "phase", "kept", "skipped"),
     [
-        ("spanning tree", "core_distances", "core.search_cells"),
-        ("clusters", "tree", "layout.shuffle"),
+        ("auto", "spanning tree", "core_distances", "core_keys"),
+        ("auto", "clusters", "tree", "make_plan"),
+        ("cells", "borders", "core_distances", "search_cells"),
+        ("cells", "clusters", "tree", "make_plan"),
     ],
 )
-def test_a_killed_job_resumes_from_its_store(stored, tmp_path, monkeypatch, phase, kept, skipped):
+def test_a_killed_job_resumes_from_its_store(
+    stored, tmp_path, monkeypatch, mst_on, phase, kept, skipped
+):
     (path, expected), store = stored, tmp_path / "result.zarr"
-    assert run_python(KILLED, path, store, phase).returncode == -signal.SIGKILL
+    assert run_python(KILLED, path, store, phase, mst_on).returncode == -signal.SIGKILL
     with pytest.raises(dh.StoreError, match="unfinished"):
         dh.open_result(store)
-    monkeypatch.delattr(f"dask_hclust.cells.{skipped}")
-    result = dh.hdbscan(path, store=store, **OPTIONS)
+    monkeypatch.delattr(f"dask_hclust.fit.searching.{skipped}")
+    result = dh.hdbscan(path, store=store, mst_on=mst_on, **OPTIONS)
     assert result.attrs["resumed_from"] == kept
-    assert_same_result(result, expected)
-    assert not list(store.glob("checkpoint*"))
+    (assert_same_but_for_ties if mst_on == "cells" else assert_same_result)(result, expected)
+    assert not list(store.rglob("checkpoint*"))
 
 
 POINTS = make("blobs", 500, 2)
@@ -173,8 +191,7 @@ NUDGED = np.vstack([POINTS[:-1], np.nextafter(POINTS[-1:], 9)])
 )
 def test_only_the_same_job_resumes(tmp_path, monkeypatch, lazy, points, options, resumes):
     with monkeypatch.context() as patch:
-        for source in (InMemory, Chunked):
-            patch.setattr(source, "span", lambda *_: 1 / 0)
+        patch.setattr(on_one_node, "span", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             dh.hdbscan(da.from_array(POINTS, chunks=77), store=tmp_path)
     result = dh.hdbscan(da.from_array(points, 99) if lazy else points, store=tmp_path, **options)
