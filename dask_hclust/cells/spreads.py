@@ -129,6 +129,11 @@ def as_dask(runner: Runner, spread: Spread, lengths: Sequence[int] | None = None
     return array_from_tasks(name, tasks, chunks, empty.dtype)
 
 
+def lent_to_dask(runner: Runner, spread: Spread) -> Any:
+    """As `as_dask`, for an array that is done with before the blocks go."""
+    return as_dask(runner, Spread(replaced(spread.blocks, Filed, Filed.lent)))
+
+
 def sample(runner: Runner, columns: Table, count: int) -> tuple[np.ndarray, Columns]:
     """(about `count` indices, evenly spread but jittered; the columns there)"""
     step = len(next(iter(columns.values()))) // count + 1

@@ -28,9 +28,10 @@ from dask_hclust.execution.runner import (
     Worker,
 )
 from dask_hclust.execution.scheduler import active_client, is_on_this_host, local_threads, new_key
+from dask_hclust.execution.scratch import Filed
 from dask_hclust.runtime.arrays import kernel_ready
 
-_NAP_SECONDS, _RECOUNT_SECONDS = 0.004, 2.0
+_SHORTEST_NAP, _LONGEST_NAP, _RECOUNT_SECONDS = 0.002, 0.05, 2.0
 
 
 class WorkerLostError(Exception):
@@ -42,6 +43,7 @@ class _Started(NamedTuple):
     whole: Any  # the future of the outcome and the kept values; None if those are in files
     address: str | None
     arguments: Arguments  # whose files must stay until the job has ended
+    when: float
 
 
 class ClusterRunner(Runner):
@@ -79,7 +81,7 @@ class ClusterRunner(Runner):
             outcomes: dict[int, Any] = {}
             while len(outcomes) < len(started):
                 self.phases.advance(len(outcomes), len(started))
-                time.sleep(_NAP_SECONDS)
+                _nap(started[0].when)
                 for number, one in enumerate(started):
                     if number not in outcomes and one.outcome.done():
                         outcomes[number] = self._outcome(one)
@@ -98,7 +100,7 @@ class ClusterRunner(Runner):
 
         task = self._task(function, arguments, worker.n_threads)
         [future] = self._get({task.key: task}, workers=[worker.address])
-        with self._running({0: (0, _Started(future, None, None, arguments))}):
+        with self._running({0: (0, _Started(future, None, None, arguments, time.monotonic()))}):
             self._wait([future], check)
             return self._gather([future])[0][0]
 
@@ -147,16 +149,17 @@ class ClusterRunner(Runner):
     def _submit(
         self, tasks: dict[str, Task], graph: Any, address: str | None, arguments: Arguments
     ) -> list[_Started]:
+        rest = address, arguments, time.monotonic()
         if self.folder is not None:
             futures = self._get(tasks, graph, **_preferring(address))
-            return [_Started(future, None, address, arguments) for future in futures]
+            return [_Started(future, None, *rest) for future in futures]
         notes = [Task(new_key(_outcome_of), _outcome_of, TaskRef(key)) for key in tasks]
         futures = self._get(tasks | {t.key: t for t in notes}, graph, **_preferring(address))
         pairs = zip(futures[len(tasks) :], futures, strict=False)
-        return [_Started(outcome, whole, address, arguments) for outcome, whole in pairs]
+        return [_Started(outcome, whole, *rest) for outcome, whole in pairs]
 
     def _task(self, function: Function, arguments: Arguments, n_threads: int) -> Task:
-        task = super()._task(function, arguments, n_threads)
+        task = super()._task(function, replaced(arguments, Filed, Filed.lent), n_threads)
         return Task(task.key, _run_here, DataNode(None, task.func), *task.args)
 
     def _get(self, tasks: dict[str, Task], graph: Any = None, **options: Any) -> list[Any]:
@@ -165,7 +168,7 @@ class ClusterRunner(Runner):
             return self.client.get(with_tasks(graph, tasks), list(tasks), sync=False, **options)
 
     def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
-        time.sleep(_NAP_SECONDS)
+        _nap(max(started.when for _, started in running.values()))
         return [address for address, (_, started) in running.items() if started.outcome.done()]
 
     def _outcome(self, started: _Started) -> Any:
@@ -184,9 +187,9 @@ class ClusterRunner(Runner):
     def _wait(self, futures: list[Any], poll: Callable[[], None] | None = None) -> None:
         # Not `distributed.wait`: its timeouts leave cycles that keep our callers' frames, and
         # with them gigabytes of futures and arrays, until the garbage collector happens to run.
-        next_poll = time.monotonic() + POLL_SECONDS
+        next_poll = (since := time.monotonic()) + POLL_SECONDS
         while not all(future.done() for future in futures):
-            time.sleep(_NAP_SECONDS)
+            _nap(since)
             if poll is not None and time.monotonic() >= next_poll:
                 poll()
                 next_poll = time.monotonic() + POLL_SECONDS
@@ -223,6 +226,11 @@ def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[R
     # A task that waits for others has to give up its thread, or they might never start.
     with worker_client() if state_of_task() is not None else contextlib.nullcontext():
         yield ClusterRunner(client, n_threads, phases, token)
+
+
+def _nap(since: float) -> None:
+    """For a small share of the time waited so far, so that a long wait costs no CPU."""
+    time.sleep(min(max((time.monotonic() - since) / 100, _SHORTEST_NAP), _LONGEST_NAP))
 
 
 def _preferring(address: str | None) -> dict[str, Any]:

@@ -1,10 +1,16 @@
 """Every use of what Dask and distributed do not promise. Tests fail here if they change it."""
 
 import sys
+import threading
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+
+_WATCH_SECONDS = 0.1
+_held: list[Any] = []
+_holding = threading.Lock()
 
 
 def array_from_tasks(
@@ -81,6 +87,30 @@ def state_of_task() -> Any:
         return worker.state.tasks.get(worker.get_current_task())
     except (ValueError, KeyError):  # no worker here, or a thread that a task has started
         return None
+
+
+def hold_while_clients_wait(value: Any) -> None:
+    """Keep a value that is being sent to a cluster, until no Client here has a pending future."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return
+
+    def is_waiting() -> bool:
+        clients = (one for one in list(distributed.Client._instances) if one.status == "running")
+        return any(f.status == "pending" for one in clients for f in list(one.futures.values()))
+
+    def watch() -> None:
+        while True:
+            time.sleep(_WATCH_SECONDS)
+            with _holding:
+                if not is_waiting():
+                    return _held.clear()
+
+    with _holding:
+        if _held:
+            _held.append(value)
+        elif is_waiting():
+            _held.append(value)
+            threading.Thread(target=watch, daemon=True).start()
 
 
 def block_keys(array: Any) -> list[Any]:

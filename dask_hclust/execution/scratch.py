@@ -17,6 +17,8 @@ from typing import Any
 import dask.config
 import numpy as np
 
+from dask_hclust.execution.dask_private import hold_while_clients_wait
+
 _ALIGNMENT = 64
 _LEAST_MAPPED = 8 << 20  # a map holds a file descriptor, and a task may load hundreds of files
 _HEADER = struct.Struct("<q")
@@ -42,7 +44,7 @@ class Folder:
 
     def __init__(self) -> None:
         self.path = tempfile.mkdtemp(prefix="dask-hclust-", dir=scratch_root())
-        weakref.finalize(self, _remove, self.path, os.getpid())
+        self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
 
 
 class Filed:
@@ -98,8 +100,19 @@ class Filed:
             ) from None
         return pickle.loads(parts[0], buffers=parts[1:])
 
+    def lent(self) -> Filed:
+        """For tasks that end before this goes. A scheduler's logs would keep an owner for long."""
+        return _Lent(self.path)
+
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.path in _OWNED:  # as in `hdbscan(points).persist()`, which drops the result
+            hold_while_clients_wait(self)
         return _find, (self.path,)
+
+
+class _Lent(Filed):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lent, (self.path,)
 
 
 def _find(path: str) -> Filed:

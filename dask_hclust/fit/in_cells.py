@@ -13,10 +13,10 @@ from dask_hclust.cells.spreads import (
     Block,
     Spread,
     Table,
-    as_dask,
     even_bounds,
     hold,
     kept,
+    lent_to_dask,
     map_blocks,
     regroup,
     sample,
@@ -111,7 +111,7 @@ def _plot(context: Context, route: Route, read: Read, stages: Stages, start: int
         if not in_order:
             return plot
         plot = joining.merge_plots(runner, plot, most)
-    stages.keep(_STAGE, lambda: {name: as_dask(runner, spread) for name, spread in plot.items()})
+    stages.keep(_STAGE, lambda: {name: lent_to_dask(runner, own) for name, own in plot.items()})
     return plot
 
 

@@ -101,6 +101,8 @@ def _run(context: Context, storage_options: StorageOptions) -> xr.Dataset:
         del arrays
         if store is not None:
             save_result(result, store, **saving)
+            if is_lazy and context.runner.folder is not None:
+                context.runner.folder.remove()
             return open_result(store, storage_options=storage_options) if is_lazy else result
         if not is_lazy:
             return result

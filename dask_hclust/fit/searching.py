@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_hclust.cells.search import Cells, deal_rows, grow_cells, search_cells
-from dask_hclust.cells.spreads import as_dask, hold
+from dask_hclust.cells.spreads import hold, lent_to_dask
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.resuming import Stages
@@ -48,7 +48,7 @@ def search_in_cells(context: Context, read: Read, stages: Stages, largest_cell: 
         if saved is not None:
             return grow_cells(runner, dealt, saved.pop("keys"))
         cells = search_cells(runner, dealt, context.recipe.k)
-    stages.keep(_STAGE, lambda: {"keys": as_dask(runner, cells.core)})
+    stages.keep(_STAGE, lambda: {"keys": lent_to_dask(runner, cells.core)})
     return cells
 
 

@@ -16,7 +16,7 @@ from dask_hclust.cells import placement
 from dask_hclust.execution import progress
 from dask_hclust.execution.cluster import ClusterRunner
 from dask_hclust.execution.jobs import keep
-from dask_hclust.fit import variables
+from dask_hclust.fit import in_cells, variables
 from tests.cells.checks import assert_same_but_for_ties
 from tests.shapes import assert_same_result, make
 
@@ -211,6 +211,28 @@ def test_an_executor_as_the_scheduler(mst_on):
     with ThreadPoolExecutor(2) as executor, dask.config.set(scheduler=executor):
         result = dh.hdbscan(da.from_array(points, 200), mst_on=mst_on)
         assert_same_but_for_ties(result, dh.hdbscan(points))
+
+
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_a_result_that_is_persisted_may_be_dropped_at_once(local_client, stored, mst_on):
+    path, expected = stored
+    with dask.config.set(scheduler=local_client):
+        persisted = dh.hdbscan(path, mst_on=mst_on, **OPTIONS).persist()
+        np.testing.assert_array_equal(persisted.probabilities, expected.probabilities)
+
+
+def test_scratch_files_go_as_the_fit_proceeds(local_client, stored, tmp_path, monkeypatch):
+    sizes, score = [], in_cells.scores_by_row
+
+    def measuring(*arguments):
+        sizes.append(sum(file.stat().st_size for file in (tmp_path / "scratch").glob("*/*")))
+        return score(*arguments)
+
+    monkeypatch.setattr(in_cells, "scores_by_row", measuring)
+    with dask.config.set({"scheduler": local_client, "temporary-directory": tmp_path / "scratch"}):
+        dh.hdbscan(stored[0], mst_on="cells", variables=["labels"], store=tmp_path / "r", **OPTIONS)
+    assert 0 < sizes[0] < 30 * stored[1].labels.size
+    assert not list((tmp_path / "scratch").iterdir())
 
 
 def test_a_restart_during_a_fit_is_explained(local_client):

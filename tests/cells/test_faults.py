@@ -144,7 +144,8 @@ KILLED = """
         if self.current == sys.argv[3]:
             os.kill(os.getpid(), signal.SIGKILL)
     progress.Progress.advance = advance
-    dh.hdbscan(sys.argv[1], store=sys.argv[2], mst_on=sys.argv[4], min_cluster_size=50, min_samples=8)
+    path, store, _, mst_on = sys.argv[1:]
+    dh.hdbscan(path, store=store, mst_on=mst_on, min_cluster_size=50, min_samples=8)
 """
 
 

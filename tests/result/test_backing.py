@@ -63,7 +63,8 @@ def test_only_a_variable_that_is_sent_is_written_and_only_once(result, scratch):
     lazy = as_lazy(result, through_files=True)
     for _ in range(2):
         sent(lazy.labels)
-    assert sum(path.stat().st_size for path in scratch.glob("*/*")) == result.labels.nbytes
+    [written] = scratch.glob("*/*")
+    assert 0 <= written.stat().st_size - result.labels.nbytes < 1000
 
 
 def test_memory_is_not_copied(result):
@@ -103,7 +104,7 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
     def full(*args):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(backing._FileArray, "write", full)
+    monkeypatch.setattr(backing.Filed, "write", full)
     with pytest.warns(UserWarning, match="No space left.*stays in memory"):
         lazy = sent(as_lazy(result, through_files=True))
     gc.collect()
