@@ -1,7 +1,9 @@
 """A result as one NetCDF-4 file. Its manifest lies in a group that xarray passes over."""
 
 import contextlib
+import gc
 import json
+import threading
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -26,6 +28,7 @@ except ImportError as error:
 
 _SUBSTITUTES = {"?": np.int8, "e": np.float32, "T": h5py.string_dtype()}
 _READ_AHEAD = 1 << 20
+_COLLECTOR = threading.Lock()
 
 
 def write_file(path: str, plain: datasets.Plain) -> None:
@@ -78,9 +81,25 @@ def _opened(location: Location) -> Iterator[Any]:
     with (
         location.using() as fs,
         fs.open(location.path(""), block_size=_READ_AHEAD) as raw,
+        _without_collection() if fs.async_impl else contextlib.nullcontext(),
         h5py.File(raw, "r") as file,
     ):
         yield file
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """h5py holds its lock while it waits for fsspec's thread. If the garbage collector freed any
+    h5py object in that thread, it would wait for the lock, and neither would go on.
+    """
+    with _COLLECTOR:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def read_manifest(location: Location) -> dict[str, Any]:

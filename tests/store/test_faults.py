@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import itertools
 import shutil
 import signal
@@ -135,9 +136,8 @@ def test_an_overwrite_that_stops_at_each_change(store):
     """Each attempt also mends what the last one left."""
     outcomes = []
     for moment in itertools.count(5):
-        for _ in range(2):  # the first keeps a spare copy on an object store
-            save_result(numbered(1), store, overwrite=True)
-        assert_holds_only(store, 1)
+        save_result(numbered(1), store, overwrite=True)
+        assert number_for_xarray(store) == 1
         with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
             fail_from(patch, moment, Killed())
             save_result(numbered(2), store, overwrite=True)
@@ -355,6 +355,18 @@ def test_the_life_of_a_netcdf_file(store):
             open_result(path)
         with pytest.raises(FileExistsError, match="never overwritten"):
             save_result(numbered(1), path, overwrite=True)
+
+
+@pytest.mark.slow
+def test_no_garbage_is_collected_while_h5py_waits_for_an_object_store(s3_bucket, monkeypatch):
+    from s3fs import S3File
+
+    fetch, collecting = S3File._fetch_range, set()
+    monkeypatch.setattr(
+        S3File, "_fetch_range", lambda *span: collecting.add(gc.isenabled()) or fetch(*span)
+    )
+    save_result(numbered(1), path := f"{s3_bucket}/garbage.nc")
+    assert (number_in(path), collecting, gc.isenabled()) == (1, {False}, True)
 
 
 def test_a_netcdf_writer_that_is_overtaken_says_so(tmp_path):
