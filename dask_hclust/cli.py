@@ -121,7 +121,9 @@ def main(source: str, store: str, scheduler: str, **options: Any) -> None:
         explained = isinstance(error, _EXPLAINED) and str(error)
         parts = [explained or f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
         raise click.ClickException(_one_line(" ".join(parts))) from error
-    summary |= {"seconds": f"{time.perf_counter() - started:.1f}", "store": store}
+    from dask_hclust.store.location import without_password
+
+    summary |= {"seconds": f"{time.perf_counter() - started:.1f}", "store": without_password(store)}
     for name, value in summary.items():
         click.echo(f"{name:9} {value}")
 

@@ -54,6 +54,11 @@ def test_summary():
     assert not outcome.stderr
 
 
+def test_the_summary_shows_no_password():
+    outcome = run("points.npy memory://me:secret@host/cli.zarr --overwrite")
+    assert outcome.stdout.endswith("store     memory://me@host/cli.zarr\n")
+
+
 def test_options_reach_the_fit():
     options = {
         "min_cluster_size": 7,
