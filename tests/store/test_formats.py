@@ -1,5 +1,6 @@
 """What a release saved opens in every later one. Neither these stores nor their contents change."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from dask_hclust import hdbscan
 from dask_hclust.store import StoreError, open_result, save_result
+from tests.shapes import make
 from tests.store.samples import (
     COORDINATES,
     assert_same,
@@ -78,3 +81,16 @@ def test_a_damaged_chunk_of_format_1_is_named(tmp_path):
     next(store.glob("*/labels/c.0")).write_bytes(b"")
     with pytest.raises(StoreError, match=r"labels/c\.0 .* is damaged"):
         open_result(store).labels.compute()
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_examples_of_the_page_on_the_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (HERE.parents[1] / "docs" / "store.md").read_text()
+    saving, upgrading = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    names = {"result": (result := hdbscan(make("blobs", 200, 2)))}
+    exec(saving, names)
+    xr.testing.assert_identical(names["checked"], result)
+    xr.testing.assert_equal(names["plain"], result)
+    exec(upgrading, names)
+    xr.testing.assert_identical(open_result("result.zarr"), result)
