@@ -1,5 +1,4 @@
 import json
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -226,13 +225,3 @@ def test_embeddings_take_the_dense_path_to_the_same_tree():
     points = np.random.default_rng(0).normal(size=(1500, 48))
     _, weights, _ = reference.spanning_tree(points, 5)
     np.testing.assert_array_equal(dh.hdbscan(points).mst_weights, np.sort(weights))
-
-
-def test_progress_is_silent_in_a_log_unless_asked(capsys, monkeypatch):
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    dh.hdbscan(POINTS)
-    assert capsys.readouterr() == ("", "")
-    dh.hdbscan(POINTS, progress=True)
-    shown = "".join(capsys.readouterr())
-    assert "\r" not in shown
-    assert shown.index("read") < shown.index("Done in")

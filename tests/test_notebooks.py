@@ -52,4 +52,5 @@ def test_runs_without_warnings(path, tmp_path, monkeypatch):
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if "\r" in output.get("text", "")]
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]

@@ -68,6 +68,7 @@ def span_on_worker(
 
     for _ in range(_ATTEMPTS):
         phases.current = "spanning tree"
+        phases.advance(0, 1)
         try:
             # Not left to the scheduler, which would move the task to a worker of any size.
             spanning, seconds = runner.run_on(worker, _span, arguments, poll)

@@ -9,6 +9,7 @@ import functools
 import itertools
 import time
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ import dask.config
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dask_hclust.execution.cancel import stop
 from dask_hclust.execution.dask_private import state_of_task, with_tasks
 from dask_hclust.execution.jobs import Job, Slot, put_back, replaced, taken_out
 from dask_hclust.execution.progress import Phases
@@ -53,6 +55,7 @@ class ClusterRunner(Runner):
         self._workers: list[Worker] = []
         self._next_count = 0.0
         self._homes: dict[Any, str | None] = {}  # where each kept value was made
+        self._futures: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
 
     @functools.cached_property
     def is_on_this_host(self) -> bool:  # type: ignore[override]
@@ -62,6 +65,11 @@ class ClusterRunner(Runner):
     @property
     def shares_scratch(self) -> bool:  # type: ignore[override]
         return dask.config.get("hclust.shared-scratch", True) and self.is_on_this_host
+
+    def abandon(self) -> None:
+        if self.client.status == "running" and (futures := list(self._futures.values())):
+            self.client.cancel(futures)
+        super().abandon()
 
     def workers(self, *, recount: bool = False) -> list[Worker]:
         if recount or time.monotonic() >= self._next_count:
@@ -165,7 +173,9 @@ class ClusterRunner(Runner):
     def _get(self, tasks: dict[str, Task], graph: Any = None, **options: Any) -> list[Any]:
         with warnings.catch_warnings(), _explaining_cancellation():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.get(with_tasks(graph, tasks), list(tasks), sync=False, **options)
+            futures = self.client.get(with_tasks(graph, tasks), list(tasks), sync=False, **options)
+        self._futures.update(zip(tasks, futures, strict=True))
+        return futures
 
     def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
         _nap(max(started.when for _, started in running.values()))
@@ -218,14 +228,22 @@ class ClusterRunner(Runner):
 def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[Runner]:
     """For the active scheduler."""
     n_threads, client = n_threads or local_threads(), active_client()
-    if client is None:
-        yield Runner(n_threads, phases, token)
-        return
-    from distributed import worker_client
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            runner = Runner(n_threads, phases, token)
+        else:
+            runner = ClusterRunner(client, n_threads, phases, token)
+        if client is not None and state_of_task() is not None:
+            from distributed import worker_client
 
-    # A task that waits for others has to give up its thread, or they might never start.
-    with worker_client() if state_of_task() is not None else contextlib.nullcontext():
-        yield ClusterRunner(client, n_threads, phases, token)
+            # A task that waits for others has to give up its thread, or they might never start.
+            stack.enter_context(worker_client())
+        try:
+            yield runner
+        except BaseException:
+            stop(token)
+            runner.abandon()
+            raise
 
 
 def _nap(since: float) -> None:

@@ -129,7 +129,11 @@ def delayed_from_tasks(tasks: Sequence[Any], inputs: Sequence[Any]) -> Any:
     """The last of some tasks, which may refer to each other and to the blocks of `inputs`."""
     from dask.delayed import Delayed
 
-    return Delayed(tasks[-1].key, graph_of(inputs) | {task.key: task for task in tasks})
+    graph = graph_of(inputs)
+    # Dask fuses a lone block with its source, and warns if a key has meant two tasks.
+    for array in (array for array in inputs if array.npartitions == 1):
+        graph |= blocks_of(array)[0]
+    return Delayed(tasks[-1].key, graph | {task.key: task for task in tasks})
 
 
 def frame_from_tasks(

@@ -1,6 +1,6 @@
 """One call of a function in a task, and what of its outcome stays where it was made.
 
-A job's function takes a pool and its arguments. What it wraps in `Keep` comes back to the caller
+A job's function takes a pool and its arguments. What it wraps in `keep` comes back to the caller
 as a *handle*, which any later job receives as the value again. All else comes back as it is.
 """
 
@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Keep:
+class Kept:
     value: Any
 
 
@@ -27,8 +27,8 @@ class Slot:
 
 
 def keep(value: Value) -> Value:
-    """`Keep(value)`, typed as the value that its handle stands for."""
-    return cast(Value, Keep(value))
+    """`Kept(value)`, typed as the value that its handle stands for."""
+    return cast(Value, Kept(value))
 
 
 def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], Any]) -> Any:
@@ -71,8 +71,8 @@ class Job:
         with task_pool(self.token, self.n_threads) as pool:
             outcome = self.function(pool, *self._loaded(inputs))
         if (folder := self.folder) is not None:
-            return replaced(outcome, Keep, lambda kept: Filed.write(folder, kept.value)), []
-        outcome, kept = taken_out(outcome, Keep)
+            return replaced(outcome, Kept, lambda kept: Filed.write(folder, kept.value)), []
+        outcome, kept = taken_out(outcome, Kept)
         return outcome, [item.value for item in kept]
 
     def _loaded(self, inputs: tuple[Any, ...]) -> Any:

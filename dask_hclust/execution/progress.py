@@ -4,14 +4,15 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Iterator
-from typing import Self, TextIO
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
 
+from dask_hclust.execution.forecast import Forecast, in_words
 from dask_hclust.runtime.cache import compile_listeners
 
 _log = logging.getLogger("dask_hclust")
 
-_QUIET_SECONDS, _REDRAW_SECONDS = 2.0, 0.2
+_QUIET_SECONDS, _REDRAW_SECONDS, _LOG_SECONDS = 2.0, 0.2, 60.0
 _COMPILING = (
     "dask_hclust is compiling its kernels for this machine. That takes about half a minute, "
     "once: later runs load them from disk."
@@ -44,14 +45,12 @@ class Progress(Phases):
 
     def __init__(self, show: bool | None) -> None:
         super().__init__()
-        in_notebook = "ipykernel" in sys.modules
-        # A notebook paints stderr red.
-        self._stream: TextIO = sys.stdout if in_notebook else sys.stderr
-        self._redraws = in_notebook or (self._stream is not None and self._stream.isatty())
-        self._shown = self._stream is not None and (self._redraws if show is None else show)
+        self._line = _line_here()
+        self._shown = sys.stderr is not None and (self._line.redraws if show is None else show)
         self._started = time.perf_counter()
         self._next_draw = self._started + (0 if show else _QUIET_SECONDS)
-        self._drawn_phase, self._width, self._explained = "", 0, False
+        self._drawn_phase, self._explained, self._share_done = "", False, 0.0
+        self._forecast: Forecast | None = None
 
     def __enter__(self) -> Self:
         compile_listeners.append(self.explain_compile)
@@ -61,27 +60,94 @@ class Progress(Phases):
         compile_listeners.remove(self.explain_compile)
         if self._drawn_phase and failure is None:
             times = ", ".join(f"{name} {seconds:.1f}" for name, seconds in self.seconds.items())
-            self._write(f"Done in {time.perf_counter() - self._started:.1f} s ({times})", "\n")
-        elif self._width:
-            self._write("", "\r")
+            self._line.keep(f"Done in {time.perf_counter() - self._started:.1f} s ({times})")
+        elif self._drawn_phase:
+            self._line.clear()
+
+    def expect(self, costs: Mapping[str, float], is_measured: bool = False) -> None:
+        """The costs of the phases from now on, as `Forecast` takes them."""
+        self._forecast = Forecast(costs, time.perf_counter(), is_measured)
 
     def explain_compile(self) -> None:
         if self._shown and not self._explained:
             self._explained = True
-            self._write(_COMPILING, "\n")
+            self._line.keep(_COMPILING)
 
     def advance(self, done: int, total: int) -> None:
-        if not self._shown or (now := time.perf_counter()) < self._next_draw:
+        if not self._shown:
             return
-        line = f"[{now - self._started:5.1f} s] {self.current}"
-        if self._redraws:
-            self._next_draw = now + _REDRAW_SECONDS
-            self._write(f"{line:30} {'#' * (20 * done // total):.<20}", "")
-        elif self.current != self._drawn_phase:  # a log gets one line a phase
-            self._write(line, "\n")
-        self._drawn_phase = self.current
+        now, left = time.perf_counter(), ""
+        if (forecast := self._forecast) is not None:
+            forecast.update(self.current, done, total, now)
+            self._share_done = max(self._share_done, forecast.share_done)
+            if forecast.seconds_left is not None:
+                left = f", about {in_words(forecast.seconds_left)} left"
+        is_news = not self._line.redraws and self._drawn_phase not in ("", self.current)
+        if now >= self._next_draw or is_news:
+            self._next_draw = now + (_REDRAW_SECONDS if self._line.redraws else _LOG_SECONDS)
+            self._drawn_phase, bar = self.current, "#" * int(20 * self._share_done)
+            self._line.draw(
+                f"[{now - self._started:5.1f} s] {bar:.<20} {int(100 * self._share_done):2}% "
+                f"{self.current}{left}"
+            )
 
-    def _write(self, line: str, end: str) -> None:
-        self._stream.write(("\r" if self._width else "") + line.ljust(self._width) + end)
-        self._stream.flush()
-        self._width = 0 if end else len(line)
+
+class _Log:
+    """A line for each phase, and another now and then in a long one."""
+
+    redraws = False
+
+    def draw(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+
+    def clear(self) -> None:
+        """Removes a line that was only drawn."""
+
+
+class _Terminal(_Log):
+    redraws, _width = True, 0
+
+    def draw(self, text: str) -> None:
+        print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)
+        self._width = len(text)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+        print(file=sys.stderr)
+        self._width = 0
+
+    def clear(self) -> None:
+        self.draw("")
+        self.draw("")  # back at the start of the line
+
+
+class _Notebook(_Log):
+    """One output that is updated, so that the saved notebook holds only its last state."""
+
+    redraws = True
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self._display = display
+        self._output: Any = None
+
+    def draw(self, text: str) -> None:
+        if self._output is None:
+            self._output = self._display({"text/plain": text}, raw=True, display_id=True)
+        else:
+            self._output.update({"text/plain": text}, raw=True)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+        self._output = None
+
+    def clear(self) -> None:
+        self.keep("")
+
+
+def _line_here() -> _Log:
+    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
+        return _Notebook(ipython.display.display)
+    return _Terminal() if sys.stderr is not None and sys.stderr.isatty() else _Log()

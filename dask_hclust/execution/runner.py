@@ -49,6 +49,11 @@ class Runner:
         """Whether values that jobs keep from now on go to scratch files."""
         self.folder = (self.folder or Folder()) if wanted else None
 
+    def abandon(self) -> None:
+        """Free all kept values now, whatever still refers to them, such as a traceback."""
+        if self.folder is not None:
+            self.folder.remove()
+
     def workers(self) -> list[Worker]:
         count = min(self.n_threads, self._most_workers)
         return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]

@@ -77,10 +77,6 @@ def scratch_bytes(size: Size, wanted: Collection[str]) -> int:
     return int(max(spanning, size.n_points * (30 + edges) + size.n_rows * kept))
 
 
-def room_here(limit: int | str | None) -> int:
-    return limit if isinstance(limit, int) else free_bytes()
-
-
 def require_memory(
     needed: int, limit: int | str | None, worker: Worker | None = None, subject: str = "The fit"
 ) -> None:

@@ -14,6 +14,7 @@ from dask_hclust.fit import reading
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.in_cells import fit_in_cells
 from dask_hclust.fit.on_one_node import fit_on_one_node
+from dask_hclust.fit.pacing import phase_costs
 from dask_hclust.fit.recipe import Context, Recipe
 from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import choose_route
@@ -69,6 +70,7 @@ def _run(context: Context, storage_options: StorageOptions) -> xr.Dataset:
     with phases.phase("read"):
         source = reading.open_source(context)
         route = choose_route(context, source.n_rows, partial(reading.usable_share, context, source))
+        phases.expect(phase_costs(context, route))
         is_lazy = points.lazy or route.stays_in_cells
         if is_lazy:
             context.runner.use_files(route.through_files)
@@ -101,8 +103,8 @@ def _run(context: Context, storage_options: StorageOptions) -> xr.Dataset:
         del arrays
         if store is not None:
             save_result(result, store, **saving)
-            if is_lazy and context.runner.folder is not None:
-                context.runner.folder.remove()
+            if is_lazy:
+                context.runner.abandon()
             return open_result(store, storage_options=storage_options) if is_lazy else result
         if not is_lazy:
             return result

@@ -14,6 +14,7 @@ from dask_hclust.execution.scratch import free_scratch_bytes, scratch_root
 from dask_hclust.fit import memory
 from dask_hclust.fit.memory import Size, readable
 from dask_hclust.fit.recipe import Context
+from dask_hclust.runtime.system import free_bytes
 
 # From here on the cells would all search each other, and one node's threads do better.
 _FEWEST_GATHERED_AXES = 12
@@ -143,5 +144,5 @@ def _nearly_fits(context: Context, size: Size) -> bool:
     return (
         worker is not None
         and memory.spanning_bytes(size, from_cells=True) <= worker.memory_limit
-        and memory.result_bytes(size) <= memory.room_here("auto")
+        and memory.result_bytes(size) <= free_bytes()
     )
