@@ -3,6 +3,7 @@
 import datetime as dt
 import decimal
 import uuid
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ COORDINATES = {
     "range": pd.RangeIndex(5, 11, 2),
     "categorical": pd.Categorical(["b", None, "a"], ["c", "b", "a"], ordered=True),
     "binned": pd.cut([1, 5, 9], 2),
-    "zoned": pd.date_range("2021-03-27", periods=3, tz="Europe/Paris"),
+    "zoned": pd.date_range("2021-03-27", periods=3, tz=ZoneInfo("Europe/Paris")),
     "offset": pd.date_range("2021", periods=3, tz=dt.timezone(dt.timedelta(hours=-3))),
     "period": pd.period_range("2020-01", periods=3, freq="M"),
     "interval": pd.interval_range(0, 3, closed="left"),
