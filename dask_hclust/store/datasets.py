@@ -116,11 +116,11 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
         # xarray hands out some extension arrays wrapped, or as objects.
         column = pd.array(getattr(variable.data, "array", variable.data), dtype=variable.dtype)
     else:
-        column = variable.data if variable.chunks else variable.values
+        column = variable.values if variable.chunks is None else variable.data
     if not isinstance(column.dtype, np.dtype):
         content |= {"lazy": False, "extension": values.encode(column.dtype)}
         column = _without_extension(pd.array(column, copy=False), content)
-    data = _held_here(column) if variable.chunks else np.asarray(column)
+    data = np.asarray(column) if variable.chunks is None else _held_here(column)
     attrs: dict[str, Any] = {}
     if data.dtype.kind in "mM":
         unit = _TIME_UNITS[np.datetime_data(data.dtype)[0]]

@@ -30,7 +30,7 @@ def result():
             "total": ((), 2.5),
         },
         {"x": np.arange(1000) / 2},
-        {"format_version": 1},
+        {"format_version": 2},
     )
 
 

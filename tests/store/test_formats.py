@@ -60,6 +60,8 @@ def test_every_format_opens(name, version):
 def test_every_coordinate_of_format_1_opens():
     opened, expected = open_result(HERE / "format_1_coordinates.zarr"), coordinates()
     expected["big-endian"] = expected["big-endian"].astype("<i4")  # as format 1 recorded it
+    if expected["string"].dtype == object:  # older xarray converts what it is given
+        opened["string"] = opened["string"].astype(object)
     for name in expected.coords:
         assert_same_coordinate(opened[name], expected[name])
     assert list(opened.indexes["point"]) == ["a", "b", "c"]

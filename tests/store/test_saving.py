@@ -98,6 +98,11 @@ def test_a_cube_with_lazy_scalar_and_oddly_named_coordinates(either):
     assert round_trip(cube, either).labels.sel(tag="b").values.tolist() == list(range(20, 40))
 
 
+@pytest.mark.parametrize("value", [2.5, "word"])
+def test_a_scalar_that_dask_has_yet_to_compute(either, value):
+    round_trip(xr.Dataset({"one": ("x", [value, value])}).chunk(1).isel(x=1), either)
+
+
 def test_one_element_of_a_categorical_keeps_its_value(either):
     save_result(xr.Dataset(coords={"kind": ("x", pd.Categorical(["a", "b"]))}).isel(x=1), either)
     assert open_result(either).kind.item() == "b"
