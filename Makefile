@@ -1,6 +1,7 @@
 # Each target sets up what it needs in .venv. It takes Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST ?= $(BIN)/pytest
 
 .PHONY: demo test test-kernels lint bench
 
@@ -8,11 +9,11 @@ demo: .venv/installed
 	$(BIN)/python docs/demo.py
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) -q -n 2 --dist loadfile
 
 # The quick tests again, under Numba's bounds checks and compiled for a processor without AVX.
 test-kernels: .venv/installed-test
-	NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic $(PYTEST) -q -n 2 --dist loadfile -m "not slow"
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
