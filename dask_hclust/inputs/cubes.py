@@ -14,6 +14,7 @@ import xarray as xr
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.dask_private import block_type
 from dask_hclust.inputs.arrays import as_real
+from dask_hclust.inputs.checks import require_countable
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns
 from dask_hclust.inputs.columns import ColumnChoice, listed
 from dask_hclust.inputs.dimensions import Dims, feature_dims_of
@@ -37,6 +38,7 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
     feature_dims = feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
     grid_dims = _grid_dims(arrays, feature_dims)
+    require_countable(math.prod(cube.sizes[dim] for dim in grid_dims))
     grid = cube_grid(cube, grid_dims)
 
     names = _column_names(cube, arrays, feature_dims)

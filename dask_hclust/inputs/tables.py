@@ -6,7 +6,7 @@ import functools
 import hashlib
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -119,6 +119,10 @@ class FileTable(Table):
     def matrix(self, columns: list[int], convert: Convert, meta: np.ndarray) -> Any:
         reads = [Task(None, functools.partial(part, columns)) for part in self.parts]
         return _lazy_matrix(reads, self.lengths, convert, meta)
+
+    def rows(self) -> Iterator[Any]:
+        """Every column, part by part, as DataFrames or Arrow tables of one schema."""
+        return (part(list(range(len(self.labels)))) for part in self.parts)
 
     @property
     def grid(self) -> Grid:

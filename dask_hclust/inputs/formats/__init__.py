@@ -12,10 +12,14 @@ from dask_hclust.inputs.formats.places import Place
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 # By reader: how its files start, and how their names end. Each has `read(files, place)`.
 _FORMATS = {
-    "parquet": (b"PAR1", r"parquet|parq|pq|geoparquet"),
-    "npy": (b"\x93NUMPY", r"npy"),
-    "zarr_nodes": (b"PK\x03\x04", r"zip"),
+    "parquet": ((b"PAR1",), r"parquet|parq|pq|geoparquet"),
+    "npy": ((b"\x93NUMPY",), r"npy"),
+    "las": ((b"LASF",), r"las|laz"),
+    "netcdf": ((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), r"nc|nc4|cdf"),
+    "text": ((), r"(csv|tsv|tab|txt|dat|xyz)(\.(gz|bz2|xz|zst|zip))?"),
+    "zarr_nodes": ((), r"zip|ozx"),
 }
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 
 
 def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any, tuple[str, ...]]:
@@ -30,7 +34,7 @@ def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any
     if files != [place]:  # a folder of tables may hold notes or checksums too
         files = _of_one_format(files, place)
     source = tuple(file.url for file in files) if place.is_pattern else (place.url,)
-    return _reader(_format_of(files[0], place)).read(files, place), source
+    return _reader(_format_of(files[0])).read(files, place), source
 
 
 def _reader(name: str) -> Any:
@@ -48,22 +52,22 @@ def _of_one_format(files: list[Place], place: Place) -> list[Place]:
     if len(formats := set(map(_by_suffix, files)) - {None}) > 1:
         raise ValueError(
             f"{place.url} holds files of several formats, {sorted(map(str, formats))}. Choose "
-            f"those of one with a pattern, such as '{place.root}/*.parquet'."
+            f"those of one with a pattern, such as '{place.root}/*.{files[0].name.rpartition('.')[2]}'."
         )
     return files
 
 
-def _format_of(file: Place, place: Place) -> str:
+def _format_of(file: Place) -> str:
     with file.open() as stream:
-        start = stream.read(8)
-    by_content = next(
-        (name for name, (sign, _) in _FORMATS.items() if start.startswith(sign)), None
-    )
-    if (name := by_content or _by_suffix(file)) and not file.name.lower().endswith(
-        (".xlsx", ".npz")
-    ):
+        start = stream.read(512)
+    signed = (name for name, (signs, _) in _FORMATS.items() if start.startswith(signs))
+    if name := next(signed, None) or _by_suffix(file):
         return name
+    if file.name.lower().endswith(_WORKBOOKS):
+        raise ValueError(f"{file.url} is a workbook. Save the sheet as CSV, and pass that.")
+    if re.fullmatch(rb"\s*[^{\[<\0][^\0]*", start):  # text, but neither JSON nor XML
+        return "text"
     raise ValueError(
-        f"{place.url} is not a Zarr store, nor a .npy or Parquet file. Save it as "
+        f"{file.url} is not a Zarr store, nor a .npy, Parquet, CSV, NetCDF or LAS file. Save it as "
         "one of those, or open it in Python and pass the object."
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import urllib.parse
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +42,8 @@ class _ParquetTable(FileTable):
         keys = keys.drop(columns=self.usual, errors="ignore")
         self.labels = pd.Index([*self.usual, *keys.columns])
         self.geometry, self.crs = geometry_of(schemas[0])
-        self.parts, self.lengths = [], []
+        self.parts: list[_Part] = []
+        self.lengths: list[int] = []
         for at, (file, footer) in enumerate(self._files):
             for run in groups(footer.lengths, max(1, BLOCK_VALUES // footer.row_values)):
                 row_groups = range(run.start, run.stop)
@@ -55,9 +56,26 @@ class _ParquetTable(FileTable):
         if name in schema.names and re.match(_PLAIN, str(schema.field(name).type)):
             return from_arrow(schema.empty_table().select([name])).iloc[:, 0]
         for part in self.parts:
-            if (values := part([column], first_rows=1000).iloc[:, 0]).notna().any():  # type: ignore[call-arg]
+            if (values := part([column], first_rows=1000).iloc[:, 0]).notna().any():
                 break
         return values
+
+    def rows(self) -> Iterator[Any]:
+        """As they are stored, with the metadata of pandas and GeoParquet, and Hive's keys."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        schemas = [footer.schema for _, footer in self._files]
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        for part in self.parts:
+            with part.file.open() as stream:
+                table = pq.ParquetFile(stream).read_row_groups(part.row_groups)
+            table = pa.concat_tables([schema.empty_table(), table], promote_options="permissive")
+            for name, key in part.keys.items():
+                kind = pa.from_numpy_dtype(key.dtype) if key.dtype.kind in "if" else pa.string()
+                value = pa.array(key, kind, from_pandas=True)[0]
+                table = table.append_column(name, pa.repeat(value, len(table)))
+            yield table
 
     @functools.cached_property
     def grid(self) -> Grid:

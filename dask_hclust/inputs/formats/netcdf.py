@@ -1,0 +1,83 @@
+"""NetCDF, classic or in HDF5, as a Dataset."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape
+from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.inputs.formats.conventions import decode
+from dask_hclust.inputs.formats.places import Place
+from dask_hclust.inputs.points import optional
+
+_ONE_AT_A_TIME = threading.RLock()  # HDF5 shares its state among the handles of one file
+
+
+def read(files: list[Place], place: Place) -> xr.Dataset:
+    if files[1:]:
+        raise ValueError(
+            f"{place.url} holds several NetCDF files, and nothing says how they join. Pass one, or "
+            "open them in Python with xarray.open_mfdataset."
+        )
+    with _opened(files[0]) as raw:
+        variables = {name: _lazy(files[0], name, each) for name, each in raw.variables.items()}
+        return decode(xr.Dataset(variables, attrs=raw.attrs))
+
+
+@contextlib.contextmanager
+def _opened(file: Place) -> Iterator[xr.Dataset]:
+    with _ONE_AT_A_TIME, file.open() as stream:
+        engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
+        stream.seek(0)
+        if engine == "h5netcdf":
+            optional("h5netcdf", "Reading NetCDF", "netcdf")
+            optional("h5py", "Reading NetCDF", "netcdf")
+        try:  # SciPy maps a file that it opens itself, and otherwise loads all of it
+            source = file.url if file.is_local else stream
+            raw = xr.open_dataset(source, engine=engine, decode_cf=False, cache=False)
+        except (OSError, ValueError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"{file.url} is not a whole NetCDF file in the classic or the NetCDF-4 format. "
+                f"Write or copy it again. ({error})"
+            ) from error
+        with raw:
+            yield raw
+
+
+def _lazy(file: Place, name: Hashable, variable: xr.Variable) -> xr.Variable:
+    is_time = " since " in str(variable.attrs.get("units"))
+    if variable.dims in ((), (name,)) or variable.dtype.kind not in "biuf" or is_time:
+        return xr.Variable(variable.dims, np.array(variable.values), variable.attrs)
+    dtype = variable.dtype.newbyteorder("=")
+    values = da.from_array(
+        _Stored(file, name, variable.shape, dtype),
+        chunk_shape(variable.shape, BLOCK_VALUES, variable.encoding.get("chunksizes")),
+        name=unique_name("read-netcdf"),
+        meta=np.empty((0,) * variable.ndim, dtype),
+    )
+    return xr.Variable(variable.dims, values, variable.attrs)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Opens the file in each task, so that no handle outlives the fit and locks the file."""
+
+    file: Place
+    name: Hashable
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
+        with _opened(self.file) as raw:
+            return np.array(raw.variables[self.name][region].values, self.dtype)

@@ -1,0 +1,216 @@
+"""CSV, TSV and other delimited text, as programs and spreadsheets write it.
+
+One pass counts each file's rows and cuts it into blocks, which tasks then parse.
+"""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from fsspec.utils import infer_compression
+
+from dask_hclust.execution.alerts import warn
+from dask_hclust.inputs.formats.places import Place
+from dask_hclust.inputs.formats.text.cells import BadCell, as_floats, as_kind, kind_of
+from dask_hclust.inputs.formats.text.layout import Layout, find_layout
+from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode
+from dask_hclust.inputs.tables import FileTable
+
+BLOCK_BYTES = 4 << 20
+_HEAD_BYTES, _HEAD_LINES = 1 << 20, 1000  # in which the layout is sought
+
+
+def read(files: list[Place], place: Place) -> FileTable:
+    texts = [_TextFile.at(file) for file in files]
+    for text in texts[1:]:
+        if text.layout.names != texts[0].layout.names:
+            raise ValueError(
+                f"The files of {place.url} differ in their columns: {texts[0].file.name} has "
+                f"{texts[0].layout.names} and {text.file.name} has {text.layout.names}. Give them "
+                "the same header, or choose some of them with a pattern."
+            )
+    return _TextTable(texts)
+
+
+class _TextTable(FileTable):
+    def __init__(self, texts: list[_TextFile]) -> None:
+        layout = texts[0].layout
+        self.labels = pd.Index(layout.names) if layout.names else pd.RangeIndex(len(layout.places))
+        if layout.has_row_names:
+            self.usual = list(self.labels[1:])
+        self.parts = self._parts = [part for text in texts for part in text.parts()]
+        self.lengths = [sum(block.n_rows for block in part.blocks) for part in self._parts]
+
+    def sample(self, column: int) -> pd.Series:
+        return pd.Series([], dtype=np.float64, name=self.labels[column])
+
+    def rows(self) -> Iterator[pd.DataFrame]:
+        """A column holds numbers only if all its cells do, which takes a pass of its own."""
+        blocks = [block for part in self._parts for block in part.blocks]
+        if any(block.is_legacy for block in blocks):
+            warn(
+                "The input is not UTF-8, so its text is read as Windows-1252. If letters come out "
+                "wrong, save it as 'CSV UTF-8'."
+            )
+        kinds = [0] * len(self.labels)
+        for columns in self._cells():
+            kinds = [max(kind, kind_of(*pair)) for kind, pair in zip(kinds, columns, strict=True)]
+        for columns in self._cells():
+            values = [as_kind(*pair, kind) for kind, pair in zip(kinds, columns, strict=True)]
+            yield pd.DataFrame(dict(enumerate(values))).set_axis(self.labels, axis=1)
+
+    def _cells(self) -> Iterator[list[tuple[list[str], Any]]]:
+        """For each block, each column's cells and decimal mark."""
+        for part in self._parts:
+            layout = part.text.layout
+            for records in part.records():
+                yield [(records.column(at), layout.marks[at]) for at in layout.places]
+
+
+class _Block(NamedTuple):
+    size: int  # in bytes
+    first_line: int
+    first_row: int
+    n_rows: int
+    is_legacy: bool  # whether it is not UTF-8
+
+
+@dataclass(frozen=True)
+class _TextFile:
+    file: Place
+    compression: str | None
+    wide_encoding: str | None = None  # UTF-16 or UTF-32
+    layout: Layout = None  # type: ignore[assignment]
+    start: int = 0  # of the first row, in the bytes that `open` gives
+
+    @classmethod
+    def at(cls, file: Place) -> _TextFile:
+        text = cls(file, infer_compression(file.name))
+        with text.open() as stream:
+            text = replace(text, wide_encoding=_wide_encoding(stream.read(4)))
+        with text.open() as stream:
+            head = stream.read(_HEAD_BYTES)
+        lines = head.splitlines(keepends=True)[: -1 if len(head) == _HEAD_BYTES else None]
+        layout = find_layout([decode(line)[0] for line in lines[:_HEAD_LINES]], file.url)
+        mark = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
+        return replace(text, layout=layout, start=max(sum(map(len, lines[: layout.skip])), mark))
+
+    @contextlib.contextmanager
+    def open(self, start: int = 0) -> Iterator[Any]:
+        """Bytes in which ASCII means what it says."""
+        with self.file.open(compression=self.compression) as stream:
+            if self.wide_encoding:
+                stream = _AsUtf8(stream, self.wide_encoding)
+            (stream.seek if self.can_seek else stream.read)(start)
+            yield stream
+
+    @property
+    def can_seek(self) -> bool:
+        return not (self.compression or self.wide_encoding)
+
+    def parts(self) -> list[_Part]:
+        blocks = list(self._blocks())
+        if not self.can_seek:
+            return [_Part(self, self.start, blocks)]
+        starts = np.cumsum([self.start, *(block.size for block in blocks)]).tolist()
+        return [_Part(self, start, [block]) for start, block in zip(starts, blocks, strict=False)]
+
+    def _blocks(self) -> Iterator[_Block]:
+        line, row, notes = self.layout.skip + 1, 0, []
+        with self.open(self.start) as stream:
+            data = stream.read(BLOCK_BYTES)
+            while data:
+                more = stream.read(BLOCK_BYTES)
+                if len(more) < BLOCK_BYTES // 2:  # so that the table's last lines stay together
+                    data, more = data + more, stream.read(BLOCK_BYTES)
+                end = _last_line_end(data) if more else len(data)
+                text, is_legacy = decode(data[:end])
+                try:
+                    records = Records(text, self.layout, line, self.file.url)
+                except OpenQuote:
+                    if not more or len(data) > 16 * BLOCK_BYTES + _HEAD_BYTES:
+                        raise
+                    end = 0
+                if end:
+                    n_rows = len(records) if more else records.without_footer()
+                    yield _Block(end, line, row, n_rows, is_legacy)
+                    line, row, notes = line + records.n_lines, row + n_rows, notes + records.notes
+                data = data[end:] + more
+        if notes:
+            warn(
+                f"{len(notes):,} lines of {self.file.url} are notes, not rows, and are left out. "
+                f"The first is line {notes[0][0]}: {notes[0][1]!r:.60}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    text: _TextFile
+    start: int
+    blocks: list[_Block]
+
+    def records(self) -> Iterator[Records]:
+        layout, url = self.text.layout, self.text.file.url
+        with self.text.open(self.start) as stream:
+            for block in self.blocks:
+                data = stream.read(block.size)
+                records = Records(decode(data)[0], layout, block.first_line, url)
+                if len(data) != block.size or len(records) < block.n_rows:
+                    raise ValueError(f"{url} changed while it was read. Try again.")
+                yield records.first(block.n_rows)
+
+    def __call__(self, columns: list[int]) -> pd.DataFrame:
+        values = [np.empty((0, len(columns)))]
+        for block, records in zip(self.blocks, self.records(), strict=True):
+            values.append(self._numbers(records, columns, block.first_row))
+        return pd.DataFrame(np.concatenate(values), copy=False)
+
+    def _numbers(self, records: Records, columns: list[int], first_row: int) -> np.ndarray:
+        layout = self.text.layout
+        places = [layout.places[column] for column in columns]
+        if (plain := records.plain_numbers(places)) is not None:
+            return plain
+        values = np.empty((len(records), len(columns)))
+        for at, (column, place) in enumerate(zip(columns, places, strict=True)):
+            try:
+                values[:, at] = as_floats(records.column(place), layout.marks[place])
+            except BadCell as bad:
+                raise ValueError(
+                    f"Column {layout.names[column] if layout.names else column!r} has "
+                    f"{bad.cell!r:.60} in line {records.line_of(bad.row)} (row "
+                    f"{first_row + bad.row}) of {self.text.file.url}, {bad.problem}"
+                ) from None
+        return values
+
+
+def _last_line_end(data: bytes) -> int:
+    return (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1)
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        return "utf-32"
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-16"
+    return {(0, 2): "utf-16-be", (1, 3): "utf-16-le"}.get(
+        tuple(at for at, byte in enumerate(start) if not byte)  # type: ignore[arg-type]
+    )
+
+
+class _AsUtf8:
+    """`codecs.EncodedFile` would count characters, and blocks are measured in bytes."""
+
+    def __init__(self, stream: Any, encoding: str) -> None:
+        self._reader, self._ahead = codecs.getreader(encoding)(stream), b""
+
+    def read(self, size: int) -> bytes:
+        while len(self._ahead) < size and (text := self._reader.read(size)):
+            self._ahead += text.encode()
+        data, self._ahead = self._ahead[:size], self._ahead[size:]
+        return data
