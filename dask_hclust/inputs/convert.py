@@ -81,6 +81,11 @@ def as_points(
 
 def open_input(data: Any, storage_options: Mapping[str, Any] | None = None) -> Opened:
     """Open an input without reading its values. `as_points` takes what this gives, too."""
+    if storage_options and not is_url(data):
+        raise ValueError(
+            "storage_options is for a URL, such as 's3://bucket/points.parquet', and the input is "
+            "not one. Leave it out."
+        )
     if isinstance(data, Opened):
         return data
     source: tuple[str, ...] = ()
@@ -99,6 +104,10 @@ def open_input(data: Any, storage_options: Mapping[str, Any] | None = None) -> O
     if not isinstance(data, Table | xr.DataArray | xr.Dataset):
         data = as_table(data) or as_table(data := as_array(data)) or data
     return Opened(data, source)
+
+
+def is_url(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) and "://" in str(data)
 
 
 def takes_feature_dim(opened: Opened, feature_dim: FeatureDim) -> bool:

@@ -41,7 +41,7 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     require_countable(math.prod(cube.sizes[dim] for dim in grid_dims))
     grid = cube_grid(cube, grid_dims)
 
-    names = _column_names(cube, arrays, feature_dims)
+    names = column_names(cube, arrays, feature_dims)
     width = sum(math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays)
     if isinstance(cube, xr.DataArray):
         choice = choice.by_name(names or [str(at) for at in range(width)])
@@ -185,7 +185,7 @@ def _blank(block: np.ndarray, nodata: np.ndarray) -> np.ndarray:
     return np.where(np.isin(block, nodata), np.nan, block)
 
 
-def _column_names(
+def column_names(
     cube: xr.DataArray | xr.Dataset, arrays: Sequence[xr.DataArray], feature_dims: Dims
 ) -> list[str] | None:
     """Names such as ``red`` for a DataArray, and ``u`` or ``u[level=500]`` for a Dataset."""

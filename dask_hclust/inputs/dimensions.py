@@ -39,10 +39,11 @@ def feature_dims_of(
             return like.feature_dim
     if feature_dim is None:
         # A lone variable may be a matrix or a raster of one feature, just as a DataArray may.
-        named = [dim for dim in ("feature", "features") if dim in arrays[0].dims]
-        if isinstance(cube, xr.Dataset) and (several or len(arrays) > 1 or arrays[0].ndim == 1):
-            return tuple(named[:1]) if len(arrays) == 1 < arrays[0].ndim else ()
+        if isinstance(cube, xr.Dataset) and (len(arrays) > 1 or arrays[0].ndim == 1):
+            return ()
         if (feature_dim := _usual(arrays[0])) is None:
+            if several and not looks_like_a_table(arrays[0]):
+                return ()
             raise ValueError(
                 f"Cannot tell which of the dimensions {sizes} holds the features. Pass one name "
                 "or several as feature_dim, or feature_dim=[] if each value is a point with a "

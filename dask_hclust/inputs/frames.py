@@ -38,9 +38,10 @@ def as_table(data: Any) -> Table | None:
     return None
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    """The columns without a copy, less those in which pandas stored an index."""
-    stored, encodings = stored_index(table.schema), _geo(table.schema).get("columns", {})
+def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
+    """The columns without a copy; those in which pandas stored an index only `with_index`."""
+    stored = [] if with_index else stored_index(table.schema)
+    encodings = _geo(table.schema).get("columns", {})
     table = table.select([at for at, name in enumerate(table.column_names) if name not in stored])
     for at, column in enumerate(table.columns):
         if storage := getattr(column.type, "storage_type", None):  # such as a tensor's

@@ -126,8 +126,8 @@ def test_bad_paths_are_named(tmp_path):
         convert("nowhere.zarr")
     with pytest.raises(FileNotFoundError, match="nowhere"):
         convert("memory://nowhere")
-    for name, message in (("a.csv", "not a Zarr store"), ("a.npy", "not a whole")):
-        (tmp_path / name).write_text("1,2")
+    for name, message in (("a.json", "not a Zarr store"), ("a.npy", "not a whole")):
+        (tmp_path / name).write_text("[1,2]")
         with pytest.raises(ValueError, match=message):
             convert(name)
     zarr.open_group("g.zarr").create_array("xyz", data=ROWS)

@@ -50,9 +50,10 @@ def _of_one_format(files: list[Place], place: Place) -> list[Place]:
     notes = r"(?i)(readme|licen[cs]e).*|.*\.(md|crc|json|ya?ml|xml|log|md5|sha\d*|prj)"
     files = [file for file in files if not re.fullmatch(notes, file.name)] or files
     if len(formats := set(map(_by_suffix, files)) - {None}) > 1:
+        suffix = files[0].name.rpartition(".")[2]
         raise ValueError(
             f"{place.url} holds files of several formats, {sorted(map(str, formats))}. Choose "
-            f"those of one with a pattern, such as '{place.root}/*.{files[0].name.rpartition('.')[2]}'."
+            f"those of one with a pattern, such as '{place.root}/*.{suffix}'."
         )
     return files
 

@@ -21,7 +21,9 @@ from dask_hclust.inputs.formats.text.records import split
 
 # Blanks also stand between words, so they must explain the lines far better than the others.
 _SEPARATORS = {",": 1.0, ";": 1.0, "\t": 1.0, "|": 1.0, " ": 0.6}
-_UNIT = re.compile(r"[(\[].*[)\]]|[°%]\w?|deg\w*|rad\w*|[kcmnµ]?[msg](/[sh])?|met(er|re)s|ft|utc|-?")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[°%]\w?|deg\w*|rad\w*|[kcmnµ]?[msg](/[sh])?|met(er|re)s|ft|utc|-?"
+)
 _ERROR = re.compile(r"#[A-Z/0]+[!?]")  # a spreadsheet's, such as #VALUE!
 _FRACTION = re.compile(r"\d[.,]\d")
 _ENOUGH_CELLS = 20_000  # to judge by
@@ -184,7 +186,9 @@ def _without_names(
     values = [cell for cell in values if cell]
     whole = [int(cell) for cell in values if cell.strip().isdecimal()]
     rises = len(whole) == len(values) and all(a < b for a, b in itertools.pairwise(whole))
-    unlike = bool(below) and np.mean([bool(_FRACTION.search(" ".join(r.cells))) for r in below]) > 0.95
+    unlike = (
+        bool(below) and np.mean([bool(_FRACTION.search(" ".join(r.cells))) for r in below]) > 0.95
+    )
     counts = whole == list(range(len(whole)))  # as pandas names the columns of an array
     if rises and unlike:
         if not counts:

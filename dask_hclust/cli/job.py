@@ -1,0 +1,94 @@
+"""The command's work: open the input, fit it, write the table, and sum up."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from dask_hclust.api import hdbscan
+from dask_hclust.cli.table import TableFile
+from dask_hclust.inputs.columns import listed
+from dask_hclust.inputs.convert import Opened, open_input
+from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.rows import rows_of
+
+
+def run(
+    source: str,
+    store: str,
+    *,
+    table: str | None,
+    input_variables: Sequence[str],
+    columns: Sequence[str],
+    feature_dims: Sequence[str],
+    keep: Sequence[str],
+    storage_options: dict[str, Any],
+    memory_limit: str,
+    **options: Any,
+) -> dict[str, str]:
+    def options_for(place: str) -> dict[str, Any] | None:
+        return storage_options or None if "://" in place else None
+
+    if storage_options and not any(map(options_for, (source, store, table or ""))):
+        raise ValueError("storage_options is for a URL, but every path is local. Leave it out.")
+    whole = opened = open_input(source, options_for(source))
+    if input_variables:
+        opened, options["sample_weight"] = _narrow(whole, input_variables, options["sample_weight"])
+        if isinstance(opened.data, xr.Dataset):
+            columns = columns or input_variables
+    target = None if table is None else TableFile(table, options_for(table))
+    if target is not None:
+        target.check(opened.source, store, overwrite=options["overwrite"])
+    variables = list(dict.fromkeys(["labels", *keep]))  # the summary and the table need labels
+    if keep:
+        options["variables"] = "all" if "all" in keep else variables
+    result = hdbscan(
+        opened,
+        store=store,
+        columns=columns or None,
+        feature_dim=[dim for dim in feature_dims if dim] if feature_dims else None,
+        storage_options=options_for(store),
+        memory_limit=None if memory_limit.lower() == "none" else memory_limit,
+        **options,
+    )
+    if target is not None:
+        dims = result["labels"].dims
+        added = [name for name in variables if name in result and result[name].dims == dims]
+        try:
+            target.write(rows_of(whole.data, Reading.of_result(result.attrs), dims), result[added])
+        except BaseException as error:
+            error.add_note(f"The result is saved, so add --overwrite to try {table} again.")
+            raise
+    return _summary(result)
+
+
+def _narrow(opened: Opened, names: Sequence[str], weight: str | None) -> tuple[Opened, Any]:
+    """(one variable as an array of its own, whose columns can be chosen; the weights)"""
+    if not isinstance(dataset := opened.data, xr.Dataset):
+        raise ValueError(
+            "--variable is for a NetCDF file or a Zarr group. Choose the features of a table or "
+            "an array with --column."
+        )
+    for name in filter(None, [*names, weight]):
+        if name not in dataset.variables:
+            raise ValueError(f"The input has no {name!r}; choose from {listed(dataset.variables)}.")
+    if names[1:] or dataset[names[0]].ndim < 2:
+        return opened, weight
+    return opened._replace(data=dataset[names[0]]), weight and dataset[weight]
+
+
+def _summary(result: xr.Dataset) -> dict[str, str]:
+    labels = result["labels"].data
+    n_noise, n_left_out = (int(mask.sum()) for mask in (labels == -1, labels < -1))
+    sizes, features = result["cluster_size"].values, result.attrs["features"] or []
+    why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
+    summary = {
+        "rows": f"{labels.size:,}",
+        "clusters": f"{len(sizes):,}"
+        + (f" (sizes {sizes[-1]:,} to {sizes[0]:,})" if len(sizes) else ""),
+        "noise": f"{n_noise:,} rows ({n_noise / labels.size:.1%})",
+        "left out": f"{n_left_out:,} rows with {why}" if n_left_out else "",
+        "features": ", ".join(features[:20]) + f", ... ({len(features):,})" * (len(features) > 20),
+        "resumed": result.attrs.get("resumed_from", "").replace("_", " "),
+    }
+    return {name: value for name, value in summary.items() if value}

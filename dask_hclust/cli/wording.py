@@ -1,0 +1,49 @@
+"""The library's messages in the command's terms: flags for parameters, and no calls of Python."""
+
+import ast
+import re
+import shlex
+
+_FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--storage-option"}
+# Also ordinary words, so they name a parameter only before an equals sign.
+_WORDS = "columns|variables|metric|overwrite|resolution|store"
+_NAMES = (
+    r"(?:min|max)_cluster_size|min_samples|cluster_selection_\w+|allow_single_cluster"
+    r"|sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"
+)
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_VALUE = rf"\[(?:{_QUOTED}|[^\]])*\]|{_QUOTED}|-?\d+(?:\.\d+)?|True|None"
+# Quoted text is the user's own, and is matched only to be left alone.
+_TERM = re.compile(
+    rf"(?<![^\s(\[])(?:{_QUOTED}|(?P<name>{_NAMES}|(?:{_WORDS})(?==)|(?<=[Ss]et )resolution"
+    r"|variables(?= has '))"
+    rf"(?![\w/-]|\.\w)(?:=(?P<value>{_VALUE})?)?)"
+)
+_REMEDIES = {
+    r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
+    r"Rename it first, for example with \.rename\(.*\)\.": "Rename it in the input.",
+    r"Give it exactly those, for example with \S+": "Choose a variable that has exactly those.",
+    r"Otherwise pass xarray\.open_zarr\(.*\)\.": "Otherwise save it again with another fill value.",
+    r",? (or )?(open (it|them) in Python|and pass the object)[^.]*(\.open_mfdataset)?": "",
+}
+
+
+def one_line(message: str) -> str:
+    message = " ".join(message.split())
+    for python, plain in _REMEDIES.items():
+        message = re.sub(python, plain, message)
+    return _TERM.sub(_as_flag, message)
+
+
+def _as_flag(term: re.Match[str]) -> str:
+    if (name := term["name"]) is None:
+        return term[0]
+    flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
+    try:
+        value = ast.literal_eval(term["value"] or "True")
+    except (ValueError, SyntaxError):
+        return f"{flag} {term['value']}"
+    if value is True or value == [...]:
+        return flag
+    values = (value or [""]) if isinstance(value, list) else ["none" if value is None else value]
+    return " ".join(f"{flag} {shlex.quote(str(each))}" for each in values)
