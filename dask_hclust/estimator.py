@@ -1,17 +1,21 @@
 """`HDBSCAN`: the scikit-learn estimator over `hdbscan`."""
 
 import numbers
+import warnings
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from dask.system import CPU_COUNT
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
-from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.convert import FeatureDim, as_points
+from dask_hclust.inputs.frames import as_table
+from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.options import MetricName, SelectionMethod, not_negative, one_of, true_or_false
 from dask_hclust.runtime.codes import HAS_INFINITY
@@ -82,13 +86,7 @@ cluster_selection_method, allow_single_cluster
         """Cluster the rows of `X`. `y` is there for pipelines, and is not used."""
         self._check_parameters()
         metric = get_metric(self.metric)
-        if np.ma.is_masked(X):  # validation would drop the mask
-            X = np.ma.filled(X.astype(np.float64), np.nan)
-        matrix = validate_data(
-            self, X, ensure_all_finite=False, ensure_min_samples=2, dtype=[np.float64, np.float32]
-        )
-        # Only the names say which of a table's columns is the latitude.
-        points = X if metric.name == "great_circle" and isinstance(X, pd.DataFrame) else matrix
+        points, feature_dim = self._checked(X, metric)
         self.result_ = hdbscan(
             points,
             min_cluster_size=self.min_cluster_size,
@@ -98,13 +96,14 @@ cluster_selection_method, allow_single_cluster
             max_cluster_size=self.max_cluster_size,
             allow_single_cluster=self.allow_single_cluster,
             metric=self.metric,
+            feature_dim=feature_dim,
             n_threads=self._n_threads(),
-        )
+        ).compute()
         self.labels_ = self.result_["labels"].values.copy()
         self.probabilities_ = np.where(
             self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
         )
-        self._store_centers(matrix, points, metric)
+        self._store_centers(points, metric)
         return self
 
     def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
@@ -119,6 +118,27 @@ cluster_selection_method, allow_single_cluster
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def _checked(self, X: Any, metric: Metric) -> tuple[Any, FeatureDim]:
+        """(the points, their `feature_dim`). What has names is read as `hdbscan` reads it."""
+        refusal = None
+        if isinstance(X, xr.DataArray | xr.Dataset) or as_table(X) is not None:
+            feature_dim = X.dims[1] if isinstance(X, xr.DataArray) and X.ndim == 2 else None
+            try:
+                with warnings.catch_warnings(action="ignore"):  # the fit gives them
+                    as_points(X, metric=metric, feature_dim=feature_dim)
+            except TypeError as error:  # scikit-learn also takes numbers as text or categories
+                refusal = error
+            else:
+                return validate_data(self, X, skip_check_array=True), feature_dim
+        values = np.ma.filled(X.astype(np.float64), np.nan) if np.ma.is_masked(X) else X
+        checks: Any = {"ensure_all_finite": False, "ensure_min_samples": 2}
+        try:
+            matrix = validate_data(self, values, dtype=[np.float64, np.float32], **checks)
+        except (TypeError, ValueError) as error:
+            raise refusal or error from None
+        names = getattr(self, "feature_names_in_", None)
+        return matrix if names is None else pd.DataFrame(matrix, columns=names), None
 
     def _check_parameters(self) -> None:
         honoured = {
@@ -144,12 +164,16 @@ cluster_selection_method, allow_single_cluster
             raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
         return int(self.n_jobs if self.n_jobs > 0 else max(CPU_COUNT + 1 + self.n_jobs, 1))
 
-    def _store_centers(self, matrix: np.ndarray, points: Any, metric: Metric) -> None:
+    def _store_centers(self, points: Any, metric: Metric) -> None:
         for stale in ("centroids_", "medoids_"):
             if hasattr(self, stale):
                 delattr(self, stale)
         if self.store_centers is None:
             return
+        reading = Reading.of_result(self.result_.attrs)
+        measured = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
+        # Centres have their features in the input's order.
+        matrix = measured[:, np.argsort(reading.input_positions or range(measured.shape[1]))]
         order = np.argsort(self.labels_, kind="stable")
         starts = self.labels_[order].searchsorted(np.arange(self.labels_.max() + 1))
         clusters, strength = np.split(order, starts)[1:], self.probabilities_
@@ -157,9 +181,8 @@ cluster_selection_method, allow_single_cluster
             means = [np.average(matrix[rows], axis=0, weights=strength[rows]) for rows in clusters]
             self.centroids_ = np.reshape(means, (-1, matrix.shape[1]))
         if self.store_centers != "centroid":
-            measured = np.asarray(as_points(points, metric=metric).matrix, np.float64)
             medoids = [rows[_medoid(measured[rows], strength[rows], metric)] for rows in clusters]
-            self.medoids_ = matrix[medoids].astype(np.float64)
+            self.medoids_ = matrix[medoids]
 
 
 def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:

@@ -9,6 +9,7 @@ from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.convert import Opened, open_input
+from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.rows import rows_of
 
@@ -36,6 +37,7 @@ def run(
         opened, options["sample_weight"] = _narrow(whole, input_variables, options["sample_weight"])
         if isinstance(opened.data, xr.Dataset):
             columns = columns or input_variables
+    _require_outside(Place.of(source, options_for(source)), store, table)
     target = None if table is None else TableFile(table, options_for(table))
     if target is not None:
         target.check(opened.source, store, overwrite=options["overwrite"])
@@ -60,6 +62,17 @@ def run(
             error.add_note(f"The result is saved, so add --overwrite to try {table} again.")
             raise
     return _summary(result)
+
+
+def _require_outside(source: Place, *outputs: str | None) -> None:
+    for output in filter(None, outputs if source.is_pattern else ()):
+        is_local = "://" not in output
+        path = Place.of(output).path if is_local else output.partition("://")[2]
+        if is_local == source.is_local and source.covers(path):
+            raise ValueError(
+                f"{output} matches the pattern {source.url}, so the next run would read it as "
+                "input. Choose another place for it."
+            )
 
 
 def _narrow(opened: Opened, names: Sequence[str], weight: str | None) -> tuple[Opened, Any]:

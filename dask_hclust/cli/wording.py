@@ -9,7 +9,7 @@ _FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--st
 _WORDS = "columns|variables|metric|overwrite|resolution|store"
 _NAMES = (
     r"(?:min|max)_cluster_size|min_samples|cluster_selection_\w+|allow_single_cluster"
-    r"|sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"
+    r"|(?<!, )sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"
 )
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _VALUE = rf"\[(?:{_QUOTED}|[^\]])*\]|{_QUOTED}|-?\d+(?:\.\d+)?|True|None"
@@ -21,6 +21,8 @@ _TERM = re.compile(
 )
 _REMEDIES = {
     r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
+    r"'auto', None, a number": "'auto', 'none', a number",
+    r" Dask turns vectors into text[^.]*\.convert[^.]*\.": "",
     r"Rename it first, for example with \.rename\(.*\)\.": "Rename it in the input.",
     r"Give it exactly those, for example with \S+": "Choose a variable that has exactly those.",
     r"Otherwise pass xarray\.open_zarr\(.*\)\.": "Otherwise save it again with another fill value.",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +33,8 @@ def as_array(data: Any) -> Any:
         raise ValueError(
             f"The points do not form a matrix; give every row the same length. ({error})"
         ) from error
+    if array.ndim == 1 and len(array) and _names_a_file(array[0]):
+        raise TypeError("The input is a list of paths. Pass their folder, or a pattern with *.")
     if array.dtype.kind in "SU" and isinstance(data, list | tuple):
         return np.array(data, object)  # so that the cell at fault can be named
     if array.ndim == 0:
@@ -42,11 +45,15 @@ def as_array(data: Any) -> Any:
     return array
 
 
+def _names_a_file(cell: Any) -> bool:
+    return isinstance(cell, str | os.PathLike) and ("://" in str(cell) or os.path.exists(cell))
+
+
 def array_points(array: Any, choice: ColumnChoice) -> Points:
     if array.shape == (0,):  # an empty list has no width of its own
         like = choice.like
         array = array.reshape(0, len(like.features) if like and like.features else 2)
-    require_matrix(array.shape)
+    require_matrix(array.shape, after_fit=choice.like is not None)
     if math.isnan(array.shape[1]):
         raise ValueError(
             "The Dask array's number of features is unknown. Call compute_chunk_sizes() on it."
@@ -72,11 +79,13 @@ def as_real(array: Any, subject: str) -> Any:
     return from_objects(np.where(np.ma.getmaskarray(array), None, array), subject)  # type: ignore[call-overload]
 
 
-def require_matrix(shape: tuple[float, ...]) -> None:
+def require_matrix(shape: tuple[float, ...], *, after_fit: bool) -> None:
     if len(shape) == 2:
         return
     if len(shape) > 2:
         remedy = "Say which axis holds the features, as with feature_dim=0 or feature_dim=-1."
+    elif after_fit:
+        remedy = "If it is one point, pass [point]; for a fit of one feature, feature_dim=[]."
     else:
         remedy = (
             "If it is one point, pass [point]. If each value is a point, pass feature_dim=[], or "

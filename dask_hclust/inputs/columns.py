@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -70,13 +71,16 @@ class ColumnChoice:
         """With names in place of numbers, which would go stale when columns are split in parts."""
 
         def named(column: Column) -> Column:
+            if str(column) in names:
+                return column
             counts = isinstance(column, int) or column.isdecimal()
-            if counts and str(column) not in names and -len(names) <= int(column) < len(names):
+            if counts and -len(names) <= int(column) < len(names):
                 return names[int(column)] if names.count(names[int(column)]) == 1 else column
-            return column
+            alike = [name for name in names if _plain(name) == _plain(str(column))]
+            return alike[0] if len(alike) == 1 else column
 
         columns = self.columns and tuple(map(named, self.columns))
-        return replace(self, columns=columns, spare=tuple(map(named, self.spare)))
+        return replace(self, columns=columns, spare=tuple(dict.fromkeys(map(named, self.spare))))
 
     def choose(self, names: Sequence[str] | None, width: int) -> tuple[list[int], Reading]:
         """The features' positions among `width` columns, and the record of them."""
@@ -130,6 +134,11 @@ class ColumnChoice:
                 "of the same length."
             )
         return [position[name] for name in fitted]
+
+
+def _plain(name: str) -> str:
+    """Without what differs between two exports of one header: case, and how accents are stored."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def _next_part(name: str, fitted: tuple[str, ...]) -> bool:

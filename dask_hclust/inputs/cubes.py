@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,7 @@ from dask_hclust.inputs.grid import cube_grid
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.provenance import guarded
 
-NODATA = ("_FillValue", "missing_value", "nodata", "nodatavals")  # CF's attributes, and GDAL's
+NODATA = re.compile(r"(?i)_*((fill|missing)_?values?|no_?data(_?val(ue)?s?)?)")  # CF's and GDAL's
 CAVEAT = "dask_hclust_caveat"  # a key of `encoding`: a reader's warning, if the variable is used
 
 
@@ -90,7 +91,11 @@ def _feature_variables(
             "The Dataset has no variables to use as features. If they are coordinates, choose "
             f"them from {listed(known)} with columns=[...]."
         )
-    arrays = [dataset[name] for name in wanted]
+    # What the Dataset declares holds beside what each variable does, so it gets a key of its own.
+    shared = {
+        f"__{key}": value for key, value in dataset.attrs.items() if NODATA.fullmatch(str(key))
+    }
+    arrays = [dataset[name].assign_attrs(shared) for name in wanted]
     if any(name in dataset.coords for name in wanted):  # those of a grid hold for all its cells
         arrays = list(xr.broadcast(*arrays))
     return arrays, replace(choice, spare=())
@@ -160,7 +165,11 @@ def _values(array: xr.DataArray, subject: str, dims: Dims) -> Any:
             "Convert them with .as_numpy()."
         )
     data = guarded(data).transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
-    data = as_real(data, subject)
+    return without_nodata(array, as_real(data, subject))
+
+
+def without_nodata(array: xr.DataArray, data: Any) -> Any:
+    """The data, with NaN for what the array's attributes declare to be missing."""
     if not len(nodata := _nodata(array, data.dtype)):
         return data
     if isinstance(data, np.ndarray):
@@ -171,7 +180,7 @@ def _values(array: xr.DataArray, subject: str, dims: Dims) -> Any:
 def _nodata(array: xr.DataArray, dtype: np.dtype) -> np.ndarray:
     """The values that are declared to be missing, and that nothing has masked yet."""
     values = []
-    for declared in (np.ravel(array.attrs[key]) for key in NODATA if key in array.attrs):
+    for declared in (np.ravel(v) for key, v in array.attrs.items() if NODATA.fullmatch(str(key))):
         for value in declared.tolist():
             try:
                 values.append(float(value) if isinstance(value, str) else value + 0)

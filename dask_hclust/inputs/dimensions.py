@@ -20,7 +20,8 @@ _IMAGE_AXIS = re.compile(
     r"(?i)(n|dim_?)?[xyz][chqtuv]?|r?(lat|lon)(itude|gitude)?|(north|east)ing|south_north"
     r"|west_east|height|width|lines?|range|azimuth"
 )
-_WIDEST_PLAIN_TABLE = 3
+_INDEX_AXIS = re.compile(r"(?i)n?(rows?|col(umn)?s?|[ij])|pixels?|scan(line)?s?")
+_WIDEST_PLAIN_TABLE, _LEAST_ASPECT = 3, 10
 
 
 def feature_dims_of(
@@ -86,4 +87,7 @@ def looks_like_a_table(array: xr.DataArray) -> bool:
         return False
     is_image = all(_IMAGE_AXIS.fullmatch(str(dim)) for dim in array.dims)
     is_image |= array.dims[0] in ("time", "t") and bool(_IMAGE_AXIS.fullmatch(str(array.dims[1])))
+    # A table has rows and columns too, but many more of the first.
+    is_flat = array.shape[0] < _LEAST_ASPECT * array.shape[1]
+    is_image |= is_flat and all(_INDEX_AXIS.fullmatch(str(dim)) for dim in array.dims)
     return not is_image or array.shape[1] <= _WIDEST_PLAIN_TABLE

@@ -17,6 +17,14 @@ def as_table(data: Any) -> Table | None:
     """None for what has no columns."""
     if isinstance(data, pd.DataFrame):
         return MemoryTable(data)
+    if isinstance(data, dict):
+        return MemoryTable(pd.DataFrame(data))
+    if is_a(data, "geopandas.array", "GeometryArray"):
+        return MemoryTable(pd.DataFrame({"geometry": data}), indexed=False)
+    if is_a(data, "laspy", "LasData"):
+        from dask_hclust.inputs.formats.las import in_memory
+
+        return in_memory(data)
     if is_a(data, "dask.dataframe", "DataFrame"):
         return DaskTable(data)
     if is_a(data, "dask.dataframe", "Series"):
@@ -33,6 +41,8 @@ def as_table(data: Any) -> Table | None:
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         return MemoryTable(from_records(data), indexed=False)
     if isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.ndim == 1:
+        if len(data) and is_a(data[0], "shapely", "Geometry"):
+            return as_table(optional("geopandas", "Reading shapes", "geo").array.from_shapely(data))
         cells = pd.Series(data, name="values")
         return MemoryTable(cells.to_frame(), indexed=False) if parts_of(cells) else None
     return None
@@ -51,7 +61,21 @@ def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
         if encodings.get(name, {}).get("encoding") == "WKB":
             shapes = optional("geopandas", "Reading GeoParquet", "geo").GeoSeries
             frame[name] = shapes.from_wkb(table[name].to_numpy())
+        elif encodings.get(name, {}).get("encoding") == "point":
+            frame[name] = _with_named_axes(frame[name])
     return frame
+
+
+def _with_named_axes(points: pd.Series) -> Any:
+    """GeoArrow's points may be vectors, whose one field is named `xy` or `xyz`."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not pa.types.is_fixed_size_list(kind := points.dtype.pyarrow_dtype):
+        return points
+    axes = [pc.list_element(pa.array(points), at) for at in range(kind.list_size)]
+    names = kind.value_field.name if kind.value_field.name.startswith("xy") else "xyzm"
+    return pd.arrays.ArrowExtensionArray(pc.make_struct(*axes, field_names=names[: len(axes)]))
 
 
 def stored_index(schema: Any) -> list[str]:
@@ -68,7 +92,17 @@ def geometry_of(schema: Any) -> tuple[str | None, Any]:
 
 
 def _geo(schema: Any) -> dict[str, Any]:
-    return json.loads((schema.metadata or {}).get(b"geo", "{}"))
+    """GeoParquet's metadata, or the same facts from GeoArrow's."""
+    if b"geo" in (schema.metadata or {}):
+        return json.loads(schema.metadata[b"geo"])
+    columns = {}
+    for field in schema:
+        marks = field.metadata or {}
+        if (kind := marks.get(b"ARROW:extension:name", b"").decode()).startswith("geoarrow."):
+            crs = json.loads(marks.get(b"ARROW:extension:metadata") or "{}").get("crs")
+            encoding = kind.removeprefix("geoarrow.").replace("wkb", "WKB")
+            columns[field.name] = {"encoding": encoding, "crs": crs}
+    return {"primary_column": next(iter(columns), None), "columns": columns}
 
 
 def from_records(records: np.ndarray) -> pd.DataFrame:

@@ -13,17 +13,19 @@ from typing import NamedTuple
 
 from dask_hclust.execution.alerts import warn
 
+RANK_OF_X_AND_Y = 4
 # (latitude, longitude, rank with no stem, rank with one). The lowest rank wins.
 _FAMILIES = (
     (
-        "lat lats latitude latitudes latitud latitudine lattitude breite breitengrad",
+        "lat lats latitude latitudes latitud latitudine lattitude breite breitengrad "
+        "ylat gphi широта 纬度 緯度 위도",
         "lon lons lng long longitude longitudes longitud longitudine longtitude länge laenge "
-        "längengrad laengengrad",
+        "längengrad laengengrad xlon glam долгота 经度 經度 経度 경도",
         0,
         2,
     ),
     ("dec decl declination de", "ra rightascension", 1, 3),
-    ("y", "x", 4, 5),
+    ("y", "x", RANK_OF_X_AND_Y, 5),
     ("b", "l", 6, None),
     ("delta", "alpha", 6, None),
     ("north northing", "east easting", 6, None),
@@ -36,6 +38,8 @@ _NOT_A_PLACE = re.compile(
     r"|i?var(iance)?|cov|corr|resid(ual)?|res(olution)?|d|diff|delta|offset|shift|pm|vel(ocity)?"
     r"|speed|u?u?id|idx|index|key|code|name|count|bnds|bounds|flag|qc|quality|ref|dir|hem(isphere)?"
 )
+_XY_STEM = r"coord(?:inate)?|point|gps|geo|pos|loc|centroid"  # which may be glued to x and y
+_GLUED_XY = re.compile(rf"(?i)\b(?:({_XY_STEM})([xy])|([xy])({_XY_STEM}))(?![a-z])")
 _SHORTEST_GLUED = 3  # `startlat` has an axis word in it, but `extra` and `day` have none
 
 
@@ -100,6 +104,7 @@ def _guess(names: Sequence[str], found: list[int]) -> list[int]:
 
 def _words(name: str) -> list[str]:
     plain = re.sub(r"(?i)right[ _]ascension", "rightascension", _FRAME.sub(" ", name))
+    plain = _GLUED_XY.sub(r"\1\3 \2\4", plain)
     return [word.lower() for word in _WORD.findall(plain) if word.lower() not in _UNITS]
 
 

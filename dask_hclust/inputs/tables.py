@@ -19,7 +19,7 @@ from dask_hclust.execution.dask_private import array_from_tasks, has_separate_in
 from dask_hclust.inputs.checks import require_countable
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
-from dask_hclust.inputs.geographic import find_pairs
+from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
 from dask_hclust.inputs.points import Points, is_single_precision, optional
 from dask_hclust.inputs.values import as_numbers, parts_of
@@ -139,7 +139,8 @@ def table_points(table: Table, choice: ColumnChoice) -> Points:
     labels = [str(label) for label in table.labels]
     choice = choice.by_name(labels)
     if choice.names_wanted is None and table.usual is not None:
-        choice = replace(choice, spare=tuple(set(labels) - set(table.usual)) + choice.spare)
+        others = [label for label in labels if label not in {*table.usual, *choice.spare}]
+        choice = replace(choice, spare=(*others, *choice.spare))
     parts = [
         parts_of(table.sample(at)) if choice.wants(label) else None
         for at, label in enumerate(labels)
@@ -148,6 +149,12 @@ def table_points(table: Table, choice: ColumnChoice) -> Points:
     names = [f"{labels[at]}[{own[n]}]" if (own := parts[at]) else labels[at] for at, n in places]
     if choice.names_wanted is None and _geometry_is_meant(table, labels, parts, choice.metric):
         choice = replace(choice, columns=(str(table.geometry),))
+        sample = table.sample(at := labels.index(str(table.geometry)))
+        if len(sample) and (parts[at] or [""])[0] != "x":
+            raise TypeError(
+                f"Column {table.geometry!r} must hold points, but starts with {sample.iloc[0]!r:.60}"
+                ". Take each shape's centroid first, or choose other features with columns=[...]."
+            )
     unnamed = table.labels.equals(pd.RangeIndex(len(labels))) and not any(parts)
     positions, reading = choice.choose(None if unnamed else names, len(names))
 
@@ -174,7 +181,8 @@ def _geometry_is_meant(table: Table, labels: list[str], parts: list[Any], metric
         return True
     if pairs[0].rank == 0 or table.crs is None or not parts[labels.index(table.geometry)]:
         return False
-    return _as_crs(table.crs).is_geographic
+    # Beside projected points, x and y are projected too, and the points' CRS refuses them.
+    return pairs[0].rank >= RANK_OF_X_AND_Y or _as_crs(table.crs).is_geographic
 
 
 def _as_crs(crs: Any) -> Any:

@@ -27,13 +27,18 @@ def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any
     place = Place.of(path, storage_options)
     if any(map(place.has, _ZARR_MARKERS)):
         return _reader("zarr_nodes").read([], place), (place.url,)
-    inside = re.fullmatch(r"(?i)(.*\.zip)[/\\](.+)", place.url) if place.is_local else None
-    if inside and (archive := Place.of(inside[1])).fs.isfile(archive.path):
-        return _reader("zarr_nodes").read([archive], archive, inside[2]), (archive.url,)
+    inside = re.fullmatch(r"(?i)(.*\.(?:zip|nc4?))[/\\](.+)", place.url)
+    if (
+        inside
+        and "::" not in place.url
+        and (file := Place.of(inside[1], storage_options)).fs.isfile(file.path)
+    ):
+        reader = _reader(_by_suffix(file) or "")
+        return reader.read([file], file, inside[2].replace("\\", "/")), (file.url,)
     files = place.files()
     if files != [place]:  # a folder of tables may hold notes or checksums too
         files = _of_one_format(files, place)
-    source = tuple(file.url for file in files) if place.is_pattern else (place.url,)
+    source = tuple(match.url for match in place.matches()) if place.is_pattern else (place.url,)
     return _reader(_format_of(files[0])).read(files, place), source
 
 

@@ -13,15 +13,24 @@ import pandas as pd
 from dask_hclust.execution.chunks import BLOCK_VALUES
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.points import optional
-from dask_hclust.inputs.tables import FileTable
+from dask_hclust.inputs.tables import FileTable, MemoryTable
 
 
 def read(files: list[Place], place: Place) -> FileTable:  # noqa: ARG001
     return _Cloud(files)
 
 
+def in_memory(cloud: Any) -> MemoryTable:
+    """What `laspy.read` gives."""
+    names = [*_Cloud.usual, *_fields(cloud.header)]
+    columns = {name: np.asarray(cloud[name]) for name in names}
+    table = MemoryTable(pd.DataFrame(columns, copy=False), indexed=False)
+    table.usual = _Cloud.usual
+    return table
+
+
 class _Cloud(FileTable):
-    usual = ("x", "y", "z")
+    usual: tuple[str, ...] = ("x", "y", "z")
 
     def __init__(self, files: list[Place]) -> None:
         headers = []

@@ -6,6 +6,7 @@ import contextlib
 import threading
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -17,52 +18,62 @@ from dask_hclust.inputs.formats.conventions import decode
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.points import optional
 
+_DEFAULT_FILL = 9.969209968386869e36  # of floats that were never written; no attribute says so
 _ONE_AT_A_TIME = threading.RLock()  # HDF5 shares its state among the handles of one file
 
 
-def read(files: list[Place], place: Place) -> xr.Dataset:
+def read(files: list[Place], place: Place, group: str | None = None) -> xr.Dataset:
     if files[1:]:
         raise ValueError(
             f"{place.url} holds several NetCDF files, and nothing says how they join. Pass one, or "
             "open them in Python with xarray.open_mfdataset."
         )
-    with _opened(files[0]) as raw:
-        variables = {name: _lazy(files[0], name, each) for name, each in raw.variables.items()}
+    with _opened(files[0], group) as raw:
+        if not raw.variables:
+            raise ValueError(
+                f"{place.url} has no variables at this level. If they are in a group, add its "
+                f"name to the path, as in {place.name}/group."
+            )
+        variables = {n: _lazy(files[0], group, n, each) for n, each in raw.variables.items()}
         return decode(xr.Dataset(variables, attrs=raw.attrs))
 
 
 @contextlib.contextmanager
-def _opened(file: Place) -> Iterator[xr.Dataset]:
+def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
     with _ONE_AT_A_TIME, file.open() as stream:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
         stream.seek(0)
+        options: dict[str, Any] = {"group": group, "decode_cf": False, "cache": False}
         if engine == "h5netcdf":
+            options["phony_dims"] = "access"  # plain HDF5 does not name its dimensions
             optional("h5netcdf", "Reading NetCDF", "netcdf")
             optional("h5py", "Reading NetCDF", "netcdf")
         try:  # SciPy maps a file that it opens itself, and otherwise loads all of it
             source = file.url if file.is_local else stream
-            raw = xr.open_dataset(source, engine=engine, decode_cf=False, cache=False)
+            raw = xr.open_dataset(source, engine=engine, **options)
         except (OSError, ValueError, TypeError, IndexError) as error:
             raise ValueError(
-                f"{file.url} is not a whole NetCDF file in the classic or the NetCDF-4 format. "
-                f"Write or copy it again. ({error})"
+                f"{file.url} is not a whole NetCDF file in the classic or the NetCDF-4 format"
+                f"{f', with the group {group!r}' if group else ''}. Check it, or write it again. "
+                f"({error})"
             ) from error
         with raw:
             yield raw
 
 
-def _lazy(file: Place, name: Hashable, variable: xr.Variable) -> xr.Variable:
+def _lazy(file: Place, group: str | None, name: Hashable, variable: xr.Variable) -> xr.Variable:
     is_time = " since " in str(variable.attrs.get("units"))
     if variable.dims in ((), (name,)) or variable.dtype.kind not in "biuf" or is_time:
         return xr.Variable(variable.dims, np.array(variable.values), variable.attrs)
     dtype = variable.dtype.newbyteorder("=")
     values = da.from_array(
-        _Stored(file, name, variable.shape, dtype),
+        _Stored(file, group, name, variable.shape, dtype),
         chunk_shape(variable.shape, BLOCK_VALUES, variable.encoding.get("chunksizes")),
         name=unique_name("read-netcdf"),
         meta=np.empty((0,) * variable.ndim, dtype),
     )
-    return xr.Variable(variable.dims, values, variable.attrs)
+    unwritten = {"nodata": _DEFAULT_FILL} if dtype.kind == "f" else {}
+    return xr.Variable(variable.dims, values, unwritten | variable.attrs)
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,7 @@ class _Stored:
     """Opens the file in each task, so that no handle outlives the fit and locks the file."""
 
     file: Place
+    group: str | None
     name: Hashable
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -79,5 +91,5 @@ class _Stored:
         return len(self.shape)
 
     def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
-        with _opened(self.file) as raw:
+        with _opened(self.file, self.group) as raw:
             return np.array(raw.variables[self.name][region].values, self.dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import itertools
 import os
 import re
 import urllib.parse
@@ -12,6 +13,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import fsspec
+from fsspec.utils import glob_translate
+
+
+_FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Place:
         text = str(given) if "://" in str(given) else os.fsdecode(given)
         if not text:
             raise ValueError("The input is an empty string. Give a path or a URL.")
-        if "::" not in text and (uri := re.fullmatch(r"(?:file|local)://(?:localhost)?(.*)", text)):
+        if "::" not in text and (uri := re.fullmatch(_FILE_URI, text)):
             text = uri[1] if os.path.exists(uri[1]) else urllib.request.url2pathname(uri[1])
         if "://" not in text:
             path = os.path.abspath(os.path.expanduser(text))
@@ -76,6 +81,11 @@ class Place:
             for path in ([top] if details["type"] == "file" else self.fs.find(top))
         ]
         root = self.root
+        if any(re.search(r"/_delta_log/|/metadata/.*\.metadata\.json$", path) for path in paths):
+            raise ValueError(
+                f"{self.url} is a Delta or Iceberg table, whose files may hold deleted rows. "
+                "Export it as plain Parquet first."
+            )
         kept = {path for path in paths if not re.search(r"/(\.|_(?![^/]*=))", path[len(root) :])}
         kept = {path for path in kept if not path.endswith(("/", "_$folder$"))}
         if not kept:
@@ -84,12 +94,20 @@ class Place:
             raise FileNotFoundError(f"The input {self.url} {problem}; check the path.")
         return [self._at(path) for path in sorted(kept, key=_naturally)]
 
+    def covers(self, path: str) -> bool:
+        """Whether this pattern matches the path or a folder above it."""
+        steps = itertools.accumulate(path.split("/"), "{}/{}".format)
+        return any(map(re.compile(glob_translate(self.path)).match, steps))
+
     @property
     def root(self) -> str:
         """The path, as far as its folders have no wildcard."""
         if not self.is_pattern:
             return self.path
         return re.split(r"[*?\[]", self.path)[0].rpartition("/")[0]
+
+    def matches(self) -> list[Place]:
+        return [self._at(path) for path in self.fs.glob(self.path)]
 
     def _at(self, path: str) -> Place:
         url = self.url.replace(self.path, path) if self.path in self.url else None

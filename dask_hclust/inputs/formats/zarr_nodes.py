@@ -21,7 +21,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape
 from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.cubes import CAVEAT
+from dask_hclust.inputs.cubes import CAVEAT, NODATA, without_nodata
 from dask_hclust.inputs.dimensions import USUAL_FEATURE_DIM, looks_like_a_table
 from dask_hclust.inputs.formats.conventions import decode
 from dask_hclust.inputs.formats.places import Place
@@ -34,7 +34,7 @@ from dask_hclust.inputs.stores import (
 )
 
 Node = zarr.Array | zarr.Group
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "nodata", "_Unsigned")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 def read(files: list[Place], place: Place, inside: str = "") -> Any:
@@ -51,11 +51,12 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
     elif place.is_local:
         store = LocalStore(place.url, read_only=True)
     try:
-        if files and not inside:
+        if files:
             with files[0].open() as stream:  # a zipped folder has the store one level down
                 names = zipfile.ZipFile(stream).namelist()
             tops = {name.partition("/")[0] for name in names} - {"__MACOSX"}
-            inside = min(tops) if len(tops) == 1 and "/" in "".join(names) else ""
+            if len(tops) == 1 and "/" in "".join(names) and inside.split("/")[0] not in tops:
+                inside = posixpath.join(min(tops), inside).rstrip("/")
         node = zarr.open(store, path=inside, mode="r", storage_options=options)
     except (FileNotFoundError, zipfile.BadZipFile) as error:
         raise FileNotFoundError(
@@ -119,10 +120,10 @@ def _read_array(array: zarr.Array, parent: zarr.Group | None, name: str) -> Any:
     axes = _ome_axes(parent, name, array.ndim)
     dims = _dimension_names(array) or tuple(axis["name"] for axis in axes)
     variable = _variable(array, dims or [f"dim_{axis}" for axis in range(array.ndim)], parent)
-    variable.attrs = {key: value for key, value in variable.attrs.items() if key in _PACKING}
+    variable.attrs = {key: value for key, value in variable.attrs.items() if _is_packing(key)}
     cube = decode(xr.Dataset({"values": variable}))["values"].rename(None)
     if not dims:
-        return cube.data
+        return without_nodata(cube, cube.data)
     if parent is not None:
         cube = cube.assign_coords(_coordinates(parent, array, name, dict(cube.sizes)))
     if axes:
@@ -134,6 +135,10 @@ def _read_array(array: zarr.Array, parent: zarr.Group | None, name: str) -> Any:
     elif looks_like_a_table(cube):
         cube.encoding[USUAL_FEATURE_DIM] = dims[1]
     return cube
+
+
+def _is_packing(key: str) -> bool:
+    return key in _PACKING or bool(NODATA.fullmatch(key))
 
 
 def _variable(array: Any, dims: Any, parent: zarr.Group | None, load: bool = False) -> xr.Variable:

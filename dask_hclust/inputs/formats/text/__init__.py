@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -54,10 +55,7 @@ class _TextTable(FileTable):
         """A column holds numbers only if all its cells do, which takes a pass of its own."""
         blocks = [block for part in self._parts for block in part.blocks]
         if any(block.is_legacy for block in blocks):
-            warn(
-                "The input is not UTF-8, so its text is read as Windows-1252. If letters come out "
-                "wrong, save it as 'CSV UTF-8'."
-            )
+            _warn_of_encoding()
         kinds = [0] * len(self.labels)
         for columns in self._cells():
             kinds = [max(kind, kind_of(*pair)) for kind, pair in zip(kinds, columns, strict=True)]
@@ -98,6 +96,9 @@ class _TextFile:
             head = stream.read(_HEAD_BYTES)
         lines = head.splitlines(keepends=True)[: -1 if len(head) == _HEAD_BYTES else None]
         layout = find_layout([decode(line)[0] for line in lines[:_HEAD_LINES]], file.url)
+        header = b"".join(lines[: layout.skip])
+        if re.search(rb"[\x80-\xff]{2}", header) and decode(header)[1]:  # rare in Western words
+            _warn_of_encoding()
         mark = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
         return replace(text, layout=layout, start=max(sum(map(len, lines[: layout.skip])), mark))
 
@@ -116,7 +117,7 @@ class _TextFile:
 
     def parts(self) -> list[_Part]:
         blocks = list(self._blocks())
-        if not self.can_seek:
+        if not (self.can_seek and blocks):
             return [_Part(self, self.start, blocks)]
         starts = np.cumsum([self.start, *(block.size for block in blocks)]).tolist()
         return [_Part(self, start, [block]) for start, block in zip(starts, blocks, strict=False)]
@@ -144,7 +145,7 @@ class _TextFile:
                 data = data[end:] + more
         if notes:
             warn(
-                f"{len(notes):,} lines of {self.file.url} are notes, not rows, and are left out. "
+                f"Lines of {self.file.url} that are notes, not rows, are left out ({len(notes):,}). "
                 f"The first is line {notes[0][0]}: {notes[0][1]!r:.60}."
             )
 
@@ -187,6 +188,13 @@ class _Part:
                     f"{first_row + bad.row}) of {self.text.file.url}, {bad.problem}"
                 ) from None
         return values
+
+
+def _warn_of_encoding() -> None:
+    warn(
+        "The input is not UTF-8, so its text is read as Windows-1252. If letters come out wrong, "
+        "save it as 'CSV UTF-8'."
+    )
 
 
 def _last_line_end(data: bytes) -> int:

@@ -14,6 +14,7 @@ WHOLE, REAL, TEXT = range(3)  # what a column holds; each kind includes those be
 
 _TRUTH = {"true": "1", "false": "0"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
+_TYPOGRAPHY |= {0xFEE0 + ord(sign): ord(sign) for sign in "0123456789+-.,"}  # full-width forms
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 

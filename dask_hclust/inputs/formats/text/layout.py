@@ -7,8 +7,6 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
-
 from dask_hclust.execution.alerts import warn
 from dask_hclust.inputs.formats.text.cells import (
     MISSING,
@@ -47,7 +45,7 @@ class _Row(NamedTuple):
 
 
 def find_layout(lines: list[str], url: str) -> Layout:
-    if any("\0" in line for line in lines):
+    if any("\0" in line for line in lines[:1]) or "".join(lines).count("\0") > 4 * len(lines):
         raise ValueError(f"{url} is not text. Save it as CSV, or give it its format's suffix.")
     separator = _separator(lines)
     rows = _rows(lines, separator)
@@ -138,6 +136,8 @@ def _header(
     first = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
     lead = [_uncommented(row, width) for row in rows[:first]]
     full = [at for at, row in enumerate(lead) if _could_name(row.cells, width, numeric)]
+    if full and all(_FRACTION.search(tidy(cell)) for cell in values(lead[full[0]])):
+        first, full = full[0], []  # a first row with a mistyped number
     if not full:
         return _without_names(rows, first, width, values(rows[min(first, len(rows) - 1)]), url)
     at = full[-1]
@@ -151,7 +151,23 @@ def _header(
             f"Line {lead[at].start + 1} of {url}, {lead[at].cells!r:.80}, is taken as the header, "
             "though the line above it could be. If that is wrong, delete it."
         )
-    return lead[at].cells, at + 1
+    elif (numbers := list(filter(is_number, values(lead[at])))) and not _rise(numbers):
+        _warn_of_header(lead[at], url)
+    dashes = at + 1 < first and all(set(cell.strip()) <= {"-"} for cell in rows[at + 1].cells)
+    return lead[at].cells, at + 1 + dashes  # they are a rule, or say that there are no units
+
+
+def _rise(cells: list[str]) -> bool:
+    """Whether they are whole numbers in rising order, as years or column numbers are."""
+    whole = [int(cell) for cell in cells if cell.strip().isdecimal()]
+    return len(whole) == len(cells) and all(a < b for a, b in itertools.pairwise(whole))
+
+
+def _warn_of_header(row: _Row, url: str) -> None:
+    warn(
+        f"Line {row.start + 1} of {url}, {row.cells!r:.80}, is taken as the header. If it is a "
+        "point, put a line of names above it."
+    )
 
 
 def _uncommented(row: _Row, width: int) -> _Row:
@@ -184,20 +200,13 @@ def _without_names(
         return None, 0
     row, below = rows[first], rows[first + 1 :]
     values = [cell for cell in values if cell]
-    whole = [int(cell) for cell in values if cell.strip().isdecimal()]
-    rises = len(whole) == len(values) and all(a < b for a, b in itertools.pairwise(whole))
-    unlike = (
-        bool(below) and np.mean([bool(_FRACTION.search(" ".join(r.cells))) for r in below]) > 0.95
-    )
-    counts = whole == list(range(len(whole)))  # as pandas names the columns of an array
-    if rises and unlike:
+    fractions = sum(bool(_FRACTION.search(" ".join(each.cells))) for each in below)
+    counts = values == list(map(str, range(len(values))))  # as pandas names an array's columns
+    if _rise(values) and fractions > 0.95 * len(below):
         if not counts:
-            warn(
-                f"Line {row.start + 1} of {url}, {row.cells!r:.80}, is taken as the header. If it "
-                "is a point, put a line of names above it."
-            )
+            _warn_of_header(row, url)
         return row.cells, first + 1
-    if (rises and counts) or not all(is_number(c) or tidy(c) in MISSING for c in row.cells):
+    if counts or not all(is_number(c) or tidy(c) in MISSING for c in row.cells):
         warn(
             f"Line {row.start + 1} of {url}, {row.cells!r:.80}, is taken as a point. If it is the "
             "header, give the columns names that are not numbers."
