@@ -152,8 +152,9 @@ def table_points(table: Table, choice: ColumnChoice) -> Points:
         sample = table.sample(at := labels.index(str(table.geometry)))
         if len(sample) and (parts[at] or [""])[0] != "x":
             raise TypeError(
-                f"Column {table.geometry!r} must hold points, but starts with {sample.iloc[0]!r:.60}"
-                ". Take each shape's centroid first, or choose other features with columns=[...]."
+                f"Column {table.geometry!r} must hold points, but starts with "
+                f"{sample.iloc[0]!r:.60}. Take each shape's centroid first, or choose other "
+                "features with columns=[...]."
             )
     unnamed = table.labels.equals(pd.RangeIndex(len(labels))) and not any(parts)
     positions, reading = choice.choose(None if unnamed else names, len(names))

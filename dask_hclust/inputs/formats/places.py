@@ -15,7 +15,6 @@ from typing import Any
 import fsspec
 from fsspec.utils import glob_translate
 
-
 _FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
 
 

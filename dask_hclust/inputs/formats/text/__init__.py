@@ -145,8 +145,8 @@ class _TextFile:
                 data = data[end:] + more
         if notes:
             warn(
-                f"Lines of {self.file.url} that are notes, not rows, are left out ({len(notes):,}). "
-                f"The first is line {notes[0][0]}: {notes[0][1]!r:.60}."
+                f"{self.file.url} has notes that are not rows, and are left out: {len(notes):,} in "
+                f"all, from line {notes[0][0]}, {notes[0][1]!r:.60}."
             )
 
 

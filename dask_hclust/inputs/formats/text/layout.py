@@ -136,7 +136,8 @@ def _header(
     first = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
     lead = [_uncommented(row, width) for row in rows[:first]]
     full = [at for at, row in enumerate(lead) if _could_name(row.cells, width, numeric)]
-    if full and all(_FRACTION.search(tidy(cell)) for cell in values(lead[full[0]])):
+    top = values(lead[full[0]]) if full else []
+    if any(map(is_number, top)) and all(_FRACTION.search(tidy(cell)) for cell in top):
         first, full = full[0], []  # a first row with a mistyped number
     if not full:
         return _without_names(rows, first, width, values(rows[min(first, len(rows) - 1)]), url)
