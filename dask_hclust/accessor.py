@@ -93,7 +93,14 @@ class HclustAccessor:
         """
         return cutting.cut(self._result, eps, n_clusters, min_cluster_size)
 
-    def predict(self, new: Any, *, fitted: Any, feature_dim: FeatureDim = None) -> xr.Dataset:
+    def predict(
+        self,
+        new: Any,
+        *,
+        fitted: Any,
+        feature_dim: FeatureDim = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> xr.Dataset:
         """`labels` and `probabilities` of new points, on their own grid.
 
         A row follows its nearest fitted row if it is near and dense enough to join that row's
@@ -108,13 +115,21 @@ class HclustAccessor:
             process, and refused if they are not the same.
         feature_dim
             As in `hdbscan`, for whichever of the two has named dimensions.
+        storage_options
+            For the file system of whichever of the two is a URL.
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return predicting.predict(self._result, new, fitted, feature_dim)
+        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        return predicting.predict(self._result, question)
 
     def nearest_cluster(
-        self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
+        self,
+        new: Any = None,
+        *,
+        fitted: Any,
+        feature_dim: FeatureDim = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         """`labels` of, and `distances` to, the nearest fitted row that is in a cluster.
 
@@ -123,10 +138,16 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return predicting.nearest_cluster(self._result, new, fitted, feature_dim)
+        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        return predicting.nearest_cluster(self._result, question)
 
     def membership(
-        self, new: Any = None, *, fitted: Any, feature_dim: FeatureDim = None
+        self,
+        new: Any = None,
+        *,
+        fitted: Any,
+        feature_dim: FeatureDim = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> xr.DataArray:
         """Each row's soft membership, along a dimension `cluster` of -1 (noise), 0, 1, ...
 
@@ -136,7 +157,8 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        return predicting.membership(self._result, new, fitted, feature_dim)
+        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        return predicting.membership(self._result, question)
 
     def assign(
         self, data: Any, variables: assigning.Variables = ("labels",), *, check_order: bool = True

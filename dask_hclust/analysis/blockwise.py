@@ -27,6 +27,8 @@ from dask_hclust.result.loading import has_local_cluster
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
 
+_FEWEST_ROWS = 256  # in a part, since each part searches every cluster anew
+
 
 def answer_all(pool: Pool, model: Model, points: Points) -> xr.Dataset:
     """The model's outputs on the points' grid; one with a second axis lies along `cluster`."""
@@ -43,7 +45,9 @@ def answer_all(pool: Pool, model: Model, points: Points) -> xr.Dataset:
         if _row_values(model) > 2:  # in the input's chunks, a wide table could fill the memory
             grid = _in_bounded_chunks(grid, arrays[0].chunks[0])
     else:
-        needed = 8 * len(matrix) * _row_values(model)
+        # The answer, the rows as checked, and the part in work.
+        values = len(matrix) * (_row_values(model) + matrix.shape[1] + 1)
+        needed = 8 * (values + min(values, BLOCK_VALUES))
         require_room(needed, "The answer", "pass the points as a Dask array to get it in chunks")
         arrays = _answer(pool, model, matrix, 0, matrix.shape)
     return make_answer(grid, dict(zip(model.outputs(), arrays, strict=True)), model.metric.name)
@@ -86,13 +90,14 @@ def _answer(
         )
         arrays.append(array)
     # A model's own table is copied into the answer, so it is made for a part of the rows at a time.
-    step = max(BLOCK_VALUES // _row_values(model), 1)
+    step = max(BLOCK_VALUES // 4 // _row_values(model), _FEWEST_ROWS)
     for start in range(0, findings.n_usable, step):
         # Close rows share a walk.
         queries = build_tree(pool, rows.points[start : start + step], model.metric.norm)
         places = rows.index[start + queries.index] - first_row
         for array, values in zip(arrays, model.answer(pool, queries), strict=True):
             array[places] = values
+        del values
     return arrays
 
 

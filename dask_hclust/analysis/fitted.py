@@ -1,14 +1,24 @@
 """The points of a fit, checked against its result and joined with what it says of them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from dask.utils import format_bytes
+from dask import config
+from dask.utils import format_bytes, parse_bytes
 
 from dask_hclust.inputs.checks import check_block
-from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input, takes_feature_dim
+from dask_hclust.inputs.convert import (
+    FeatureDim,
+    Points,
+    as_points,
+    is_url,
+    open_input,
+    takes_feature_dim,
+)
 from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.result.reader import fitted_rows, grid_of, is_weighted, read, rearranged, require
@@ -21,7 +31,8 @@ _BY_NODE = ("cluster_node", "node_label", "node_birth_distance", "node_last_dist
 _MOST_COUNT = 2**31 - 1
 _NOT_WORTH_ASKING = 64 << 20  # bytes
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
-_COPIES, _BYTES_PER_ROW = 3.6, 80
+_COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50
+_IN_MEMORY = np.ndarray | pd.DataFrame
 
 
 class Clusters(NamedTuple):
@@ -41,10 +52,20 @@ class Fitted(NamedTuple):
     clusters: Clusters
 
 
+class Question(NamedTuple):
+    """The arguments of `predict` and its kin."""
+
+    new: Any  # None to ask about the fitted points
+    fitted: Any
+    feature_dim: FeatureDim = None
+    storage_options: Mapping[str, Any] | None = None
+
+
 def read_points(
-    pool: Pool, result: xr.Dataset, new: Any, fitted: Any, feature_dim: FeatureDim
+    pool: Pool, result: xr.Dataset, question: Question, n_trees: int = 1
 ) -> tuple[Points, Fitted]:
-    """(the points asked about, which are the fitted ones if `new` is None; the fit)"""
+    """(the points asked about; the fit), if there is room for the fit's points in `n_trees`."""
+    new, fitted, feature_dim, storage_options = question
     require(result, _BY_ROW + _BY_NODE)
     if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:
         raise ValueError(
@@ -52,7 +73,10 @@ def read_points(
             "a result that was fitted to points, with its attributes."
         )
     metric, like = get_metric(result.attrs["metric"]), Reading.of_result(result.attrs)
-    fitted, new = open_input(fitted), None if new is None else open_input(new)
+    _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))
+    for_new = storage_options if is_url(new) else None
+    fitted = open_input(fitted, storage_options if is_url(fitted) or not for_new else None)
+    new = None if new is None else open_input(new, for_new)
     # One of the two may be a cube and the other a plain table.
     fitted_dim, new_dim = (
         feature_dim if data and takes_feature_dim(data, feature_dim) else None
@@ -98,9 +122,8 @@ def _load(
     pool: Pool, result: xr.Dataset, points: Points, metric: Metric
 ) -> tuple[Points, Rows, str]:
     n_features, n_rows = points.matrix.shape[1], fitted_rows(result) or 0
-    copies = _COPIES if points.lazy else _COPIES - 1
-    per_row = copies * 8 * metric.embedded_features(n_features) + _BYTES_PER_ROW
-    require_room(int(n_rows * per_row), "Holding the fitted points", "fit a sample of them")
+    if points.matrix.shape[0] > n_rows:  # not the fit's, so the room for them was not checked
+        return points, Rows(*[np.empty(0)] * 3), "{}x{}".format(*points.matrix.shape)
     matrix = points.matrix.compute() if points.lazy else points.matrix
     counts = None
     if is_weighted(result) and len(matrix) == n_rows:
@@ -109,11 +132,29 @@ def _load(
     return replace(points, matrix=matrix, grid=grid_of(result)), rows, findings.fingerprint
 
 
+def _require_room_for_fit(result: xr.Dataset, metric: Metric, n_trees: int, is_held: bool) -> None:
+    """By the fingerprint, before anything is read."""
+    n_rows, n_features = map(int, result.attrs["fingerprint"].partition("-")[0].split("x"))
+    n_axes = metric.embedded_features(n_features)
+    copies = (not is_held) * n_features + (1 + n_trees * _COPIES_PER_TREE) * n_axes
+    require_room(
+        int(n_rows * (8 * copies + _BYTES_PER_ROW + n_trees * _BYTES_PER_TREE)),
+        f"Holding the {n_rows:,} fitted points in this process",
+        "fit a sample of the points and ask that result",
+    )
+
+
 def require_room(needed: int, subject: str, remedy: str) -> None:
-    if needed > _NOT_WORTH_ASKING and needed > (free := free_bytes()):
+    if (limit := config.get("hclust.query-memory", None)) is not None:
+        available, source, more = parse_bytes(limit), "'hclust.query-memory' allows", "Raise that"
+    elif needed > _NOT_WORTH_ASKING:
+        available, source, more = free_bytes(), "this machine has free", "Free some memory"
+    else:
+        return
+    if needed > available:
         raise MemoryError(
-            f"{subject} needs about {format_bytes(needed)}, and this machine has "
-            f"{format_bytes(free)} free. Free some memory, or {remedy}."
+            f"{subject} needs about {format_bytes(needed)}, and {source} "
+            f"{format_bytes(available)}. {more}, or {remedy}."
         )
 
 

@@ -132,7 +132,8 @@ class Membership(NamedTuple):
         table = np.empty((len(self.members) + 1, len(labels)))
         for line, members in zip(table[1:], self.members, strict=True):
             line[:] = self.metric.to_distance(nearest(pool, queries, members)[0])
-        closest = np.where(labels == NOISE, table[1:].argmin(axis=0), labels)
+        is_least = table[1:] == table[1:].min(axis=0)  # argmin along this axis copies the table
+        closest = np.where(labels == NOISE, is_least.argmax(axis=0), labels)
         reach = self.predictor.clusters.reach[closest]
         table[0] = np.where(labels == NOISE, np.minimum(reach, distances), reach)
         table[1:] -= gaps
