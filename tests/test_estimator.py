@@ -2,9 +2,13 @@
 
 from inspect import signature
 
+import geopandas
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
+import xarray as xr
 from sklearn import cluster
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
@@ -106,3 +110,23 @@ def test_what_it_cannot_honour_is_refused_by_name(name, value):
 def test_needs_a_fit():
     with pytest.raises(NotFittedError):
         HDBSCAN().dbscan_clustering(1)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        polars.from_pandas,
+        pyarrow.Table.from_pandas,
+        lambda frame: frame.to_records(index=False),
+        lambda frame: frame.assign(name="a"),
+        lambda frame: frame.astype(str),
+        lambda frame: xr.DataArray(frame, dims=("ship", "axis")),
+        lambda frame: geopandas.GeoSeries.from_xy(frame.lon, frame.lat, crs=4326),
+    ],
+)
+def test_names_are_read_as_the_function_reads_them(convert):
+    options = {**OPTIONS, "metric": "great_circle", "store_centers": "medoid"}
+    named = HDBSCAN(**options).fit(convert(pd.DataFrame(POINTS[:, ::-1], columns=["lon", "lat"])))
+    plain = HDBSCAN(**options).fit(POINTS)
+    np.testing.assert_allclose(named.probabilities_, plain.probabilities_)
+    np.testing.assert_allclose(named.medoids_, plain.medoids_[:, ::-1])

@@ -147,6 +147,7 @@ def main(source: str, store: str, scheduler: str, **options: Any) -> None:
     started = time.perf_counter()
     try:
         from dask_hclust.cli.job import run
+        from dask_hclust.store.location import without_password
 
         with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
@@ -159,8 +160,11 @@ def main(source: str, store: str, scheduler: str, **options: Any) -> None:
         explained = isinstance(error, _EXPLAINED) and str(error)
         parts = [explained or f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
         raise click.ClickException(one_line(" ".join(parts))) from error
-    summary |= {"seconds": f"{time.perf_counter() - started:.1f}", "store": store}
-    summary |= {"table": options["table"]} if options["table"] else {}
+    summary |= {
+        "seconds": f"{time.perf_counter() - started:.1f}",
+    }
+    places = {"store": store, "table": options["table"]}
+    summary |= {name: without_password(place) for name, place in places.items() if place}
     for name, value in summary.items():
         click.echo(f"{name:9} {value}")
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dask_hclust.api import hdbscan
@@ -92,7 +93,7 @@ def _narrow(opened: Opened, names: Sequence[str], weight: str | None) -> tuple[O
 
 def _summary(result: xr.Dataset) -> dict[str, str]:
     labels = result["labels"].data
-    n_noise, n_left_out = (int(mask.sum()) for mask in (labels == -1, labels < -1))
+    n_noise, n_left_out = (int(np.asarray(mask.sum())) for mask in (labels == -1, labels < -1))
     sizes, features = result["cluster_size"].values, result.attrs["features"] or []
     why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
     summary = {

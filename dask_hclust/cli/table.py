@@ -40,7 +40,7 @@ class TableFile:
     def check(self, sources: Sequence[str], store: str, *, overwrite: bool) -> None:
         """Refuse, before the fit, a file that must not or cannot be written."""
         place = self._place
-        location = locate(place.url, place.options or None)
+        location = locate(place.address, place.options or None)
         for other, what in [*((source, "the input") for source in sources), (store, "the store")]:
             if overlaps(location, other):
                 raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
-from dask_hclust.execution.dask_private import array_from_tasks
+from dask_hclust.execution.dask_private import array_from_tasks, block_keys
 
 
 def unique_name(prefix: str) -> str:
@@ -60,8 +60,8 @@ def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> Any:
 
     name = unique_name("rows")
     layer = {}
-    for number, slab in enumerate(np.ndindex(*map(len, slabs))):
-        blocks = [TaskRef((cube.name, *slab, *(0,) * (cube.ndim - len(slab)))) for cube in aligned]
+    for number, keys in enumerate(zip(*map(block_keys, aligned), strict=True)):
+        blocks = map(TaskRef, keys)
         layer[name, number, 0] = Task((name, number, 0), side_by_side, n_grid_dims, *blocks)
     rows = tuple(math.prod(sides) for sides in itertools.product(*slabs))
     dtype = np.result_type(*(cube.dtype for cube in cubes))

@@ -25,7 +25,7 @@ from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.grid import POINT
 from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.provenance import traced
-from dask_hclust.inputs.tables import Table, table_points
+from dask_hclust.inputs.tables import MemoryTable, Table, table_points
 from dask_hclust.inputs.weights import with_weights
 from dask_hclust.metrics import Metric, get_metric
 
@@ -118,6 +118,8 @@ def takes_feature_dim(opened: Opened, feature_dim: FeatureDim) -> bool:
 
 
 def _convert(data: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
+    if isinstance(data, Table) and choice.like and _is_blank(data):
+        data, feature_dim = np.empty(0), None  # a frame of no records has no columns either
     if isinstance(data, Table):
         if feature_dim is not None and as_dims(feature_dim):
             raise ValueError(
@@ -134,6 +136,10 @@ def _convert(data: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points
             require_countable(data.shape[0])
         return array_points(data, choice)
     return _along_axes(data, choice, as_dims(feature_dim))
+
+
+def _is_blank(table: Table) -> bool:
+    return type(table) is MemoryTable and not len(table.labels) and table.grid.shape == (0,)
 
 
 def _along_axes(array: Any, choice: ColumnChoice, axes: tuple[Any, ...]) -> Points:

@@ -1,6 +1,8 @@
 """predict, nearest_cluster and membership, against dense tables of distances."""
 
+import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,3 +209,59 @@ def test_other_mistakes_are_named(result):
         result.drop_attrs().hclust.membership(fitted=POINTS)
     with pytest.raises(ValueError, match="sliced"):
         result.isel(cluster=[1, 0]).hclust.predict(NEW, fitted=POINTS)
+
+
+def test_an_empty_batch_gives_an_empty_answer(result, tmp_path):
+    frame = pd.DataFrame(NEW, columns=["a", "b"])
+    frame[:0].to_csv(tmp_path / "t.csv", index=False)
+    filtered = dd.from_pandas(frame, 2).query("a < 0")
+    for new in ([], NEW[:0], frame[:0], pd.DataFrame(), filtered, tmp_path / "t.csv"):
+        assert result.hclust.predict(new, fitted=POINTS).labels.values.shape == (0,)
+        assert result.hclust.membership(new, fitted=POINTS).values.shape == (0, 4)
+
+
+def test_a_dask_frames_columns_wait_for_the_answer(result):
+    reads, frame = [], dd.from_pandas(pd.DataFrame(NEW, columns=["a", "b"]), 2)
+    frame["a"] = frame.a.map(lambda value: reads.append(1) or value, meta=("a", "f8"))
+    labels = result.hclust.predict(frame, fitted=POINTS).labels
+    assert not reads
+    np.testing.assert_array_equal(labels, result.hclust.predict(NEW, fitted=POINTS).labels)
+
+
+def test_chunks_that_are_not_as_declared_are_refused(result):
+    for cut in (np.s_[:, :1], np.s_[1:]):
+        wrong = da.from_array(NEW, (100, 2)).map_blocks(lambda b, cut=cut: b[cut], dtype=float)
+        with pytest.raises(ValueError, match="declares"):
+            result.hclust.predict(wrong, fitted=POINTS).compute()
+
+
+def test_one_flat_row_is_not_told_to_become_a_column(result):
+    with pytest.raises(ValueError, match=r"pass \[point\]") as refusal:
+        result.hclust.predict(NEW[0], fitted=POINTS)
+    assert "reshape" not in str(refusal.value)
+
+
+def test_a_zero_row_is_left_out_under_cosine():
+    points = np.vstack([[0, 0], POINTS])
+    with pytest.warns(UserWarning, match="all zeros"):
+        result = dh.hdbscan(points, metric="cosine")
+    with pytest.warns(UserWarning, match="all zeros"):
+        predicted = result.hclust.predict(points, fitted=points)
+    expected = [-3, *dh.hdbscan(POINTS, metric="cosine").labels.values]
+    assert result.labels.values.tolist() == predicted.labels.values.tolist() == expected
+
+
+@pytest.mark.parametrize("question", ["predict", "nearest_cluster", "membership"])
+def test_a_fit_too_large_to_hold_is_refused_unread(result, question, monkeypatch):
+    monkeypatch.setattr("dask_hclust.analysis.fitted.free_bytes", lambda: 8 << 30)
+    huge = result.assign_attrs(fingerprint="1000000000x2-0")
+    with pytest.raises(MemoryError, match=r"needs about 1\d\d\.\d+ GiB.* free 8\.00 GiB"):
+        getattr(huge.hclust, question)(NEW, fitted="never opened")
+
+
+def test_a_table_too_large_is_refused_unless_it_is_lazy(result):
+    new = np.tile(NEW, (40, 1))
+    with dask.config.set({"hclust.query-memory": "200kB"}):
+        with pytest.raises(MemoryError, match=r"The answer needs about .* allows 195"):
+            result.hclust.membership(new, fitted=POINTS)
+        assert result.hclust.membership(da.from_array(new), fitted=POINTS).shape == (20_000, 4)

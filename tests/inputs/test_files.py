@@ -25,11 +25,6 @@ def convert(data, **options):
     return as_points(data, metric=get_metric("euclidean"), **options)
 
 
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.mark.parametrize("layout", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (10, 2)}])
 def test_a_relative_array_survives_chdir(layout, tmp_path, monkeypatch):
     monkeypatch.setattr("dask_hclust.inputs.formats.zarr_nodes.BLOCK_VALUES", 20)

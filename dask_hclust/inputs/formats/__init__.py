@@ -27,7 +27,7 @@ def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any
     place = Place.of(path, storage_options)
     if any(map(place.has, _ZARR_MARKERS)):
         return _reader("zarr_nodes").read([], place), (place.url,)
-    inside = re.fullmatch(r"(?i)(.*\.(?:zip|nc4?))[/\\](.+)", place.url)
+    inside = re.fullmatch(r"(?i)(.*\.(?:zip|nc4?))[/\\](.+)", place.address)
     if (
         inside
         and "::" not in place.url

@@ -15,6 +15,9 @@ from typing import Any
 import fsspec
 from fsspec.utils import glob_translate
 
+from dask_hclust.inputs.points import optional
+from dask_hclust.store.location import without_password
+
 _FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
 
 
@@ -22,7 +25,7 @@ _FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
 class Place:
     """A file or folder under a name that means the same after `chdir`, and on a worker."""
 
-    url: str  # an absolute path, if it is local
+    address: str  # a URL, or an absolute path, if it is local
     fs: Any
     path: str  # as `fs` knows it
     options: Mapping[str, Any]
@@ -40,8 +43,18 @@ class Place:
             return cls(path, fsspec.filesystem("file"), path.replace(os.sep, "/"), {})
         options = dict(storage_options or {})
         # A file system that fsspec has cached would hide what was written since it last listed.
-        fs, path = fsspec.url_to_fs(text, **{"skip_instance_cache": True, **options})
+        try:
+            fs, path = fsspec.url_to_fs(text, **{"skip_instance_cache": True, **options})
+        except ImportError:
+            if re.search(r"\bs3a?://", text):
+                optional("s3fs", "Reading from S3", "s3")
+            raise
         return cls(text.rstrip("/"), fs, path.rstrip("/"), options)
+
+    @property
+    def url(self) -> str:
+        """The address, as messages may show it."""
+        return without_password(self.address)
 
     @property
     def is_local(self) -> bool:
@@ -109,8 +122,9 @@ class Place:
         return [self._at(path) for path in self.fs.glob(self.path)]
 
     def _at(self, path: str) -> Place:
-        url = self.url.replace(self.path, path) if self.path in self.url else None
-        return replace(self, path=path, url=url or self.fs.unstrip_protocol(path))
+        head, found, tail = self.address.rpartition(self.path)
+        address = head + path + tail if found else None
+        return replace(self, path=path, address=address or self.fs.unstrip_protocol(path))
 
 
 def _naturally(path: str) -> list[Any]:

@@ -41,13 +41,13 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
     """`files` is the one archive that holds the store, or nothing."""
     if files[1:]:
         raise ValueError(f"{place.url} holds several archives; pass one.")
-    store: Any = place.url
+    store: Any = place.address
     options: Any = dict(place.options) or None
     if files and place.is_local:
         store = ZipStore(files[0].url, mode="r")
     elif files:
         protocol = files[0].url.partition("://")[0]
-        store, options = f"zip://::{files[0].url}", {protocol: options or {}}
+        store, options = f"zip://::{files[0].address}", {protocol: options or {}}
     elif place.is_local:
         store = LocalStore(place.url, read_only=True)
     try:

@@ -19,7 +19,7 @@ from click.testing import CliRunner
 import dask_hclust as dh
 from dask_hclust.cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 RNG = np.random.default_rng(0)
 POINTS = np.vstack([RNG.normal(0, 1, (120, 2)), RNG.normal(20, 1, (80, 2)), [[70, -70]]])
 COUNTS = RNG.integers(1, 4, len(POINTS))
