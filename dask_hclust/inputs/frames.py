@@ -17,8 +17,6 @@ def as_table(data: Any) -> Table | None:
     """None for what has no columns."""
     if isinstance(data, pd.DataFrame):
         return MemoryTable(data)
-    if isinstance(data, dict):
-        return MemoryTable(pd.DataFrame(data))
     if is_a(data, "geopandas.array", "GeometryArray"):
         return MemoryTable(pd.DataFrame({"geometry": data}), indexed=False)
     if is_a(data, "laspy", "LasData"):

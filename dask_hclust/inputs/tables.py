@@ -97,7 +97,8 @@ class DaskTable(Table):
         parts = partitions_of(self._frame if whole else self._frame.iloc[:, columns])
         if not self._indexes:
             alone = has_separate_index(self._frame)
-            indexes = partitions_of(self._frame.index) if alone else [part.index for part in parts]
+            bare = self._frame[[]]  # Dask then drops the steps that only make columns
+            indexes = partitions_of(bare.index) if alone else [part.index for part in parts]
             self._indexes = list(dask.compute(*indexes))
         reads = [
             Task(None, _unchanged, TaskRef(part.key), _digest(index))

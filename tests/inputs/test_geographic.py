@@ -45,7 +45,6 @@ def test_names_that_do_not_settle_it(names):
         lambda frame: polars.from_pandas(frame).lazy(),
         pa.Table.from_pandas,
         lambda frame: frame.to_records(index=False),
-        lambda frame: frame.to_dict("list"),
     ],
 )
 def test_every_table_keeps_its_names(convert):

@@ -106,6 +106,7 @@ def test_thousands(text):
     ],
     ids=range(10),
 )
+@pytest.mark.filterwarnings("ignore:Line 1")
 def test_what_cannot_be_read_is_named(text, message, blocks):
     with pytest.raises(ValueError, match=message):
         read(written(text))
