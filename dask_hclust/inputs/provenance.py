@@ -54,4 +54,5 @@ def guarded(array: Any) -> Any:
 
 
 def _zarr_behind(lazy: Any) -> list[Any]:
-    return list({id(a): a for a in stored_arrays(lazy) if is_a(a, "zarr", "Array")}.values())
+    arrays = (getattr(array, "zarr_array", array) for array in stored_arrays(lazy))
+    return list({id(a): a for a in arrays if is_a(a, "zarr", "Array")}.values())

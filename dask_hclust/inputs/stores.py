@@ -110,6 +110,17 @@ def chunk_lengths(array: Any, *, stored: bool = False) -> tuple[tuple[int, ...],
     )
 
 
+class Indexable:
+    """For Dask, which asks a Zarr array for its `shards`: an error if they are rectilinear."""
+
+    def __init__(self, array: zarr.Array) -> None:
+        self.zarr_array = array
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, region: Any) -> Any:
+        return self.zarr_array[region]
+
+
 @dataclass(frozen=True)
 class Witness:
     """Passes a block on if this process sees the arrays' metadata, as the caller did."""

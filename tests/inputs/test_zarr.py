@@ -26,7 +26,7 @@ def test_on_workers_an_open_archive_survives_and_an_unseen_store_is_refused(tmp_
     with LocalCluster(**options) as cluster, Client(cluster):
         with ZipStore("a.zip", mode="w") as store:
             array = zarr.create_array(store, data=ROWS)
-            for data in (array, da.from_zarr(array)):
+            for data in (array, da.from_array(array, name="points")):
                 np.testing.assert_array_equal(dh.core_distances(data), expected)
         assert_reads("a.zip")
         zarr.create_array(url := f"memory://{tmp_path.name}", data=ROWS)

@@ -26,6 +26,7 @@ from dask_hclust.inputs.dimensions import USUAL_FEATURE_DIM, looks_like_a_table
 from dask_hclust.inputs.formats.conventions import decode
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.stores import (
+    Indexable,
     chunk_lengths,
     innermost,
     is_being_written,
@@ -167,7 +168,7 @@ def _variable(array: Any, dims: Any, parent: zarr.Group | None, load: bool = Fal
     steps = [max(axis, default=1) for axis in lengths]
     regular = all(set(axis[:-1]) <= {step} for axis, step in zip(lengths, steps, strict=True))
     values = da.from_array(
-        array[...] if is_being_written(array.store) else array,
+        array[...] if is_being_written(array.store) else Indexable(array),
         chunk_shape(array.shape, BLOCK_VALUES, steps) if regular else lengths,
         name=unique_name("read-zarr"),
         meta=np.empty((0,) * array.ndim, array.dtype),
