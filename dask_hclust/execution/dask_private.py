@@ -70,6 +70,9 @@ def block_type(array: Any) -> Any:
 
 def wrapped_arrays(array: Any) -> dict[str, Any]:
     """What `from_array` was given anywhere in a Dask array's graph, by the name that it got."""
+    if hasattr(array, "expr"):  # with query planning
+        steps = (step for step in array.expr.walk() if type(step).__name__ == "FromArray")
+        return {step._name: step.array for step in steps}
     layers = getattr(array.dask, "layers", {})
     return {
         name.removeprefix("original-"): layers[name].get(name)

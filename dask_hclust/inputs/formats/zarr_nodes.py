@@ -35,6 +35,7 @@ from dask_hclust.inputs.stores import (
 )
 
 Node = zarr.Array | zarr.Group
+_ANY_GRID = {"array.rectilinear_chunks": True}  # Zarr opens those only on request
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -58,7 +59,8 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
             tops = {name.partition("/")[0] for name in names} - {"__MACOSX"}
             if len(tops) == 1 and "/" in "".join(names) and inside.split("/")[0] not in tops:
                 inside = posixpath.join(min(tops), inside).rstrip("/")
-        node = zarr.open(store, path=inside, mode="r", storage_options=options)
+        with zarr.config.set(_ANY_GRID):
+            node = zarr.open(store, path=inside, mode="r", storage_options=options)
     except (FileNotFoundError, zipfile.BadZipFile) as error:
         raise FileNotFoundError(
             f"No Zarr array or group at {place.url}. Check the path, or unpack it if it is an "
@@ -69,6 +71,11 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
 
 def read_node(node: Any) -> Any:
     """A Dataset for a group, a DataArray for an array that names its axes, else a Dask array."""
+    with zarr.config.set(_ANY_GRID):
+        return _read_node(node)
+
+
+def _read_node(node: Any) -> Any:
     if not isinstance(node, Node):
         node = zarr.open(read_only(node), mode="r")
     node = _afresh(node)
