@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dask_hclust.api import hdbscan
@@ -11,7 +10,7 @@ from dask_hclust.cli.table import TableFile
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.convert import Opened, open_input
 from dask_hclust.inputs.formats.places import Place
-from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.points import Reading, computed
 from dask_hclust.inputs.rows import rows_of
 
 
@@ -93,8 +92,8 @@ def _narrow(opened: Opened, names: Sequence[str], weight: str | None) -> tuple[O
 
 def _summary(result: xr.Dataset) -> dict[str, str]:
     labels = result["labels"].data
-    n_noise, n_left_out = (int(np.asarray(mask.sum())) for mask in (labels == -1, labels < -1))
-    sizes, features = result["cluster_size"].values, result.attrs["features"] or []
+    n_noise, n_left_out = (int(computed(mask.sum())) for mask in (labels == -1, labels < -1))
+    sizes, features = computed(result["cluster_size"].data), result.attrs["features"] or []
     why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
     summary = {
         "rows": f"{labels.size:,}",

@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from fsspec.utils import infer_compression
@@ -17,7 +16,7 @@ from dask_hclust.execution.alerts import warn
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.frames import from_arrow
 from dask_hclust.inputs.grid import free_name
-from dask_hclust.inputs.points import optional
+from dask_hclust.inputs.points import computed, optional
 from dask_hclust.result.building import flat_rows
 from dask_hclust.store.location import locate, overlaps
 
@@ -83,7 +82,7 @@ def _labelled(parts: Iterable[Any], added: Mapping[str, Any]) -> Iterator[Any]:
         if start > n_rows:
             break
         for name, array in added.items():
-            values = np.asarray(array[rows])
+            values = computed(array[rows])
             part = part.assign(**{name: values}) if is_frame else part.append_column(name, [values])
         yield part
     if start != n_rows:

@@ -19,6 +19,7 @@ from dask_hclust.hierarchy.leaving import plot_of
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import warn_if_coarse
+from dask_hclust.inputs.points import computed
 from dask_hclust.mst.spanning import Spanning, span
 from dask_hclust.runtime.arrays import concatenate, kernel_ready
 
@@ -39,7 +40,7 @@ def fit_on_one_node(
     parent, keys, rows, core = _span(context, route, read, stages, start)
     with phases.phase("sort"):
         if context.points.weights is not None:
-            arrays["sample_weight"] = np.array(context.points.weights)
+            arrays["sample_weight"] = np.array(computed(context.points.weights))
         if "core_distances" in wanted or arrays:
             core = context.core_distances(pool, core)
             arrays["core_distances"] = numbers.by_row(pool, core, rows)

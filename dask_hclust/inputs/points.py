@@ -82,6 +82,11 @@ def is_a(data: object, module_name: str, *class_names: str) -> bool:
     return any(isinstance(data, getattr(module, name, ())) for name in class_names)
 
 
+def computed(array: Any) -> Any:
+    """With Dask's query planning, `numpy.asarray` would give an array of lazy scalars."""
+    return array.compute() if hasattr(array, "compute") else array
+
+
 def optional(module: str, what: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)

@@ -140,3 +140,5 @@ def test_with_dasks_query_planning():
     )
     expected = dh.hdbscan(ROWS, sample_weight=np.full(30, 2))
     np.testing.assert_array_equal(dh.open_result("out").labels.values.ravel(), expected.labels)
+    table = np.loadtxt("t.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table[:, -1], expected.labels)
