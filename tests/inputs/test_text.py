@@ -94,7 +94,6 @@ def test_thousands(text):
     ("text", "message"),
     [
         (CLEAN + "#VALUE!,1\n", r"'lat' has '#VALUE!' in line 32 \(row 30\)"),
-        ("about 55.1,1.5\n" + BODY, r"'about 55.1' in line 1 "),
         (CLEAN + "1,2,3\n", "Line 32 .* has 3 cells"),
         (CLEAN + '"1,2\n3,4\n', "quote that does not close"),
         ("n,a\nx,1\ny,2\nTotal,3\n", "sum up the rows"),
@@ -104,9 +103,8 @@ def test_thousands(text):
         ("", "no rows"),
         ("\0\1\2", "not text"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
-@pytest.mark.filterwarnings("ignore:Line 1")
 def test_what_cannot_be_read_is_named(text, message, blocks):
     with pytest.raises(ValueError, match=message):
         read(written(text))
@@ -124,6 +122,11 @@ def test_what_cannot_be_read_is_named(text, message, blocks):
 def test_a_guess_is_announced(text, message):
     with pytest.warns(UserWarning, match=message):
         assert_reads(written(text))
+
+
+def test_a_mistyped_first_row_is_no_header():
+    with pytest.warns(UserWarning, match="as a point"), pytest.raises(ValueError, match="line 1 "):
+        read(written("about 55.1,1.5\n" + BODY))
 
 
 def test_another_code_page_is_announced():

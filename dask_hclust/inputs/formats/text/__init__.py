@@ -123,7 +123,8 @@ class _TextFile:
         return [_Part(self, start, [block]) for start, block in zip(starts, blocks, strict=False)]
 
     def _blocks(self) -> Iterator[_Block]:
-        line, row, notes = self.layout.skip + 1, 0, []
+        line, row = self.layout.skip + 1, 0
+        notes: list[tuple[int, str]] = []
         with self.open(self.start) as stream:
             data = stream.read(BLOCK_BYTES)
             while data:
