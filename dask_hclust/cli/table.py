@@ -136,7 +136,9 @@ def _write_text(parts: Iterable[Any], stream: Any, separator: str) -> None:
 def _cells(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biufmM":
         return column
-    return pd.Series(list(column), dtype=object).map(_as_text, na_action="ignore")
+    in_arrow = isinstance(column.array, pd.arrays.ArrowExtensionArray)  # which iterates slowly
+    cells = column.array.__arrow_array__().to_pylist() if in_arrow else list(column)
+    return pd.Series(cells, dtype=object).map(_as_text, na_action="ignore")
 
 
 def _as_text(cell: Any) -> str:

@@ -23,6 +23,8 @@ _REMEDIES = {
     r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
     r"'auto', None, a number": "'auto', 'none', a number",
     r" Dask turns vectors into text[^.]*\.convert[^.]*\.": "",
+    r", and Dask or Zarr input\. Start a Client and pass such input": ". Pass --scheduler local",
+    r", which defaults to min_cluster_size in hdbscan": ", which defaults to min_cluster_size",
     r"Rename it first, for example with \.rename\(.*\)\.": "Rename it in the input.",
     r"Give it exactly those, for example with \S+": "Choose a variable that has exactly those.",
     r"Otherwise pass xarray\.open_zarr\(.*\)\.": "Otherwise save it again with another fill value.",

@@ -81,14 +81,14 @@ def _opened(location: Location) -> Iterator[Any]:
     with (
         location.using() as fs,
         fs.open(location.path(""), block_size=_READ_AHEAD) as raw,
-        _without_collection() if fs.async_impl else contextlib.nullcontext(),
+        without_collection() if fs.async_impl else contextlib.nullcontext(),
         h5py.File(raw, "r") as file,
     ):
         yield file
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """h5py holds its lock while it waits for fsspec's thread. If the garbage collector freed any
     h5py object in that thread, it would wait for the lock, and neither would go on.
     """

@@ -141,6 +141,13 @@ def test_netcdf(engine):
         read("stations.nc", metric=SPHERE)
 
 
+@pytest.mark.slow
+def test_netcdf_on_s3(s3_bucket):
+    PLACES.to_xarray().to_netcdf("t.nc", engine="h5netcdf")
+    fsspec.filesystem("s3").put("t.nc", f"{s3_bucket}/input.nc")
+    assert_reads(f"{s3_bucket}/input.nc")
+
+
 def test_a_netcdf_group():
     PLACES.to_xarray().to_netcdf("t.nc", group="inner", engine="h5netcdf")
     assert_reads("t.nc/inner")

@@ -149,3 +149,16 @@ def test_whole_rows_keep_codes_and_text(blocks):
     table.to_csv("t.csv", index=False)
     rows = pd.concat(open_input("t.csv").data.rows())
     assert rows.to_dict("list") == table.to_dict("list")
+
+
+def test_random_tables_read_as_they_were_written(blocks):
+    """Whichever way a block is parsed: by NumPy if its lines are plain, or else cell by cell."""
+    rng = np.random.default_rng(0)
+    words = ["a", "b c", "x,y", "p;q", 'say "hi"', '5"', "#3", "é", "", "1\n2", "t\tu"]
+    for _ in range(60):
+        some = rng.choice(words, 2)
+        table = PLACES.assign(name=rng.choice([*some, "z"], 30))[rng.permutation(list(TABLE))]
+        sep, decimal = rng.choice([",.", ";,", ";.", "\t.", "\t,"])
+        options = {"quoting": int(rng.integers(3)), "lineterminator": rng.choice(["\n", "\r\n"])}
+        table.to_csv("t.csv", index=False, sep=sep, decimal=decimal, **options)
+        assert_reads("t.csv", columns=["lat", "lon"])

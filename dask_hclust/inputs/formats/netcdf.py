@@ -35,12 +35,12 @@ def read(files: list[Place], place: Place, group: str | None = None) -> xr.Datas
                 f"name to the path, as in {place.name}/group."
             )
         variables = {n: _lazy(files[0], group, n, each) for n, each in raw.variables.items()}
-        return decode(xr.Dataset(variables, attrs=raw.attrs))
+    return decode(xr.Dataset(variables, attrs=raw.attrs))
 
 
 @contextlib.contextmanager
 def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
-    with _ONE_AT_A_TIME, file.open() as stream:
+    with _ONE_AT_A_TIME, file.open() as stream, contextlib.ExitStack() as stack:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
         stream.seek(0)
         options: dict[str, Any] = {"group": group, "decode_cf": False, "cache": False}
@@ -48,6 +48,10 @@ def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
             options["phony_dims"] = "access"  # plain HDF5 does not name its dimensions
             optional("h5netcdf", "Reading NetCDF", "netcdf")
             optional("h5py", "Reading NetCDF", "netcdf")
+            if file.fs.async_impl:
+                from dask_hclust.store.netcdf import without_collection
+
+                stack.enter_context(without_collection())
         try:  # SciPy maps a file that it opens itself, and otherwise loads all of it
             source = file.url if file.is_local else stream
             raw = xr.open_dataset(source, engine=engine, **options)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dask_hclust.inputs.formats.text.layout import Layout
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum(me|ma)?|gesamt(summe)?|totaa?le?|average|mean):?")
+_COMMENT = re.compile(r'(?m)^[ "]*#')
 _LONGEST_CELL = 2**31 - 1
 
 
@@ -76,6 +77,7 @@ class Records:
         elif marks != {"."}:
             return None
         options = {"delimiter": self._layout.separator, "comments": None, "max_rows": self._length}
+        options["quotechar"] = '"'
         try:
             return np.loadtxt(text.split("\n"), usecols=places, ndmin=2, **options)  # type: ignore[call-overload]
         except ValueError:
@@ -85,7 +87,7 @@ class Records:
         """How many rows precede the notes under the table. A row of totals there is refused."""
         if self._rows is None:  # plain lines have no gap, so only the last can be at fault
             last = self._text.rstrip().rpartition("\n")[2].split(self._layout.separator)
-            if not any(_TOTAL.fullmatch(tidy(cell)) for cell in last):
+            if not any(_TOTAL.fullmatch(tidy(cell.strip('"'))) for cell in last):
                 return len(self)
         rows, lines = self._parsed(), self._lines
         end = at = len(rows)
@@ -149,18 +151,25 @@ def _is_lone_text(row: list[str]) -> bool:
 
 
 def _plain_lines(text: str, layout: Layout) -> int:
-    """The number of lines if each is a whole row without quotes or comments, and otherwise 0."""
-    if layout.separator == " " or any(sign in text for sign in '"#\ufeff'):
+    """The number of lines if each is a whole row, and none a comment or a header. Otherwise 0."""
+    if layout.separator == " " or "\ufeff" in text or ("#" in text and _COMMENT.search(text)):
         return 0
     if text.count("\r") != text.count("\r\n"):
         return 0
-    if layout.header and layout.separator.join(layout.header) in text.replace(", ", ","):
+    bare = text.replace('"', "").replace(", ", ",")
+    if layout.header and layout.separator.join(layout.header) in bare:
         return 0
     codes = np.frombuffer((text.removesuffix("\n") + "\n").encode(), np.uint8)
-    is_separator = codes == ord(layout.separator)
-    ends = np.flatnonzero(codes == ord("\n"))
-    separators = np.flatnonzero(is_separator).searchsorted(ends)
-    if not np.array_equal(separators, np.arange(1, len(ends) + 1) * (layout.width - 1)):
+    is_separator, is_quote = codes == ord(layout.separator), codes == ord('"')
+    ends, separators = np.flatnonzero(codes == ord("\n")), np.flatnonzero(is_separator)
+    if len(quotes := np.flatnonzero(is_quote)):
+        beside = np.r_[codes[quotes[::2] - 1], codes[quotes[1::2] + 1]]
+        at_borders = np.isin(beside, list(f'"\r\n{layout.separator}'.encode())).all()
+        if not at_borders or (quotes.searchsorted(ends) % 2).any():
+            return 0
+        separators = separators[quotes.searchsorted(separators) % 2 == 0]
+    expected = np.arange(1, len(ends) + 1) * (layout.width - 1)
+    if not np.array_equal(separators.searchsorted(ends), expected):
         return 0
-    is_content = (codes > ord(" ")) & (codes < 128) & ~is_separator
+    is_content = (codes > ord(" ")) & (codes < 128) & ~is_separator & ~is_quote
     return len(ends) * bool(np.logical_or.reduceat(is_content, np.r_[0, ends[:-1] + 1]).all())
