@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
-from dask_hclust.inputs.convert import FeatureDim, as_points
+from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric, get_metric
@@ -86,7 +86,7 @@ cluster_selection_method, allow_single_cluster
         """Cluster the rows of `X`. `y` is there for pipelines, and is not used."""
         self._check_parameters()
         metric = get_metric(self.metric)
-        points, feature_dim = self._checked(X, metric)
+        points = self._checked(X, metric)
         self.result_ = hdbscan(
             points,
             min_cluster_size=self.min_cluster_size,
@@ -96,7 +96,6 @@ cluster_selection_method, allow_single_cluster
             max_cluster_size=self.max_cluster_size,
             allow_single_cluster=self.allow_single_cluster,
             metric=self.metric,
-            feature_dim=feature_dim,
             n_threads=self._n_threads(),
         ).compute()
         self.labels_ = self.result_["labels"].values.copy()
@@ -119,26 +118,28 @@ cluster_selection_method, allow_single_cluster
         tags.input_tags.allow_nan = True
         return tags
 
-    def _checked(self, X: Any, metric: Metric) -> tuple[Any, FeatureDim]:
-        """(the points, their `feature_dim`). What has names is read as `hdbscan` reads it."""
+    def _checked(self, X: Any, metric: Metric) -> Any:
+        """What has names is read as `hdbscan` reads it, and the rest as scikit-learn does."""
         refusal = None
+        if isinstance(X, xr.DataArray) and X.ndim == 2:  # rows by features, whatever their names
+            names = {"feature": X[X.dims[1]].values} if X.dims[1] in X.coords else {}
+            X = xr.DataArray(X.data, names, ("point", "feature"), attrs=X.attrs)
         if isinstance(X, xr.DataArray | xr.Dataset) or as_table(X) is not None:
-            feature_dim = X.dims[1] if isinstance(X, xr.DataArray) and X.ndim == 2 else None
             try:
                 with warnings.catch_warnings(action="ignore"):  # the fit gives them
-                    as_points(X, metric=metric, feature_dim=feature_dim)
+                    as_points(X, metric=metric)
             except TypeError as error:  # scikit-learn also takes numbers as text or categories
                 refusal = error
             else:
-                return validate_data(self, X, skip_check_array=True), feature_dim
+                return validate_data(self, X, skip_check_array=True)
         values = np.ma.filled(X.astype(np.float64), np.nan) if np.ma.is_masked(X) else X
         checks: Any = {"ensure_all_finite": False, "ensure_min_samples": 2}
         try:
             matrix = validate_data(self, values, dtype=[np.float64, np.float32], **checks)
         except (TypeError, ValueError) as error:
             raise refusal or error from None
-        names = getattr(self, "feature_names_in_", None)
-        return matrix if names is None else pd.DataFrame(matrix, columns=names), None
+        columns = getattr(self, "feature_names_in_", None)
+        return matrix if columns is None else pd.DataFrame(matrix, columns=columns)
 
     def _check_parameters(self) -> None:
         honoured = {

@@ -120,7 +120,7 @@ def test_needs_a_fit():
         lambda frame: frame.to_records(index=False),
         lambda frame: frame.assign(name="a"),
         lambda frame: frame.astype(str),
-        lambda frame: xr.DataArray(frame, dims=("ship", "axis")),
+        lambda frame: xr.DataArray(frame, dims=("node", "axis")),
         lambda frame: geopandas.GeoSeries.from_xy(frame.lon, frame.lat, crs=4326),
     ],
 )
