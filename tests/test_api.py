@@ -1,5 +1,6 @@
 import json
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
@@ -11,6 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 import dask_hclust as dh
+from dask_hclust.fit import memory
 from dask_hclust.inputs import checks as findings
 from tests import reference
 from tests.shapes import assert_same_result, make, prim_keys
@@ -167,10 +169,16 @@ def test_a_cut_without_labels_still_tells_an_infinity_from_a_nan():
     assert dh.optics(points).hclust.cut(1.0).values[:2].tolist() == [-2, -3]
 
 
-def test_the_estimate_grows_with_rows_and_features():
-    base = dh.estimate_memory(10**8, 3)
-    assert 10**8 * (24 + 100) < base < 10**8 * (24 + 140)
-    assert dh.estimate_memory(10**8, 30) > 3 * base > dh.estimate_memory(10**7, 30)
+@pytest.mark.parametrize("n_features", [2, 8])
+def test_the_estimate_is_near_what_a_fit_allocates(monkeypatch, n_features):
+    monkeypatch.setattr(memory, "_FIXED", 0)
+    dh.hdbscan(POINTS)  # or loading the kernels would count
+    points = np.repeat(np.random.default_rng(0).random((150_000, 2)), n_features // 2, axis=1)
+    tracemalloc.start()
+    dh.hdbscan(points, min_cluster_size=50, min_samples=5, n_threads=1)
+    peak = tracemalloc.get_traced_memory()[1] + points.nbytes
+    tracemalloc.stop()
+    assert 0.8 * peak < dh.estimate_memory(*points.shape) < 1.3 * peak
 
 
 @pytest.mark.filterwarnings("error")
@@ -221,7 +229,7 @@ def test_two_fits_at_once(lazy):
             assert_same_result(result, dh.hdbscan(points, resolution=0.5, n_threads=1))
 
 
-def test_embeddings_take_the_dense_path_to_the_same_tree():
+def test_embeddings_give_the_tree_of_the_definition():
     points = np.random.default_rng(0).normal(size=(1500, 48))
     _, weights, _ = reference.spanning_tree(points, 5)
     np.testing.assert_array_equal(dh.hdbscan(points).mst_weights, np.sort(weights))

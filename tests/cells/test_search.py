@@ -7,7 +7,8 @@ import pytest
 
 import dask_hclust as dh
 from dask_hclust.cells import search, sizing
-from dask_hclust.execution.runner import Worker
+from dask_hclust.execution.jobs import taken_out
+from dask_hclust.execution.runner import Runner, Worker
 from dask_hclust.fit import routes
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make
 
@@ -67,6 +68,19 @@ def test_no_task_holds_much_more_than_its_share(monkeypatch, shape):
     dh.core_distances(da.from_array(make(shape, 400_000, 3), chunks=10_000), n_threads=8)
     assert len(held) >= 8
     assert max(held) < 1.5 * 400_000 / 8
+
+
+def test_tiny_chunks_are_read_by_few_jobs_that_carry_no_points(monkeypatch):
+    jobs, make_task = [], Runner._task
+
+    def recording(self, function, arguments, n_threads):
+        jobs.append(arguments)
+        return make_task(self, function, arguments, n_threads)
+
+    monkeypatch.setattr(Runner, "_task", recording)
+    dh.core_distances(da.random.default_rng(0).random((8000, 7), chunks=(8, 7)), n_threads=4)
+    assert 4 <= len(jobs) < 30
+    assert not [array for array in taken_out(jobs, np.ndarray)[1] if array.dtype.kind == "f"]
 
 
 @pytest.mark.parametrize(("through_files", "share"), [(True, 0.8), (False, 0.2)])
