@@ -1,6 +1,7 @@
 """`HDBSCAN`: the scikit-learn estimator over `hdbscan`."""
 
 import numbers
+import re
 import warnings
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from dask_hclust.runtime.codes import HAS_INFINITY
 from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 
 _KEYS = {EUCLIDEAN: "sqeuclidean", MANHATTAN: "cityblock", CHEBYSHEV: "chebyshev"}
+_COLUMNS = re.compile(r"(?:as in|with) columns=(\[.*?\])")
 _PAIRS_AT_ONCE = 1 << 20
 
 
@@ -86,7 +88,12 @@ cluster_selection_method, allow_single_cluster
         """Cluster the rows of `X`. `y` is there for pipelines, and is not used."""
         self._check_parameters()
         metric = get_metric(self.metric)
-        points = self._checked(X, metric)
+        try:
+            points = self._checked(X, metric)
+        except (TypeError, ValueError) as error:  # there is no `columns` here
+            if "columns=" in str(error):
+                error.args = (_COLUMNS.sub(r"as in X[\1]", str(error)),)
+            raise
         self.result_ = hdbscan(
             points,
             min_cluster_size=self.min_cluster_size,

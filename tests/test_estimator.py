@@ -130,3 +130,8 @@ def test_names_are_read_as_the_function_reads_them(convert):
     plain = HDBSCAN(**options).fit(POINTS)
     np.testing.assert_allclose(named.probabilities_, plain.probabilities_)
     np.testing.assert_allclose(named.medoids_, plain.medoids_[:, ::-1])
+
+
+def test_a_remedy_is_in_the_estimators_terms():
+    with pytest.raises(ValueError, match=r"as in X\[\['lat', 'lon'\]\]"):
+        HDBSCAN(metric="great_circle").fit(pd.DataFrame(POINTS, columns=["id", "lat"]))

@@ -11,6 +11,7 @@ from dask import config
 from dask.utils import format_bytes, parse_bytes
 
 from dask_hclust.inputs.checks import check_block
+from dask_hclust.inputs.columns import is_part
 from dask_hclust.inputs.convert import (
     FeatureDim,
     Points,
@@ -20,6 +21,7 @@ from dask_hclust.inputs.convert import (
     takes_feature_dim,
 )
 from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.tables import Table, require_same_crs
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.result.reader import fitted_rows, grid_of, is_weighted, read, rearranged, require
 from dask_hclust.runtime.pool import Pool
@@ -107,6 +109,9 @@ def read_points(
         like = replace(points.reading, feature_dim=like.feature_dim)
     elif not new.has_names:
         like = order
+    tables = [each.data for each in (fitted, new) if isinstance(each.data, Table)]
+    if tables[1:] and like.features and is_part(like.features[0], str(tables[0].geometry)):
+        require_same_crs(tables[0].crs, tables[1].crs, "The fitted and the new points")
     asked = as_points(new, metric=metric, feature_dim=new_dim, like=like)
     if asked.matrix.shape[0] == 0:
         asked = replace(asked, matrix=points.matrix[:0])

@@ -191,6 +191,17 @@ def _as_crs(crs: Any) -> Any:
     return optional("pyproj", "Reading a coordinate system", "geo").CRS.from_user_input(crs)
 
 
+def require_same_crs(first: Any, other: Any, subject: str) -> None:
+    """An unknown CRS may be any. The order of axes does not count, as x always comes first."""
+    if first is None or other is None or first == other:
+        return
+    if not (first := _as_crs(first)).equals(other := _as_crs(other), ignore_axis_order=True):
+        raise ValueError(
+            f"{subject} are in different coordinate systems, {first.name!r} and {other.name!r}. "
+            "Reproject them to one."
+        )
+
+
 def _require_fitting_crs(crs: Any, metric: Metric) -> None:
     if crs is None or not metric.spherical:
         return

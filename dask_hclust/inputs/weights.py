@@ -69,6 +69,9 @@ def _paired_values(weights: Any, grid: Grid) -> Any:
 
 def _data_array_values(weights: xr.DataArray, grid: Grid) -> Any:
     if weights.ndim == 1 and grid.dims == (POINT,) and weights.dims != grid.dims:
+        if (labels := weights.indexes.get(weights.dims[0])) is not None:
+            _require_shape(weights.shape, grid)
+            _require_labels(labels, grid, POINT)
         return weights.data
     if set(weights.dims) != set(grid.dims):
         raise ValueError(

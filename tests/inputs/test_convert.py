@@ -186,3 +186,10 @@ def test_weights_become_counts(weights):
 def test_bad_weights_are_named(weights, message):
     with pytest.raises((TypeError, ValueError), match=f"sample_weight.*{message}"):
         convert(FRAME, sample_weight=weights)
+
+
+@pytest.mark.parametrize("wrap", [pd.Series, xr.DataArray, lambda s: dd.from_pandas(s, 2)])
+def test_weights_are_not_paired_by_position_with_a_sorted_frame(wrap):
+    frame = pd.DataFrame({"a": [3.0, 1, 2], "b": 0.0}).sort_values("a")
+    with pytest.raises(ValueError, match="different labels"):
+        convert(frame, sample_weight=wrap(pd.Series([1, 2, 3])))

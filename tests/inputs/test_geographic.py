@@ -6,6 +6,7 @@ import polars
 import pyarrow as pa
 import pytest
 
+import dask_hclust as dh
 from tests.inputs.reading import GAPPY, PLACES, ROWS, SPHERE, assert_reads, read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -79,3 +80,14 @@ def test_geoparquet_and_geoarrow(encode, encoding):
     assert_reads(encode(projected.join(PLACES), encoding), metric=SPHERE)
     with pytest.raises(TypeError, match="must hold points"):
         read(encode(projected.set_geometry(projected.buffer(1)), encoding))
+
+
+def test_coordinate_systems_are_not_mixed():
+    SHAPES.to_parquet("a.parquet")
+    SHAPES.to_crs("OGC:CRS84").to_parquet("b.parquet")
+    assert read("*.parquet").shape == (60, 2)
+    (projected := SHAPES.to_crs(3857)).to_parquet("c.parquet")
+    with pytest.raises(ValueError, match="different coordinate systems"):
+        read("*.parquet")
+    with pytest.raises(ValueError, match="different coordinate systems"):
+        dh.hdbscan(projected).hclust.predict(SHAPES, fitted=projected)

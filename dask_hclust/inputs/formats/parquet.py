@@ -18,7 +18,7 @@ from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.frames import from_arrow, geometry_of, stored_index
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import optional
-from dask_hclust.inputs.tables import FileTable, joined_grid
+from dask_hclust.inputs.tables import FileTable, joined_grid, require_same_crs
 
 _READERS = 8  # threads for footers and indexes, which mostly wait
 _PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(large_)?string"
@@ -42,6 +42,8 @@ class _ParquetTable(FileTable):
         keys = keys.drop(columns=self.usual, errors="ignore")
         self.labels = pd.Index([*self.usual, *keys.columns])
         self.geometry, self.crs = geometry_of(schemas[0])
+        for schema in schemas[1:]:
+            require_same_crs(self.crs, geometry_of(schema)[1], f"The files of {root}")
         self.parts: list[_Part] = []
         self.lengths: list[int] = []
         for at, (file, footer) in enumerate(self._files):
