@@ -15,7 +15,7 @@ _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
 _RESULT_PER_ROW, _RESULT_PER_POINT = 56, 66
 _FIXED = 16 << 20
 _BOXES = 0.28  # the k-d tree's, as a share of the coordinates
-_SKETCH, _FEWEST_SKETCHED_AXES = 1.5, 32  # the dense path's copies
+_FEWEST_SKETCHED_AXES, _LONGEST_HEAD = 32, 134
 _NOT_WORTH_ASKING = 128 << 20
 # A cell's items: a few for its inside, and the points within so many spacings of a shared face.
 _INNER_ITEMS, USUAL_LAYERS, FEWEST_LAYERS = 0.007, 3.0, 1.2
@@ -107,7 +107,8 @@ def readable(n_bytes: float) -> str:
 
 
 def _sketches(n_axes: int) -> float:
-    return _SKETCH * (n_axes >= _FEWEST_SKETCHED_AXES)
+    """The sieve's copies: one by row, and two in float32 with the principal axes beside them."""
+    return (2 + min(_LONGEST_HEAD / n_axes, 0.8)) * (n_axes >= _FEWEST_SKETCHED_AXES)
 
 
 def _with_points(size: Size, copies: float, per_point: int) -> int:

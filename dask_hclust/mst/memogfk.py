@@ -4,6 +4,7 @@ A round takes the edges between components that are under a ceiling. Lighter edg
 their components in earlier rounds, so each round sees one window of weights.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,16 @@ _TRIAL_WAVE = 16
 _STEPS_WORTH_A_SLICE = 1 << 15
 
 
+class OverBudgetError(Exception):
+    """The rounds would take more steps than the caller allows."""
+
+
 class _Round(NamedTuple):
     graph: Graph
     components: Components
     limits: Limits
     most_slices: int  # a guess from the last round, which keeps a small one on few threads
+    most_steps: float
 
 
 def default_limits(graph: Graph) -> Limits:
@@ -38,7 +44,13 @@ def default_limits(graph: Graph) -> Limits:
     return Limits(grain, steps=(1 << 21) // (n_axes + 8), output=1 << 13)
 
 
-def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = None) -> Edges:
+def memogfk(
+    pool: Pool,
+    graph: Graph,
+    basins: Basins,
+    limits: Limits | None = None,
+    most_steps: float = math.inf,
+) -> Edges:
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
     components = from_basins(pool, graph.tree, basins.basin, len(basins.peaks))
@@ -47,11 +59,11 @@ def memogfk(pool: Pool, graph: Graph, basins: Basins, limits: Limits | None = No
     while n_components > 1:
         most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
         steps_each = min(limits.steps, windows.budget // _TRIAL_WAVE)
-        this = _Round(graph, components, limits._replace(steps=steps_each), most_slices)
+        this = _Round(graph, components, limits._replace(steps=steps_each), most_slices, most_steps)
         inactive = relabel(pool, graph, components, windows.ceiling, most_slices // 4 + 1)
         candidates, pruned, steps = _find_candidates(pool, this, windows)
         joined.append(kruskal(pool, components.sets, candidates))
-        n_components -= len(joined[-1])
+        n_components, most_steps = n_components - len(joined[-1]), most_steps - steps
         windows.advance(min(pruned, inactive), n_components, steps)
     return as_edges(pool, joined)
 
@@ -60,14 +72,15 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
     """(the window's candidates, the least key passed over between active points, the steps)
 
     A round that runs over its budget narrows its window, and goes on with the tasks that are
-    left. A bold window is tried on a few tasks first.
+    left. One that may well do so is tried on a few tasks first.
     """
     sets, label = this.components.sets, this.components.of_node[ROOT]
     tasks = np.array([(ROOT, ROOT, label, label, windows.ceiling)], TASK)
     batches, pruned, steps = [], np.inf, 0
     n_run = steps_before = 0  # tasks since the ceiling was set, and steps until then
     while len(tasks):
-        size = min(_TRIAL_WAVE + 4 * n_run, _WAVE) if windows.is_bold else _WAVE
+        is_on_trial = windows.is_bold or this.most_steps < _WAVE * this.limits.steps
+        size = min(_TRIAL_WAVE + 4 * n_run, _WAVE) if is_on_trial else _WAVE
         in_wave = slice(None, None, -(-len(tasks) // size))
         wave, waiting = np.ascontiguousarray(tasks[in_wave]), np.delete(tasks, in_wave)
         outcomes = _run_wave(pool, this, wave)
@@ -75,7 +88,10 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
         batches += [outcome.edges for outcome in outcomes]
         pruned = min(pruned, *(outcome.pruned for outcome in outcomes))
         steps, n_run = steps + sum(outcome.steps for outcome in outcomes), n_run + len(wave)
-        if len(tasks) and windows.narrow(steps - steps_before, n_run / (n_run + len(waiting))):
+        share_done = n_run / (n_run + len(waiting))
+        if steps > this.most_steps * min(share_done + 1 / 4, 1):
+            raise OverBudgetError
+        if len(tasks) and windows.narrow(steps - steps_before, share_done):
             np.minimum(tasks["limit"], windows.ceiling, out=tasks["limit"])
             batches = [batch[batch["key"] < windows.ceiling] for batch in batches]
             pruned, n_run, steps_before = min(pruned, windows.ceiling), 0, steps

@@ -37,6 +37,11 @@ def find_basins(pool: Pool, graph: Graph) -> Basins:
     steps = pool.map(
         lambda span: _link(graph, link, node_stack(tree), *span), walk_slices(pool, tree, LANES)
     )
+    return basins_of(pool, link, sum(steps))
+
+
+def basins_of(pool: Pool, link: np.ndarray, steps: int) -> Basins:
+    n_points = len(link)
 
     def is_peak(start: int, stop: int) -> np.ndarray:
         return link[start:stop] == np.arange(start, stop, dtype=np.int32)
@@ -45,7 +50,7 @@ def find_basins(pool: Pool, graph: Graph) -> Basins:
     scatter_into(pool, ~np.arange(len(peaks), dtype=np.int32), peaks, basin)
     pool.run(_follow_links, n_points, basin)
     pool.run(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
-    return Basins(link, basin, peaks, sum(steps))
+    return Basins(link, basin, peaks, steps)
 
 
 @inline

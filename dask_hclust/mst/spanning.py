@@ -1,17 +1,23 @@
 """The single-node step of a fit: from the k-d tree and core keys to a rooted spanning tree."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_hclust.hierarchy.rooting import Forest, loose_edges, root_at
-from dask_hclust.mst.dense import dense_edges, suits_dense
-from dask_hclust.mst.graph import make_graph
-from dask_hclust.mst.memogfk import memogfk
-from dask_hclust.mst.seeds import find_basins
+from dask_hclust.mst.dense import dense_edges
+from dask_hclust.mst.graph import Edges, make_graph
+from dask_hclust.mst.memogfk import OverBudgetError, memogfk
+from dask_hclust.mst.seeds import Basins, find_basins
 from dask_hclust.runtime.arrays import concatenate, places_where
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.spatial.costs import can_sieve, sieving_steps, walking_cost
 from dask_hclust.spatial.tree import Tree
+from dask_hclust.spatial.tree_search import Search
+
+_HOPELESS = 2.5  # a cost of walking for neighbours at which the tree is not tried for edges
 
 
 class Request(NamedTuple):
@@ -42,6 +48,20 @@ class Spanning(NamedTuple):
     core: np.ndarray
 
 
+def _basins_and_joins(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> tuple[Basins, Edges]:
+    """By the tree, unless that proves dearer than sieving all pairs.
+
+    Edges between clusters can prune far worse than neighbours do, which only trying shows.
+    """
+    if walking_cost(pool, Search(tree, tree, True, core), k) < _HOPELESS:
+        most_steps = len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
+        graph = make_graph(pool, tree, core)
+        basins = find_basins(pool, graph)
+        with contextlib.suppress(OverBudgetError):
+            return basins, memogfk(pool, graph, basins, most_steps=most_steps)
+    return dense_edges(pool, tree, core)
+
+
 def span(pool: Pool, tree: Tree, core: np.ndarray, request: Request) -> Spanning:
     core_by_position = core[: len(tree.index)]
     if not request.on_main_path:
@@ -57,12 +77,8 @@ def span(pool: Pool, tree: Tree, core: np.ndarray, request: Request) -> Spanning
             request.max_bytes,
         )
         forest = loose_edges(*edges)
-    elif suits_dense(pool, tree, core, request.k):
-        forest = loose_edges(*dense_edges(pool, tree, core))
     else:
-        graph = make_graph(pool, tree, core)
-        basins = find_basins(pool, graph)
-        edges = memogfk(pool, graph, basins)
+        basins, edges = _basins_and_joins(pool, tree, core, request.k)
         seed_keys = concatenate(pool, [core_by_position])
         forest = Forest(basins.link, seed_keys, basins.basin, *edges)
     [root] = places_where(pool, lambda a, b: tree.index[a:b] == request.start, len(tree.index))

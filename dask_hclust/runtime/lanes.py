@@ -41,7 +41,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT32, LANES)(picks))
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def emit_spread(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
     one = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
@@ -56,7 +56,7 @@ def _lesser(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-def _greater(builder: Any, a: Any, b: Any) -> Any:
+def emit_greater(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
@@ -66,7 +66,7 @@ def _magnitude(builder: Any, a: Any) -> Any:
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
     def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return emit(builder, *(_spread(builder, value) for value in values))
+        return emit(builder, *(emit_spread(builder, value) for value in values))
 
     declare_overloads(function, result, operands)
     for kinds in operands:
@@ -78,7 +78,7 @@ _define(operator.add, _lanes, lambda ir_, a, b: ir_.fadd(a, b), *_BINARY)
 _define(operator.sub, _lanes, lambda ir_, a, b: ir_.fsub(a, b), *_BINARY)
 _define(operator.mul, _lanes, lambda ir_, a, b: ir_.fmul(a, b), *_BINARY)
 _define(min, _lanes, _lesser, *_BINARY)
-_define(max, _lanes, _greater, *_BINARY)
+_define(max, _lanes, emit_greater, *_BINARY)
 _define(abs, _lanes, _magnitude, (_lanes,))
 for _operator, _symbol in ((operator.lt, "<"), (operator.le, "<=")):
     _define(
@@ -97,27 +97,27 @@ def _is_dense(array: Any, dtype: Any, ndim: int) -> bool:
     return (array.dtype, array.ndim, array.layout) == (dtype, ndim, "C")
 
 
-@intrinsic
-def load(_typer: Any, array: Any, start: Any) -> Any:
-    """array[start : start + LANES]"""
-
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1:]), align=8)
-
-    return (_lanes(array, types.intp), emit) if _is_dense(array, types.float64, 1) else None
-
-
-@intrinsic
-def load_row(_typer: Any, array: Any, row: Any, start: Any) -> Any:
-    """array[row, start : start + LANES], widened if it is float32"""
-    is_single = _is_dense(array, types.float32, 2)
+def _load(array: Any, *index: Any) -> Any:
+    is_single = _is_dense(array, types.float32, len(index))
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         loaded = builder.load(_address(context, builder, array, values[0], values[1:]), align=4)
         return builder.fpext(loaded, _VECTOR) if is_single else loaded
 
-    result = _lanes(array, types.intp, types.intp)
-    return (result, emit) if is_single or _is_dense(array, types.float64, 2) else None
+    is_known = is_single or _is_dense(array, types.float64, len(index))
+    return (_lanes(array, *index), emit) if is_known else None
+
+
+@intrinsic
+def load(_typer: Any, array: Any, start: Any) -> Any:
+    """array[start : start + LANES], widened if it is float32"""
+    return _load(array, types.intp)
+
+
+@intrinsic
+def load_row(_typer: Any, array: Any, row: Any, start: Any) -> Any:
+    """array[row, start : start + LANES], widened if it is float32"""
+    return _load(array, types.intp, types.intp)
 
 
 @intrinsic
@@ -137,7 +137,7 @@ def differing(_typer: Any, array: Any, start: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         loaded = builder.load(_address(context, builder, array, values[0], [values[1]]), align=4)
-        return _to_mask(builder, builder.icmp_signed("!=", loaded, _spread(builder, values[2])))
+        return _to_mask(builder, builder.icmp_signed("!=", loaded, emit_spread(builder, values[2])))
 
     result = types.int64(array, types.intp, types.int32)
     return (result, emit) if _is_dense(array, types.int32, 1) else None
@@ -146,7 +146,7 @@ def differing(_typer: Any, array: Any, start: Any, value: Any) -> Any:
 @intrinsic
 def splat(_typer: Any, value: Any) -> Any:
     """The value in every lane."""
-    return _lanes(types.float64), lambda _c, builder, _s, values: _spread(builder, values[0])
+    return _lanes(types.float64), lambda _c, builder, _s, values: emit_spread(builder, values[0])
 
 
 @intrinsic
@@ -156,7 +156,7 @@ def where(_typer: Any, mask: Any, lanes: Any, otherwise: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         bits = builder.trunc(values[0], ir.IntType(LANES))
         flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(flags, values[1], _spread(builder, values[2]))
+        return builder.select(flags, values[1], emit_spread(builder, values[2]))
 
     return _lanes(types.int64, _lanes, types.float64), emit
 
@@ -182,7 +182,13 @@ def least(_typer: Any, lanes: Any) -> Any:
 @intrinsic
 def greatest(_typer: Any, lanes: Any) -> Any:
     """The largest lane."""
-    return _reduce(_greater)
+    return _reduce(emit_greater)
+
+
+@intrinsic
+def lane_sum(_typer: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in an order of its own."""
+    return _reduce(ir.IRBuilder.fadd)
 
 
 # Sorted lanes keep rank r in lane RANK_LANE[r]. Moving every value up one rank then mostly
@@ -195,10 +201,10 @@ def insert_sorted(_typer: Any, lanes: Any, value: Any) -> Any:
     """Insert a value into sorted lanes; the largest of the seventeen drops out."""
 
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        ranked, new = values[0], _spread(builder, values[1])
+        ranked, new = values[0], emit_spread(builder, values[1])
         lane_below = dict(zip(RANK_LANE, (LANES, *RANK_LANE), strict=False))
         below = _shuffle(builder, ranked, new, [lane_below[lane] for lane in range(LANES)])
-        return _lesser(builder, ranked, _greater(builder, below, new))
+        return _lesser(builder, ranked, emit_greater(builder, below, new))
 
     return _lanes(_lanes, types.float64), emit
 
@@ -211,6 +217,12 @@ def first_lane(_typer: Any, mask: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), emit
+
+
+@intrinsic
+def count_lanes(_typer: Any, mask: Any) -> Any:
+    """How many lanes a mask has."""
+    return types.int64(types.int64), lambda _c, builder, _s, values: builder.ctpop(values[0])
 
 
 @intrinsic

@@ -13,6 +13,7 @@ from llvmlite import ir as llvm
 from numba import njit, types
 from numba.core import cgutils, ir
 from numba.core.caching import NullCache
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
@@ -44,6 +45,12 @@ def compile_inline(function: Callable[..., Any]) -> Any:
     return njit(
         function, pipeline_class=_Compiler, forceinline=True, no_cpython_wrapper=True, **_OPTIONS
     )
+
+
+def target_has(feature: str) -> bool:
+    """Whether kernels are compiled for a processor with this LLVM feature."""
+    chosen = numba.config.CPU_FEATURES
+    return f"+{feature}" in (get_host_cpu_features() if chosen is None else chosen).split(",")
 
 
 def declare_overloads(function: Any, result: Any, operands: Sequence[tuple]) -> None:

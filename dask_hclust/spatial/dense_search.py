@@ -1,115 +1,161 @@
-"""The k-th nearest point by filtering all pairs with a matrix product."""
+"""The k-th nearest point by sieving all pairs."""
 
 import threading
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, first_lane
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest
+from dask_hclust.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
+from dask_hclust.spatial.nearest import Nearest, Wanted, admit_one, begin, cut_back, make_nearest
+from dask_hclust.spatial.sieve import (
+    BLOCK,
+    Columns,
+    Sieve,
+    floor_at,
+    make_columns,
+    make_sieve,
+    passed_lanes,
+    passes,
+)
 from dask_hclust.spatial.sketch import (
-    TILE,
     Sketch,
     exact_key,
-    floors,
+    make_frame,
     make_sketch,
-    products,
-    rows_per_slice,
-    serial_blas,
+    near_together,
 )
 from dask_hclust.spatial.tree import Tree
 
-_Start = Callable[[int, int], Nearest]  # for a range of queries
-_SQUARE = 512
-_MOST_KEYS_HELD = 2 * LANES  # for every point at once
+_MOST_KEYS_HELD = 3 * LANES  # for every point at once
+_KEYS_OF_A_STRIP = 1 << 20
+
+
+class _Queries(NamedTuple):
+    positions: np.ndarray
+    nearest: Nearest
+    limits: np.ndarray  # the bounds as the sieve takes them; padded
 
 
 def search_dense(pool: Pool, queries: Tree, tree: Tree, wanted: Wanted, bounds: np.ndarray) -> None:
-    columns = make_sketch(pool, tree, tree)
+    frame = make_frame(tree)
+    sketch = make_sketch(pool, tree, frame)
+    columns = make_columns(pool, sketch, near_together(pool, sketch))
+    if queries is tree and wanted.room <= _MOST_KEYS_HELD:
+        _search_squares(pool, columns, wanted, bounds)
+        return
+    sketch = columns.sketch if queries is tree else make_sketch(pool, queries, frame)
+    order = columns.positions if queries is tree else near_together(pool, sketch)
+    # Few enough rows for a strip to end soon, and to hold their keys.
+    height = min((1 << 33) // columns.sketch.points.size, _KEYS_OF_A_STRIP // wanted.room)
+    height = min(max(height, LANES), BLOCK)
 
-    def nearest_for(first: int, last: int) -> Nearest:
-        nearest = make_nearest(last - first, wanted)
-        nearest.bounds[:] = bounds[first:last]
-        _begin_all(nearest)
-        return nearest
+    def search(span: tuple[int, int]) -> None:
+        near = span[0] * len(columns.positions) // len(order)
+        search_strip(sketch, order[slice(*span)], columns, near, wanted, bounds)
 
-    with serial_blas():
-        if queries is tree and min(wanted.k, wanted.room) <= _MOST_KEYS_HELD:
-            found = _search_squares(pool, columns, nearest_for)
-        else:
-            rows = columns if queries is tree else make_sketch(pool, queries, tree)
-            found = _search_strips(pool, rows, columns, nearest_for)
-    np.concatenate(found, out=bounds[: len(queries.index)])
+    pool.map(search, pool.slices(len(order), height, height))
 
 
-def _search_squares(pool: Pool, sketch: Sketch, nearest_for: _Start) -> list[np.ndarray]:
-    """Each product serves both its rows and its columns. Their order changes no k-th key."""
-    blocks = pool.slices(len(sketch.points), _SQUARE, _SQUARE)
-    nearest, locks = [nearest_for(*block) for block in blocks], [threading.Lock() for _ in blocks]
+def search_strip(
+    sketch: Sketch,
+    rows: np.ndarray,
+    columns: Columns,
+    near: int,
+    wanted: Wanted,
+    bounds: np.ndarray,
+) -> None:
+    """Lower the bounds of some rows. Blocks around the column `near` come first."""
+    queries, sieve = _begin(sketch, rows, wanted, bounds), make_sieve(sketch, rows, columns)
+    nobody = _begin(sketch, rows[:0], wanted, bounds)
+    starts = range(0, len(columns.positions), BLOCK)
+    for start in sorted(starts, key=lambda start: abs(start + BLOCK // 2 - near)):
+        _search_block(sieve, queries, start, nobody)
+    bounds[rows] = queries.nearest.bounds
 
-    def offer(a: int, b: int, tile: np.ndarray) -> None:
-        (first, last), start = blocks[a], blocks[b][0]
-        with locks[a]:
-            _admit_tile(sketch, first, sketch, start, tile[: last - first], nearest[a])
+
+def _search_squares(pool: Pool, columns: Columns, wanted: Wanted, bounds: np.ndarray) -> None:
+    """Each pair of blocks is sieved once, and serves both. Their order changes no k-th key."""
+    sketch, order = columns.sketch, columns.positions
+    starts = range(0, len(order), BLOCK)
+    blocks = [_begin(sketch, order[start : start + BLOCK], wanted, bounds) for start in starts]
+    sieves = [make_sieve(sketch, block.positions, columns) for block in blocks]
+    nobody, locks = _begin(sketch, order[:0], wanted, bounds), [threading.RLock() for _ in blocks]
 
     def search(a: int, gap: int) -> None:
-        first = blocks[a][0]
-        tile = products(sketch.rounded[first : first + _SQUARE], sketch, *blocks[a + gap])
-        offer(a, a + gap, tile)
-        if gap:
-            offer(a + gap, a, np.ascontiguousarray(tile.T))
+        with locks[a], locks[a + gap]:
+            others = blocks[a + gap] if gap else nobody
+            _search_block(sieves[a], blocks[a], starts[a + gap], others)
 
-    # Blocks next in tree order come first: near points tighten the bounds soonest.
+    # Near blocks come first, as they tighten the bounds soonest.
     for gap in range(len(blocks)):
-        pool.map(partial(search, gap=gap), range(len(blocks) - gap))
-    return [block.bounds for block in nearest]
+        firsts = np.arange(len(blocks) - gap)
+        apart = np.argsort(firsts // max(gap, 1) % 2, kind="stable")  # so that few wait for a lock
+        pool.map(partial(search, gap=gap), apart.tolist())
+    bounds[order] = np.concatenate([block.nearest.bounds for block in blocks])
 
 
-def _search_strips(
-    pool: Pool, rows: Sketch, columns: Sketch, nearest_for: _Start
-) -> list[np.ndarray]:
-    n_columns, n_axes = columns.points.shape
-
-    def search(span: tuple[int, int]) -> np.ndarray:
-        first, last = span
-        nearest = nearest_for(first, last)
-        for start in sorted(range(0, n_columns, TILE), key=lambda start: abs(start - first)):
-            tile = products(rows.rounded[first:last], columns, start, min(start + TILE, n_columns))
-            _admit_tile(rows, first, columns, start, tile, nearest)
-        return nearest.bounds
-
-    height = rows_per_slice(n_columns, n_axes)
-    return pool.map(search, pool.slices(len(rows.points), height, height))
+def _begin(sketch: Sketch, positions: np.ndarray, wanted: Wanted, bounds: np.ndarray) -> _Queries:
+    limits = np.full(BLOCK + LANES, -np.inf, np.float32)
+    queries = _Queries(positions, make_nearest(len(positions), wanted), limits)
+    queries.nearest.bounds[:] = bounds[positions]
+    _begin_all(queries, sketch.scale)
+    return queries
 
 
-@kernel
-def _begin_all(nearest: Nearest) -> None:
-    for query in range(len(nearest.bounds)):
-        begin(nearest, query)
+@inline
+def _set_limit(queries: _Queries, query: int, scale: float) -> None:
+    bound = queries.nearest.bounds[query]
+    queries.limits[query] = bound * scale if bound else -np.inf
 
 
 @kernel
-def _admit_tile(
-    rows: Sketch, first: int, columns: Sketch, start: int, tile: np.ndarray, nearest: Nearest
-) -> None:
-    norms = columns.norms[start:]
-    for query in range(len(tile)):
-        point, norm = rows.points[first + query], rows.norms[first + query]
-        for offset in range(0, tile.shape[1], LANES):
-            bound = nearest.bounds[query]
-            if bound == 0:
-                break
-            maybe, closer = floors(tile, query, offset, norm, norms) < bound * rows.scale, 0
-            while maybe:
-                lane = first_lane(maybe)
-                maybe &= maybe - 1
-                key = exact_key(point, columns.points[start + offset + lane])
-                nearest.offered[query * LANES + lane] = key
-                closer |= (key < bound) << lane
-            if closer:
-                nearest.closer[query] = closer
-                admit(nearest, query, start + offset)
-        cut_back(nearest, query)
+def _begin_all(queries: _Queries, scale: float) -> None:
+    for query in range(len(queries.positions)):
+        begin(queries.nearest, query)
+        _set_limit(queries, query, scale)
+
+
+@inline
+def _admit(queries: _Queries, query: int, key: float, position: int, scale: float) -> None:
+    if query < len(queries.positions):
+        admit_one(queries.nearest, query, key, position)
+        _set_limit(queries, query, scale)
+
+
+@inline
+def _end_block(queries: _Queries, scale: float) -> None:
+    for query in range(len(queries.positions)):
+        cut_back(queries.nearest, query)
+        _set_limit(queries, query, scale)
+
+
+@kernel
+def _search_block(sieve: Sieve, rows: _Queries, start: int, others: _Queries) -> None:
+    """Offer the block of columns at `start` to the rows.
+
+    `others` are those columns as queries, if the rows are to be offered to them too.
+    """
+    columns, scale = sieve.columns, sieve.sketch.scale
+    for first_column in range(0, min(BLOCK, len(columns.positions) - start), LANES):
+        for first_row in range(0, len(rows.positions), ROWS):
+            limits = by_row(rows.limits, CONSECUTIVE, first_row)
+            limits = max(limits, by_column(others.limits, first_column))
+            if not passes(sieve, first_row, start + first_column, limits):
+                continue
+            for row in range(first_row, first_row + ROWS):
+                lanes = passed_lanes(sieve, row - first_row)
+                while lanes:
+                    column = first_column + first_lane(lanes)
+                    lanes &= lanes - 1
+                    floor = floor_at(sieve, row - first_row, column - first_column)
+                    if floor <= max(rows.limits[row], others.limits[column]):
+                        u, v = rows.positions[row], columns.positions[start + column]
+                        key = exact_key(sieve.sketch.points[u], columns.sketch.points[v])
+                        _admit(rows, row, key, v, scale)
+                        _admit(others, column, key, u, scale)
+    _end_block(rows, scale)
+    _end_block(others, scale)

@@ -26,6 +26,7 @@ from dask_hclust.runtime.lanes import (
 from dask_hclust.runtime.select import select
 
 _VECTOR, _BUFFER, _HEAP = range(3)
+UNMARKED = np.empty(0, np.bool_)
 
 
 class Wanted(NamedTuple):

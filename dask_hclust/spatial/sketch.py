@@ -1,78 +1,130 @@
-"""Floors under Euclidean keys from a float32 matrix product, for data that no tree prunes.
+"""Points as float32, for floors under their Euclidean keys where no tree prunes.
 
 For points a and b, centred and scaled, the key is |a|^2 + |b|^2 - 2ab. Rounding to float32
-and summing d products in any order is off by at most (d + 2) 2^-24 (|a|^2 + |b|^2). We take
-twice that off the norms, so a floor never exceeds the key. Floors only choose which pairs
-are measured; every key that is kept comes from `exact_key`.
+and summing the products through a chain of c additions is off by at most
+(c + 6) 2^-24 (|a|^2 + |b|^2). We take twice that off the norms, so a floor never exceeds the key.
+
+A point's *head* is its coordinates on the principal axes, and its *tail* after some of them is
+the length of the rest. Then ab is at most the product of the heads plus that of the tails,
+which gives a floor from far fewer terms.
 """
 
-import contextlib
-import threading
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.runtime.jit import inline
-from dask_hclust.runtime.lanes import LANES, Lanes, load, load_row
+from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.lanes import LANES, load_row, splat, store
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.tiles import ROWS
+from dask_hclust.spatial import axes
+from dask_hclust.spatial.build import build_tree
+from dask_hclust.spatial.norms import EUCLIDEAN
 from dask_hclust.spatial.tree import Tree
 
-TILE = 1024  # columns of one product, which then stays in the second-level cache
+CHAIN = 256  # products are summed in runs of this many, which keeps the error small
 _CLIP = 2.0**40  # clipping only brings points closer, and keeps float32 from overflowing
 _UNDERFLOW = 2.0**-60  # more than float32 can lose on a product of clipped values
+_TAIL_SLACK = 2.0**-24  # of a squared length; more than float64 loses in a projection
+_ORDERING_AXES = 32
+
+
+class Frame(NamedTuple):
+    """How points are moved, scaled and turned. Sketches that meet must share one."""
+
+    centre: np.ndarray
+    factor: float
+    axes: axes.Axes
 
 
 class Sketch(NamedTuple):
-    """Points by row. `rounded` and `norms` are padded with LANES rows that no floor lets by."""
+    """A point's *entry* is its head, a tail for each stage, its norm, and its coordinates."""
 
-    points: np.ndarray
-    rounded: np.ndarray
-    norms: np.ndarray
+    points: np.ndarray  # float64, by position
+    entries: np.ndarray  # flat; by position, and then a blank one that no filter lets by
+    width: int  # of an entry
+    stages: np.ndarray
+    first_tail: int
+    norm_at: int
     scale: float  # from keys to the units of the floors
 
 
-def make_sketch(pool: Pool, tree: Tree, frame: Tree, order: np.ndarray | None = None) -> Sketch:
-    """A tree's points, or those at some positions, centred and scaled to suit `frame`."""
-    order = np.arange(len(tree.index)) if order is None else order
-    n_points, n_axes = len(order), len(tree.coordinates)
-    some = frame.coordinates[:, : len(frame.index) : len(frame.index) // 64 + 1].T
+def make_frame(tree: Tree) -> Frame:
+    n_points, n_axes = len(tree.index), len(tree.coordinates)
+    some = tree.coordinates[:, : n_points : max(n_points // 64, 16)].T
     centre = np.median(some, axis=0)
     spread = float(np.median(np.abs(some - centre).max(axis=1))) or 1.0
     factor = 2.0 ** -int(np.clip(np.frexp(spread)[1], -480, 480))
-    sketch = Sketch(
-        np.empty((n_points, n_axes)),
-        np.zeros((n_points + LANES, n_axes), np.float32),
-        np.full(n_points + LANES, np.inf),
-        factor**2,
-    )
+    if n_points < axes.FEWEST_POINTS:
+        return Frame(centre, factor, axes.no_axes(n_axes))
+    step = max(n_points // axes.SAMPLE, 4)
+    sample = np.clip((tree.coordinates[:, :n_points:step].T - centre) * factor, -_CLIP, _CLIP)
+    return Frame(centre, factor, axes.principal_axes(sample))
+
+
+def make_sketch(pool: Pool, tree: Tree, frame: Frame) -> Sketch:
+    n_points, n_axes = len(tree.index), len(tree.coordinates)
+    n_head, stages = frame.axes.directions.shape[1], frame.axes.stages
+    norm_at = n_head + len(stages)
+    points = np.empty((n_points, n_axes))
+    entries = np.empty((n_points + 1, norm_at + 1 + n_axes), np.float32)
+    entries[-1] = np.nan
+    directions = np.zeros((-(-n_head // LANES), n_axes, LANES))
+    for group, part in enumerate(directions):
+        columns = frame.axes.directions[:, group * LANES : (group + 1) * LANES]
+        part[:, : columns.shape[1]] = columns
+    slack = (min(n_axes, CHAIN) + n_axes // CHAIN + 8) * 2.0**-23
 
     def fill(span: tuple[int, int]) -> None:
-        part = slice(*span)
-        sketch.points[part] = tree.coordinates[:, order[part]].T
-        scaled = np.clip((sketch.points[part] - centre) * factor, -_CLIP, _CLIP)
-        sketch.rounded[part] = scaled
+        part, count = slice(*span), span[1] - span[0]
+        scaled, head = np.empty((count + 2, n_axes)), np.empty((count + 2, len(directions) * LANES))
+        scaled[count:] = 0
+        _take_rows(tree.coordinates, span[0], frame.centre, frame.factor, points[part], scaled)
+        for group, some in enumerate(directions):
+            _project(scaled, some, group * LANES, head)
+        scaled, head = scaled[:count], head[:count, :n_head]
         norms = np.einsum("ij,ij->i", scaled, scaled)
-        sketch.norms[part] = norms * (1 - (n_axes + 8) * 2.0**-23) - n_axes * _UNDERFLOW
+        tails = norms[:, None] * (1 + _TAIL_SLACK) - np.square(head).cumsum(axis=1)[:, stages - 1]
+        entries[part, :n_head], entries[part, n_head:norm_at] = head, np.sqrt(np.maximum(tails, 0))
+        entries[part, norm_at] = norms * (1 - slack) - n_axes * _UNDERFLOW
+        entries[part, norm_at + 1 :] = scaled
 
-    pool.map(fill, pool.slices(n_points, shortest=256, longest=256))
-    return sketch
-
-
-def rows_per_slice(n_columns: int, n_axes: int) -> int:
-    """Enough for the product to be fast, and no more, so that a slice ends soon."""
-    return min(max((1 << 33) // (n_columns * n_axes), 32), 256 if n_axes < 256 else 512)
-
-
-def products(rows: np.ndarray, columns: Sketch, start: int, stop: int) -> np.ndarray:
-    """Of rounded rows with columns start:stop, and enough more to fill the last lanes."""
-    return rows @ columns.rounded[start : stop + (start - stop) % LANES].T
+    length = min(max((1 << 16) // n_axes, 8), 1024) // 8 * 8
+    pool.map(fill, pool.slices(n_points, length, length))
+    return Sketch(
+        points, entries.reshape(-1), entries.shape[1], stages, n_head, norm_at, frame.factor**2
+    )
 
 
-@inline
-def floors(tile: np.ndarray, row: int, offset: int, norm: float, norms: np.ndarray) -> Lanes:
-    """From a row with this norm to the columns at `offset` and after, in scaled units."""
-    return load(norms, offset) + norm - load_row(tile, row, offset) * 2.0
+def near_together(pool: Pool, sketch: Sketch) -> np.ndarray:
+    """The positions in an order that keeps near points together, so that tiles fail whole."""
+    if not sketch.first_tail:
+        return np.arange(len(sketch.points), dtype=np.int32)
+    heads = sketch.entries.reshape(-1, sketch.width)[:-1, : min(sketch.first_tail, _ORDERING_AXES)]
+    return build_tree(pool, heads.astype(np.float64), EUCLIDEAN).index
+
+
+def row_starts(sketch: Sketch, positions: np.ndarray) -> np.ndarray:
+    """Where the entries of these positions start, with blank ones to fill the last tile."""
+    filled = np.append(positions, np.full(-len(positions) % ROWS, len(sketch.points)))
+    return filled.astype(np.int64) * sketch.width
+
+
+def make_panels(pool: Pool, sketch: Sketch, positions: np.ndarray) -> np.ndarray:
+    """These positions' entries as columns: flat, by (LANES of them, item of the entry, lane)."""
+    filled = np.append(positions, np.full(-len(positions) % LANES, len(sketch.points)))
+    size = len(filled) * sketch.width
+    spare = np.empty(size + LANES, np.float32)
+    panels = spare[-spare.ctypes.data // 4 % LANES :][:size]  # no load then spans two cache lines
+    by_panel = panels.reshape(-1, sketch.width, LANES)
+    entries, members = sketch.entries.reshape(-1, sketch.width), filled.reshape(-1, LANES)
+
+    def fill(span: tuple[int, int]) -> None:
+        by_panel[slice(*span)] = entries[members[slice(*span)]].transpose(0, 2, 1)
+
+    length = (1 << 14) // sketch.width + 1
+    pool.map(fill, pool.slices(len(members), length, length))
+    return panels
 
 
 @inline
@@ -85,25 +137,34 @@ def exact_key(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limits = contextlib.ExitStack()
+@kernel
+def _take_rows(
+    coordinates: np.ndarray,
+    first: int,
+    centre: np.ndarray,
+    factor: float,
+    points: np.ndarray,
+    scaled: np.ndarray,
+) -> None:
+    for start in range(0, len(points), 8):  # a cache line of each axis at a time
+        for axis in range(len(coordinates)):
+            for row in range(start, min(start + 8, len(points))):
+                points[row, axis] = coordinates[axis, first + row]
+    for row in range(len(points)):
+        for axis in range(len(coordinates)):
+            scaled[row, axis] = min(max((points[row, axis] - centre[axis]) * factor, -_CLIP), _CLIP)
 
 
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Our threads each call BLAS, so it must not start its own. Overlapping uses are counted."""
-    from threadpoolctl import threadpool_limits
-
-    global _blas_users
-    with _blas_lock:
-        if not _blas_users:
-            _blas_limits.enter_context(threadpool_limits(1, "blas"))
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if not _blas_users:
-                _blas_limits.close()
+@kernel
+def _project(scaled: np.ndarray, directions: np.ndarray, first: int, head: np.ndarray) -> None:
+    """Onto LANES directions, three rows at a time; the last two rows may be left out."""
+    for row in range(0, len(scaled) - 2, 3):
+        a = b = c = splat(0.0)
+        for axis in range(len(directions)):
+            along = load_row(directions, axis, 0)
+            a = a + along * scaled[row, axis]
+            b = b + along * scaled[row + 1, axis]
+            c = c + along * scaled[row + 2, axis]
+        store(head[row], first, a)
+        store(head[row + 1], first, b)
+        store(head[row + 2], first, c)

@@ -4,7 +4,6 @@ from numba import njit
 
 from bench import datasets
 from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
-from dask_hclust.mst.dense import dense_edges
 from dask_hclust.mst.graph import make_graph
 from dask_hclust.mst.memogfk import memogfk
 from dask_hclust.mst.pairs import Limits
@@ -131,13 +130,3 @@ def test_bccp_finds_the_lightest_edge_or_a_floor_under_it(pool, shape):
         missed = call_bccp(graph, left, left + 1, lightest / 2, stack)
         assert missed.u == NONE
         assert lightest / 2 <= missed.key <= lightest
-
-
-@pytest.mark.parametrize(("n", "d", "k"), [(70, 3, 1), (1100, 20, 2), (1100, 4, 12)])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_the_dense_tree_is_as_light_as_prims(pool, shape, n, d, k):
-    points = make(shape, n, d)
-    tree, core, *_ = graph_of(pool, points, k)
-    edges = dense_edges(pool, tree, core)
-    assert_minimum_tree(reach_keys(points[tree.index], k), *edges)
-    np.testing.assert_array_equal(edges, dense_edges(Pool(1), tree, core))

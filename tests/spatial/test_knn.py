@@ -1,18 +1,20 @@
 import numpy as np
 import pytest
 
-from dask_hclust.spatial import dense_search, knn
+from dask_hclust.spatial import axes, knn
 from dask_hclust.spatial.build import build_tree
 from dask_hclust.spatial.nearest import want
 from dask_hclust.spatial.norms import EUCLIDEAN, NORMS
+from dask_hclust.spatial.sketch import make_frame
 from dask_hclust.spatial.tree import per_position
+from dask_hclust.spatial.tree_search import Search
 from tests.shapes import SHAPES, all_keys, kth_keys, make
 
 
 @pytest.fixture(params=["tree", "dense"])
 def method(request, monkeypatch):
     monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0 * (request.param == "dense"))
-    monkeypatch.setattr(dense_search, "_SQUARE", 64)
+    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
     return request.param
 
 
@@ -70,7 +72,23 @@ def test_the_filter_loses_no_pair_that_float32_cannot_tell_apart(pool, method, s
     np.testing.assert_array_equal(knn.core_keys(pool, tree, 7)[:400], expected)
 
 
+@pytest.mark.parametrize("k", [6, 60])
+@pytest.mark.parametrize("d", [13, 33, 300])
+def test_principal_axes_lose_no_neighbour(pool, monkeypatch, d, k):
+    monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0)
+    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
+    rng = np.random.default_rng(d)
+    turn = np.linalg.qr(rng.normal(size=(d, d)))[0]
+    points = (rng.standard_t(3, (1100, d)) / np.arange(1, d + 1)) @ turn
+    tree = build_tree(pool, points, EUCLIDEAN)
+    assert len(make_frame(tree).axes.stages)
+    expected = kth_keys(points, points, k)[tree.index]
+    np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:1100], expected)
+
+
 @pytest.mark.parametrize(("shape", "filters"), [("uniform", True), ("line", False)])
 def test_the_method_is_chosen_from_the_data(pool, shape, filters):
     tree = build_tree(pool, make(shape, 5000, 64), EUCLIDEAN)
-    assert (knn.walking_cost(pool, tree, tree, 5, per_position(pool, tree, np.inf)) > 1) == filters
+    assert (
+        knn.walking_cost(pool, Search(tree, tree, True, per_position(pool, tree, np.inf)), 5) > 1
+    ) == filters
