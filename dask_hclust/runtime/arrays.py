@@ -8,7 +8,7 @@ import numpy as np
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 
-_PAGE, _HUGE_PAGE = 1 << 12, 1 << 21
+_CACHE_LINE, _PAGE, _HUGE_PAGE = 1 << 6, 1 << 12, 1 << 21
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -36,6 +36,14 @@ def empty(pool: Pool, shape: int | tuple[int, ...], dtype: Any = np.float64) -> 
         spans = pool.slices(len(pages), shortest=_HUGE_PAGE // _PAGE)
         pool.map(lambda span: pages[slice(*span)].fill(0), spans)
     return array
+
+
+def aligned(count: int, dtype: Any = np.float64) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector of it spans two."""
+    size = np.dtype(dtype).itemsize
+    spare: np.ndarray = np.empty(count + _CACHE_LINE // size, dtype)
+    first = -spare.__array_interface__["data"][0] % _CACHE_LINE // size
+    return spare[first : first + count]
 
 
 def full(pool: Pool, count: int, value: float, dtype: Any = np.float64) -> np.ndarray:

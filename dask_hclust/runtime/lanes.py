@@ -191,24 +191,6 @@ def lane_sum(_typer: Any, lanes: Any) -> Any:
     return _reduce(ir.IRBuilder.fadd)
 
 
-# Sorted lanes keep rank r in lane RANK_LANE[r]. Moving every value up one rank then mostly
-# renames the four-wide registers of AVX2, where the plain order would cross each of them.
-RANK_LANE = tuple(rank % 4 * 4 + rank // 4 for rank in range(LANES))
-
-
-@intrinsic
-def insert_sorted(_typer: Any, lanes: Any, value: Any) -> Any:
-    """Insert a value into sorted lanes; the largest of the seventeen drops out."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        ranked, new = values[0], emit_spread(builder, values[1])
-        lane_below = dict(zip(RANK_LANE, (LANES, *RANK_LANE), strict=False))
-        below = _shuffle(builder, ranked, new, [lane_below[lane] for lane in range(LANES)])
-        return _lesser(builder, ranked, emit_greater(builder, below, new))
-
-    return _lanes(_lanes, types.float64), emit
-
-
 @intrinsic
 def first_lane(_typer: Any, mask: Any) -> Any:
     """The lowest lane of a mask that is not empty."""

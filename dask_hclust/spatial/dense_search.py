@@ -10,7 +10,7 @@ from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, first_lane
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
-from dask_hclust.spatial.nearest import Nearest, Wanted, admit_one, begin, cut_back, make_nearest
+from dask_hclust.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest
 from dask_hclust.spatial.sieve import (
     BLOCK,
     Columns,
@@ -30,7 +30,7 @@ from dask_hclust.spatial.sketch import (
 )
 from dask_hclust.spatial.tree import Tree
 
-_MOST_KEYS_HELD = 3 * LANES  # for every point at once
+_MOST_KEYS_HELD = 64  # for every point at once
 _KEYS_OF_A_STRIP = 1 << 20
 
 
@@ -122,7 +122,7 @@ def _begin_all(queries: _Queries, scale: float) -> None:
 @inline
 def _admit(queries: _Queries, query: int, key: float, position: int, scale: float) -> None:
     if query < len(queries.positions):
-        admit_one(queries.nearest, query, key, position)
+        admit(queries.nearest, query, key, position)
         _set_limit(queries, query, scale)
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.runtime.arrays import aligned
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, load_row, splat, store
 from dask_hclust.runtime.pool import Pool
@@ -113,9 +114,7 @@ def row_starts(sketch: Sketch, positions: np.ndarray) -> np.ndarray:
 def make_panels(pool: Pool, sketch: Sketch, positions: np.ndarray) -> np.ndarray:
     """These positions' entries as columns: flat, by (LANES of them, item of the entry, lane)."""
     filled = np.append(positions, np.full(-len(positions) % LANES, len(sketch.points)))
-    size = len(filled) * sketch.width
-    spare = np.empty(size + LANES, np.float32)
-    panels = spare[-spare.ctypes.data // 4 % LANES :][:size]  # no load then spans two cache lines
+    panels = aligned(len(filled) * sketch.width, np.float32)
     by_panel = panels.reshape(-1, sketch.width, LANES)
     entries, members = sketch.entries.reshape(-1, sketch.width), filled.reshape(-1, LANES)
 

@@ -35,19 +35,6 @@ def test_the_magnitude_of_zero_is_positive():
     assert not np.signbit([magnitude(0.0), magnitude(-0.0)]).any()
 
 
-def test_sorted_lanes_keep_the_smallest():
-    @njit
-    def keep(values, out):
-        ranked = lanes.splat(np.inf)
-        for value in values:
-            ranked = lanes.insert_sorted(ranked, value)
-        store(out, 0, ranked)
-
-    values, out = np.random.default_rng(1).integers(40, size=100).astype(float), np.empty(LANES)
-    keep(values, out)
-    assert out[list(lanes.RANK_LANE)].tolist() == sorted(values)[:LANES]
-
-
 def test_bounds_checks_see_the_last_lane():
     total = njit(lambda array, start: lanes.least(load(array, start)), boundscheck=True)
     assert total(np.arange(LANES + 1.0), 1) == 1

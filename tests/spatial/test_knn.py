@@ -24,12 +24,12 @@ def test_core_keys_are_those_of_brute_force(pool, small_buckets, method, shape, 
     points = make(shape, 330, d)
     for norm in NORMS if method == "tree" else [EUCLIDEAN]:
         tree, keys = build_tree(pool, points, norm), np.sort(all_keys(points, points, norm))
-        for k in (1, 2, 10, 16, 17, 100, 330):
+        for k in (1, 2, 9, 63, 64, 101, 330):
             found = knn.core_keys(pool, tree, k)[: len(points)]
             np.testing.assert_array_equal(found, keys[tree.index, k - 1])
 
 
-@pytest.mark.parametrize("k", [2, 9, 40, 10**4])
+@pytest.mark.parametrize("k", [2, 16, 40, 90, 10**4])
 def test_a_count_stands_for_that_many_rows(pool, method, k):
     points = make("blobs", 300, 3)
     counts = np.random.default_rng(0).choice([1, 2, 5, 60], 300).astype(np.int32)
@@ -50,7 +50,7 @@ def test_heavy_points_take_the_room_of_light_ones(pool, method, k):
     assert want(k, counts, np.empty(0, bool)).room < 100
 
 
-@pytest.mark.parametrize("k", [3, 25])
+@pytest.mark.parametrize("k", [3, 25, 120])
 @pytest.mark.parametrize("shape", ["blobs", "rounded", "piles"])
 def test_the_points_used_settle_other_queries(pool, method, shape, k):
     points, others = np.split(make(shape, 1300, 3), [1200])
