@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_hclust.mst.graph import Graph
 from dask_hclust.runtime.arrays import full
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
 from dask_hclust.runtime.lanes import differing, first_lane, least, load, where
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.union_find import find, singletons
@@ -58,7 +58,21 @@ def relabel(
 @inline
 def inherit(components: Components, label: int, node: int) -> int:
     """The label of a node, given its parent's."""
-    return components.of_node[node] if label == MIXED else label
+    own = components.of_node[node]  # read in any case, so that no branch is needed
+    return own if label == MIXED else label
+
+
+@inline
+def label_of(components: Components, position: int, leaf_label: int) -> int:
+    own = components.of_point[position]
+    return own if leaf_label == MIXED else leaf_label
+
+
+@inline
+def outside(components: Components, start: int, leaf_label: int, label: int) -> int:
+    """The mask of a leaf's points that are not in the labelled component."""
+    by_point = differing(components.of_point, start, label)
+    return by_point if leaf_label == MIXED else -as_int(leaf_label != label)
 
 
 @inline

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.mst.agenda import PAIR
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.components import Components, from_basins, relabel
 from dask_hclust.mst.graph import Edges, Graph
 from dask_hclust.mst.kruskal import as_edges, kruskal
-from dask_hclust.mst.pairs import TASK, Limits, Outcome, explore
+from dask_hclust.mst.pairs import Limits, Outcome, explore
 from dask_hclust.mst.seeds import Basins
 from dask_hclust.mst.windows import Windows
 from dask_hclust.runtime.arrays import join_records
@@ -75,7 +76,7 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
     left. One that may well do so is tried on a few tasks first.
     """
     sets, label = this.components.sets, this.components.of_node[ROOT]
-    tasks = np.array([(ROOT, ROOT, label, label, windows.ceiling)], TASK)
+    tasks = np.array([(ROOT, ROOT, label, label, windows.ceiling, 0)], PAIR)
     batches, pruned, steps = [], np.inf, 0
     n_run = steps_before = 0  # tasks since the ceiling was set, and steps until then
     while len(tasks):

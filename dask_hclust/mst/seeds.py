@@ -11,11 +11,11 @@ import numpy as np
 
 from dask_hclust.mst.graph import Graph, edges_to_lanes, lane_floors
 from dask_hclust.runtime.arrays import concatenate, places_where, scatter_into
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
 from dask_hclust.runtime.lanes import LANES, first_lane, greatest, load, where
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.tree import ROOT, lanes_of, node_stack
-from dask_hclust.spatial.walk import climb, push_children, sibling, walk_slices
+from dask_hclust.spatial.walk import climb, nearer_child, sibling, walk_slices
 
 
 class Basins(NamedTuple):
@@ -34,9 +34,11 @@ def unseeded(n_points: int) -> Basins:
 def find_basins(pool: Pool, graph: Graph) -> Basins:
     tree, n_points = graph.tree, len(graph.tree.index)
     link = np.empty(n_points, np.int32)
-    steps = pool.map(
-        lambda span: _link(graph, link, node_stack(tree), *span), walk_slices(pool, tree, LANES)
-    )
+
+    def link_leaves(span: tuple[int, int]) -> int:
+        return _link(graph, link, np.empty((len(node_stack(tree)), 2), np.int64), *span)
+
+    steps = pool.map(link_leaves, walk_slices(pool, tree, LANES))
     return basins_of(pool, link, sum(steps))
 
 
@@ -71,33 +73,53 @@ def _link_into(graph: Graph, first: int, live: int, leaf: int, link: np.ndarray)
     return linked
 
 
+@inline
+def _may_link(graph: Graph, first: int, node: int) -> int:
+    """The mask of the lanes at `first` that may have a denser point of a node in their balls."""
+    cores = load(graph.core, first)
+    in_reach = lane_floors(graph, first, node) <= cores
+    is_later = graph.tree.nodes[node].start > first  # and so equal density is not enough
+    return in_reach & ~((cores <= graph.least_core[node]) & -as_int(is_later))
+
+
+@inline
+def _link_below(
+    graph: Graph, leaf: int, root: int, unlinked: int, link: np.ndarray, stack: np.ndarray
+) -> tuple[int, int]:
+    """Link a leaf's lanes into a subtree, near children first. Returns (those left, steps)."""
+    tree, first, steps = graph.tree, graph.tree.nodes[leaf].start, 1
+    stack[0, 0], stack[0, 1], top = root, _may_link(graph, first, root), 1
+    while top:
+        top -= 1
+        node, live = stack[top, 0], stack[top, 1] & unlinked
+        while live and tree.nodes[node].left:
+            node = nearer_child(tree, leaf, tree, node)
+            stack[top, 0], stack[top, 1] = sibling(node), _may_link(graph, first, sibling(node))
+            top += (stack[top, 1] & live) != 0
+            steps += 2
+            if not tree.nodes[node].left:
+                live &= _may_link(graph, first, node)
+        if live:
+            unlinked &= ~_link_into(graph, first, live, node, link)
+    return unlinked, steps
+
+
 @kernel
 def _link(graph: Graph, link: np.ndarray, stack: np.ndarray, start: int, stop: int) -> int:
     tree, steps = graph.tree, 0
     for leaf in range(start, stop):
         if tree.nodes[leaf].left:
             continue
-        first, unlinked = tree.nodes[leaf].start, lanes_of(tree, leaf)
-        for position in range(first, tree.nodes[leaf].stop):
-            link[position] = position
-        searched = stack[0] = leaf
-        top = 1
-        while top and unlinked:
-            top -= 1
-            steps += 1
-            node, cores = stack[top], load(graph.core, first)
-            live = unlinked & (lane_floors(graph, first, node) <= cores)
-            if tree.nodes[node].start > first:  # where equal density is not enough
-                live &= ~(cores <= graph.least_core[node])
-            if live and tree.nodes[node].left:
-                top = push_children(tree, leaf, tree, node, stack, top)
-            elif live:
-                unlinked &= ~_link_into(graph, first, live, node, link)
-            if not top:
-                searched = climb(tree, leaf, searched, greatest(where(unlinked, cores, 0.0)))
-                if searched != ROOT:
-                    stack[0], top = sibling(searched), 1
-                    searched = tree.nodes[searched].parent
+        first, filled = tree.nodes[leaf].start, lanes_of(tree, leaf)
+        searched, unlinked = leaf, filled & ~_link_into(graph, first, filled, leaf, link)
+        steps += 1
+        while unlinked:
+            reach = greatest(where(unlinked, load(graph.core, first), 0.0))
+            searched = climb(tree, leaf, searched, reach)
+            if searched == ROOT:
+                break
+            unlinked, taken = _link_below(graph, leaf, sibling(searched), unlinked, link, stack)
+            searched, steps = tree.nodes[searched].parent, steps + taken
     return steps
 
 

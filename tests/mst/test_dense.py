@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+import dask_hclust as dh
 from dask_hclust.mst import spanning
 from dask_hclust.mst.dense import dense_edges
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial import axes
+from dask_hclust.spatial import axes, knn
 from dask_hclust.spatial.build import build_tree
+from dask_hclust.spatial.dense_search import search_dense
 from dask_hclust.spatial.knn import core_keys
 from dask_hclust.spatial.norms import EUCLIDEAN
 from dask_hclust.spatial.tree import padded
@@ -53,3 +55,12 @@ def test_rounds_that_run_over_their_budget_give_way_to_the_sieve(pool, monkeypat
         reach_keys(points[tree.index], 4), below, found.parent[below], found.keys[below]
     )
     assert sieved
+
+
+@pytest.mark.parametrize(("n", "d"), [(3000, 96), (40, 50_000)])
+def test_a_fit_of_embeddings_sieves_for_both_stages(monkeypatch, n, d):
+    calls = []
+    monkeypatch.setattr(knn, "search_dense", lambda *a: calls.append("core") or search_dense(*a))
+    monkeypatch.setattr(spanning, "dense_edges", lambda *a: calls.append("tree") or dense_edges(*a))
+    dh.hdbscan(np.random.default_rng(0).normal(size=(n, d)))
+    assert calls == ["core", "tree"]
