@@ -36,6 +36,21 @@ def lightest_forest(
     return edges[:n_kept].copy(), bottlenecks
 
 
+def bottlenecks_between(
+    a: np.ndarray, b: np.ndarray, pairs: np.ndarray, keys: np.ndarray
+) -> np.ndarray:
+    """Between the components a and b, in a few edges. `pairs` holds two labels as `ends` would."""
+    labels, numbers = np.unique(
+        np.concatenate([a, b, pairs >> 32, pairs & 0xFFFFFFFF]), return_inverse=True
+    )
+    a, b, u, v = np.split(numbers, np.cumsum([len(a), len(b), len(pairs)]))
+    edges, found = np.empty(len(pairs), EDGE), np.empty(len(a))
+    edges["key"], edges["ends"] = keys, u << 32 | v
+    _, forest = lightest_forest(edges, np.arange(len(labels), dtype=np.int32), len(labels))
+    _look_up(forest, a, b, found)
+    return found
+
+
 @inline
 def bottleneck(forest: Bottlenecks, a: int, b: int) -> float:
     """The heaviest key on the path between two basins: infinite without one, -inf from a to a."""
@@ -45,6 +60,12 @@ def bottleneck(forest: Bottlenecks, a: int, b: int) -> float:
             a, b = b, a
         key, a = forest.joined_at[a], forest.sets[a]
     return key
+
+
+@kernel
+def _look_up(forest: Bottlenecks, a: np.ndarray, b: np.ndarray, found: np.ndarray) -> None:
+    for place in range(len(found)):
+        found[place] = bottleneck(forest, a[place], b[place])
 
 
 @kernel

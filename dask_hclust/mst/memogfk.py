@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.mst.agenda import PAIR
+from dask_hclust.mst.bottlenecks import bottlenecks_between
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.components import Components, from_basins, relabel
 from dask_hclust.mst.graph import Edges, Graph
@@ -24,6 +25,8 @@ from dask_hclust.spatial.tree import ROOT
 
 _WAVE = 1 << 13  # tasks between two checks of the memory that candidates take
 _TRIAL_WAVE = 16
+_GLANCE = 200  # steps
+_FEW_EDGES = 1 << 13
 _STEPS_WORTH_A_SLICE = 1 << 15
 
 
@@ -82,9 +85,13 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
     while len(tasks):
         is_on_trial = windows.is_bold or this.most_steps < _WAVE * this.limits.steps
         size = min(_TRIAL_WAVE + 4 * n_run, _WAVE) if is_on_trial else _WAVE
-        in_wave = slice(None, None, -(-len(tasks) // size))
+        in_wave, limits = slice(None, None, -(-len(tasks) // size)), this.limits
+        if (
+            n_run == 1 and len(tasks) <= _WAVE and _connected(tasks).mean() > 1 / 2
+        ):  # a glance at each bounds the others
+            in_wave, limits = slice(None), limits._replace(steps=min(limits.steps, _GLANCE))
         wave, waiting = np.ascontiguousarray(tasks[in_wave]), np.delete(tasks, in_wave)
-        outcomes = _run_wave(pool, this, wave)
+        outcomes = _run_wave(pool, this._replace(limits=limits), wave)
         tasks = join_records([*(outcome.new_tasks for outcome in outcomes), waiting])
         batches += [outcome.edges for outcome in outcomes]
         pruned = min(pruned, *(outcome.pruned for outcome in outcomes))
@@ -96,10 +103,25 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
             np.minimum(tasks["limit"], windows.ceiling, out=tasks["limit"])
             batches = [batch[batch["key"] < windows.ceiling] for batch in batches]
             pruned, n_run, steps_before = min(pruned, windows.ceiling), 0, steps
+        if len(tasks) and sum(map(len, batches)) <= _FEW_EDGES:
+            _lower_limits(tasks, join_records(batches))
         if len(tasks) and sum(map(len, batches)) > 4 * len(sets) + 64 * this.limits.output:
             # An edge that closes a cycle among these is of no use beside later ones either.
             batches = [kruskal(pool, sets.copy(), join_records(batches))]
     return join_records(batches), pruned, steps
+
+
+def _connected(tasks: np.ndarray) -> np.ndarray:
+    return np.minimum(tasks["label_a"], tasks["label_b"]) >= 0
+
+
+def _lower_limits(tasks: np.ndarray, found: np.ndarray) -> None:
+    """Between two components, an edge is of use only if it is under the path found so far."""
+    between = np.flatnonzero(_connected(tasks))
+    if len(between) and len(found):
+        labels = tasks["label_a"][between], tasks["label_b"][between]
+        paths = bottlenecks_between(*labels, found["pair"], found["key"])
+        tasks["limit"][between] = np.minimum(tasks["limit"][between], paths)
 
 
 def _run_wave(pool: Pool, this: _Round, tasks: np.ndarray) -> list[Outcome]:

@@ -43,11 +43,12 @@ from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, Lanes, count_lanes, least, splat
 
 _FULL_TASKS = 3  # that the buffers of one call hold; fewer would only mean more calls
+_FEWEST_STEPS = 1 << 14  # that are worth a call
 
 
 class Limits(NamedTuple):
     grain: int  # nodes of at most this many points are explored within one task
-    steps: int  # for one task, and for one call
+    steps: int  # for one task, and about as many for one call
     output: int  # edges, and new tasks, that one task may give
 
 
@@ -162,7 +163,7 @@ def _explore(
     found, n_done, n_new, steps, pruned = scratch.found, 0, 0, 0, np.inf
     while (
         n_done < len(tasks)
-        and steps < limits.steps
+        and steps < max(limits.steps, _FEWEST_STEPS)
         and found.span[1] + scratch.most_edges <= len(found.edges)
         and n_new + scratch.most_new_tasks <= len(scratch.new_tasks)
     ):

@@ -33,9 +33,9 @@ class Windows:
         self._peaks_per_sample = len(peaks) // _SAMPLE + 1
         self._peak_cores = np.sort(graph.core[peaks[:: self._peaks_per_sample]])
         self._n_components = len(peaks)
-        self._few = len(peaks) // 3 + 256
+        self._few = 2 * len(peaks) // 3 + 256
         self._usual_budget = _BUDGET * basins.steps + 2 * len(basins.link) + 4 * _ROUND_STEPS
-        self._idle_steps, self._last_steps, self._narrowed = 0, 0, False
+        self._idle_steps, self._last_steps, self._narrowed = 0, _ROUND_STEPS, False
         self._floor, self.ceiling = self._first(graph)
 
     @property
@@ -88,9 +88,13 @@ class Windows:
             keys = np.sort(keys[keys > 0]) / 64
         if not len(keys):
             return _TINY, _TINY * self._doubling
-        shares = self._n_components**-0.5 / 2, min(2 * self._n_components / len(graph.core), 0.5)
+        peak_share, n_axes = self._n_components / len(graph.core), len(graph.tree.coordinates)
+        shares = self._n_components**-0.5 / 2, min(2 * peak_share, 0.5)
         low, usual = (max(float(keys[int(share * len(keys))]), _TINY) for share in shares)
-        ceiling = min(usual * self._doubling, low * self._doubling ** (self._most_doublings + 1))
+        doublings = 1 + min(10 * peak_share, 2 / max(n_axes, 4))
+        ceiling = min(
+            usual * self._doubling**doublings, low * self._doubling ** (self._most_doublings + 1)
+        )
         return min(low, usual), ceiling
 
     def _peaks_between(self, low: float, high: float) -> int:

@@ -83,12 +83,23 @@ def _swap(values: np.ndarray, these: np.ndarray, those: np.ndarray, count: int) 
 
 
 @inline
-def _divide(
-    work: _Workspace, axis: int, start: int, stop: int, n_left: int, cut: float, n_below: int
-) -> None:
-    """Bring the `n_below` points under the cut, and ties up to `n_left`, to the front."""
-    values = work.coordinates[axis, start:stop]
-    spare_ties = n_left - n_below
+def _list_misplaced(work: _Workspace, values: np.ndarray, n_left: int, cut: float) -> int:
+    """List the points on the wrong side of place `n_left`, and return how many a side has."""
+    n_high = n_low = 0
+    for i in range(n_left):
+        work.too_high[np.uint32(n_high)] = i
+        n_high += values[i] >= cut
+    for i in range(n_left, len(values)):
+        work.too_low[np.uint32(n_low)] = i
+        n_low += values[i] < cut
+    return n_high
+
+
+@inline
+def _list_with_ties(
+    work: _Workspace, values: np.ndarray, n_left: int, cut: float, spare_ties: int
+) -> int:
+    """The same, where the first few points at the cut itself belong on the left."""
     n_high = n_low = 0
     for i in range(n_left):
         tie = (values[i] == cut) & (spare_ties > 0)
@@ -100,6 +111,19 @@ def _divide(
         spare_ties -= tie
         work.too_low[np.uint32(n_low)] = i
         n_low += (values[i] < cut) | tie
+    return n_high
+
+
+@inline
+def _divide(
+    work: _Workspace, axis: int, start: int, stop: int, n_left: int, cut: float, n_below: int
+) -> None:
+    """Bring the `n_below` points under the cut, and ties up to `n_left`, to the front."""
+    values = work.coordinates[axis, start:stop]
+    if n_below == n_left:
+        n_high = _list_misplaced(work, values, n_left, cut)
+    else:
+        n_high = _list_with_ties(work, values, n_left, cut, n_left - n_below)
     for row in range(len(work.coordinates)):
         _swap(work.coordinates[row, start:stop], work.too_high, work.too_low, n_high)
     _swap(work.order[start:stop], work.too_high, work.too_low, n_high)
