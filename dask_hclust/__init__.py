@@ -1,7 +1,7 @@
-"""Exact HDBSCAN*, OPTICS and single linkage for Dask, Zarr and xarray.
+"""Exact HDBSCAN*, DBSCAN, OPTICS and single linkage for Dask, Zarr and xarray.
 
-The public interface is the names in `__all__`, `HDBSCAN`, and the methods of `result.hclust`.
-Every submodule is internal.
+The public interface is the names in `__all__`, `HDBSCAN`, `compat.HDBSCAN`, and the methods of
+`result.hclust`. Every other submodule is internal.
 """
 
 import typing as _typing
@@ -9,6 +9,7 @@ import typing as _typing
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
 from dask_hclust.api import (
     core_distances,
+    dbscan,
     emst,
     estimate_memory,
     estimate_scratch,
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "StoreError",
     "core_distances",
+    "dbscan",
     "dendrogram",
     "emst",
     "estimate_memory",

@@ -19,6 +19,8 @@ from dask_hclust.store import save_result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from dask_hclust.analysis.predicting import Predictor
+
 
 class HclustAccessor:
     """Questions to a result. None repeats the fit or changes the result."""
@@ -34,6 +36,9 @@ class HclustAccessor:
         cluster_selection_epsilon: float | Keep = Keep.KEEP,
         max_cluster_size: int | Keep | None = Keep.KEEP,
         allow_single_cluster: bool | Keep = Keep.KEEP,
+        n_clusters: int | Keep | None = Keep.KEEP,
+        cluster_selection_persistence: float | Keep = Keep.KEEP,
+        cluster_selection_epsilon_max: float | Keep | None = Keep.KEEP,
     ) -> xr.Dataset:
         """A new result with other clusters from the same tree.
 
@@ -47,6 +52,9 @@ class HclustAccessor:
             cluster_selection_epsilon=cluster_selection_epsilon,
             max_cluster_size=max_cluster_size,
             allow_single_cluster=allow_single_cluster,
+            n_clusters=n_clusters,
+            cluster_selection_persistence=cluster_selection_persistence,
+            cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
         return selecting.select(self._result, options)
 
@@ -58,6 +66,9 @@ class HclustAccessor:
         cluster_selection_epsilon: float | Keep = Keep.KEEP,
         max_cluster_size: int | Keep | None = Keep.KEEP,
         allow_single_cluster: bool | Keep = Keep.KEEP,
+        n_clusters: int | Keep | None = Keep.KEEP,
+        cluster_selection_persistence: float | Keep = Keep.KEEP,
+        cluster_selection_epsilon_max: float | Keep | None = Keep.KEEP,
     ) -> xr.Dataset:
         """The labels that `select` gives for each of several sizes.
 
@@ -71,6 +82,9 @@ class HclustAccessor:
             cluster_selection_epsilon=cluster_selection_epsilon,
             max_cluster_size=max_cluster_size,
             allow_single_cluster=allow_single_cluster,
+            n_clusters=n_clusters,
+            cluster_selection_persistence=cluster_selection_persistence,
+            cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
         return selecting.sweep(self._result, steps)
 
@@ -101,10 +115,11 @@ class HclustAccessor:
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
-        """`labels` and `probabilities` of new points, on their own grid.
+        """`labels`, `probabilities` and `outlier_scores` of new points, on their own grid.
 
         A row follows its nearest fitted row if it is near and dense enough to join that row's
         cluster, and is noise otherwise. A row equal to a fitted row gets that row's values.
+        After `dbscan`, a row gets only a label, as a border point would.
 
         Parameters
         ----------
@@ -122,6 +137,22 @@ class HclustAccessor:
 
         question = predicting.Question(new, fitted, feature_dim, storage_options)
         return predicting.predict(self._result, question)
+
+    def predictor(
+        self,
+        fitted: Any,
+        *,
+        feature_dim: FeatureDim = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> Predictor:
+        """An object whose `predict(new)` answers at once, as it keeps the fitted points' k-d tree.
+
+        It can be pickled. The arguments are those of `predict`.
+        """
+        from dask_hclust.analysis import predicting  # dask.array is slow to import
+
+        question = predicting.Question(None, fitted, feature_dim, storage_options)
+        return predicting.Predictor(self._result, question)
 
     def nearest_cluster(
         self,

@@ -10,7 +10,7 @@ from dask_hclust.cells.sizing import longest_block
 from dask_hclust.fit import memory
 from dask_hclust.fit.pipeline import fit
 from dask_hclust.fit.recipe import CLUSTERS, CORE, DENDROGRAM, TREE, Recipe
-from dask_hclust.metrics import get_metric
+from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.mst.spanning import Request
 from dask_hclust.options import (
     Algorithm,
@@ -30,9 +30,11 @@ from dask_hclust.options import (
 
 FeatureDim = Hashable | Sequence[Hashable] | None
 Columns = str | int | Sequence[str | int] | None
+Boxsize = float | Sequence[float] | None
 Store = str | PathLike[str] | None
 
 _OF_HDBSCAN = CORE | TREE | DENDROGRAM | CLUSTERS | {"sample_weight"}
+_OF_DBSCAN = frozenset({"labels", "is_core", "sample_weight"})
 
 
 def hdbscan(
@@ -44,10 +46,15 @@ def hdbscan(
     cluster_selection_epsilon: float = 0.0,
     max_cluster_size: int | None = None,
     allow_single_cluster: bool = False,
+    n_clusters: int | None = None,
+    cluster_selection_persistence: float = 0.0,
+    cluster_selection_epsilon_max: float | None = None,
     sample_weight: Any = None,
     resolution: float = 0.0,
     algorithm: Algorithm = "memogfk",
     metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -78,15 +85,29 @@ def hdbscan(
         No larger cluster is selected.
     allow_single_cluster
         Whether the root of the hierarchy may be selected.
+    n_clusters
+        So many clusters, by the greatest `cluster_selection_epsilon` that gives them.
+    cluster_selection_persistence
+        A branch is no cluster unless its densest level, 1 / distance, exceeds that of its birth
+        by this much.
+    cluster_selection_epsilon_max
+        No cluster that is born at a greater distance is selected.
     sample_weight
-        Whole counts: a weight of w gives what w equal rows give.
+        A weight of w gives what w equal rows give. It may be a fraction, and 0 leaves a row out.
     resolution
         A floor under every core distance, which keeps piles of equal rows from being
         infinitely dense.
     algorithm
         "memogfk", or one of the paper's slower ones: "gantao", "delaunay".
     metric
-        "euclidean", "manhattan", "chebyshev", "cosine", "haversine" or "great_circle".
+        "euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean", "mahalanobis", "cosine",
+        "correlation", "haversine" or "great_circle". Any other of SciPy's, or a function of two
+        rows, takes quadratic time. With "precomputed", `points` is a square matrix of distances,
+        a sparse neighbour graph, or a pair of neighbour lists and their distances.
+    metric_params
+        As in SciPy: "p" and "w", "V", or "VI".
+    boxsize
+        The period of a periodic box, for all axes or for each; 0 leaves an axis open.
     feature_dim
         The dimension, or dimensions, of an xarray object that hold the features.
     columns
@@ -123,6 +144,9 @@ def hdbscan(
         cluster_selection_epsilon,
         max_cluster_size,
         allow_single_cluster,
+        n_clusters,
+        cluster_selection_persistence,
+        cluster_selection_epsilon_max,
     )
     min_samples = min_cluster_size if min_samples is None else min_samples
     min_samples = whole_number("min_samples", min_samples, 1)
@@ -137,8 +161,62 @@ def hdbscan(
         "algorithm": str(algorithm),
     }
     recipe = Recipe(parameters, Request(min_samples, algorithm), _OF_HDBSCAN, resolution, selection)
-    reading = InputOptions(metric, feature_dim, columns, storage_options, sample_weight)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+    )
     return fit(points, reading, recipe.choosing(variables), run)
+
+
+def dbscan(
+    points: Any,
+    *,
+    eps: float,
+    min_samples: int = 5,
+    sample_weight: Any = None,
+    metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
+    feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    storage_options: Mapping[str, Any] | None = None,
+    variables: Variables = None,
+    store: Store = None,
+    overwrite: bool = False,
+    n_threads: int | None = None,
+    mst_on: Literal["auto", "client", "cells"] = "auto",
+    memory_limit: MemoryLimit = "auto",
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Exact DBSCAN, with border points. At `min_samples=1` it is friends-of-friends.
+
+    The options that are not listed here are those of `hdbscan`.
+
+    Parameters
+    ----------
+    eps
+        Two points are neighbours up to and including this distance.
+    min_samples
+        A core point has this many neighbours, itself included. Any other point joins the cluster
+        of its nearest core point within `eps`, so the order of the rows changes nothing.
+
+    Returns
+    -------
+    xarray.Dataset
+        `labels` as in `hdbscan`, `is_core` and `cluster_size`.
+
+    Examples
+    --------
+    >>> dbscan([[0.0], [1.0], [2.0], [9.0]], eps=1, min_samples=3).labels.values.tolist()
+    [0, 0, 0, -1]
+    """
+    eps, min_samples = not_negative("eps", eps), whole_number("min_samples", min_samples, 1)
+    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
+    parameters = {"method": "dbscan", "eps": eps, "min_samples": min_samples}
+    recipe = Recipe(parameters, Request(min_samples), _OF_DBSCAN, eps=eps).choosing(variables)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+    )
+    return fit(points, reading, recipe, run)
 
 
 def optics(
@@ -148,6 +226,8 @@ def optics(
     start: int = 0,
     rho: float = 0.0,
     metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -169,10 +249,12 @@ def optics(
     start, rho = whole_number("start", start, 0), not_negative("rho", rho)
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
-    slack = get_metric(metric).key_factor(1 + min(rho, 1e6))  # a tighter bound keeps any looser
+    # A tighter bound keeps any looser one.
+    slack = get_metric(metric, metric_params).key_factor(1 + min(rho, 1e6))
     request = Request(min_samples, start=start, slack=slack)
     recipe = Recipe(parameters, request, CORE | TREE | DENDROGRAM).choosing(variables)
-    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
+    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    return fit(points, reading, recipe, run)
 
 
 def single_linkage(
@@ -180,6 +262,8 @@ def single_linkage(
     *,
     start: int = 0,
     metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -199,7 +283,8 @@ def single_linkage(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "single_linkage"}
     recipe = Recipe(parameters, request, TREE | DENDROGRAM).choosing(variables)
-    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
+    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    return fit(points, reading, recipe, run)
 
 
 def emst(
@@ -207,6 +292,8 @@ def emst(
     *,
     algorithm: EmstAlgorithm = "memogfk",
     metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -227,7 +314,8 @@ def emst(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "emst", "algorithm": str(algorithm)}
     recipe = Recipe(parameters, Request(1, algorithm), TREE).choosing(variables)
-    return fit(points, InputOptions(metric, feature_dim, columns, storage_options), recipe, run)
+    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    return fit(points, reading, recipe, run)
 
 
 def core_distances(
@@ -236,6 +324,8 @@ def core_distances(
     min_samples: int = 5,
     sample_weight: Any = None,
     metric: MetricName = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -252,7 +342,9 @@ def core_distances(
     min_samples = whole_number("min_samples", min_samples, 1)
     run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)
     parameters = {"method": "core_distances", "min_samples": min_samples}
-    reading = InputOptions(metric, feature_dim, columns, storage_options, sample_weight)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+    )
     result = fit(points, reading, Recipe(parameters, Request(min_samples), CORE), run)
     return result["core_distances"].assign_attrs(result.attrs)
 
@@ -284,9 +376,8 @@ def estimate_memory(
     if one_of("mst_on", mst_on, ("client", "cells")) == "client":
         if memory_limit is not None:
             raise ValueError("memory_limit changes the estimate only with mst_on='cells'.")
-        return 8 * size.n_rows * n_features + memory.in_memory_bytes(
-            size, get_metric(metric).embeds
-        )
+        copies = _shape_of(metric).embeds
+        return 8 * size.n_rows * n_features + memory.in_memory_bytes(size, copies)
     room, per_point = (
         RunOptions(memory_limit=memory_limit).memory_limit,
         memory.cell_bytes(size.n_axes),
@@ -313,7 +404,15 @@ def estimate_scratch(
     return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
 
 
-def _size(n_rows: int, n_features: int, metric: str) -> memory.Size:
+def _size(n_rows: int, n_features: int, metric: MetricName) -> memory.Size:
     n_rows = whole_number("n_rows", n_rows, 1)
-    n_axes = get_metric(metric).embedded_features(whole_number("n_features", n_features, 1))
+    n_axes = _shape_of(metric).embedded_features(whole_number("n_features", n_features, 1))
     return memory.Size(n_rows, n_rows, n_axes)
+
+
+def _shape_of(metric: MetricName) -> Metric:
+    """A metric that takes as much memory, and needs no parameters."""
+    found = get_metric("cosine" if metric in ("seuclidean", "mahalanobis") else metric)
+    if found.by_pairs:
+        raise ValueError(f"There is no estimate for metric={metric!r}, which needs no k-d tree.")
+    return found

@@ -9,20 +9,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.system import CPU_COUNT
-from scipy.spatial.distance import cdist
+from numpy.lib.recfunctions import unstructured_to_structured
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
 from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Reading
-from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.options import MetricName, SelectionMethod, not_negative, one_of, true_or_false
+from dask_hclust.inputs.sparse import dense_if_small, is_sparse
+from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
+from dask_hclust.options import (
+    MetricName,
+    SelectionMethod,
+    not_negative,
+    one_of,
+    true_or_false,
+    whole_number,
+)
 from dask_hclust.runtime.codes import HAS_INFINITY
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 
-_KEYS = {EUCLIDEAN: "sqeuclidean", MANHATTAN: "cityblock", CHEBYSHEV: "chebyshev"}
+_TREES = {
+    "kd_tree": (*KDTree.valid_metrics, "cosine", "haversine", "great_circle"),
+    "ball_tree": (*BallTree.valid_metrics, "great_circle"),
+}
 _COLUMNS = re.compile(r"(?:as in|with) columns=(\[.*?\])")
 _PAIRS_AT_ONCE = 1 << 20
 
@@ -33,7 +44,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     Parameters
     ----------
     min_cluster_size, min_samples, cluster_selection_epsilon, max_cluster_size, metric, \\
-cluster_selection_method, allow_single_cluster
+metric_params, cluster_selection_method, allow_single_cluster
         As in `dask_hclust.hdbscan`.
     n_jobs
         The number of threads. None and -1 mean all cores, -2 all but one, and so on.
@@ -41,13 +52,18 @@ cluster_selection_method, allow_single_cluster
         "centroid", "medoid" or "both". Medoids take time quadratic in a cluster's size.
     copy
         The input is never changed, which satisfies either value.
-    metric_params, alpha, algorithm, leaf_size
-        Only scikit-learn's defaults, and `algorithm="kd_tree"`, are taken; `fit` refuses others.
+    algorithm, leaf_size
+        Hints that change no exact result; the search is chosen from the data. As in scikit-learn,
+        a tree is refused for a metric that it cannot search.
+    alpha
+        Only 1 is taken.
 
     Attributes
     ----------
     labels_, probabilities_, centroids_, medoids_, n_features_in_, feature_names_in_
         As in scikit-learn, with clusters numbered from the largest.
+    outlier_scores_
+        GLOSH, as in the hdbscan package.
     result_
         The whole result of `dask_hclust.hdbscan`.
     """
@@ -84,10 +100,13 @@ cluster_selection_method, allow_single_cluster
         self.store_centers = store_centers
         self.copy = copy
 
-    def fit(self, X: Any, y: Any = None) -> Self:  # noqa: ARG002
-        """Cluster the rows of `X`. `y` is there for pipelines, and is not used."""
-        self._check_parameters()
-        metric = get_metric(self.metric)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002
+        """Cluster the rows of `X`. `y` is there for pipelines, and is not used.
+
+        The estimator keeps a reference to `X`, for `predict`.
+        """
+        metric = get_metric(self.metric, self.metric_params)
+        self._check_parameters(is_sparse(X))
         try:
             points = self._checked(X, metric)
         except (TypeError, ValueError) as error:  # there is no `columns` here
@@ -102,7 +121,9 @@ cluster_selection_method, allow_single_cluster
             cluster_selection_epsilon=self.cluster_selection_epsilon,
             max_cluster_size=self.max_cluster_size,
             allow_single_cluster=self.allow_single_cluster,
+            sample_weight=sample_weight,
             metric=self.metric,
+            metric_params=self.metric_params,
             n_threads=self._n_threads(),
         ).compute()
         self.labels_ = self.result_["labels"].values.copy()
@@ -110,7 +131,40 @@ cluster_selection_method, allow_single_cluster
             self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
         )
         self._store_centers(points, metric)
+        self._for_predict = {} if metric.by_pairs else {"points": points}
         return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The labels of new rows, as `result_.hclust.predict` gives them."""
+        check_is_fitted(self, "result_")
+        if not hasattr(self, "_for_predict"):
+            raise ValueError(
+                "This estimator was pickled without its points, which predict needs. Fit it again, "
+                "or call result_.hclust.predict(X, fitted=...)."
+            )
+        kept = self._for_predict
+        if "predictor" not in kept:
+            kept["predictor"] = self.result_.hclust.predictor(kept.get("points"))
+        points = self._checked(X, metric_of(self.result_.attrs), reset=False)
+        return kept["predictor"].predict(points)["labels"].values
+
+    @property
+    def outlier_scores_(self) -> np.ndarray:
+        check_is_fitted(self, "result_")
+        return self.result_["outlier_scores"].values
+
+    @property
+    def _single_linkage_tree_(self) -> np.ndarray:
+        """Private in scikit-learn, but what its users draw dendrograms from."""
+        fields = {
+            "left_node": np.intp,
+            "right_node": np.intp,
+            "value": float,
+            "cluster_size": np.intp,
+        }
+        return unstructured_to_structured(
+            self.result_["linkage"].values, np.dtype([*fields.items()])
+        )
 
     def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
         """DBSCAN* labels. As in scikit-learn, rows join at distances under `cut_distance`."""
@@ -122,10 +176,12 @@ cluster_selection_method, allow_single_cluster
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.pairwise = self.metric == PRECOMPUTED
+        tags.input_tags.allow_nan = not tags.input_tags.pairwise
+        tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, metric: Metric) -> Any:
+    def _checked(self, X: Any, metric: Metric, reset: bool = True) -> Any:
         """What has names is read as `hdbscan` reads it, and the rest as scikit-learn does."""
         refusal = None
         if isinstance(X, xr.DataArray) and X.ndim == 2:  # rows by features, whatever their names
@@ -138,30 +194,40 @@ cluster_selection_method, allow_single_cluster
             except TypeError as error:  # scikit-learn also takes numbers as text or categories
                 refusal = error
             else:
-                return validate_data(self, X, skip_check_array=True)
+                return validate_data(self, X, reset=reset, skip_check_array=True)
         values = np.ma.filled(X.astype(np.float64), np.nan) if np.ma.is_masked(X) else X
-        checks: Any = {"ensure_all_finite": False, "ensure_min_samples": 2}
+        checks: Any = {"ensure_all_finite": False, "ensure_min_samples": 1 + reset}
+        checks |= {"reset": reset, "accept_sparse": ["csr", "coo"]}
         try:
             matrix = validate_data(self, values, dtype=[np.float64, np.float32], **checks)
         except (TypeError, ValueError) as error:
             raise refusal or error from None
+        if is_sparse(matrix):
+            return matrix if metric.name == PRECOMPUTED else dense_if_small(matrix)
         columns = getattr(self, "feature_names_in_", None)
         return matrix if columns is None else pd.DataFrame(matrix, columns=columns)
 
-    def _check_parameters(self) -> None:
-        honoured = {
-            "metric_params": (self.metric_params in (None, {}), "no metric here has parameters"),
-            "alpha": (self.alpha == 1, "distances are not scaled"),
-            "algorithm": (self.algorithm in ("auto", "kd_tree"), "the search is on a k-d tree"),
-            "leaf_size": (self.leaf_size == 40, "the size of the tree's leaves is fixed"),
-        }
-        for name, (is_honoured, reason) in honoured.items():
-            if not is_honoured:
+    def _check_parameters(self, has_sparse_input: bool) -> None:
+        if self.alpha != 1:
+            raise ValueError(f"alpha={self.alpha!r} is not supported: distances are not scaled.")
+        whole_number("leaf_size", self.leaf_size, 1)
+        if one_of("algorithm", self.algorithm, ("auto", "brute", *_TREES)) in _TREES:
+            if self.metric not in _TREES[self.algorithm]:
                 raise ValueError(
-                    f"{name}={getattr(self, name)!r} is not supported: {reason}. Leave it out."
+                    f"{self.metric} is not a valid metric for algorithm={self.algorithm!r}. Leave "
+                    "algorithm out, as it changes no result."
+                )
+            if has_sparse_input:
+                raise ValueError(
+                    f"algorithm={self.algorithm!r} takes no sparse input. Leave it out."
                 )
         if self.store_centers is not None:
             one_of("store_centers", self.store_centers, ("centroid", "medoid", "both"))
+            if self.metric == PRECOMPUTED:
+                raise ValueError(  # programs written for scikit-learn match these words
+                    "Cannot store centers when using a precomputed distance matrix, which has no "
+                    "coordinates. Leave store_centers out."
+                )
         if self.copy != "warn":  # scikit-learn's default, which get_params() hands on
             true_or_false("copy", self.copy)
 
@@ -179,12 +245,15 @@ cluster_selection_method, allow_single_cluster
         if self.store_centers is None:
             return
         reading = Reading.of_result(self.result_.attrs)
+        points = points.toarray() if is_sparse(points) else points
         measured = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
         # Centres have their features in the input's order.
         matrix = measured[:, np.argsort(reading.input_positions or range(measured.shape[1]))]
         order = np.argsort(self.labels_, kind="stable")
         starts = self.labels_[order].searchsorted(np.arange(self.labels_.max() + 1))
         clusters, strength = np.split(order, starts)[1:], self.probabilities_
+        if "sample_weight" in self.result_:
+            strength = strength * self.result_["sample_weight"].values
         if self.store_centers != "medoid":
             means = [np.average(matrix[rows], axis=0, weights=strength[rows]) for rows in clusters]
             self.centroids_ = np.reshape(means, (-1, matrix.shape[1]))
@@ -197,5 +266,6 @@ def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:
     """The point with the least weighted sum of distances to the others."""
     embedded = metric.embed(points, int)
     parts = np.array_split(embedded, min(len(points) ** 2 // _PAIRS_AT_ONCE + 1, len(points)))
-    keys = (cdist(part, embedded, _KEYS[metric.norm]) for part in parts)
-    return int(np.concatenate([metric.to_distance(part) @ weights for part in keys]).argmin())
+    return int(
+        np.concatenate([metric.between(part, embedded) @ weights for part in parts]).argmin()
+    )

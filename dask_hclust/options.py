@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -10,17 +10,12 @@ import numpy as np
 
 from dask_hclust.hierarchy.selection import Criteria
 
-MetricName = Literal[
-    "euclidean",
-    "manhattan",
-    "chebyshev",
-    "cosine",
-    "haversine",
-    "great_circle",
-    "l1",
-    "l2",
-    "cityblock",
-]
+MetricName = (
+    Literal["euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean", "mahalanobis"]
+    | Literal["cosine", "correlation", "haversine", "great_circle", "precomputed"]
+    | str  # any other of SciPy's
+    | Callable[..., float]
+)
 SelectionMethod = Literal["eom", "leaf"]
 Algorithm = Literal["memogfk", "gantao", "delaunay"]
 EmstAlgorithm = Literal["memogfk", "gfk", "naive", "boruvka", "delaunay"]
@@ -57,6 +52,11 @@ def true_or_false(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def in_units(weight: int, unit: float | None) -> int:
+    """A size as a count, where fractional sample weights are counted in a unit."""
+    return weight if unit is None else min(math.ceil(weight / unit), 2**62)
+
+
 @dataclass
 class SelectionOptions:
     """What turns a tree into flat clusters."""
@@ -66,6 +66,9 @@ class SelectionOptions:
     cluster_selection_epsilon: float
     max_cluster_size: int | None
     allow_single_cluster: bool
+    n_clusters: int | None = None
+    cluster_selection_persistence: float = 0.0
+    cluster_selection_epsilon_max: float | None = None
 
     def __post_init__(self) -> None:
         self.min_cluster_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
@@ -78,13 +81,40 @@ class SelectionOptions:
                 "max_cluster_size", self.max_cluster_size, self.min_cluster_size
             )
         self.allow_single_cluster = true_or_false("allow_single_cluster", self.allow_single_cluster)
+        self.cluster_selection_persistence = not_negative(
+            "cluster_selection_persistence", self.cluster_selection_persistence
+        )
+        self._check_epsilon_max()
+        if self.n_clusters is not None:
+            self.n_clusters = whole_number("n_clusters", self.n_clusters, 2)
+            if self.cluster_selection_epsilon or self.cluster_selection_epsilon_max is not None:
+                raise ValueError(
+                    "n_clusters chooses an epsilon itself, so it cannot be combined with "
+                    "cluster_selection_epsilon or cluster_selection_epsilon_max."
+                )
 
-    def rule(self) -> Criteria:
+    def _check_epsilon_max(self) -> None:
+        name, value = "cluster_selection_epsilon_max", self.cluster_selection_epsilon_max
+        if value is None or value == math.inf:
+            self.cluster_selection_epsilon_max = None
+            return
+        self.cluster_selection_epsilon_max = not_negative(name, value)
+        if value < self.cluster_selection_epsilon:
+            raise ValueError(f"{name}={value} must not be under cluster_selection_epsilon.")
+        if self.cluster_selection_method == "leaf":
+            raise ValueError(f"{name} is for cluster_selection_method='eom', not for 'leaf'.")
+
+    def rule(self, unit: float | None = None) -> Criteria:
+        latest = self.cluster_selection_epsilon_max
         return Criteria(
             leaves=self.cluster_selection_method == "leaf",
             epsilon=self.cluster_selection_epsilon,
-            max_size=self.max_cluster_size or 2**62,
+            max_size=in_units(self.max_cluster_size or 2**62, unit),
             allow_root=self.allow_single_cluster,
+            latest_birth=math.inf if latest is None else latest,
+            n_clusters=self.n_clusters or 0,
+            min_size=in_units(self.min_cluster_size, unit),
+            persistence=self.cluster_selection_persistence,
         )
 
     def attributes(self) -> dict[str, Any]:
@@ -94,7 +124,9 @@ class SelectionOptions:
 class InputOptions(NamedTuple):
     """How the points are read. Each is checked against the input itself."""
 
-    metric: str
+    metric: Any
+    metric_params: Any
+    boxsize: Any
     feature_dim: Any
     columns: Any
     storage_options: Any

@@ -1,5 +1,6 @@
 """The estimator, against scikit-learn's own and its checks."""
 
+import pickle
 from inspect import signature
 
 import geopandas
@@ -9,6 +10,8 @@ import polars
 import pyarrow
 import pytest
 import xarray as xr
+from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn import cluster
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
@@ -94,9 +97,9 @@ def test_a_refit_leaves_no_old_centres():
     ("name", "value"),
     [
         ("alpha", 2.0),
-        ("algorithm", "brute"),
-        ("leaf_size", 10),
-        ("metric", "precomputed"),
+        ("algorithm", "prims"),
+        ("leaf_size", 0),
+        ("metric", "nearness"),
         ("metric_params", {"p": 3}),
         ("store_centers", "mean"),
         ("n_jobs", 0),
@@ -105,6 +108,61 @@ def test_a_refit_leaves_no_old_centres():
 def test_what_it_cannot_honour_is_refused_by_name(name, value):
     with pytest.raises(ValueError, match=name):
         HDBSCAN(**{name: value}).fit(POINTS)
+
+
+@pytest.mark.parametrize(
+    "hints", [{"algorithm": "brute"}, {"algorithm": "ball_tree", "leaf_size": 3}]
+)
+def test_hints_change_nothing(hints):
+    hinted, plain = HDBSCAN(**hints).fit(POINTS), HDBSCAN().fit(POINTS)
+    np.testing.assert_array_equal(hinted.probabilities_, plain.probabilities_)
+
+
+def test_a_pipeline_predicts_also_after_pickling():
+    pipeline = make_pipeline(StandardScaler(), HDBSCAN(**OPTIONS)).fit(POINTS)
+    for model in (
+        pickle.loads(pickle.dumps(pipeline)),
+        pipeline,
+        pickle.loads(pickle.dumps(pipeline)),
+    ):
+        np.testing.assert_array_equal(model.predict(POINTS), pipeline[-1].labels_)
+        assert model.predict([[20, 20], [99, 99]]).tolist() == [
+            np.median(pipeline[-1].labels_[:100]),
+            -1,
+        ]
+
+
+def test_an_estimator_that_was_pickled_without_its_points():
+    model = HDBSCAN().fit(POINTS)
+    del model._for_predict
+    np.testing.assert_array_equal(model.outlier_scores_, model.result_.outlier_scores)
+    with pytest.raises(ValueError, match="Fit it again"):
+        model.predict(POINTS)
+
+
+def test_weights_count_as_repeated_rows_also_in_the_centres():
+    counts, options = np.arange(300) % 3 + 1, {"min_cluster_size": 30, "store_centers": "both"}
+    weighted = HDBSCAN(**options).fit(POINTS, sample_weight=counts)
+    repeated = HDBSCAN(**options).fit(np.repeat(POINTS, counts, axis=0))
+    np.testing.assert_array_equal(np.repeat(weighted.labels_, counts), repeated.labels_)
+    np.testing.assert_allclose(weighted.centroids_, repeated.centroids_)
+    np.testing.assert_array_equal(weighted.medoids_, repeated.medoids_)
+
+
+@pytest.mark.parametrize(
+    ("options", "convert"),
+    [
+        ({"metric": "precomputed"}, lambda points: cdist(points, points)),
+        ({"metric": "minkowski", "metric_params": {"p": 3}}, np.asarray),
+        ({"metric": "canberra"}, np.asarray),
+        ({}, sparse.csr_array),
+    ],
+)
+def test_other_distances_give_scikit_learns_labels(options, convert):
+    ours, theirs = (
+        kind(**OPTIONS, **options).fit(convert(POINTS)) for kind in (HDBSCAN, cluster.HDBSCAN)
+    )
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) == 1
 
 
 def test_needs_a_fit():

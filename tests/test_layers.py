@@ -12,9 +12,20 @@ from dask_hclust.runtime.cache import KERNEL_PACKAGES
 
 PACKAGE = Path(dask_hclust.__file__).parent
 LAYERS = [
-    *("__main__", "cli", "__init__", "estimator", "accessor", "plot", "analysis", "api", "fit"),
+    *(
+        "__main__",
+        "cli",
+        "__init__",
+        "compat",
+        "estimator",
+        "accessor",
+        "plot",
+        "analysis",
+        "api",
+        "fit",
+    ),
     *("result", "inputs", "cells", "store", "execution", "options", "metrics"),
-    *("skeleton", "mst", "hierarchy", "spatial", "runtime"),
+    *("flat", "pairwise", "skeleton", "mst", "hierarchy", "spatial", "runtime"),
 ]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

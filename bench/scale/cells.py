@@ -69,14 +69,13 @@ def _fit_within(
         workers, before = set(client.nthreads()), _cpu_seconds(client)
         with family_peak() as peak:
             seconds, result = timed(fit, data, **OPTIONS, **options)
-        in_all, outside = _cpu_seconds(client) - before
+        in_all, _ = _cpu_seconds(client) - before
         assert set(client.nthreads()) == workers, "a worker was killed"
     figures = {
         "Cells": seen["layout"].cell_of[-1] + 1,
         "Items": f"{seen['n_items'] / len(points):.1%}",
         "Minutes": f"{seconds / 60:.1f}",
         "CPU minutes": f"{in_all / 60:.1f}",
-        "Outside the tasks": f"{outside / in_all:.1%}",
         "Memory (GiB)": f"{peak.memory / _GIB:.1f}",
         "Disk (GiB)": f"{peak.disk / _GIB:.0f}",
     }

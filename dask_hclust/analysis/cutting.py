@@ -8,7 +8,7 @@ from dask_hclust.cells.cuts import describe_level, label_runs, last_level_with
 from dask_hclust.cells.exchange import margins
 from dask_hclust.cells.spreads import Block, Columns, Spread, block_jobs, kept, map_blocks
 from dask_hclust.execution.alerts import warn
-from dask_hclust.options import not_negative, whole_number
+from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.building import make_answer
 from dask_hclust.result.loading import backed_like
 from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
@@ -26,7 +26,7 @@ def cut(
     min_size = whole_number("min_cluster_size", min_cluster_size, 1)
     with open_workspace(result) as space:
         plot = read_plot(space)
-        joins = _join_distances(space, plot, min_size)
+        joins = _join_distances(space, plot, in_units(min_size, space.unit))
         if eps is None:
             eps = _distance_for(space, wanted, plot.columns["bars"], joins)
         labels = space.arrays({"labels": label_runs(space.runner, plot, joins, eps, space.longest)})

@@ -14,6 +14,7 @@ from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.columns import is_part
 from dask_hclust.inputs.convert import (
     FeatureDim,
+    Opened,
     Points,
     as_points,
     is_url,
@@ -22,14 +23,12 @@ from dask_hclust.inputs.convert import (
 )
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.tables import Table, require_same_crs
-from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.result.reader import fitted_rows, grid_of, is_weighted, read, rearranged, require
+from dask_hclust.metrics import Metric, metric_of
+from dask_hclust.result.reader import as_counts, fitted_rows, grid_of, is_weighted, read, require
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.system import free_bytes
 from dask_hclust.spatial.rows import Rows
 
-_BY_ROW = ("labels", "leave_distance")
-_BY_NODE = ("cluster_node", "node_label", "node_birth_distance", "node_last_distance")
 _MOST_COUNT = 2**31 - 1
 _NOT_WORTH_ASKING = 64 << 20  # bytes
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
@@ -37,21 +36,40 @@ _COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50
 _IN_MEMORY = np.ndarray | pd.DataFrame
 
 
-class Clusters(NamedTuple):
-    """By label. Each has a last entry of 0 for noise, which the label -1 finds."""
+class Reader(NamedTuple):
+    """How new points are read: as the fitted ones were."""
 
-    reach: np.ndarray  # the greatest distance at which a row can join the cluster
-    densest: np.ndarray  # the distance from which down a row's probability is 1
+    metric: Metric
+    n_features: int
+    named: Reading  # for points with names
+    bare: Reading
+    crs: Any  # of a fitted geometry
+
+    def read(self, new: Opened, feature_dim: FeatureDim) -> Points:
+        if isinstance(new.data, Table):
+            require_same_crs(self.crs, new.data.crs, "The fitted and the new points")
+        like = self.named if new.has_names else self.bare
+        points = as_points(new, metric=self.metric, feature_dim=feature_dim, like=like)
+        if points.matrix.shape[0] == 0:
+            return replace(points, matrix=np.empty((0, self.n_features)))
+        if points.matrix.shape[1] != self.n_features:
+            raise ValueError(
+                f"The new points have {points.matrix.shape[1]} features, but the fitted ones have "
+                f"{self.n_features}. Pass the same features, in the same order."
+            )
+        return points
 
 
 class Fitted(NamedTuple):
+    result: xr.Dataset
     points: Points  # in memory, on the result's grid
     rows: Rows  # the usable ones, embedded
-    metric: Metric
-    min_samples: int
     labels: np.ndarray  # by row
-    leave_distance: np.ndarray
-    clusters: Clusters
+    reader: Reader
+
+    @property
+    def metric(self) -> Metric:
+        return self.reader.metric
 
 
 class Question(NamedTuple):
@@ -68,13 +86,7 @@ def read_points(
 ) -> tuple[Points, Fitted]:
     """(the points asked about; the fit), if there is room for the fit's points in `n_trees`."""
     new, fitted, feature_dim, storage_options = question
-    require(result, _BY_ROW + _BY_NODE)
-    if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:
-        raise ValueError(
-            f"This dataset lacks the attributes {missing}, which describe the fitted points. Use "
-            "a result that was fitted to points, with its attributes."
-        )
-    metric, like = get_metric(result.attrs["metric"]), Reading.of_result(result.attrs)
+    metric = _searchable_metric(result)
     _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))
     for_new = storage_options if is_url(new) else None
     fitted = open_input(fitted, storage_options if is_url(fitted) or not for_new else None)
@@ -86,10 +98,32 @@ def read_points(
     )
     if fitted_dim is None and new_dim is None:
         fitted_dim = feature_dim  # to be refused
+    fit = _read_fit(pool, result, metric, fitted, fitted_dim)
+    return fit.points if new is None else fit.reader.read(new, new_dim), fit
+
+
+def _searchable_metric(result: xr.Dataset) -> Metric:
+    require(result, ["labels"])
+    if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:
+        raise ValueError(
+            f"This dataset lacks the attributes {missing}, which describe the fitted points. Use "
+            "a result that was fitted to points, with its attributes."
+        )
+    if (metric := metric_of(result.attrs)).by_pairs:
+        raise ValueError(
+            f"New points cannot be placed under metric={metric.name!r}, which no k-d tree can "
+            "search. Fit them together with the others, or give each its nearest row's label."
+        )
+    return metric
+
+
+def _read_fit(
+    pool: Pool, result: xr.Dataset, metric: Metric, fitted: Opened, feature_dim: FeatureDim
+) -> Fitted:
+    like = Reading.of_result(result.attrs)
     # Bare columns may be in the order of the features or of the input; the fingerprint tells.
-    orders = like.orders() if not fitted.has_names else [like]
-    for order in orders:
-        points = as_points(fitted, metric=metric, feature_dim=fitted_dim, like=order)
+    for order in [like] if fitted.has_names else like.orders():
+        points = as_points(fitted, metric=metric, feature_dim=feature_dim, like=order)
         points, rows, fingerprint = _load(pool, result, points, metric)
         if fingerprint == result.attrs["fingerprint"]:
             break
@@ -99,28 +133,17 @@ def read_points(
             f"hash) is {fingerprint}, not {result.attrs['fingerprint']}. Pass the same "
             "values, in the same order of rows and features, with the same feature_dim."
         )
-    labels, leave_distance = read(result, *_BY_ROW)
-    clusters = _read_clusters(result, n_clusters=max(labels.max() + 1, 0))
-    min_samples = result.attrs.get("min_samples", 1)
-    fit = Fitted(points, rows, metric, min_samples, labels, leave_distance, clusters)
-    if new is None:
-        return points, fit
     if like.features is None and points.features is not None:
-        like = replace(points.reading, feature_dim=like.feature_dim)
-    elif not new.has_names:
-        like = order
-    tables = [each.data for each in (fitted, new) if isinstance(each.data, Table)]
-    if tables[1:] and like.features and is_part(like.features[0], str(tables[0].geometry)):
-        require_same_crs(tables[0].crs, tables[1].crs, "The fitted and the new points")
-    asked = as_points(new, metric=metric, feature_dim=new_dim, like=like)
-    if asked.matrix.shape[0] == 0:
-        asked = replace(asked, matrix=points.matrix[:0])
-    if asked.matrix.shape[1] != points.matrix.shape[1]:
-        raise ValueError(
-            f"The new points have {asked.matrix.shape[1]} features, but the fitted ones have "
-            f"{points.matrix.shape[1]}. Pass the same features, in the same order."
-        )
-    return asked, fit
+        like = order = replace(points.reading, feature_dim=like.feature_dim)
+    table, crs = fitted.data, None
+    if (
+        isinstance(table, Table)
+        and like.features
+        and is_part(like.features[0], str(table.geometry))
+    ):
+        crs = table.crs
+    reader = Reader(metric, points.matrix.shape[1], like, order, crs)
+    return Fitted(result, points, rows, read(result, "labels")[0], reader)
 
 
 def _load(
@@ -132,7 +155,8 @@ def _load(
     matrix = points.matrix.compute() if points.lazy else points.matrix
     counts = None
     if is_weighted(result) and len(matrix) == n_rows:
-        counts = np.minimum(read(result, "sample_weight")[0], _MOST_COUNT).astype(np.int32)
+        counts = as_counts(result, read(result, "sample_weight")[0])
+        counts = np.minimum(counts, _MOST_COUNT).astype(np.int32)
     rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=n_features)
     return replace(points, matrix=matrix, grid=grid_of(result)), rows, findings.fingerprint
 
@@ -161,14 +185,3 @@ def require_room(needed: int, subject: str, remedy: str) -> None:
             f"{subject} needs about {format_bytes(needed)}, and {source} "
             f"{format_bytes(available)}. {more}, or {remedy}."
         )
-
-
-def _read_clusters(result: xr.Dataset, n_clusters: int) -> Clusters:
-    nodes, node_label, birth, last = read(result, *_BY_NODE)
-    if (nodes >= len(node_label)).any() or not np.array_equal(node_label[nodes], range(n_clusters)):
-        raise rearranged()
-    # A row that joins at the very distance of a cluster's birth joins its parent.
-    reach = np.nextafter(birth[nodes], 0)
-    if 0 in nodes:  # the root is born at infinity, and holds its rows as far as selection did
-        reach[:] = result.attrs["cluster_selection_epsilon"] or np.nan_to_num(last[0], posinf=0)
-    return Clusters(np.append(reach, 0.0), np.append(last[nodes], 0.0))

@@ -8,8 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_hclust.analysis.fitted import Clusters, Fitted
+from dask_hclust.analysis.fitted import Fitted
+from dask_hclust.analysis.hierarchy import Clusters, Nodes, read_clusters, read_nodes
+from dask_hclust.flat.borders import nearest_cores
+from dask_hclust.flat.cores import Cores, find_cores
 from dask_hclust.metrics import Metric
+from dask_hclust.options import in_units
+from dask_hclust.result.reader import read
+from dask_hclust.runtime.arrays import read_only
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.sort import sort
@@ -26,54 +32,99 @@ class _Arrival(NamedTuple):
     labels: np.ndarray
     distances: np.ndarray  # at which each row joins the hierarchy
     gaps: np.ndarray  # to the nearest fitted row
+    ranks: np.ndarray  # of that row
 
 
-class Predictor(NamedTuple):
+class Follower(NamedTuple):
     """A row follows its nearest fitted row, as far as it is near and dense enough.
 
     Of equally near rows it follows the one that stays longest, then the lowest label.
     """
 
     metric: Metric
-    min_samples: int
+    n_others: int  # the count that a new row's core distance reaches beside the row itself
     ranked: RankedTree
     labels: np.ndarray  # by rank
     leave_distance: np.ndarray
+    leave_node: np.ndarray
     clusters: Clusters
+    nodes: Nodes | None  # without them, there are no outlier scores
 
     @classmethod
     def build(cls, pool: Pool, fit: Fitted) -> Self:
+        clusters, attrs = read_clusters(fit.result, max(fit.labels.max() + 1, 0)), fit.result.attrs
+        nodes, leave_node = read_nodes(fit.result) or (None, np.zeros_like(fit.labels))
         tree = tree_of_rows(pool, fit.rows, len(fit.labels), fit.metric.norm)
-        labels, leave = fit.labels[tree.index], fit.leave_distance[tree.index]
-        _, by_label = sort(pool, labels.astype(np.uint32).astype(np.float64))  # noise comes last
+        by_row = fit.labels, read(fit.result, "leave_distance")[0], leave_node
+        labels, leave, node = (values[tree.index] for values in by_row)
+        # Noise comes last, and among it the rows that leave the densest branch come first.
+        ties = np.where(labels == NOISE, len(labels) + _depth_ranks(nodes, node), labels)
+        by_label = sort(pool, ties.astype(np.float64))[1]
         leave, by_leave = sort(pool, leave[by_label])
         order = by_label[by_leave]
-        labels = labels[order]
-        is_new = np.append(True, (leave[1:] != leave[:-1]) | (labels[1:] != labels[:-1]))
-        ranks = np.empty(len(order))
+        is_new = np.append(
+            True,
+            (leave[1:] != leave[:-1]) | (np.diff(node[order]) != 0) | (np.diff(labels[order]) != 0),
+        )
+        ranks, firsts = np.empty(len(order)), order[is_new]
         ranks[order] = np.cumsum(is_new) - 1
-        ranked = rank_tree(tree, ranks)
-        return cls(fit.metric, fit.min_samples, ranked, labels[is_new], leave[is_new], fit.clusters)
+        n_others = in_units(attrs.get("min_samples", 1) - 1, attrs.get("weight_unit"))
+        by_rank = labels[firsts], leave[is_new], node[firsts]
+        return cls(fit.metric, n_others, rank_tree(tree, ranks), *by_rank, clusters, nodes)
 
     def outputs(self) -> Outputs:
-        return {"labels": (np.int32, ()), "probabilities": (np.float64, ())}
+        scores = ["probabilities"] + ["outlier_scores"] * (self.nodes is not None)
+        return {"labels": (np.int32, ())} | dict.fromkeys(scores, (np.float64, ()))
 
     def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
-        labels, distances, _ = self.arrive(pool, queries)
-        shares = _ratio(self.clusters.densest[labels], distances)
-        return labels, np.where(labels == NOISE, 0.0, shares)
+        labels, distances, _, ranks = self.arrive(pool, queries)
+        shares = np.where(labels == NOISE, 0.0, _ratio(self.clusters.densest[labels], distances))
+        if self.nodes is None:
+            return labels, shares
+        deepest = self.nodes.deepest[self.nodes.holding(self.leave_node[ranks], distances)]
+        return labels, shares, 1 - _ratio(deepest, distances)
 
     def arrive(self, pool: Pool, queries: Tree) -> _Arrival:
         keys, ranks = nearest(pool, queries, self.ranked)
         distances = gaps = self.metric.to_distance(keys)
-        if self.min_samples > 2:  # the new row is one of its own neighbours
+        if self.n_others > 1:
             core = per_position(pool, queries, np.inf)
-            tighten(pool, frozen(queries), frozen(self.ranked.tree), self.min_samples - 1, core)
+            tighten(pool, frozen(queries), frozen(self.ranked.tree), self.n_others, core)
             # A row equal to a fitted one joins where that one does, even in an approximate tree.
             distances = np.where(keys > 0, self.metric.to_distance(core[: len(keys)]), 0.0)
         distances, labels = np.maximum(distances, self.leave_distance[ranks]), self.labels[ranks]
         labels[distances > self.clusters.reach[labels]] = NOISE
-        return _Arrival(labels, distances, gaps)
+        return _Arrival(labels, distances, gaps, ranks)
+
+
+def _depth_ranks(nodes: Nodes | None, node: np.ndarray) -> np.ndarray:
+    return node if nodes is None else np.unique(nodes.deepest, return_inverse=True)[1][node]
+
+
+class NearestCore(NamedTuple):
+    """DBSCAN's rule for a border point: the label of the nearest core point within eps."""
+
+    metric: Metric
+    cores: Cores | None
+    labels: np.ndarray  # by position, and then noise
+
+    @classmethod
+    def build(cls, pool: Pool, fit: Fitted) -> Self:
+        rows = fit.rows.take(np.flatnonzero(read(fit.result, "is_core")[0][fit.rows.index]))
+        if not len(rows.index):
+            return cls(fit.metric, None, np.array([NOISE]))
+        tree = build_tree(pool, rows.points, fit.metric.norm)
+        cores = find_cores(pool, tree, fit.metric.largest_key(fit.result.attrs["eps"]), 0)
+        return cls(fit.metric, cores, np.append(fit.labels[rows.index[tree.index]], NOISE))
+
+    def outputs(self) -> Outputs:
+        return {"labels": (np.int32, ())}
+
+    def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
+        if self.cores is None:
+            return (np.full(len(queries.index), NOISE),)
+        cores = Cores(frozen(self.cores.tree), self.cores.limit, read_only(self.cores.lanes))
+        return (self.labels[nearest_cores(pool, frozen(queries), cores)],)
 
 
 class NearestCluster(NamedTuple):
@@ -103,24 +154,24 @@ class NearestCluster(NamedTuple):
 class Membership(NamedTuple):
     """Shares in proportion to 1 / distance**2, with noise first. `docs/tuning.md` defines them."""
 
-    predictor: Predictor
+    follower: Follower
     members: list[RankedTree]  # by label
 
     @classmethod
     def build(cls, pool: Pool, fit: Fitted) -> Self:
-        labels = fit.labels[fit.rows.index]
+        follower, labels = Follower.build(pool, fit), fit.labels[fit.rows.index]
         order = np.argsort(labels, kind="stable")
-        starts = labels[order].searchsorted(np.arange(len(fit.clusters.reach) - 1))
+        starts = labels[order].searchsorted(np.arange(len(follower.clusters.reach) - 1))
         trees = (
             build_tree(pool, fit.rows.points[places], fit.metric.norm)
             for places in np.split(order, starts)[1:]
         )
         members = [rank_tree(tree, np.zeros(len(tree.index))) for tree in trees]
-        return cls(Predictor.build(pool, fit), members)
+        return cls(follower, members)
 
     @property
     def metric(self) -> Metric:
-        return self.predictor.metric
+        return self.follower.metric
 
     def outputs(self) -> Outputs:
         return {"membership": (np.float64, (len(self.members) + 1,))}
@@ -128,13 +179,13 @@ class Membership(NamedTuple):
     def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
         if not self.members:
             return (np.ones((len(queries.index), 1)),)
-        labels, distances, gaps = self.predictor.arrive(pool, queries)
+        labels, distances, gaps, _ = self.follower.arrive(pool, queries)
         table = np.empty((len(self.members) + 1, len(labels)))
         for line, members in zip(table[1:], self.members, strict=True):
             line[:] = self.metric.to_distance(nearest(pool, queries, members)[0])
         is_least = table[1:] == table[1:].min(axis=0)  # argmin along this axis copies the table
         closest = np.where(labels == NOISE, is_least.argmax(axis=0), labels)
-        reach = self.predictor.clusters.reach[closest]
+        reach = self.follower.clusters.reach[closest]
         table[0] = np.where(labels == NOISE, np.minimum(reach, distances), reach)
         table[1:] -= gaps
         table[1:] += distances
@@ -149,7 +200,7 @@ class Membership(NamedTuple):
         return (table.T,)
 
 
-Model = Predictor | NearestCluster | Membership
+Model = Follower | NearestCore | NearestCluster | Membership
 
 
 def _ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:

@@ -1,20 +1,57 @@
 """`predict`, `nearest_cluster` and `membership`, from their inputs to their answers."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from dask_hclust.analysis.blockwise import answer_all, as_chunks
-from dask_hclust.analysis.fitted import Question, read_points
-from dask_hclust.analysis.models import Membership, NearestCluster, Predictor
+from dask_hclust.analysis.fitted import Fitted, Question, read_points
+from dask_hclust.analysis.models import Follower, Membership, NearestCluster, NearestCore
+from dask_hclust.inputs.convert import FeatureDim, open_input
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.runtime.codes import NOISE
+from dask_hclust.runtime.pool import Pool
+
+
+class Predictor:
+    """Places new points in a fit's clusters, and keeps its k-d tree between calls.
+
+    It can be pickled. `result.hclust.predictor(fitted)` makes one.
+    """
+
+    def __init__(self, result: xr.Dataset, question: Question) -> None:
+        with local_pool() as pool:
+            fit = read_points(pool, result, question)[1]
+            self._reader, self._model = fit.reader, _model_of(pool, fit)
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        feature_dim: FeatureDim = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """What `result.hclust.predict` gives. Only lazy points get a lazy answer."""
+        points = self._reader.read(open_input(new, storage_options), feature_dim)
+        with local_pool() as pool:
+            return answer_all(pool, self._model, points)
+
+    __call__ = predict
+
+
+def _model_of(pool: Pool, fit: Fitted) -> Follower | NearestCore:
+    return (NearestCore if fit.result.attrs.get("method") == "dbscan" else Follower).build(
+        pool, fit
+    )
 
 
 def predict(result: xr.Dataset, question: Question) -> xr.Dataset:
     with local_pool() as pool:
         points, fit = read_points(pool, result, question)
-        answer = answer_all(pool, Predictor.build(pool, fit), points)
+        answer = answer_all(pool, _model_of(pool, fit), points)
     return backed_like(result, answer, points.grid)
 
 

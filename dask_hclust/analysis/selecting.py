@@ -13,12 +13,13 @@ from dask_hclust.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions
 from dask_hclust.result.building import ANSWER, make_answer, make_result
 from dask_hclust.result.loading import backed_like
-from dask_hclust.result.schema import NUMBERED, VARIABLES, attributes_of
+from dask_hclust.result.schema import NUMBERED, VARIABLES, attributes_of, in_weights
 from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
 _SWEPT = "min_cluster_size"
+_EPSILONS = ("cluster_selection_epsilon", "cluster_selection_epsilon_max")
 
 
 class Keep(enum.Enum):
@@ -33,6 +34,11 @@ class Keep(enum.Enum):
 def options_of(result: xr.Dataset, **given: Any) -> SelectionOptions:
     kept = {name: result.attrs.get(name, default) for name, default in _DEFAULTS.items()}
     changed = {name: value for name, value in given.items() if value is not Keep.KEEP}
+    # A number of clusters takes the place of the result's epsilons, and they take its place.
+    if changed.get("n_clusters") is not None:
+        kept |= {name: _DEFAULTS[name] for name in _EPSILONS}
+    elif changed.keys() & _EPSILONS:
+        kept["n_clusters"] = None
     return SelectionOptions(**(kept | changed))
 
 
@@ -52,6 +58,7 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
     with open_workspace(result) as space:
         arrays = _cluster_arrays(space, read_plot(space), options, Scores._fields)
+    arrays = in_weights(arrays, space.unit)
     fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
     fresh = backed_like(result, fresh, space.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
@@ -90,6 +97,6 @@ def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
 def _cluster_arrays(
     space: Workspace, plot: SpreadPlot, options: SelectionOptions, wanted: Collection[str]
 ) -> dict[str, Any]:
-    clusters = find_clusters(space.runner, plot, options.min_cluster_size, options.rule())
+    clusters = find_clusters(space.runner, plot, options.rule(space.unit))
     scores = scores_by_row(space.runner, plot, clusters, wanted, {})
-    return space.arrays(scores) | table_arrays(clusters.nodes, clusters.selection)
+    return space.arrays(scores) | table_arrays(clusters.nodes, clusters.selection, options)

@@ -21,6 +21,7 @@ from dask_hclust.cells.spreads import (
 from dask_hclust.execution.runner import Runner
 from dask_hclust.hierarchy import condense
 from dask_hclust.hierarchy.leaving import Reachability, leave_distances, unweighted
+from dask_hclust.hierarchy.persistence import simplify
 from dask_hclust.hierarchy.scores import Scores, Scoring, make_scoring, score_rows
 from dask_hclust.hierarchy.selection import Criteria, Selection, select_clusters, weight_within
 from dask_hclust.hierarchy.stability import Leavers, add_runs, sum_runs
@@ -52,21 +53,18 @@ def find_leave_distances(
     runner: Runner, plot: SpreadPlot, min_size: int
 ) -> tuple[Spread, list[np.ndarray]]:
     """(the leave distances by position, the plot's turns)"""
-    pairs = zip(
-        block_jobs(plot.columns), margins(runner, plot.columns, min_size, min_size), strict=True
-    )
+    reach = _longest_run(runner, plot, min_size)
+    pairs = zip(block_jobs(plot.columns), margins(runner, plot.columns, reach, reach), strict=True)
     outcomes = runner.map(_leave, [(*job, *around, min_size) for job, around in pairs])
     return Spread([leave for leave, _ in outcomes]), [t for _, turns in outcomes for t in turns]
 
 
-def find_clusters(
-    runner: Runner, plot: SpreadPlot, min_size: int, criteria: Criteria
-) -> SpreadClusters:
-    if plot.total < min_size:
+def find_clusters(runner: Runner, plot: SpreadPlot, criteria: Criteria) -> SpreadClusters:
+    if plot.total < criteria.min_size:
         nodes = np.empty(0, condense.CONDENSED_NODE)
         leavers = table_of(map_blocks(runner, _in_no_node, plot.ordering))
     else:
-        leave, turns = find_leave_distances(runner, plot, min_size)
+        leave, turns = find_leave_distances(runner, plot, criteria.min_size)
         valleys, nodes = tree = condense.link_nodes(turns, len(leave))
         del turns, valleys
         outcomes = map_blocks(
@@ -74,6 +72,12 @@ def find_clusters(
         )
         add_runs(join_records([runs for _, runs in outcomes]), nodes)
         leavers = {"leave_node": Spread([node for node, _ in outcomes]), "leave_distance": leave}
+        if criteria.persistence:
+            nodes, _ = simplified = simplify(nodes, criteria.persistence)
+            arguments = plot.ordering, plot.columns, leavers, runner.share(simplified)
+            blocks, runs = zip(*map_blocks(runner, _merge, *arguments), strict=True)
+            add_runs(join_records(runs), nodes)
+            leavers = table_of(blocks)
 
     def within(reach: float) -> int:
         return sum(map_blocks(runner, _within, leavers["leave_distance"], plot.columns, reach))
@@ -90,6 +94,22 @@ def scores_by_row(
         more |= clusters.leavers
     clusters.leavers.clear()
     return scatter(runner, more, plot.ordering, plot.codes, _score, scoring, names) if more else {}
+
+
+def _longest_run(runner: Runner, plot: SpreadPlot, min_size: int) -> int:
+    """As many bars as weigh `min_size`, from any bound between two blocks, either way."""
+    if "counts" not in plot.columns or len(plot.ordering.blocks) == 1:
+        return min_size
+    lengths = map_blocks(runner, _runs_from_ends, plot.columns["counts"], min_size)
+    return max(filter(None, lengths), default=0) + sum(
+        block.length for block, own in zip(plot.ordering.blocks, lengths, strict=True) if not own
+    )
+
+
+def _runs_from_ends(_pool: Pool, _first: int, counts: np.ndarray, min_size: int) -> int:
+    """The longer of the two; 0 if the whole block is too light."""
+    longer = max(int(way.cumsum().searchsorted(min_size)) for way in (counts, counts[::-1])) + 1
+    return longer if longer <= len(counts) else 0
 
 
 def _leave(
@@ -113,6 +133,15 @@ def _assign(
     valleys, nodes = tree
     leavers = Leavers(condense.assign_points(pool, valleys, nodes, leave, first), leave, rows)
     return kept(leavers.node), sum_runs(pool, reachability_of(columns), leavers, nodes)
+
+
+def _merge(
+    pool: Pool, _first: int, rows: np.ndarray, columns: Columns, left: Columns, simplified: Any
+) -> tuple[dict[str, Block], np.ndarray]:
+    nodes, merges = simplified
+    leavers = merges.applied_to(pool, Leavers(left["leave_node"], left["leave_distance"], rows))
+    blocks = kept_all({"leave_node": leavers.node, "leave_distance": leavers.distance})
+    return blocks, sum_runs(pool, reachability_of(columns), leavers, nodes)
 
 
 def _in_no_node(_pool: Pool, _first: int, rows: np.ndarray) -> dict[str, Block]:

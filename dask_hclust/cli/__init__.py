@@ -17,7 +17,6 @@ import click
 from dask_hclust.cli.scheduler import running_on
 from dask_hclust.cli.wording import one_line
 
-_METRICS = ("euclidean", "manhattan", "chebyshev", "cosine", "haversine", "great_circle")
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _INTERRUPTED = 130  # as a shell reports SIGINT
 _CREDENTIAL = re.compile(r"(?i)key|secret|pass|token|user|account|_id$")
@@ -76,8 +75,27 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     metavar="NAME",
     help="A dimension that holds features, by name or number. Repeat for each; '' for none.",
 )
-@click.option("--sample-weight", metavar="NAME", help="The column or variable of whole counts.")
-@click.option("--metric", type=click.Choice(_METRICS), default="euclidean")
+@click.option(
+    "--sample-weight", metavar="NAME", help="The column or variable of the rows' weights."
+)
+@click.option(
+    "--metric", default="euclidean", metavar="NAME", help="One of SciPy's, or 'great_circle'."
+)
+@click.option(
+    "--metric-param",
+    "metric_params",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_as_mapping,
+    help="A parameter of the metric, such as p=3 or 'V=[1, 4]'. Repeat for each.",
+)
+@click.option(
+    "--boxsize",
+    type=float,
+    multiple=True,
+    callback=lambda _, __, sizes: sizes if sizes[1:] else next(iter(sizes), None),
+    help="The period of a periodic box. Give it once, or for each feature with 0 for an open one.",
+)
 @click.option("--min-cluster-size", default=5, help="The fewest points that count as a cluster.")
 @click.option(
     "--min-samples",
@@ -97,6 +115,17 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
 )
 @click.option("--max-cluster-size", type=int, help="No larger cluster is selected.")
 @click.option("--allow-single-cluster", is_flag=True, help="The root may be selected.")
+@click.option("--n-clusters", type=int, help="Choose the epsilon that gives this many clusters.")
+@click.option(
+    "--cluster-selection-persistence",
+    default=0.0,
+    help="A branch is no cluster unless it lasts over this range of 1 / distance.",
+)
+@click.option(
+    "--cluster-selection-epsilon-max",
+    type=float,
+    help="No cluster that is born at a greater distance is selected.",
+)
 @click.option("--resolution", default=0.0, help="A floor under every core distance.")
 @click.option(
     "--keep",

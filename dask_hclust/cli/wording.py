@@ -5,11 +5,13 @@ import re
 import shlex
 
 _FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--storage-option"}
+_FLAGS |= {"metric_params": "--metric-param"}
 # Also ordinary words, so they name a parameter only before an equals sign.
 _WORDS = "columns|variables|metric|overwrite|resolution|store"
 _NAMES = (
     r"(?:min|max)_cluster_size|min_samples|cluster_selection_\w+|allow_single_cluster"
     r"|(?<!, )sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"
+    r"|metric_params|boxsize|n_clusters"
 )
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _VALUE = rf"\[(?:{_QUOTED}|[^\]])*\]|{_QUOTED}|-?\d+(?:\.\d+)?|True|None"
@@ -20,11 +22,13 @@ _TERM = re.compile(
     rf"(?![\w/-]|\.\w)(?:=(?P<value>{_VALUE})?)?)"
 )
 _REMEDIES = {
+    r"metric_params=\{'V': .*": "--metric-param 'V=[...]'.",
+    r"; or pass a function of two rows": "",
     r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
     r"'auto', None, a number": "'auto', 'none', a number",
     r" Dask turns vectors into text[^.]*\.convert[^.]*\.": "",
     r", and Dask or Zarr input\. Start a Client and pass such input": ". Pass --scheduler local",
-    r", which defaults to min_cluster_size in hdbscan": ", which defaults to min_cluster_size",
+    r"(?<=which defaults to min_cluster_size) in hdbscan": "",
     r"Rename it first, for example with \.rename\(.*\)\.": "Rename it in the input.",
     r"Give it exactly those, for example with \S+": "Choose a variable that has exactly those.",
     r"Otherwise pass xarray\.open_zarr\(.*\)\.": "Otherwise save it again with another fill value.",

@@ -65,10 +65,10 @@ def fit_in_cells(
             if weights is not None:
                 columns |= take(runner, {"counts": weights}, rows) | {"core": plot["core"]}
             whole = SpreadPlot(rows, columns, read.census.weight, codes)
-            clusters = find_clusters(runner, whole, selection.min_cluster_size, selection.rule())
+            clusters = find_clusters(runner, whole, selection.rule(context.points.weight_unit))
             columns.clear()
             del plot
-            tables = variables.table_arrays(clusters.nodes, clusters.selection)
+            tables = variables.table_arrays(clusters.nodes, clusters.selection, selection)
             found |= scores_by_row(runner, whole, clusters, wanted, more)
         if "infinite_rows" in wanted and read.census.n_infinite:
             found["infinite_rows"] = Spread(map_blocks(runner, _infinite_rows, codes))

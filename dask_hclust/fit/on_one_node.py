@@ -9,13 +9,12 @@ from dask_hclust.cells.placement import span_here, span_on_worker
 from dask_hclust.fit import variables
 from dask_hclust.fit.memory import Size
 from dask_hclust.fit.reading import Read
-from dask_hclust.fit.recipe import DENDROGRAM, Context
+from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import Route, admit_worker
 from dask_hclust.fit.searching import search_here, search_in_cells
 from dask_hclust.fit.variables import Arrays
 from dask_hclust.hierarchy.dendrogram import sort_edges
-from dask_hclust.hierarchy.leaving import plot_of
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import warn_if_coarse
@@ -29,7 +28,7 @@ def fit_on_one_node(
 ) -> Arrays:
     pool, phases, findings = context.pool, context.phases, read.census.findings
     numbers = RowNumbers(findings.n_rows, findings.left_out, findings.left_out_labels)
-    wanted, selection, arrays = route.wanted, context.recipe.selection, {}
+    wanted, arrays = route.wanted, {}
     if not context.recipe.spans:
         rows, core = _search(context, route, read, stages)
         core = context.core_distances(pool, core)
@@ -46,22 +45,10 @@ def fit_on_one_node(
             arrays["core_distances"] = numbers.by_row(pool, core, rows)
         weights, vertices = context.edge_distances(pool, keys), numbers.among_usable(pool, rows)
         del keys, core, rows
-        ranked = sort_edges(pool, RootedTree(parent, weights, vertices))
+        ranked = [sort_edges(pool, RootedTree(parent, weights, vertices))]
         del parent, weights, vertices
-        arrays |= variables.edge_arrays(pool, ranked, numbers, wanted)
-    _warn_if_coarse(context, read, ranked.weights[:-1])
-    if selection is not None or wanted & DENDROGRAM:
-        with phases.phase("dendrogram"):
-            found, bars = variables.dendrogram_arrays(pool, ranked, numbers, wanted)
-            del ranked
-        arrays |= found
-    if selection is not None:
-        with phases.phase("clusters"):
-            plot = plot_of(pool, arrays, bars)
-            del bars
-            ordering = arrays["ordering"]
-            arrays |= variables.cluster_arrays(pool, plot, ordering, numbers, selection, wanted)
-    return arrays
+    _warn_if_coarse(context, read, ranked[0].weights[:-1])
+    return variables.tree_arrays(context, ranked, numbers, arrays, wanted)
 
 
 def _search(

@@ -23,7 +23,7 @@ from dask_hclust.inputs.checks import (
     require_measurable,
 )
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.inputs.weights import require_total
+from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import Metric
 from dask_hclust.runtime.arrays import kernel_ready
 from dask_hclust.runtime.codes import HAS_INFINITY
@@ -57,7 +57,6 @@ class Census(NamedTuple):
     first_usable: int
     has_start: bool
     weight: int  # of the usable rows
-    all_weight: int
     weight_digest: int
 
 
@@ -96,11 +95,7 @@ def open_source(context: Context) -> Source:
         counted = runner.map_graph(_count, [(chunk,) for chunk in chunks], graph)
         graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
-    weights = context.points.weights
-    if weights is not None and len(weights) != n_rows:
-        raise ValueError(
-            f"sample_weight has {len(weights)} values for {n_rows} rows; pass one for each row."
-        )
+    require_one_each(context.points.weights, n_rows)
     return Source(chunks, lengths, graph, context.points.grid.with_rows(n_rows, lengths))
 
 
@@ -125,21 +120,24 @@ def read_points(context: Context, source: Source, spread: bool) -> Read:
         pieces = [_check(context.pool, task, source.chunks.pop(), points.weights, 0, sampled)]
     blocks, samples, parts, columns = zip(*pieces, strict=True)
     census = _merge(parts)
-    _require_enough(census, context.recipe.request.min_samples)
+    require_enough(context, census.weight, census.findings.n_usable, census.findings.n_rows)
     require_measurable(census.findings, context.metric, points.matrix.dtype)
     lengths = [part.findings.n_usable for part in parts]
     return Read(list(blocks), lengths, join_rows(samples), census, table_of(columns))
 
 
 def start_row(census: Census, start: int) -> int:
-    if start == 0:  # the default gives way to the first usable row
-        return census.first_usable
-    if not census.has_start:
+    """The default, 0, gives way to the first usable row."""
+    require_start(start, census.has_start or not start, census.findings.n_rows)
+    return start or census.first_usable
+
+
+def require_start(start: int, is_usable: bool, n_rows: int) -> None:
+    if not is_usable:
         raise ValueError(
-            f"start={start} is not a usable row: there are {census.findings.n_rows} rows, and "
-            "it must be one without a NaN, a mask or an infinity."
+            f"start={start} is not a usable row: there are {n_rows} rows, and it must be one "
+            "without a NaN, a mask or an infinity."
         )
-    return start
 
 
 def _read_in_jobs(context: Context, source: Source, task: _Task, sampled: Any) -> list[_Piece]:
@@ -208,11 +206,10 @@ def _check(
         pool, block, first, counts, metric=task.metric, n_features=task.n_features
     )
     left_out, labels = findings.left_out - first, findings.left_out_labels
-    weight, all_weight, digest, by_row = findings.n_usable, findings.n_rows, 0, {}
+    weight, digest, by_row = findings.n_usable, 0, {}
     if weights is not None:
         weights = kernel_ready(weights)
-        all_weight = int(weights.sum())
-        weight = all_weight - int(weights[left_out].sum())
+        weight = int(weights.sum() - weights[left_out].sum())
         digest = sum(map(int, pool.run(sum_hashes, len(weights), weights, first)))
     if task.spread:
         codes = np.zeros(len(block), np.int8)
@@ -227,35 +224,36 @@ def _check(
         int(rows.index[:1].min(initial=MOST_SAMPLES)),
         first <= task.start < first + len(block) and task.start - first not in left_out,
         weight,
-        all_weight,
         digest,
     )
     return _Piece(rows, rows.among(sampled), census, by_row)
 
 
 def _merge(parts: Sequence[Census]) -> Census:
-    findings, n_infinite, firsts, has_start, weight, all_weight, digest = zip(*parts, strict=True)
-    require_total(sum(all_weight))
+    findings, n_infinite, firsts, has_start, weight, digest = zip(*parts, strict=True)
     return Census(
         merge_findings(findings),
         sum(n_infinite),
         min(firsts),
         any(has_start),
         sum(weight),
-        sum(all_weight),
         sum(digest) % 2**64,
     )
 
 
-def _require_enough(census: Census, min_samples: int) -> None:
-    if census.weight >= min_samples:
+def require_enough(context: Context, weight: int, n_usable: int, n_rows: int) -> None:
+    """`weight` is that of the usable rows. For DBSCAN, too few points are just noise."""
+    min_samples, unit = context.recipe.request.min_samples, context.points.weight_unit or 1
+    if weight >= min_samples or (n_usable and context.recipe.eps is not None):
         return
-    found = f"The input has {census.weight or 'no'} usable rows"
-    if n_left_out := census.findings.n_rows - census.findings.n_usable:
-        found += f" ({n_left_out} hold a NaN, a mask or an infinity)"
-    if not census.weight:
+    found = f"The input has {n_usable or 'no'} usable rows"
+    if weight != n_usable:
+        found += f" that weigh {weight * unit:.6g}"
+    if n_rows > n_usable:
+        found += f" ({n_rows - n_usable} hold a NaN, a mask or an infinity, or weigh 0)"
+    if not n_usable:
         raise ValueError(f"{found}; check the selection or filter that made it.")
     raise ValueError(
-        f"{found}, fewer than min_samples={min_samples}. Pass more rows or a lower "
-        "min_samples, which defaults to min_cluster_size in hdbscan."
+        f"{found}, fewer than min_samples={min_samples * unit:.0f}. Pass more rows, as "
+        "min_samples (which defaults to min_cluster_size in hdbscan) must be at most that many."
     )

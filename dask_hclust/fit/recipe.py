@@ -11,6 +11,7 @@ import numpy as np
 from dask_hclust.execution.cluster import open_runner
 from dask_hclust.execution.progress import Progress
 from dask_hclust.execution.runner import Runner
+from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import Points
 from dask_hclust.metrics import Metric
 from dask_hclust.mst.spanning import Request
@@ -22,7 +23,7 @@ from dask_hclust.runtime.pool import Pool
 CORE = frozenset({"core_distances"})
 TREE = frozenset({"mst_edges", "mst_weights"})
 DENDROGRAM = frozenset({"linkage", "ordering", "reachability"})
-CLUSTERS = frozenset(name for name, entry in VARIABLES.items() if entry.selected)
+CLUSTERS = frozenset(name for name, entry in VARIABLES.items() if entry.selected) - {"is_core"}
 PER_EDGE = TREE | {"linkage"}
 
 
@@ -33,10 +34,18 @@ class Recipe(NamedTuple):
     resolution: float = 0.0
     selection: SelectionOptions | None = None
     chosen: frozenset[str] | None = None  # by `variables=`
+    eps: float | None = None  # of DBSCAN, which needs no tree
 
     @property
     def spans(self) -> bool:
-        return bool((self.offered if self.chosen is None else self.chosen) - CORE or self.selection)
+        names = self.offered if self.chosen is None else self.chosen
+        return self.eps is None and bool(names - CORE or self.selection)
+
+    @property
+    def other_method(self) -> str:
+        """The option that takes a fit off the main path, for a message."""
+        name = "rho" if self.request.algorithm == "memogfk" else "algorithm"
+        return f"{name}={self.parameters.get(name)!r}"
 
     @property
     def k(self) -> int:
@@ -62,6 +71,15 @@ class Recipe(NamedTuple):
         if weighted and names & {"reachability", "leave_node"}:
             names |= {"sample_weight"}
         return names if weighted else names - {"sample_weight"}
+
+
+class Fitted(NamedTuple):
+    """What any route hands on to be made a result."""
+
+    grid: Grid
+    arrays: dict[str, Any]  # NumPy or Dask; per-point ones are flat
+    wanted: frozenset[str]  # which of them are kept, beside the tables
+    attributes: dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,11 @@ class Route(NamedTuple):
 def choose_route(context: Context, n_rows: int, usable_share: Callable[[], float]) -> Route:
     """One node if it can hold the fit, and otherwise the cells."""
     size, mst_on = Size(n_rows, n_rows, context.n_axes), context.run.mst_on
-    attempt = _in_cells if mst_on == "cells" else _on_one_node
+    is_flat = context.recipe.eps is not None
+    if is_flat and mst_on not in ("auto", "client", "cells"):
+        raise ValueError(f"dbscan takes mst_on='auto', 'client' or 'cells', not {mst_on!r}.")
+    is_far = is_flat and context.points.lazy and not context.runner.is_on_this_host
+    attempt = _in_cells if mst_on == "cells" or (mst_on == "auto" and is_far) else _on_one_node
     with contextlib.suppress(MemoryError):
         return attempt(context, size)
     size = size._replace(n_points=round(n_rows * usable_share()))  # much of a grid may be missing
@@ -83,6 +87,9 @@ def _on_one_node(context: Context, size: Size) -> Route:
     has_disk = free_scratch_bytes() > 2 * memory.scratch_bytes(size, ())
     files = runner.client is not None and runner.shares_scratch and has_disk
     route = route._replace(worker=worker, through_files=files)
+    if recipe.eps is not None:
+        memory.require_memory(estimate(size, 1), limit)
+        return route
     if worker is None and runner.is_on_this_host:
         gathers = runner.client is None or size.n_axes >= _FEWEST_GATHERED_AXES
         with contextlib.suppress(MemoryError) if runner.client else contextlib.nullcontext():
@@ -103,10 +110,9 @@ def _on_one_node(context: Context, size: Size) -> Route:
 def _in_cells(context: Context, size: Size) -> Route:
     runner, recipe, limit = context.runner, context.recipe, context.run.memory_limit
     if not recipe.request.on_main_path:
-        name = "rho" if recipe.request.algorithm == "memogfk" else "algorithm"
         raise ValueError(
             f"mst_on='cells' finds the exact tree with MemoGFK, so it cannot be combined with "
-            f"{name}={recipe.parameters[name]!r}. Leave one of the two out."
+            f"{recipe.other_method}. Leave one of the two out."
         )
     wanted = recipe.wanted(context.points.weights is not None, _nearly_fits(context, size))
     files, on_disk = runner.shares_scratch, memory.scratch_bytes(size, wanted)

@@ -2,34 +2,50 @@
 
 import numpy as np
 
-from dask_hclust.cells.search import Cells, deal_rows, grow_cells, search_cells
+from dask_hclust.cells.search import (
+    Cells,
+    Dealt,
+    Layout,
+    deal_rows,
+    grow_cells,
+    search_cells,
+    tree_of,
+)
 from dask_hclust.cells.spreads import hold, lent_to_dask
+from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.resuming import Stages
+from dask_hclust.mst.forecast import may_be_quadratic, quadratic_seconds
 from dask_hclust.runtime.arrays import concatenate
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import add_trunk, grow
 from dask_hclust.spatial.knn import core_keys
 from dask_hclust.spatial.plan import make_plan
-from dask_hclust.spatial.rows import Rows
+from dask_hclust.spatial.rows import Rows, join_rows
 from dask_hclust.spatial.scan import refuse_vanishing
 from dask_hclust.spatial.tree import Tree, padded
 
 _STAGE = "core_distances"
 
 
-def search_here(context: Context, read: Read, stages: Stages) -> tuple[Tree, np.ndarray]:
-    """(the tree, its padded core keys). Uses up the blocks."""
-    pool, phases, k = context.pool, context.phases, context.recipe.k
-    with phases.phase("k-d tree"):
+def tree_here(context: Context, read: Read) -> Tree:
+    """Uses up the blocks."""
+    with context.phases.phase("k-d tree"):
         blocks = context.runner.fetch(read.blocks) if context.points.lazy else read.blocks.copy()
         read.blocks.clear()
-        plan = make_plan(read.sample.points, read.sample.index)
-        tree = add_trunk(pool, plan, grow(pool, plan, _joined(pool, blocks)), context.metric.norm)
+        pool, plan = context.pool, make_plan(read.sample.points, read.sample.index)
+        return add_trunk(pool, plan, grow(pool, plan, _joined(pool, blocks)), context.metric.norm)
+
+
+def search_here(context: Context, read: Read, stages: Stages) -> tuple[Tree, np.ndarray]:
+    """(the tree, its padded core keys). Uses up the blocks."""
+    pool, phases, k, tree = context.pool, context.phases, context.recipe.k, tree_here(context, read)
     if (saved := stages.resume(_STAGE)) is not None:
         return tree, padded(pool, saved["keys"])
     with phases.phase("core distances"):
+        if seconds := quadratic_seconds(pool, tree, k):
+            announce_quadratic(context, len(tree.index), seconds / pool.n_threads)
         core = core_keys(pool, tree, k)
         if k > 1:
             refuse_vanishing(pool, tree, core)
@@ -47,9 +63,26 @@ def search_in_cells(context: Context, read: Read, stages: Stages, largest_cell: 
     with phases.phase("core distances"):
         if saved is not None:
             return grow_cells(runner, dealt, saved.pop("keys"))
+        _forecast_cells(context, dealt)
         cells = search_cells(runner, dealt, context.recipe.k)
     stages.keep(_STAGE, lambda: {"keys": lent_to_dask(runner, cells.core)})
     return cells
+
+
+def _forecast_cells(context: Context, dealt: Dealt) -> None:
+    n_points, runner = int(dealt.bounds[-1]), context.runner
+    if may_be_quadratic(n_points, context.n_axes):
+        job = dealt.pieces[0], runner.share(dealt.layout), context.recipe.k, n_points
+        if seconds := runner.map(_time_cell, [job])[0]:
+            n_threads = sum(worker.n_threads for worker in runner.workers())
+            announce_quadratic(context, n_points, seconds / n_threads)
+
+
+def _time_cell(
+    pool: Pool, pieces: list[Rows], layout: Layout, k: int, n_points: int
+) -> float | None:
+    tree = tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout)
+    return quadratic_seconds(pool, tree, k, n_points)
 
 
 def _joined(pool: Pool, blocks: list[Rows]) -> Rows:

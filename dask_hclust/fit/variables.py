@@ -1,18 +1,21 @@
 """From a spanning tree to the arrays of a result, in this process. No stage needs the points."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Set
+from functools import partial
 
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
+from dask_hclust.fit.recipe import DENDROGRAM, Context
+from dask_hclust.flat.groups import Groups, labels_of, relabelled, tally_rows
 from dask_hclust.hierarchy.condense import condense
 from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, named_edges
-from dask_hclust.hierarchy.leaving import Reachability
+from dask_hclust.hierarchy.leaving import APART, plot_of, with_finite_gaps
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.hierarchy.scores import make_scoring, score_rows
 from dask_hclust.hierarchy.selection import Selection, select_clusters, weight_within
 from dask_hclust.options import SelectionOptions
-from dask_hclust.runtime.arrays import empty, inverse_into
+from dask_hclust.runtime.arrays import elementwise
 from dask_hclust.runtime.codes import HAS_INFINITY
 from dask_hclust.runtime.pool import Pool
 
@@ -42,28 +45,46 @@ def dendrogram_arrays(
     return arrays, bars
 
 
-def cluster_arrays(
-    pool: Pool,
-    plot: Reachability,
-    ordering: np.ndarray,
-    numbers: RowNumbers,
-    options: SelectionOptions,
-    wanted: Collection[str],
+def tree_arrays(
+    context: Context, held: list[SortedTree], numbers: RowNumbers, arrays: Arrays, wanted: Set[str]
 ) -> Arrays:
-    nodes, *leavers = condense(pool, plot, ordering, options.min_cluster_size)
-    selection = select_clusters(
-        nodes, options.rule(), lambda reach: weight_within(leavers[1], plot.counts, reach)
-    )
-    position = empty(pool, numbers.n_rows, np.int32)
-    position[numbers.left_out] = numbers.left_out_labels
-    inverse_into(pool, ordering, position)
-    scores = score_rows(pool, make_scoring(nodes, selection), leavers, position, wanted)
-    return scores | table_arrays(nodes, selection)
+    """`arrays`, with all that follows from the tree, which leaves the list so that it can go."""
+    pool, phases, selection = context.pool, context.phases, context.recipe.selection
+    with phases.phase("sort"):
+        arrays |= edge_arrays(pool, held[0], numbers, wanted)
+    if selection is None and not wanted & DENDROGRAM:
+        return arrays
+    with phases.phase("dendrogram"):
+        is_forest = held[0].weights[-2:-1].max(initial=0) == np.inf
+        found, bars = dendrogram_arrays(pool, held.pop(), numbers, wanted)
+    arrays |= found
+    if selection is None:
+        return arrays
+    with phases.phase("clusters"):
+        plot, rule = plot_of(pool, arrays, bars), selection.rule(context.points.weight_unit)
+        plot = with_finite_gaps(plot) if is_forest else plot
+        del bars
+        nodes, *leavers = condense(pool, plot, found["ordering"], rule.min_size, rule.persistence)
+        chosen = select_clusters(nodes, rule, partial(weight_within, leavers[1], plot.counts))
+        place = numbers.places(pool, found["ordering"])
+        scores = score_rows(pool, make_scoring(nodes, chosen), leavers, place, wanted)
+    return arrays | scores | table_arrays(nodes, chosen, selection)
 
 
-def table_arrays(nodes: np.ndarray, selection: Selection) -> Arrays:
+def table_arrays(nodes: np.ndarray, selection: Selection, options: SelectionOptions) -> Arrays:
+    if len(nodes) and nodes["last"][0] == APART:  # the root of a forest, which nothing stays in
+        nodes = nodes.copy()
+        nodes["stability"][0] = 0.0
+        for field in ("birth", "split", "last"):
+            nodes[field][nodes[field] == APART] = np.inf
     chosen = nodes[selection.chosen]
     _warn_of_piles(chosen["stability"])
+    if options.n_clusters not in (None, len(chosen)):
+        warn(
+            f"There are {len(chosen)} clusters, not n_clusters={options.n_clusters}: the tree has "
+            "no more leaves, or several part at the same distance. A lower min_cluster_size gives "
+            "more leaves."
+        )
     return {
         "cluster_node": selection.chosen,
         "cluster_size": selection.sizes,
@@ -77,6 +98,23 @@ def table_arrays(nodes: np.ndarray, selection: Selection) -> Arrays:
         "node_last_distance": nodes["last"].copy(),
         "node_label": selection.node_label,
     }
+
+
+def group_arrays(
+    pool: Pool, groups: Groups, rows: np.ndarray, numbers: RowNumbers, weights: np.ndarray | None
+) -> Arrays:
+    """DBSCAN's variables, from the groups of these rows."""
+    place = numbers.places(pool, rows)
+    by_row = relabelled(pool, place, groups.numbers)
+    tally = tally_rows(pool, by_row, weights, groups.n_groups)
+    ranking = tally.ranking()
+    return {
+        "labels": relabelled(pool, by_row, labels_of(ranking, groups.n_groups)),
+        "is_core": elementwise(
+            pool, lambda at: groups.is_core[np.maximum(at, 0)] & (at >= 0), place, np.bool_
+        ),
+        "cluster_size": tally.sizes[ranking],
+    } | ({} if weights is None else {"sample_weight": np.array(weights)})
 
 
 def _warn_of_piles(stability: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.leaving import Reachability, leave_distances
+from dask_hclust.hierarchy.persistence import simplify
 from dask_hclust.hierarchy.stability import Leavers, add_runs, sum_runs
 from dask_hclust.runtime.arrays import join_records
 from dask_hclust.runtime.jit import inline, kernel
@@ -43,7 +44,9 @@ class CondensedTree(NamedTuple):
     leave_distance: np.ndarray
 
 
-def condense(pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int) -> CondensedTree:
+def condense(
+    pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int, persistence: float = 0.0
+) -> CondensedTree:
     """`rows` is the ordering: the row number at each position."""
     n_points = len(rows)
     if (int(plot.counts.sum()) if len(plot.counts) else n_points) < min_size:
@@ -51,9 +54,13 @@ def condense(pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int) ->
         return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
     leave = leave_distances(pool, plot, min_size)
     valleys, nodes = link_nodes(find_turns(pool, plot.bars, leave), n_points)
-    leave_node = assign_points(pool, valleys, nodes, leave)
-    add_runs(sum_runs(pool, plot, Leavers(leave_node, leave, rows), nodes), nodes)
-    return CondensedTree(nodes, leave_node, leave)
+    leavers = Leavers(assign_points(pool, valleys, nodes, leave), leave, rows)
+    add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
+    if persistence:
+        nodes, merges = simplify(nodes, persistence)
+        leavers = merges.applied_to(pool, leavers)
+        add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
+    return CondensedTree(nodes, leavers.node, leavers.distance)
 
 
 def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> list[np.ndarray]:

@@ -13,6 +13,9 @@ from dask_hclust.runtime.arrays import gather
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import SHORTEST_SLICE, Pool
 
+# Stands for the infinite distance between the pieces of a forest, as infinity marks the ends here.
+APART = float(np.finfo(np.float64).max)
+
 
 class Reachability(NamedTuple):
     """A reachability plot. Without sample weights the last two arrays are empty."""
@@ -20,6 +23,13 @@ class Reachability(NamedTuple):
     bars: np.ndarray  # bars[p] joins position p to those before it
     counts: np.ndarray  # int64
     core: np.ndarray  # where the equal rows that one position stands for join each other
+
+
+def with_finite_gaps(plot: Reachability, first: int = 0) -> Reachability:
+    """The plot of a forest, or a block of it from a position on, with APART for infinity."""
+    bars = np.minimum(plot.bars, APART)
+    bars[: 0 if first else 1] = np.inf
+    return Reachability(bars, plot.counts, np.minimum(plot.core, APART))
 
 
 def unweighted(bars: np.ndarray) -> Reachability:

@@ -34,5 +34,12 @@ class RowNumbers(NamedTuple):
         scatter_into(pool, values, rows, result)
         return result
 
+    def places(self, pool: Pool, rows: np.ndarray) -> np.ndarray:
+        """By row: its place among these usable rows, or the label with which it was left out."""
+        places = empty(pool, self.n_rows, np.int32)
+        places[self.left_out] = self.left_out_labels
+        inverse_into(pool, rows, places)
+        return places
+
     def _usable(self) -> np.ndarray:
         return np.delete(np.arange(self.n_rows, dtype=np.int32), self.left_out)

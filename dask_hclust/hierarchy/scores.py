@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.condense import NO_NODE
+from dask_hclust.hierarchy.leaving import APART
 from dask_hclust.hierarchy.selection import Selection
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import inline, kernel
@@ -82,6 +83,8 @@ def _score(
         label, probability, outlier_score = place[row], np.nan, np.nan
         if label >= 0:
             node, distance = scores.leave_node[row] + 1, scores.leave_distance[row]
+            if distance == APART:
+                scores.leave_distance[row] = distance = np.inf
             label = scoring.labels[node] if distance <= scoring.reach else NOISE
             probability = _share_of_level(distance, scoring.densest[node, 0]) * (label != NOISE)
             outlier_score = 1 - _share_of_level(distance, scoring.densest[node, 1])

@@ -1,10 +1,12 @@
 """Choosing flat clusters from the condensed tree."""
 
+import bisect
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.hierarchy.leaving import APART
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.summation import add, finish
@@ -15,6 +17,11 @@ class Criteria(NamedTuple):
     epsilon: float
     max_size: int
     allow_root: bool
+    latest_birth: float = np.inf  # excess of mass takes no cluster that is born at more
+    n_clusters: int = 0  # if not 0, in place of epsilon
+    # These two shape the condensed tree that is chosen from.
+    min_size: int = 2
+    persistence: float = 0.0
 
 
 class Selection(NamedTuple):
@@ -39,31 +46,72 @@ def select_clusters(nodes: np.ndarray, rule: Criteria, within: Callable[[float],
     """
     sizes, reach = nodes["size"].copy(), np.inf
     if rule.allow_root and len(nodes):
-        reach = rule.epsilon or float(nodes["last"][0])
+        reach = rule.epsilon or min(float(nodes["last"][0]), APART / 2)
         sizes[0] = within(reach)
     fits = (sizes > 0) & (sizes <= rule.max_size)
-    fits[:1] &= rule.allow_root
+    fits[:1] &= rule.allow_root and not rule.n_clusters
+    in_time = nodes["birth"] <= rule.latest_birth
+    if fits[:1].any() and not in_time[0]:  # the root counts as born where it is first whole
+        is_whole = within(rule.latest_birth) == nodes["size"][0]
+        in_time[0] = is_whole and nodes["split"][0] <= rule.latest_birth
 
-    if rule.leaves:
-        wanted = fits & (nodes["split"] == 0)
-        wanted[:1] = False
-    else:
-        wanted = np.empty(len(nodes), np.bool_)
-        _excess_of_mass(nodes, fits, wanted, np.zeros((len(nodes), 2)))
-    owner = np.empty(len(nodes), np.int32)
-    _find_owners(nodes, wanted, owner)
-    chosen = np.flatnonzero(owner == np.arange(len(nodes)))
-    if rule.epsilon:
-        _find_coarser(nodes, fits, rule.epsilon, owner)
-        wanted[:] = False
-        wanted[np.where(nodes["birth"][chosen] < rule.epsilon, owner[chosen], chosen)] = True
-        _find_owners(nodes, wanted, owner)
-        chosen = np.flatnonzero(owner == np.arange(len(nodes)))
+    chosen = _leaves(nodes, fits) if rule.leaves else _most_stable(nodes, fits & in_time)
+    if rule.n_clusters:
+        finest = chosen if len(chosen) >= rule.n_clusters else _leaves(nodes, fits)
+        chosen = _so_many(nodes, fits, finest, rule.n_clusters)
+    elif rule.epsilon:
+        chosen = _coarsened(nodes, fits, chosen, rule.epsilon)
 
     chosen = chosen[np.lexsort((nodes["first_row"][chosen], -sizes[chosen]))].astype(np.int32)
     label_of = np.full(len(nodes) + 1, NOISE, np.int32)  # the last is for owner -1
     label_of[chosen] = np.arange(len(chosen))
-    return Selection(chosen, sizes[chosen], label_of[owner], reach if 0 in chosen else np.inf)
+    node_label = label_of[_owners(nodes, chosen)]
+    return Selection(chosen, sizes[chosen], node_label, reach if 0 in chosen else np.inf)
+
+
+def _leaves(nodes: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    return 1 + np.flatnonzero((fits & (nodes["split"] == 0))[1:])
+
+
+def _most_stable(nodes: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    wanted = np.empty(len(nodes), np.bool_)
+    _excess_of_mass(nodes, fits, wanted, np.zeros((len(nodes), 2)))
+    return _highest(nodes, wanted)
+
+
+def _coarsened(
+    nodes: np.ndarray, fits: np.ndarray, chosen: np.ndarray, epsilon: float
+) -> np.ndarray:
+    coarser = np.empty(len(nodes), np.int32)
+    _find_coarser(nodes, fits, epsilon, coarser)
+    return _highest(nodes, np.where(nodes["birth"][chosen] < epsilon, coarser[chosen], chosen))
+
+
+def _so_many(nodes: np.ndarray, fits: np.ndarray, finest: np.ndarray, count: int) -> np.ndarray:
+    """At the greatest epsilon that gives the count; fewer clusters where ties skip it."""
+    if len(finest) <= count:
+        return finest
+    epsilons = np.nextafter(np.unique(nodes["birth"][1:]), 0)[::-1].tolist()
+
+    def count_at(epsilon: float) -> int:
+        return len(_coarsened(nodes, fits, finest, epsilon))
+
+    first = bisect.bisect_left(epsilons, count, key=count_at)
+    if first and count_at(epsilons[first]) > count:
+        first -= 1
+    return _coarsened(nodes, fits, finest, epsilons[first])
+
+
+def _owners(nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """`wanted` are numbers or flags."""
+    flags, owner = np.zeros(len(nodes), np.bool_), np.empty(len(nodes), np.int32)
+    flags[wanted] = True
+    _find_owners(nodes, flags, owner)
+    return owner
+
+
+def _highest(nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(_owners(nodes, wanted) == np.arange(len(nodes)))
 
 
 @kernel

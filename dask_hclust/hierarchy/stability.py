@@ -56,6 +56,19 @@ def add_runs(runs: np.ndarray, nodes: np.ndarray) -> None:
     _sum_children(nodes, errors)
 
 
+def deepest_below(parent: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """By node, the least `last` in its subtree. Parents come first."""
+    deepest = last.copy()
+    _pass_up(parent, deepest)
+    return deepest
+
+
+@kernel
+def _pass_up(parent: np.ndarray, values: np.ndarray) -> None:
+    for node in range(len(parent) - 1, 0, -1):
+        values[parent[node]] = min(values[parent[node]], values[node])
+
+
 @kernel
 def _sum_runs(
     plot: Reachability,

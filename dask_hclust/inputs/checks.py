@@ -51,6 +51,8 @@ def check_block(
     spans = pool.slices(len(values), longest=(1 << 24) // values.shape[1] + 1)
     scans = pool.map(lambda span: scan_rows(values, first_row, status, *span), spans)
     n_undefined = sum(pool.map(lambda span: _mark_undefined(metric, values, status, *span), spans))
+    if counts is not None:
+        status[counts == 0] = HAS_NAN  # no rows at all, as under a mask
     index = count_from(pool, first_row, len(values))
     rows = Rows(values, index, UNWEIGHTED if counts is None else counts)
     left_out = places_where(pool, lambda start, stop: status[start:stop] != 0, len(status))
@@ -144,15 +146,15 @@ def require_countable(n_rows: int) -> None:
 def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> None:
     """Refuse coordinates whose keys can overflow, and warn of what was rounded or left out."""
     n_features = findings.glimpse.shape[1]
-    if not metric.embeds and findings.largest > 1e153 / np.sqrt(n_features):
+    if findings.largest > metric.largest_coordinate(n_features):
         raise ValueError(
-            f"The points have a coordinate of magnitude {findings.largest:.3g}, so the squares of "
+            f"The points have a coordinate of magnitude {findings.largest:.3g}, so the powers of "
             "their distances can overflow float64. Divide the points by a large factor, or set "
             "placeholders for missing values to NaN."
         )
     if findings.n_undefined:
         warn(
-            f"{findings.n_undefined:,} of the rows are all zeros, so they have no direction and no "
+            f"{findings.n_undefined:,} of the rows {metric.why_undefined} and no "
             f"{metric.name} distance. They are left out, with the label {HAS_NAN}."
         )
     warn_of_large_integers(dtype, findings.largest)

@@ -25,9 +25,10 @@ from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.grid import POINT
 from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.provenance import traced
+from dask_hclust.inputs.sparse import dense_if_small, sparse_points
 from dask_hclust.inputs.tables import MemoryTable, Table, table_points
 from dask_hclust.inputs.weights import with_weights
-from dask_hclust.metrics import Metric, get_metric
+from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
 
 __all__ = ["FeatureDim", "Opened", "Points", "as_points", "open_input", "takes_feature_dim"]
 
@@ -56,6 +57,15 @@ def as_points(
     `sample_weight` may name a column. `like` is how an earlier fit read its points; these are
     then read in the same way, and may have no rows. Values are checked later, block by block.
     """
+    data = data if metric.name == PRECOMPUTED else dense_if_small(data)
+    if like is None and (points := sparse_points(data, metric)) is not None:
+        if feature_dim is not None or columns is not None or isinstance(sample_weight, str):
+            raise ValueError(
+                "A sparse input has no named columns or dimensions. Leave out feature_dim and "
+                "columns, and pass sample_weight as an array."
+            )
+        metric.embedded_features(points.sparse.shape[1])
+        return points if sample_weight is None else with_weights(points, sample_weight)
     data, source = open_input(data, storage_options)
     weight_column = sample_weight if isinstance(sample_weight, str) else None
     spare = () if weight_column is None else (weight_column,)
@@ -89,6 +99,7 @@ def open_input(data: Any, storage_options: Mapping[str, Any] | None = None) -> O
     if isinstance(data, Opened):
         return data
     source: tuple[str, ...] = ()
+    data = dense_if_small(data)
     if isinstance(data, str | os.PathLike):
         from dask_hclust.inputs.formats import open_path
 

@@ -60,7 +60,9 @@ class Points:
     grid: Grid
     reading: Reading = Reading()
     single_precision: bool = False
-    weights: Any = None  # int64 counts: a NumPy array, or a Dask array with the matrix's row chunks
+    weights: Any = None  # a NumPy array, or a Dask array with the matrix's row chunks
+    weight_unit: float | None = None  # what 1 stands for, once fractions have become counts
+    sparse: Any = None  # a SciPy matrix; `matrix` then has no columns
     source: tuple[str, ...] = ()  # every path or URL that is read
 
     @property
@@ -73,7 +75,8 @@ class Points:
 
     def attributes(self) -> dict[str, Any]:
         """What a result must remember of how its points were read, as JSON values."""
-        return self.reading.attributes()
+        unit = {} if self.weight_unit is None else {"weight_unit": self.weight_unit}
+        return self.reading.attributes() | unit
 
 
 def is_a(data: object, module_name: str, *class_names: str) -> bool:
@@ -122,6 +125,7 @@ def is_single_precision(dtypes: Iterable[Any]) -> bool:
 def refuse_sparse(data: object) -> None:
     if is_a(data, "scipy.sparse", "sparray", "spmatrix") or is_a(data, "sparse", "SparseArray"):
         raise TypeError(
-            "Sparse input is not supported. Make it dense with .toarray() or .todense(), or "
-            "reduce it to a few dense features first, for example with TruncatedSVD."
+            "Sparse input must be one SciPy matrix in memory, and of many features it can only be "
+            "fitted. Make it dense with .toarray() or .todense(), or reduce it to a few dense "
+            "features first, for example with TruncatedSVD."
         )

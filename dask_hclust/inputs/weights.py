@@ -1,4 +1,4 @@
-"""``sample_weight`` as one whole count for each row."""
+"""``sample_weight``: one weight for each row, and then a whole count for each."""
 
 from __future__ import annotations
 
@@ -15,23 +15,24 @@ from dask_hclust.inputs.arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.grid import POINT, Grid
-from dask_hclust.inputs.points import Points, is_a
+from dask_hclust.inputs.points import Points, computed, is_a
 from dask_hclust.inputs.provenance import guarded
 from dask_hclust.inputs.tables import DaskTable, table_points
 from dask_hclust.inputs.values import as_numbers
 from dask_hclust.metrics import get_metric
 
 MAX_TOTAL_WEIGHT = 2**53  # cluster sizes must stay exact as float64
+_FEWEST_UNITS = 1000  # in min_samples
 
 
 def with_weights(points: Points, sample_weight: Any) -> Points:
-    """The points with new int64 counts, which are lazy if both they and the points are."""
+    """The points with new float64 weights, which are lazy if both they and the points are."""
     values = as_real(guarded(_paired_values(sample_weight, points.grid)), "sample_weight")
     if not (isinstance(values, np.ndarray) or points.lazy):
         values = values.compute()
     if isinstance(values, np.ndarray):
         _require_shape(values.shape, points.grid)
-        return replace(points, weights=_whole_counts(values.ravel(), 0))
+        return replace(points, weights=_checked(values.ravel(), 0))
 
     matrix, values = _counted(points.matrix), _counted(values)
     grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
@@ -39,10 +40,10 @@ def with_weights(points: Points, sample_weight: Any) -> Points:
     if values.ndim > 1:
         values = flatten_cubes([values], values.ndim)[:, 0]
     starts = list(itertools.accumulate(matrix.chunks[0], initial=0))
-    counts = values.rechunk(matrix.chunks[:1], method="tasks").map_blocks(
-        _block_of_counts, starts=np.array(starts), meta=np.empty(0, np.int64)
+    weights = values.rechunk(matrix.chunks[:1], method="tasks").map_blocks(
+        _checked_block, starts=np.array(starts), meta=np.empty(0)
     )
-    return replace(points, matrix=matrix, grid=grid, weights=counts)
+    return replace(points, matrix=matrix, grid=grid, weights=weights)
 
 
 def _counted(array: Any) -> Any:
@@ -112,37 +113,61 @@ def _require_shape(shape: tuple[int, ...], grid: Grid) -> None:
         )
 
 
-def _block_of_counts(block: np.ndarray, starts: np.ndarray, block_id: Any = None) -> np.ndarray:
-    return _whole_counts(as_real(block, "sample_weight"), starts[block_id[0]])
+def _checked_block(block: np.ndarray, starts: np.ndarray, block_id: Any = None) -> np.ndarray:
+    return _checked(as_real(block, "sample_weight"), starts[block_id[0]])
 
 
-def _whole_counts(values: np.ndarray, first_row: int) -> np.ndarray:
-    if np.ma.is_masked(values):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
-    values = np.asarray(values)
-
-    def refuse(bad: np.ndarray, remedy: str) -> None:
-        if bad.any():
-            row = int(bad.argmax())
-            raise ValueError(
-                f"sample_weight must hold whole counts of at least 1, but is {values[row]} at "
-                f"row {first_row + row}. {remedy}"
-            )
-
-    leave_out = "To leave a row out, drop it, or set its features to NaN and its weight to 1."
-    refuse(~np.isfinite(values), f"Replace NaN and infinite weights. {leave_out}")
-    refuse(values < 0, "A weight counts equal rows, so it cannot be negative.")
-    refuse(values == 0, f"A weight of zero is not supported. {leave_out}")
-    if values.dtype.kind == "f":
-        refuse(
-            values != np.floor(values),
-            "Scale fractions up and round them, and scale min_samples and min_cluster_size alike.",
+def _checked(values: np.ndarray, first_row: int) -> np.ndarray:
+    weights = np.ma.filled(values.astype(np.float64), np.nan)
+    if not (is_valid := (weights >= 0) & (weights < np.inf)).all():
+        row = int(is_valid.argmin())
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but is {weights[row]} at row "
+            f"{first_row + row}. To leave a row out, give it a weight of 0, not NaN."
         )
-    require_total(values.sum(dtype=np.float64))
-    return values.astype(np.int64)
+    require_total(weights.sum())
+    return weights
+
+
+def with_counts(points: Points, min_samples: int) -> Points:
+    """With int64 counts for the weights. Fractions count in a small `weight_unit`.
+
+    Sums of whole numbers do not depend on their order. Rounding up lets ten tenths make one.
+    """
+    if (weights := points.weights) is None:
+        return points
+    if isinstance(weights, np.ndarray):
+        n_uneven, total = _survey(weights)[0]
+    else:
+        surveys = weights.map_blocks(_survey, new_axis=1, chunks=(1, 2), dtype=np.int64)
+        n_uneven, total = computed(surveys).astype(object).sum(axis=0)
+    require_total(total)
+    if len(weights) and not total:
+        raise ValueError("sample_weight is zero for every row. Give some rows a weight.")
+    if not n_uneven:
+        return replace(points, weights=weights.astype(np.int64))
+    unit = 2.0 ** max(min_samples.bit_length() - 30, int(total).bit_length() - 52)
+    if min_samples < _FEWEST_UNITS * unit:
+        raise ValueError(
+            f"sample_weight sums to {total:.3g}, which is too much beside min_samples="
+            f"{min_samples} for its fractions to count. Raise min_samples, or scale the weights."
+        )
+    return replace(points, weights=np.ceil(weights / unit).astype(np.int64), weight_unit=unit)
+
+
+def _survey(weights: np.ndarray) -> np.ndarray:
+    """[[how many are fractions, their sum when each is rounded up]]"""
+    whole = np.ceil(weights)
+    return np.array([[np.count_nonzero(whole != weights), whole.sum()]], np.int64)
+
+
+def require_one_each(weights: Any, n_rows: int) -> None:
+    if weights is not None and len(weights) != n_rows:
+        raise ValueError(
+            f"sample_weight has {len(weights)} values for {n_rows} rows; pass one for each row."
+        )
 
 
 def require_total(total: float) -> None:
-    """Lazy weights check each block's sum; whoever adds those up must check the whole."""
     if total >= MAX_TOTAL_WEIGHT:
         raise ValueError("sample_weight must sum to less than 2**53. Scale the counts down.")

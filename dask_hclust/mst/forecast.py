@@ -21,6 +21,10 @@ _SAMPLES = 2048, 8192
 _QUADRATIC_SHARE = 1 / 20  # of all leaves, that each walk visits
 
 
+def may_be_quadratic(n_points: int, n_axes: int, quick: float = _QUICK_TO_WALK) -> bool:
+    return n_axes >= _FEWEST_AXES and n_points**2 * (n_axes + 100) >= quick
+
+
 def quadratic_seconds(pool: Pool, tree: Tree, k: int, n_points: int | None = None) -> float | None:
     """The seconds of one thread for the core keys and the spanning tree, timed on a sample.
 
@@ -30,7 +34,7 @@ def quadratic_seconds(pool: Pool, tree: Tree, k: int, n_points: int | None = Non
     n_axes, n_held = len(tree.coordinates), len(tree.index)
     n_points = n_points or n_held
     quick = _QUICK_TO_SIEVE if can_sieve(tree) else _QUICK_TO_WALK
-    if n_axes < _FEWEST_AXES or n_points**2 * (n_axes + 100) < quick:
+    if not may_be_quadratic(n_points, n_axes, quick):
         return None
     search = Search(tree, tree, True, per_position(pool, tree, np.inf))
     if can_sieve(tree):

@@ -10,7 +10,7 @@ import xarray as xr
 from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input
 from dask_hclust.inputs.geographic import find_pairs
 from dask_hclust.inputs.points import Reading
-from dask_hclust.metrics import Metric, get_metric
+from dask_hclust.metrics import Metric, get_metric, metric_of
 from dask_hclust.result.reader import fitted_rows, is_large
 
 Features = Sequence[str | int] | None
@@ -26,7 +26,8 @@ class Projection(NamedTuple):
 def project(
     result: xr.Dataset, data: Any, feature_dim: FeatureDim, features: Features
 ) -> Projection:
-    metric = get_metric(result.attrs.get("metric", "euclidean"))
+    metric = metric_of(result.attrs)
+    metric = metric if metric.spherical else get_metric("euclidean")  # only drawn, so of any width
     data, like = open_input(data), Reading.of_result(result.attrs)
     if features is None:
         points = _as_fitted(data, metric, feature_dim, like)

@@ -11,7 +11,7 @@ from dask_hclust.result.building import ANSWER, flat_rows
 from dask_hclust.result.digests import digests_of
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.loading import load, local_pool, nearest_data, room_here
-from dask_hclust.result.schema import VARIABLES
+from dask_hclust.result.schema import VARIABLES, dtype_of
 from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.pool import Pool
 
@@ -27,8 +27,8 @@ def require(result: xr.Dataset, names: Iterable[str]) -> None:
     method = result.attrs.get("method")
     if all(name in result.attrs.get("digests", ()) for name in missing):
         remedy = "Use the whole result, as it was returned."
-    elif method == "emst":
-        remedy = "Pass the whole result of hdbscan or optics; emst builds no hierarchy."
+    elif method in ("emst", "dbscan") and missing != ["is_core"]:
+        remedy = f"Pass the whole result of hdbscan or optics; {method} builds no hierarchy."
     elif VARIABLES[missing[0]].selected and "cluster_selection_method" not in result.attrs:
         remedy = "Pass the whole result of hdbscan, or of hclust.select."
     else:
@@ -46,7 +46,7 @@ def read(result: xr.Dataset, *names: str, lazily: bool = False) -> list[Any]:
     arrays = {
         name: nearest_data(result.variables[name])
         if lazily
-        else load(result.variables[name], VARIABLES[name].dtype)
+        else load(result.variables[name], dtype_of(name, result.attrs))
         for name in names
     }
     _require_unchanged(result, arrays)
@@ -99,6 +99,12 @@ def fitted_rows(result: xr.Dataset) -> int | None:
 def is_weighted(result: xr.Dataset) -> bool:
     """Whether the fit had sample weights, even if they have since been dropped."""
     return "sample_weight" in {*result.variables, *result.attrs.get("digests", ())}
+
+
+def as_counts(result: xr.Dataset, weights: Any) -> Any:
+    """The sample weights as the fit counted them."""
+    unit = result.attrs.get("weight_unit")
+    return weights if unit is None else (weights / unit).astype(np.int64)
 
 
 def hierarchy_names(result: xr.Dataset) -> list[str]:

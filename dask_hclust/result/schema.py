@@ -1,8 +1,8 @@
 """The variables of a result and of its answers. `docs/results.md` says what each means."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,7 @@ class Entry(NamedTuple):
     comment: str = ""
     selected: bool = False  # whether another selection of clusters changes it
     digested: bool = True  # false where nothing here reads it, to save the time
+    weighs: bool = False  # whether it sums sample weights, and is float64 if those are fractions
 
     @property
     def per_point(self) -> bool:
@@ -44,21 +45,22 @@ _OF_THE_TREE = {
     "ordering": Entry(("position",), np.int32, "row at a position of the reachability plot"),
     "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
     "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
-    "sample_weight": Entry(_POINT, np.int64, "sample weight"),
+    "sample_weight": Entry(_POINT, np.int64, "sample weight", weighs=True),
 }
 _OF_THE_SELECTION = {
     "labels": Entry(_POINT, np.int32, "cluster label", comment=_CODES),
+    "is_core": Entry(_POINT, np.bool_, "core point of DBSCAN"),
     "probabilities": Entry(_POINT, np.float64, "strength of membership", digested=False),
     "outlier_scores": Entry(_POINT, np.float64, "GLOSH outlier score", digested=False),
     "leave_node": Entry(_POINT, np.int32, "last node that holds the point", comment="-1: none"),
     "leave_distance": Entry(_POINT, np.float64, "distance at which the point leaves its node", 1),
     "cluster_node": Entry(_CLUSTER, np.int32, "node of the cluster"),
-    "cluster_size": Entry(_CLUSTER, np.int64, "points in the cluster"),
-    "cluster_stability": Entry(_CLUSTER, np.float64, "stability of the cluster", -1),
+    "cluster_size": Entry(_CLUSTER, np.int64, "points in the cluster", weighs=True),
+    "cluster_stability": Entry(_CLUSTER, np.float64, "stability of the cluster", -1, weighs=True),
     "cluster_birth_distance": Entry(_CLUSTER, np.float64, "distance of the cluster's birth", 1),
     "node_parent": Entry(_NODE, np.int32, "parent of the node", comment="-1: none"),
-    "node_size": Entry(_NODE, np.int64, "points in the node"),
-    "node_stability": Entry(_NODE, np.float64, "stability of the node", -1),
+    "node_size": Entry(_NODE, np.int64, "points in the node", weighs=True),
+    "node_stability": Entry(_NODE, np.float64, "stability of the node", -1, weighs=True),
     "node_birth_distance": Entry(_NODE, np.float64, "distance of the node's birth", 1),
     "node_split_distance": Entry(_NODE, np.float64, "distance at which the node splits", 1),
     "node_last_distance": Entry(_NODE, np.float64, "least distance of leaving the node", 1),
@@ -77,6 +79,19 @@ ENTRIES = VARIABLES | {
 
 _RESERVED = {*VARIABLES, *(dim for entry in VARIABLES.values() for dim in entry.dims)}
 _RESERVED_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")  # with room for new ones
+
+
+def dtype_of(name: str, attributes: Mapping[Any, Any]) -> type:
+    entry = VARIABLES[name]
+    return np.float64 if entry.weighs and "weight_unit" in attributes else entry.dtype
+
+
+def in_weights(arrays: Mapping[str, Any], unit: float | None) -> dict[str, Any]:
+    """The variables, with sums of counts as sums of the weights that those stand for."""
+    return {
+        name: array * unit if unit is not None and ENTRIES[name].weighs else array
+        for name, array in arrays.items()
+    }
 
 
 def units_of(metric: str | None) -> str | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.cells.clusters import SpreadPlot
+from dask_hclust.cells.clusters import SpreadPlot, reachability_of
 from dask_hclust.cells.exchange import scatter, take
 from dask_hclust.cells.sizing import longest_block, task_room
 from dask_hclust.cells.spreads import (
@@ -22,16 +22,19 @@ from dask_hclust.cells.spreads import (
     even_bounds,
     hold,
     kept,
+    kept_all,
     map_blocks,
+    table_of,
 )
 from dask_hclust.execution.cancel import new_fit
 from dask_hclust.execution.cluster import open_runner
 from dask_hclust.execution.progress import Phases
 from dask_hclust.execution.runner import Runner
 from dask_hclust.execution.scheduler import local_threads
+from dask_hclust.hierarchy.leaving import with_finite_gaps
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.building import spread_variables
-from dask_hclust.result.reader import grid_of, hierarchy_names, is_large, read
+from dask_hclust.result.reader import as_counts, grid_of, hierarchy_names, is_large, read
 from dask_hclust.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.runtime.pool import Pool
 
@@ -49,6 +52,11 @@ class Workspace:
     @property
     def grid(self) -> Grid:
         return grid_of(self.result)
+
+    @property
+    def unit(self) -> float | None:
+        """Of the sample weights, if they are fractions."""
+        return self.result.attrs.get("weight_unit")
 
     def read(self, *names: str) -> dict[str, Any]:
         return dict(zip(names, read(self.result, *names, lazily=self.is_large), strict=True))
@@ -88,25 +96,36 @@ def read_plot(space: Workspace) -> SpreadPlot:
     runner, arrays = space.runner, space.read(*hierarchy_names(space.result))
     ordering = space.hold(arrays["ordering"])
     by_row = {own: arrays[name] for name, own in _BY_POSITION.items() if name in arrays}
+    if "counts" in by_row:
+        by_row["counts"] = as_counts(space.result, by_row["counts"])
     columns = space.by_position(ordering, by_row)
-    total = sum(map_blocks(runner, _checked_weight, columns))
+    weights, has_gaps = zip(*map_blocks(runner, _survey, columns), strict=True)
+    if any(has_gaps):
+        columns = table_of(map_blocks(runner, _with_finite_gaps, columns))
 
     bounds = space.bounds(len(arrays["reachability"]))
     if "infinite_rows" in arrays:
         codes = scatter(runner, {}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
     else:
         codes = Spread(runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()]))
-    return SpreadPlot(ordering, columns, total, codes)
+    return SpreadPlot(ordering, columns, sum(weights), codes)
 
 
-def _checked_weight(_pool: Pool, first: int, columns: Columns) -> int:
+def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:
+    """(the block's weight, whether it has an infinite bar between the pieces of a forest)"""
     heights = columns["bars"][0 if first else 1 :]
-    if heights.min(initial=0) < 0 or heights.max(initial=0) == np.inf:
+    if heights.min(initial=0) < 0:
         raise ValueError(
-            "Clusters need distances, but this tree has a negative or infinite weight. Shift or "
-            "clip the weights so that all are finite and not negative, and build it again."
+            "Clusters need distances, but this tree has a negative weight. Shift or clip the "
+            "weights so that none is negative, and build it again."
         )
-    return int(columns["counts"].sum()) if "counts" in columns else len(columns["bars"])
+    weight = int(columns["counts"].sum()) if "counts" in columns else len(columns["bars"])
+    return weight, bool(heights.max(initial=0) == np.inf)
+
+
+def _with_finite_gaps(_pool: Pool, first: int, columns: Columns) -> dict[str, Block]:
+    plot = with_finite_gaps(reachability_of(columns), first)
+    return kept_all({name: getattr(plot, name) for name in columns})
 
 
 def _only_nan(_pool: Pool, length: int) -> Block:

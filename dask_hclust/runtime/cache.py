@@ -23,7 +23,7 @@ import numba
 import numpy as np
 import platformdirs
 
-KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy", "skeleton")
+KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy", "skeleton", "flat", "pairwise")
 _PACKAGE = Path(__file__).parents[1]
 _NAME_LENGTH = 20
 _UNUSED_SECONDS = 30 * 24 * 3600

@@ -1,6 +1,6 @@
 """Sixteen float64 values that kernels handle as one LLVM vector.
 
-`Lanes` support ``+ - *``, ``abs``, ``min`` and ``max``, with each other or with a float
+`Lanes` support ``+ - * **``, ``abs``, ``min`` and ``max``, with each other or with a float
 on the right. ``<`` and ``<=`` give a *mask*: an integer whose bit i is lane i's answer.
 Only portable LLVM operations are used, and each rounds as its scalar twin does.
 """
@@ -77,6 +77,9 @@ _BINARY = (_lanes, _lanes), (_lanes, types.float64)
 _define(operator.add, _lanes, lambda ir_, a, b: ir_.fadd(a, b), *_BINARY)
 _define(operator.sub, _lanes, lambda ir_, a, b: ir_.fsub(a, b), *_BINARY)
 _define(operator.mul, _lanes, lambda ir_, a, b: ir_.fmul(a, b), *_BINARY)
+_define(
+    operator.pow, _lanes, lambda ir_, a, b: call_llvm(ir_, f"llvm.pow.v{LANES}f64", a, b), *_BINARY
+)
 _define(min, _lanes, _lesser, *_BINARY)
 _define(max, _lanes, emit_greater, *_BINARY)
 _define(abs, _lanes, _magnitude, (_lanes,))

@@ -7,13 +7,11 @@ import numpy as np
 
 from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.hierarchy.rooting import loose_edges, root_at
-from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.graph import Edges
-from dask_hclust.mst.kruskal import kruskal
+from dask_hclust.mst.kruskal import minimum_forest
 from dask_hclust.mst.spanning import Request, span
 from dask_hclust.runtime.arrays import gather
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.runtime.union_find import singletons
 from dask_hclust.skeleton.doubts import find_doubtful
 from dask_hclust.skeleton.items import Items
 from dask_hclust.spatial.build import build_tree
@@ -73,17 +71,6 @@ def settle_doubts(pool: Pool, parts: Sequence[Sites], bounds: np.ndarray, norm: 
     positions, points, core = map(np.concatenate, zip(*parts, strict=True))
     u, v, keys = _crossing(pool, build_tree(pool, points, norm), core, _cells_of(positions, bounds))
     return Edges(positions[u], positions[v], keys)
-
-
-def minimum_forest(pool: Pool, n_vertices: int, parts: Sequence[Edges]) -> Edges:
-    """Kruskal's edges, ascending. Of equal ones, those listed first are taken first."""
-    candidates = np.empty(sum(len(part.keys) for part in parts), CANDIDATE)
-    for field, columns in zip(("u", "v", "key"), zip(*parts, strict=True), strict=True):
-        np.concatenate(columns, out=candidates[field])
-    candidates["pair"] = candidates["u"].astype(np.int64) << 32 | candidates["v"]
-    if len(candidates):
-        candidates = kruskal(pool, singletons(n_vertices), candidates)
-    return Edges(*(candidates[field].copy() for field in ("u", "v", "key")))
 
 
 def _cells_of(positions: np.ndarray, bounds: np.ndarray) -> np.ndarray:

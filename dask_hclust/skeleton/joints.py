@@ -12,10 +12,10 @@ import numpy as np
 from dask_hclust.hierarchy.dendrogram import build_dendrogram
 from dask_hclust.hierarchy.forests import sorted_tree
 from dask_hclust.mst.graph import Edges
+from dask_hclust.mst.kruskal import minimum_forest
 from dask_hclust.runtime.arrays import gather, inverse, scatter
 from dask_hclust.runtime.jit import as_int, kernel
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.skeleton.crossing import minimum_forest
 
 _UNSEEN, _ON_PATH, _JOINT = range(3)
 

@@ -12,12 +12,14 @@ import numpy as np
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.distance import key_of_gap, point_to_box
+from dask_hclust.spatial.distance import point_to_box, point_to_side
 from dask_hclust.spatial.knn import tighten
 from dask_hclust.spatial.norms import Norm
 from dask_hclust.spatial.plan import Plan
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.tree import HIGH, LOW, ROOT, Tree, padded
+
+_FAR = 1e300  # beyond any point, but finite, so that an open axis's period can be taken from it
 
 
 class Queries(NamedTuple):
@@ -40,7 +42,7 @@ def crossings(
     pool: Pool, tree: Tree, core: np.ndarray, plan: Plan, cell_of: np.ndarray, own_cell: int
 ) -> dict[int, np.ndarray]:
     """For each other cell, the positions whose ball reaches into it. `cell_of` is by bucket."""
-    regions = _regions(plan, len(tree.coordinates))
+    regions = _regions(plan, tree)
     cells = np.where(plan.bucket >= 0, cell_of[plan.bucket], -1)
     for node in np.flatnonzero(plan.bucket < 0)[::-1].tolist():
         left, right = cells[plan.left[node] : plan.left[node] + 2]
@@ -84,10 +86,12 @@ def _search(pool: Pool, tree: Tree, queries: Queries, k: int, used: np.ndarray) 
     return result
 
 
-def _regions(plan: Plan, n_axes: int) -> np.ndarray:
+def _regions(plan: Plan, tree: Tree) -> np.ndarray:
     """The closed box of space that each node of the plan covers."""
-    regions = np.empty((len(plan.left), 2, n_axes))
-    regions[ROOT, LOW], regions[ROOT, HIGH] = -np.inf, np.inf
+    regions = np.empty((len(plan.left), 2, len(tree.coordinates)))
+    periods = np.array(tree.norm.periods or np.inf)
+    regions[ROOT, LOW] = np.where(periods < np.inf, 0.0, -_FAR)
+    regions[ROOT, HIGH] = np.minimum(periods, _FAR)
     for node in np.flatnonzero(plan.bucket < 0).tolist():
         left, axis = plan.left[node], plan.axis[node]
         regions[left : left + 2] = regions[node]
@@ -116,12 +120,10 @@ def _cross(
             if cells[node] == own_cell or cells[node] == last_cell:
                 continue
             if cells[node] < 0:
-                gap = tree.coordinates[plan.axis[node], position] - plan.cut[node]
-                both = key_of_gap(tree, gap) < core[position]
-                stack[top] = plan.left[node] + 1
-                top += both | (gap >= 0)
-                stack[top] = plan.left[node]
-                top += both | (gap < 0)
+                for child in (plan.left[node] + 1, plan.left[node] + 0):
+                    stack[top] = child
+                    gap = point_to_side(tree, position, plan.axis[node], regions[child])
+                    top += gap < core[position]
             elif point_to_box(tree, position, regions[node]) < core[position]:
                 if count < len(pairs):
                     pairs[count, 0], pairs[count, 1] = cells[node], position

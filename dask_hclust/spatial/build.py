@@ -41,6 +41,13 @@ def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: Norm, leaf: int =
     return add_trunk(pool, plan, grow(pool, plan, rows, leaf), norm)
 
 
+def unbuilt_tree(rows: Rows, norm: Norm) -> Tree:
+    """Rows in their own order and without nodes, for what measures only single points."""
+    nowhere, coordinates = np.empty(0, np.int64), np.array(rows.points.T, order="C")
+    nodes, boxes = np.empty(0, NODE), np.empty((0, 2, len(coordinates)))
+    return Tree(coordinates, rows.index, rows.counts, nodes, boxes, nowhere, nowhere, 0, norm)
+
+
 def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Branches:
     """Send the rows to their buckets, and grow a branch in each bucket that gets any."""
     points, numbers, plan = read_only(rows.points), read_only(rows.index), plan.for_kernels()

@@ -13,6 +13,7 @@ from dask_hclust.spatial.tree_search import Search, search_tree
 
 _FEWEST_AXES, _FEWEST_POINTS = 12, 1024
 _LEAST_WORK = 1 << 26  # rows squared times features, for fewer points than that
+_FEWEST_QUERIES = 32  # that pay for preparing the sieve
 _TRIAL_LEAVES = 8
 _ENOUGH = 4  # times its share of the sieve's cost, at which a trial walk is cut short
 
@@ -36,7 +37,7 @@ def walking_cost(pool: Pool, search: Search, k: int) -> float:
 
     A cost well over 1 is understated.
     """
-    if not can_sieve(search.tree):
+    if not can_sieve(search.tree) or len(search.queries.index) < _FEWEST_QUERIES:
         return 0.0
     if len(search.tree.index) < _FEWEST_POINTS:  # a trial would be much of the search
         return _ENOUGH

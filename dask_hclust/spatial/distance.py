@@ -12,19 +12,63 @@ import numpy as np
 
 from dask_hclust.runtime.jit import as_int, inline
 from dask_hclust.runtime.lanes import Lanes, load_row, splat, stay_rolled
-from dask_hclust.spatial.norms import SUM, SUM_OF_SQUARES
+from dask_hclust.spatial.norms import SUM, SUM_OF_SQUARES, Norm
 from dask_hclust.spatial.tree import HIGH, LOW, Tree
+
+_MOST_FACTORS = 8
 
 
 @inline
-def _fold(fold: int, total: Any, gap: Any) -> Any:
+def _fold(fold: int, exponent: float | None, total: Any, gap: Any) -> Any:
     """Add one axis's gap to a key; for floats and lanes alike."""
     stay_rolled()
     if fold == SUM_OF_SQUARES:
         return total + gap * gap
     if fold == SUM:
-        return total + abs(gap)
+        return total + _raised(abs(gap), exponent)
     return max(total, abs(gap))
+
+
+@inline
+def add_gap(norm: Norm, total: float, gap: float) -> float:
+    return _fold(norm.fold, norm.exponent, total, gap)
+
+
+@inline
+def _raised(gap: Any, exponent: float | None) -> Any:
+    if exponent is None:
+        return gap
+    if exponent != int(exponent) or exponent > _MOST_FACTORS:
+        return gap**exponent
+    product = gap
+    for _ in range(int(exponent) - 1):
+        product = product * gap
+    return product
+
+
+@inline
+def _shorter_way(periods: Any, axis: int, direct: Any, widest: Any) -> Any:
+    """The direct gap along an axis, or the one around the box if that is less."""
+    if periods is None:
+        return direct
+    return min(direct, widest * -1.0 + periods[axis])
+
+
+@inline
+def _around(periods: Any, axis: int, difference: Any) -> Any:
+    """The gap between two values, with any sign."""
+    if periods is None:
+        return difference
+    return _shorter_way(periods, axis, abs(difference), abs(difference))
+
+
+@inline
+def _to_range(periods: Any, axis: int, values: Any, low: float, high: float) -> Any:
+    """The gap from values to the nearest place between low and high, with any sign."""
+    direct = values - min(max(values, low), high)
+    if periods is None:
+        return direct
+    return _shorter_way(periods, axis, abs(direct), max(abs(values - low), abs(values - high)))
 
 
 def _specialised(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,14 +94,15 @@ def _specialised(function: Callable[..., Any]) -> Callable[..., Any]:
 @inline
 def key_of_gap(tree: Tree, gap: float) -> float:
     """The least key of two points that are this far apart along one axis."""
-    return _fold(tree.norm.fold, 0.0, gap)
+    return add_gap(tree.norm, 0.0, gap)
 
 
 @inline
 def point_to_point(tree: Tree, a: int, b: int) -> float:
     total = 0.0
     for axis in range(len(tree.coordinates)):
-        total = _fold(tree.norm.fold, total, tree.coordinates[axis, a] - tree.coordinates[axis, b])
+        gap = tree.coordinates[axis, a] - tree.coordinates[axis, b]
+        total = add_gap(tree.norm, total, _around(tree.norm.periods, axis, gap))
     return total
 
 
@@ -68,7 +113,7 @@ def _point_to_lanes(
     total = splat(0.0)
     for axis in range(n_axes):
         gap = load_row(tree.coordinates, axis, start) - queries.coordinates[axis, position]
-        total = _fold(fold, total, gap)
+        total = _fold(fold, tree.norm.exponent, total, _around(tree.norm.periods, axis, gap))
     return total
 
 
@@ -85,8 +130,9 @@ def _lanes_to_box(
     total = splat(0.0)
     for axis in range(n_axes):
         values = load_row(queries.coordinates, axis, start)
-        nearest = min(max(values, tree.boxes[node, LOW, axis]), tree.boxes[node, HIGH, axis])
-        total = _fold(fold, total, values - nearest)
+        low, high = tree.boxes[node, LOW, axis], tree.boxes[node, HIGH, axis]
+        gap = _to_range(tree.norm.periods, axis, values, low, high)
+        total = _fold(fold, tree.norm.exponent, total, gap)
     return total
 
 
@@ -100,27 +146,31 @@ def lanes_to_box(queries: Tree, start: int, tree: Tree, node: int) -> Lanes:
 def point_to_box(tree: Tree, position: int, box: np.ndarray) -> float:
     total = 0.0
     for axis in range(len(tree.coordinates)):
-        value = tree.coordinates[axis, position]
-        total = _fold(
-            tree.norm.fold, total, value - min(max(value, box[LOW, axis]), box[HIGH, axis])
-        )
+        value, low, high = tree.coordinates[axis, position], box[LOW, axis], box[HIGH, axis]
+        total = add_gap(tree.norm, total, _to_range(tree.norm.periods, axis, value, low, high))
     return total
+
+
+@inline
+def point_to_side(tree: Tree, position: int, axis: int, box: np.ndarray) -> float:
+    """A floor under `point_to_box`, from one axis."""
+    value, low, high = tree.coordinates[axis, position], box[LOW, axis], box[HIGH, axis]
+    return key_of_gap(tree, _to_range(tree.norm.periods, axis, value, low, high))
 
 
 @inline
 def gap_along(queries: Tree, a: int, tree: Tree, b: int, axis: int) -> float:
     """How far apart two boxes are along an axis; negative where they overlap."""
-    return max(
-        queries.boxes[a, LOW, axis] - tree.boxes[b, HIGH, axis],
-        tree.boxes[b, LOW, axis] - queries.boxes[a, HIGH, axis],
-    )
+    ahead = queries.boxes[a, LOW, axis] - tree.boxes[b, HIGH, axis]
+    behind = tree.boxes[b, LOW, axis] - queries.boxes[a, HIGH, axis]
+    return _shorter_way(tree.norm.periods, axis, max(ahead, behind), -min(ahead, behind))
 
 
 @_specialised
 def _box_to_box(fold: int, n_axes: int, tree: Tree, a: int, b: int) -> float:
     total = 0.0
     for axis in range(n_axes):
-        total = _fold(fold, total, max(gap_along(tree, a, tree, b, axis), 0.0))
+        total = _fold(fold, tree.norm.exponent, total, max(gap_along(tree, a, tree, b, axis), 0.0))
     return total
 
 
@@ -134,8 +184,9 @@ def between_boxes(tree: Tree, first: np.ndarray, second: np.ndarray) -> float:
     """As `box_to_box`, for any two boxes. Infinite if one is inside out."""
     total = 0.0
     for axis in range(len(tree.coordinates)):
-        gap = max(first[LOW, axis] - second[HIGH, axis], second[LOW, axis] - first[HIGH, axis])
-        total = _fold(tree.norm.fold, total, max(gap, 0.0))
+        ahead, behind = first[LOW, axis] - second[HIGH, axis], second[LOW, axis] - first[HIGH, axis]
+        gap = _shorter_way(tree.norm.periods, axis, max(ahead, behind), -min(ahead, behind))
+        total = add_gap(tree.norm, total, max(gap, 0.0))
     return total
 
 
@@ -148,7 +199,7 @@ def across_boxes(tree: Tree, a: int, b: int) -> float:
             tree.boxes[a, HIGH, axis] - tree.boxes[b, LOW, axis],
             tree.boxes[b, HIGH, axis] - tree.boxes[a, LOW, axis],
         )
-        total = _fold(tree.norm.fold, total, reach)
+        total = add_gap(tree.norm, total, reach)
     return total
 
 
@@ -157,7 +208,7 @@ def diameter(tree: Tree, node: int) -> float:
     """The key across a node's box, which no pair of its points exceeds."""
     total = 0.0
     for axis in range(len(tree.coordinates)):
-        total = _fold(
-            tree.norm.fold, total, tree.boxes[node, HIGH, axis] - tree.boxes[node, LOW, axis]
+        total = add_gap(
+            tree.norm, total, tree.boxes[node, HIGH, axis] - tree.boxes[node, LOW, axis]
         )
     return total

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import get_metric
 
 ROWS = np.random.default_rng(0).normal(size=(12, 3))
@@ -77,7 +78,7 @@ def test_merging_long_columns_does_not_make_huge_blocks():
         (ROWS.astype(complex), {}, "complex"),
         ([[1, 2], [3, "n/a"]], {}, "row 1 has 'n/a'"),
         (np.zeros((3, 2), "M8[s]"), {}, "dates"),
-        (sparse.csr_array(ROWS), {}, "toarray"),
+        (sparse.eye_array(99).tocsr(), {"columns": [0]}, "no named columns"),
         ({"a": 1}, {}, "from a dict"),
         (ROWS, {"feature_dim": "band"}, "no meaning"),
         (FRAME, {"feature_dim": "a"}, "no meaning"),
@@ -166,15 +167,14 @@ COUNTS = np.arange(1, 13)
     ],
 )
 def test_weights_become_counts(weights):
-    assert_array_equal(convert(FRAME, sample_weight=weights).weights, COUNTS, strict=True)
+    points = with_counts(convert(FRAME, sample_weight=weights), min_samples=5)
+    assert_array_equal(points.weights, COUNTS, strict=True)
 
 
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        (COUNTS + 0.5, "round"),
         (-COUNTS, "negative"),
-        (COUNTS - 1, "row 0.*zero"),
         (np.ma.masked_equal(COUNTS, 4), "row 3.*NaN"),
         (COUNTS[:5], r"shape \(12,\)"),
         (2, "shape"),

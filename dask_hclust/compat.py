@@ -1,0 +1,124 @@
+"""`HDBSCAN`: the hdbscan package's estimator, on this library's spanning tree.
+
+All that comes after the tree is that package's own: its labels, its tree objects, prediction,
+flat clustering, validity and branches.
+"""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+
+from dask_hclust.api import optics
+from dask_hclust.inputs.points import optional
+from dask_hclust.inputs.sparse import is_sparse
+from dask_hclust.metrics import PRECOMPUTED
+from dask_hclust.options import not_negative, one_of, whole_number
+
+__all__ = ["HDBSCAN"]
+
+_package = optional("hdbscan.hdbscan_", "dask_hclust.compat", "hdbscan")
+_ALGORITHMS = (
+    *("best", "generic"),
+    *(f"{search}_{tree}tree" for search in ("prims", "boruvka") for tree in ("kd", "ball")),
+)
+
+
+class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
+    """`hdbscan.HDBSCAN`, with its parameters and their meanings, but an exact and faster tree.
+
+    So `min_samples` does not count the point itself. `algorithm`, `leaf_size`, `memory`,
+    `approx_min_span_tree` and `core_dist_n_jobs` only steer that package's search, and change
+    nothing here. `alpha` must be 1.
+
+    Examples
+    --------
+    >>> HDBSCAN(min_cluster_size=3, min_samples=1).fit_predict([[0], [1], [2], [8], [9], [10]])
+    array([0, 0, 0, 1, 1, 1])
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:  # noqa: ARG002
+        """Cluster the rows of `X`, or the points between which it holds the distances."""
+        from sklearn.utils import check_array
+
+        min_samples, min_size = self._sizes()
+        X = check_array(X, accept_sparse=["csr"], ensure_all_finite=False)
+        usable, self._raw_data = np.arange(X.shape[0]), None
+        if self.metric != PRECOMPUTED:
+            self._raw_data, usable = X, _package.get_finite_row_indices(X)
+        self._all_finite = len(usable) == X.shape[0]
+        points = X if self._all_finite else X[usable]
+        tree = optics(
+            points,
+            min_samples=min(min_samples + 1, len(usable)),
+            metric=self.metric,
+            metric_params=self._metric_params(points),
+            variables=["linkage", "mst_edges", "mst_weights"],
+        )
+        found = _package._tree_to_labels(
+            points,
+            tree["linkage"].values,
+            min_size,
+            self.cluster_selection_method,
+            self.allow_single_cluster,
+            self.match_reference_implementation,
+            float(self.cluster_selection_epsilon),
+            float(self.cluster_selection_persistence),
+            self.max_cluster_size,
+            self.cluster_selection_epsilon_max,
+        )
+        self._keep(X.shape[0], usable, *found)
+        self._min_spanning_tree = None
+        if self.gen_min_span_tree or self.branch_detection_data:
+            self._min_spanning_tree = np.c_[tree["mst_edges"].values, tree["mst_weights"].values]
+        self._outlier_scores = self._relative_validity = None
+        self._prediction_data = self._branch_detection_data = None
+        if self.prediction_data:
+            self.generate_prediction_data()
+        if self.branch_detection_data:
+            self.generate_branch_detection_data()
+        return self
+
+    def _sizes(self) -> tuple[int, int]:
+        """(min_samples, min_cluster_size). That package raises ValueError for any bad value."""
+        try:
+            min_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
+            min_samples = min_size if self.min_samples is None else self.min_samples
+            min_samples = whole_number("min_samples", min_samples, 1)
+            whole_number("leaf_size", self.leaf_size, 1)
+            not_negative("cluster_selection_persistence", self.cluster_selection_persistence)
+            epsilon = not_negative("cluster_selection_epsilon", self.cluster_selection_epsilon)
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+        one_of("algorithm", self.algorithm, _ALGORITHMS)
+        one_of("cluster_selection_method", self.cluster_selection_method, ("eom", "leaf"))
+        if self.cluster_selection_epsilon_max < epsilon:
+            raise ValueError("cluster_selection_epsilon_max must not be under the epsilon.")
+        if self.alpha != 1:
+            raise ValueError(f"alpha={self.alpha!r} is not supported: distances are not scaled.")
+        shift = int(bool(self.match_reference_implementation))
+        return max(min_samples - shift, 1), min_size + shift
+
+    def _metric_params(self, points: Any) -> dict[str, Any]:
+        params = dict(self._metric_kwargs)
+        if self.metric in ("minkowski", "p"):
+            if not isinstance(self.p, numbers.Real):
+                raise TypeError(f"metric='minkowski' needs a number p, not {self.p!r}.")
+            params["p"] = self.p
+        if not params and not is_sparse(points):  # as SciPy does
+            if self.metric == "seuclidean":
+                params["V"] = points.var(axis=0, ddof=1)
+            elif self.metric == "mahalanobis":
+                params["V"] = np.cov(points.T)
+        return params
+
+    def _keep(self, n_rows: int, usable: np.ndarray, *found: np.ndarray) -> None:
+        """Rows that are not finite are noise, outside the trees."""
+        labels, probabilities, self.cluster_persistence_, condensed, linkage = found
+        self.labels_, self.probabilities_ = np.full(n_rows, -1), np.zeros(n_rows)
+        self.labels_[usable], self.probabilities_[usable] = labels, probabilities
+        if not self._all_finite:
+            rows = dict(enumerate(usable)), np.delete(np.arange(n_rows), usable).tolist()
+            condensed = _package.remap_condensed_tree(condensed, *rows)
+            linkage = _package.remap_single_linkage_tree(linkage, *rows)
+        self._condensed_tree, self._single_linkage_tree = condensed, linkage

@@ -1,0 +1,43 @@
+"""DBSCAN's stages: in this process, or in cells."""
+
+from typing import Any
+
+from dask_hclust.cells.flat import Rule, label_cells
+from dask_hclust.cells.search import deal_rows
+from dask_hclust.cells.spreads import regroup
+from dask_hclust.fit import variables
+from dask_hclust.fit.reading import Read
+from dask_hclust.fit.recipe import Context
+from dask_hclust.fit.routes import Route
+from dask_hclust.fit.searching import tree_here
+from dask_hclust.flat.groups import find_groups
+from dask_hclust.hierarchy.numbering import RowNumbers
+from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import computed
+from dask_hclust.result.building import spread_variables
+from dask_hclust.spatial.plan import make_plan
+
+_LEAST_REFUSED = 1 << 22  # points in a cell and its halo
+
+
+def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float) -> dict[str, Any]:
+    limit, k, phases = context.metric.largest_key(eps), context.recipe.k, context.phases
+    if not route.stays_in_cells:
+        tree, findings = tree_here(context, read), read.census.findings
+        numbers = RowNumbers(findings.n_rows, findings.left_out, findings.left_out_labels)
+        with phases.phase("clusters"):
+            groups, weights = find_groups(context.pool, tree, limit, k), context.points.weights
+            return variables.group_arrays(
+                context.pool, groups, tree.index, numbers, computed(weights)
+            )
+
+    runner, most = context.runner, route.largest_cell
+    with phases.phase("k-d tree"):
+        by_row, plan = regroup(runner, read.by_row, most), make_plan(*read.sample[:2])
+        dealt = deal_rows(runner, read.blocks, read.lengths, plan, context.metric.norm, most)
+    with phases.phase("clusters"):
+        room = max(2 * most, _LEAST_REFUSED) if context.run.memory_limit else 2**62
+        found, sizes = label_cells(runner, dealt, Rule(limit, k), by_row, room)
+    found |= {"sample_weight": by_row["weights"]} if "weights" in by_row else {}
+    kept = {name: spread for name, spread in found.items() if name in route.wanted}
+    return {"cluster_size": sizes} | spread_variables(runner, kept, grid)

@@ -1,0 +1,153 @@
+"""From the input to the distances between its rows, where no k-d tree can search them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.execution.chunks import BLOCK_VALUES
+from dask_hclust.fit import memory
+from dask_hclust.fit.recipe import Context
+from dask_hclust.hierarchy.numbering import RowNumbers
+from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
+from dask_hclust.inputs.points import computed
+from dask_hclust.inputs.weights import require_one_each
+from dask_hclust.metrics import PRECOMPUTED
+from dask_hclust.mst.graph import Edges
+from dask_hclust.pairwise.graph import NeighbourGraph
+from dask_hclust.pairwise.sparse_rows import SparseRows
+from dask_hclust.pairwise.tiles import Tiles
+from dask_hclust.runtime.codes import HAS_NAN
+from dask_hclust.runtime.system import free_bytes
+
+_ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
+_BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600
+
+
+class Given(NamedTuple):
+    pairs: Tiles | NeighbourGraph  # of the usable rows
+    numbers: RowNumbers
+    fingerprint: str
+
+
+def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
+    points = context.points
+    matrix = points.matrix if points.sparse is None else points.sparse
+    if np.isnan(matrix.shape[0]):
+        matrix = matrix.copy().compute_chunk_sizes()
+    n_rows, n_columns = matrix.shape
+    require_one_each(weights, n_rows)
+    weighs = np.ones(n_rows, bool) if weights is None else weights > 0
+    if context.metric.name != PRECOMPUTED:
+        return _of_features(context, matrix, weighs)
+    if n_rows != n_columns:
+        raise ValueError(
+            f"The precomputed distance matrix must be square, but it has shape {matrix.shape}. "
+            "Pass the distances between all rows, a sparse graph, or (neighbours, distances)."
+        )
+    pairs = (_of_matrix if points.sparse is None else _of_graph)(context, matrix, weighs)
+    left_out = np.flatnonzero(~weighs).astype(np.int32)
+    numbers = RowNumbers(n_rows, left_out, np.full(len(left_out), HAS_NAN, np.int8))
+    return Given(pairs, numbers, f"{n_rows}x{n_rows}")
+
+
+def _of_graph(context: Context, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
+    needed = _BYTES_PER_ENTRY * graph.nnz + _BYTES_PER_ROW * graph.shape[0] // 4
+    memory.require_memory(needed, context.run.memory_limit)
+    u, v = graph.row.astype(np.int32), graph.col.astype(np.int32)
+    distances = _checked(graph.data, lambda at: (u[at], v[at]))
+    most, least = np.bincount(u[u != v], minlength=1).max(), context.recipe.request.min_samples - 1
+    if most < least and context.points.weights is None and context.recipe.eps is None:
+        raise ValueError(
+            f"No row of the graph has more than {most} neighbours beside itself, and "
+            f"min_samples={least + 1} needs {least}. Store more neighbours, or lower min_samples."
+        )
+    if not weighs.all():
+        kept, number = weighs[u] & weighs[v], np.cumsum(weighs, dtype=np.int32) - 1
+        u, v, distances = number[u[kept]], number[v[kept]], distances[kept]
+    return NeighbourGraph.of_entries(context.pool, int(weighs.sum()), Edges(u, v, distances))
+
+
+def _of_matrix(context: Context, matrix: Any, weighs: np.ndarray) -> Tiles:
+    limit, row_of = context.run.memory_limit, np.flatnonzero(weighs)
+    memory.require_memory(_BYTES_PER_ROW * len(matrix), limit)
+    if 3 * matrix.nbytes < (limit if isinstance(limit, int) else free_bytes()):
+        matrix = computed(matrix)  # otherwise each tile is read whenever it is needed
+
+    def part(rows: slice, columns: slice) -> np.ndarray:
+        spans = [slice(row_of[side.start], row_of[side.stop - 1] + 1) for side in (rows, columns)]
+        values = computed(matrix[spans[0], spans[1]])
+        if len(row_of) < len(matrix):
+            values = values[weighs[spans[0]]][:, weighs[spans[1]]]
+        return _checked(values, partial(_pair_at, row_of, rows, columns))
+
+    def measure(rows: slice, columns: slice) -> np.ndarray:
+        tile, mirrored = part(rows, columns), part(columns, rows).T
+        least, most = np.minimum(tile, mirrored), np.maximum(tile, mirrored)
+        if (differs := (most * (1 - 100 * _ROUNDING) > least + _ROUNDING) & (most < np.inf)).any():
+            a, b = _pair_at(row_of, rows, columns, at := int(differs.argmax()))
+            raise ValueError(
+                f"The precomputed distance matrix is not symmetric: its values at [{a}, {b}] and "
+                f"[{b}, {a}] are {tile.flat[at]:.6g} and {mirrored.flat[at]:.6g}. Make it so, "
+                "for example with numpy.minimum(matrix, matrix.T)."
+            )
+        return least
+
+    return Tiles(len(row_of), measure)
+
+
+def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
+    from scipy import sparse
+
+    pool, metric, (n_rows, n_features) = context.pool, context.metric, matrix.shape
+    is_sparse = context.points.sparse is not None
+    n_values = 2 * matrix.nnz if is_sparse else n_rows * n_features
+    memory.require_memory(24 * n_values + _BYTES_PER_ROW * n_rows, context.run.memory_limit)
+    matrix, step = computed(matrix), max(BLOCK_VALUES // 4 // n_features, 1)
+    blocks, parts = [], []
+    for first in range(0, n_rows, step):
+        block, counts = matrix[first : first + step], weighs[first : first + step]
+        block = block.toarray() if is_sparse else block
+        rows, part = check_block(pool, block, first, counts, metric=metric, n_features=n_features)
+        kept = rows.points if metric.keeps_zeros or not is_sparse else block[rows.index - first]
+        blocks.append(sparse.csr_array(kept, dtype=np.float64) if is_sparse else kept)
+        parts.append(part._replace(glimpse=part.glimpse[:0].copy()))
+    findings = merge_findings(parts)
+    require_measurable(findings, metric, matrix.dtype)
+    usable: Any = sparse.vstack(blocks, "csr") if is_sparse else np.concatenate(blocks)
+    numbers = RowNumbers(n_rows, findings.left_out, findings.left_out_labels)
+    row_of = numbers.among_all(pool, np.arange(findings.n_usable, dtype=np.int32))
+    if is_sparse and metric.keeps_zeros:
+        compressed = usable.indptr.astype(np.int64), usable.indices.astype(np.int32), usable.data
+        keys = SparseRows(*compressed, metric.norm).keys
+        tiles = Tiles(findings.n_usable, lambda *sides: metric.to_distance(keys(*sides)))
+        return Given(tiles, numbers, findings.fingerprint)
+
+    def embedded(rows: slice) -> np.ndarray:
+        return metric.embed(usable[rows].toarray(), int) if is_sparse else usable[rows]
+
+    def measure(rows: slice, columns: slice) -> np.ndarray:
+        distances = metric.between(embedded(rows), embedded(columns))
+        own = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
+        distances[own - rows.start, own - columns.start] = 0.0  # whatever the metric says
+        return _checked(distances, partial(_pair_at, row_of, rows, columns))
+
+    return Given(Tiles(findings.n_usable, measure), numbers, findings.fingerprint)
+
+
+def _pair_at(row_of: np.ndarray, rows: slice, columns: slice, at: int) -> tuple[int, int]:
+    row, column = divmod(at, columns.stop - columns.start)
+    return row_of[rows.start + row], row_of[columns.start + column]
+
+
+def _checked(values: np.ndarray, pair_at: Any) -> np.ndarray:
+    """As new float64 distances. `pair_at` gives the two rows of a flat index."""
+    distances = np.ma.filled(values.astype(np.float64), np.inf)
+    if not (is_valid := distances >= -_ROUNDING).all():
+        a, b = pair_at(at := int(is_valid.argmin()))
+        raise ValueError(
+            f"The distance between rows {a} and {b} is {distances.flat[at]}. Distances must not be "
+            "negative or NaN; infinity means that two rows are no neighbours. Convert "
+            "similarities to distances, and leave out rows that the metric cannot measure."
+        )
+    return np.maximum(distances, 0.0, out=distances) + 0.0

@@ -1,0 +1,126 @@
+"""A metric as an embedding in which one of the kernels' norms orders pairs as it does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dask_hclust.spatial.norms import LARGEST, Norm
+
+RowNumber = Callable[[int], int]
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """A metric that is a plain norm of the coordinates; subclasses embed them first."""
+
+    name: str
+    norm: Norm
+    params: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # as JSON values
+    embeds: ClassVar[bool] = False
+    spherical: ClassVar[bool] = False
+    by_pairs: ClassVar[bool] = False  # if no tree can search it, so that `between` must do
+    keeps_zeros: ClassVar[bool] = True  # whether sparse rows stay sparse when they are embedded
+    why_undefined: ClassVar[str] = ""
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result must remember of it."""
+        return {"metric": self.name} | ({"metric_params": dict(self.params)} if self.params else {})
+
+    def embed(self, coordinates: np.ndarray, rows: RowNumber) -> np.ndarray:
+        """Map finite float64 rows into the space the kernels search.
+
+        ``rows`` turns an index in the block into the input's row number, for error messages.
+        """
+        self._check_rows(coordinates, rows)
+        return self._project(coordinates)
+
+    def embedded_features(self, n_features: int) -> int:
+        """The width of ``embed``'s output. Refuses a width that the metric cannot take."""
+        if n_features < 1:
+            raise ValueError("The points have no features; pass at least one column.")
+        return n_features
+
+    def undefined_rows(self, coordinates: np.ndarray) -> np.ndarray:  # noqa: ARG002
+        """The finite rows that have no distance to any other. `embed` must not be given them."""
+        return np.empty(0, np.intp)
+
+    def largest_coordinate(self, n_features: int) -> float:
+        """Up to which no key can overflow."""
+        return (1e306 / n_features) ** (1 / max(self.norm.power, 2)) / 2 ** (self.norm.power > 2)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The distances between two sets of embedded rows, in an open space."""
+        from scipy.spatial.distance import cdist
+
+        if self.norm.fold == LARGEST:
+            return self.to_distance(cdist(first, second, "chebyshev"))
+        power = self.norm.power
+        return self.to_distance(cdist(first, second, "minkowski", p=power) ** power)
+
+    def to_distance(self, keys: np.ndarray) -> np.ndarray:
+        """Turn the kernels' keys into a new array of distances in the metric's own units."""
+        return self.norm.to_distance(keys)
+
+    def largest_key(self, distance: float) -> float:
+        """The greatest finite key whose distance is at most this."""
+        low, high = 0, int(np.float64(np.inf).view(np.int64))  # such floats sort as their bits do
+        while high - low > 1:
+            middle = (low + high) // 2
+            is_within = self.to_distance(np.array([middle]).view(np.float64))[0] <= distance
+            low, high = (middle, high) if is_within else (low, middle)
+        return float(np.int64(low).view(np.float64))
+
+    def key_factor(self, factor: float) -> float:
+        """A ratio of two keys that keeps the ratio of their distances within `factor`."""
+        return factor**self.norm.power
+
+    def coordinate_step(self, magnitudes: np.ndarray) -> float:
+        """The coarsest float32 spacing among raw values this large, in the metric's units."""
+        largest = max(float(np.max(magnitudes)), float(np.finfo(np.float32).smallest_normal))
+        return float(np.ldexp(1.0, np.frexp(largest)[1] - 24))
+
+    def _check_rows(self, coordinates: np.ndarray, rows: RowNumber) -> None:
+        """Raise on a row outside the metric's domain. A plain norm has none."""
+
+    def _project(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Squared(Metric):
+    """The squared Euclidean distance, which is its own key."""
+
+    def to_distance(self, keys: np.ndarray) -> np.ndarray:
+        return np.array(keys, np.float64)
+
+    def key_factor(self, factor: float) -> float:
+        return factor
+
+    def coordinate_step(self, magnitudes: np.ndarray) -> float:
+        return super().coordinate_step(magnitudes) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Metric):
+    """A plain norm in a box whose opposite faces meet. Its norm has the periods."""
+
+    embeds: ClassVar[bool] = True
+    keeps_zeros: ClassVar[bool] = False  # they do, but only dense rows are measured around a box
+
+    @property
+    def periods(self) -> np.ndarray:
+        return np.array(self.norm.periods)
+
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes() | {"boxsize": np.nan_to_num(self.periods, posinf=0).tolist()}
+
+    def _project(self, coordinates: np.ndarray) -> np.ndarray:
+        periods, wrapped = self.periods, coordinates.copy()
+        outside = ((coordinates < 0) | (coordinates >= periods)) & (periods < np.inf)
+        np.mod(coordinates, periods, out=wrapped, where=outside)
+        wrapped[wrapped == periods] = 0.0  # as a tiny negative value rounds
+        return wrapped + 0.0  # -0.0 becomes 0.0, so equal points have equal bits
