@@ -178,9 +178,10 @@ def test_any_tree_can_be_cut_if_its_weights_are_distances():
     hclust = dh.dendrogram(edges, [1, 2, 9], start=2).hclust
     assert hclust.cut(n_clusters=2).values.tolist() == [0, 0, 1, 1]
     assert hclust.select(min_cluster_size=2).labels.values.tolist() == [0, 0, 1, 1]
-    for weight in (-1, np.inf):
-        with pytest.raises(ValueError, match="negative or infinite"):
-            dh.dendrogram(edges, [1, 2, weight]).hclust.select()
+    apart = dh.dendrogram(edges, [1, 2, np.inf]).hclust.select(min_cluster_size=2)
+    assert apart.labels.values.tolist() == [0, 0, 1, 1]
+    with pytest.raises(ValueError, match="negative weight"):
+        dh.dendrogram(edges, [1, 2, -1]).hclust.select()
 
 
 def test_mistakes_are_named(result, tmp_path):

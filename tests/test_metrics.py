@@ -107,6 +107,6 @@ def test_coordinate_step_is_in_the_metrics_units():
 
 def test_names():
     assert [get_metric(alias).name for alias in ("l2", "l1")] == ["euclidean", "manhattan"]
-    for unknown in ("precomputed", len, ["l2"]):
+    for unknown in ("nearness", "callable", ["l2"]):
         with pytest.raises(ValueError, match=r"euclidean.*great_circle"):
             get_metric(unknown)

@@ -76,7 +76,7 @@ def test_embeddings_with_fractions():
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        (AREAS / 1000, r"usable rows that weigh 0\.\d+, fewer than min_samples=5"),
+        (AREAS / 1000, r"usable rows that weigh 0\.\d+ .*, fewer than min_samples=5"),
         (AREAS * 2.5e13, "too much beside"),
     ],
 )

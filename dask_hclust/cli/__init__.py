@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from dask_hclust.cli.scheduler import running_on
+from dask_hclust.cli.running import running_on
 from dask_hclust.cli.wording import one_line
 
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)

@@ -11,7 +11,7 @@ from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.convert import Opened, open_input
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.points import Reading, computed
-from dask_hclust.inputs.rows import rows_of
+from dask_hclust.inputs.table_rows import rows_of
 
 
 def run(

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
-from dask_hclust.execution.forecast import Forecast, in_words
+from dask_hclust.execution.time_left import Forecast, in_words
 from dask_hclust.runtime.cache import compile_listeners
 
 _log = logging.getLogger("dask_hclust")

@@ -9,19 +9,19 @@ from dask_hclust.fit import variables
 from dask_hclust.fit.given import Given, read_pairs
 from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import require_enough, require_start
-from dask_hclust.fit.recipe import Context, Fitted
+from dask_hclust.fit.recipe import Context, Outcome
 from dask_hclust.fit.variables import Arrays
 from dask_hclust.flat.groups import Groups
 from dask_hclust.hierarchy.forests import sorted_tree
 from dask_hclust.inputs.points import computed
-from dask_hclust.pairwise.tiles import Tiles
+from dask_hclust.pairwise.every_pair import Tiles
 from dask_hclust.runtime.codes import NOISE
 
 _TRIAL_SIDE = 64
 _PASSES, _SECONDS_PER_PAIR = 1.5, 2e-8  # over all pairs; and what is done with each beside
 
 
-def fit_by_pairs(context: Context) -> Fitted:
+def fit_by_pairs(context: Context) -> Outcome:
     pool, phases, recipe = context.pool, context.phases, context.recipe
     _refuse_options(context)
     with phases.phase("read"):
@@ -50,7 +50,7 @@ def fit_by_pairs(context: Context) -> Fitted:
     if recipe.spans:
         attributes["start"] = start
         arrays = _hierarchy(context, given, core, int(rows.searchsorted(start)), arrays)
-    return Fitted(context.points.grid.with_rows(numbers.n_rows), arrays, wanted, attributes)
+    return Outcome(context.points.grid.with_rows(numbers.n_rows), arrays, wanted, attributes)
 
 
 def _hierarchy(

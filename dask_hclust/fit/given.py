@@ -14,9 +14,9 @@ from dask_hclust.inputs.points import computed
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.mst.graph import Edges
-from dask_hclust.pairwise.graph import NeighbourGraph
+from dask_hclust.pairwise.every_pair import Tiles
+from dask_hclust.pairwise.neighbours import NeighbourGraph
 from dask_hclust.pairwise.sparse_rows import SparseRows
-from dask_hclust.pairwise.tiles import Tiles
 from dask_hclust.runtime.codes import HAS_NAN
 from dask_hclust.runtime.system import free_bytes
 

@@ -103,7 +103,7 @@ def require_memory(
 
 
 def readable(n_bytes: float) -> str:
-    if n_bytes < 2**21:
+    if n_bytes < 2**20:
         return f"{n_bytes:,.0f} bytes"
     return f"{n_bytes / 2**30:.1f} GiB" if n_bytes >= 2**30 else f"{n_bytes / 2**20:.0f} MiB"
 

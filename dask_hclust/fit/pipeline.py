@@ -14,11 +14,11 @@ from dask_hclust.execution.progress import Progress
 from dask_hclust.fit import reading
 from dask_hclust.fit.by_pairs import fit_by_pairs
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.fit.flat import fit_flat
+from dask_hclust.fit.dbscan_stages import fit_flat
 from dask_hclust.fit.in_cells import fit_in_cells
 from dask_hclust.fit.on_one_node import fit_on_one_node
 from dask_hclust.fit.pacing import phase_costs
-from dask_hclust.fit.recipe import Context, Fitted, Recipe
+from dask_hclust.fit.recipe import Context, Outcome, Recipe
 from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import choose_route
 from dask_hclust.inputs.convert import as_points
@@ -57,13 +57,13 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
     ):
         context = Context(pool, phases, token, points, metric, recipe, run, cleanup)
         if metric.by_pairs or points.sparse is not None:
-            fitted = fit_by_pairs(context)
+            outcome = fit_by_pairs(context)
         else:
-            fitted = _fit_by_search(context, attributes, store, for_store)
-        attributes |= fitted.attributes
+            outcome = _fit_by_search(context, attributes, store, for_store)
+        attributes |= outcome.attributes
         attributes["seconds"] = {name: round(time, 6) for name, time in phases.seconds.items()}
         with phases.phase("result" if store is None else "save"):
-            return _deliver(context, fitted._replace(attributes=attributes), store, saving)
+            return _deliver(context, outcome._replace(attributes=attributes), store, saving)
 
 
 def _prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metric, Recipe]:
@@ -93,7 +93,7 @@ def _prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metr
 
 def _fit_by_search(
     context: Context, parameters: dict[str, Any], store: Any, storage_options: StorageOptions
-) -> Fitted:
+) -> Outcome:
     recipe, phases = context.recipe, context.phases
     with phases.phase("read"):
         source = reading.open_source(context)
@@ -126,11 +126,11 @@ def _fit_by_search(
         arrays = fit_on_one_node(context, route, read, stages, start)
     if route.stays_in_cells:
         attributes |= {"mst_on": "cells", "cell_size": route.largest_cell}
-    return Fitted(source.grid, arrays, route.wanted, attributes | stages.attributes)
+    return Outcome(source.grid, arrays, route.wanted, attributes | stages.attributes)
 
 
-def _deliver(context: Context, fitted: Fitted, store: Any, saving: dict[str, Any]) -> xr.Dataset:
-    grid, arrays, wanted, attributes = fitted
+def _deliver(context: Context, outcome: Outcome, store: Any, saving: dict[str, Any]) -> xr.Dataset:
+    grid, arrays, wanted, attributes = outcome
     kept = [name for name, entry in VARIABLES.items() if name in wanted or entry.is_table]
     kept_arrays = {name: arrays[name] for name in kept if name in arrays}
     arrays.clear()

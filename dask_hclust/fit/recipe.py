@@ -73,7 +73,7 @@ class Recipe(NamedTuple):
         return names if weighted else names - {"sample_weight"}
 
 
-class Fitted(NamedTuple):
+class Outcome(NamedTuple):
     """What any route hands on to be made a result."""
 
     grid: Grid

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.arrays import array_points, as_array
+from dask_hclust.inputs.bare_arrays import array_points, as_array
 from dask_hclust.inputs.checks import require_countable
 from dask_hclust.inputs.columns import Column, ColumnChoice, as_columns
 from dask_hclust.inputs.cubes import cube_points

@@ -14,7 +14,7 @@ import xarray as xr
 
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.dask_private import block_type
-from dask_hclust.inputs.arrays import as_real
+from dask_hclust.inputs.bare_arrays import as_real
 from dask_hclust.inputs.checks import require_countable
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns
 from dask_hclust.inputs.columns import ColumnChoice, listed

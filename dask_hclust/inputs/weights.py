@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.arrays import as_real
+from dask_hclust.inputs.bare_arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.grid import POINT, Grid

@@ -119,10 +119,6 @@ def hierarchy_names(result: xr.Dataset) -> list[str]:
     return names
 
 
-def by_row(result: xr.Dataset, name: str, dtype: type) -> np.ndarray:
-    return read(result, name)[0].astype(dtype, copy=False)
-
-
 def rearranged(name: str = "") -> ValueError:
     subject = f"its variable {name} is not as the fit made it" if name else "it is not whole"
     return ValueError(

@@ -17,9 +17,9 @@ from xarray.indexes import PandasIndex, PandasMultiIndex
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import chunk_shape, even_chunks
 from dask_hclust.execution.dask_private import wrapped_arrays
-from dask_hclust.store import values
-from dask_hclust.store.arrays import Layout, PlainArray, StoredArray
+from dask_hclust.store import json_values
 from dask_hclust.store.blocks import BlockSource
+from dask_hclust.store.stored_arrays import Chunking, PlainArray, StoredArray
 
 # 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
 CHUNK_ELEMENTS = 1 << 20
@@ -43,10 +43,10 @@ def flatten(dataset: xr.Dataset) -> Plain:
     for name, variable in dataset.variables.items():
         index = dataset.xindexes.get(name)
         if isinstance(index, PandasMultiIndex) and name == index.dim:
-            content = {"kind": "multiindex", "levels": values.encode(list(index.index.names))}
+            content = {"kind": "multiindex", "levels": json_values.encode(list(index.index.names))}
         else:
             data, attrs, content = _plain_values(variable, index, name)
-            layout = Layout.choose(data, tuple(sides[dim] for dim in variable.dims))
+            layout = Chunking.choose(data, tuple(sides[dim] for dim in variable.dims))
             dims, attrs = [paths[dim] for dim in variable.dims], _plain_attrs(variable) | attrs
             arrays[paths[name]] = PlainArray(data, layout, dims, attrs)
             # xarray infers a new dtype for objects when it computes them.
@@ -61,10 +61,14 @@ def flatten(dataset: xr.Dataset) -> Plain:
         role = "coordinate" if name in dataset.coords else "data"
         entry = {"name": name, "dims": list(variable.dims), "attrs": dict(variable.attrs)}
         entry["role"] = "index" if isinstance(index, PandasIndex) else role
-        described.append({key: values.encode(entry[key]) for key in entry} | {"content": content})
+        described.append(
+            {key: json_values.encode(entry[key]) for key in entry} | {"content": content}
+        )
     others = [paths[n] for n in dataset.coords if paths[n] in arrays and n not in dataset.dims]
     attrs = _plain_attrs(dataset) | ({"coordinates": " ".join(others)} if others else {})
-    return Plain(arrays, attrs, {"attrs": values.encode(dataset.attrs), "variables": described})
+    return Plain(
+        arrays, attrs, {"attrs": json_values.encode(dataset.attrs), "variables": described}
+    )
 
 
 def _paths(names: list[Hashable]) -> dict[Hashable, str]:
@@ -111,14 +115,14 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
         if isinstance(index, PandasMultiIndex):
             content["sorted"] = column.levels[column.names.index(name)].is_monotonic_increasing
             column = column.get_level_values(name)
-        content["dtype"] = values.encode(variable.dtype)
+        content["dtype"] = json_values.encode(variable.dtype)
     elif variable.dims and not isinstance(variable.dtype, np.dtype):
         # xarray hands out some extension arrays wrapped, or as objects.
         column = pd.array(getattr(variable.data, "array", variable.data), dtype=variable.dtype)
     else:
         column = variable.values if variable.chunks is None else variable.data
     if not isinstance(column.dtype, np.dtype):
-        content |= {"lazy": False, "extension": values.encode(column.dtype)}
+        content |= {"lazy": False, "extension": json_values.encode(column.dtype)}
         column = _without_extension(pd.array(column, copy=False), content)
     data = np.asarray(column) if variable.chunks is None else _held_here(column)
     attrs: dict[str, Any] = {}
@@ -126,7 +130,7 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
         unit = _TIME_UNITS[np.datetime_data(data.dtype)[0]]
         since = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
         attrs = since if data.dtype.kind == "M" else {"units": unit, "dtype": data.dtype.name}
-    elif isinstance(data, np.ndarray) and data.size and all(map(values.is_cftime, data.flat)):
+    elif isinstance(data, np.ndarray) and data.size and all(map(json_values.is_cftime, data.flat)):
         encoded = xr.coders.CFDatetimeCoder().encode(xr.Variable(variable.dims, data))
         data, attrs = encoded.values, dict(encoded.attrs)
         content |= {"lazy": False, "cftime": attrs}
@@ -148,7 +152,9 @@ def _without_extension(column: Any, content: dict[str, Any]) -> np.ndarray:
     if not missing.any():
         return plain
     if plain.dtype.kind == "f" and (np.abs(plain[~missing]) >= 2**53).any():
-        return values.array_of(list(column), np.dtype(object))  # whole numbers would be rounded
+        return json_values.array_of(
+            list(column), np.dtype(object)
+        )  # whole numbers would be rounded
     if plain.dtype == object and all(type(item) is str and item for item in plain[~missing]):
         content["blank_is_missing"] = True
         return np.where(missing, "", plain)
@@ -171,7 +177,7 @@ def load_column(content: dict[str, Any], arrays: Arrays) -> Any:
     if "cftime" in content:
         encoded = xr.Variable(map(str, range(column.ndim)), column, content["cftime"])
         return xr.coders.CFDatetimeCoder(use_cftime=True).decode(encoded).values
-    dtype = values.decode(content.get("extension"))
+    dtype = json_values.decode(content.get("extension"))
     if dtype is None or isinstance(dtype, np.dtype):
         return column
     if isinstance(dtype, pd.DatetimeTZDtype):
@@ -185,7 +191,7 @@ def load_column(content: dict[str, Any], arrays: Arrays) -> Any:
 
 def load_level(content: dict[str, Any], arrays: Arrays) -> tuple[np.ndarray, pd.Index]:
     """The codes and the labels of a MultiIndex level, in the order that `unstack` gave."""
-    return values.as_index(load_column(content, arrays)).factorize(sort=content["sorted"])
+    return json_values.as_index(load_column(content, arrays)).factorize(sort=content["sorted"])
 
 
 def restore(
@@ -195,7 +201,7 @@ def restore(
     load_level: Callable[[dict[str, Any], Arrays], tuple[np.ndarray, pd.Index]] = load_level,
 ) -> xr.Dataset:
     """The dataset, with everything lazy that xarray can hold lazily."""
-    described = {values.decode(entry["name"]): entry for entry in manifest["variables"]}
+    described = {json_values.decode(entry["name"]): entry for entry in manifest["variables"]}
     variables: dict[Hashable, xr.Variable] = {}
     indexes: dict[Hashable, xr.Index] = {}
     # MultiIndexes first, as they bring their levels.
@@ -203,41 +209,45 @@ def restore(
         if name in variables:
             continue
         dims, content, role = (described[name][key] for key in ("dims", "content", "role"))
-        dims = values.decode(dims)
+        dims = json_values.decode(dims)
         if "chunks" in content and (dims or role == "data"):
             lazy = arrays[content["path"]].to_dask([tuple(axis) for axis in content["chunks"]])
             variables[name] = xr.Variable(dims, lazy)
             continue
         if "levels" in content:
-            levels = {key: described[key]["content"] for key in values.decode(content["levels"])}
+            levels = {
+                key: described[key]["content"] for key in json_values.decode(content["levels"])
+            }
             codes, labels = zip(
                 *(load_level(each, arrays) for each in levels.values()), strict=True
             )
             dtypes = {
-                key: values.decode(levels[key]["dtype"]) or own.dtype
+                key: json_values.decode(levels[key]["dtype"]) or own.dtype
                 for key, own in zip(levels, labels, strict=True)
             }
             joined = pd.MultiIndex(labels, codes, names=list(levels), verify_integrity=False)
             index: PandasIndex = PandasMultiIndex(joined, dims[0], level_coords_dtype=dtypes)
         elif role == "index":
             column = load_column(content, arrays)
-            dtype = values.decode(content.get("dtype")) or column.dtype
+            dtype = json_values.decode(content.get("dtype")) or column.dtype
             as_it_is = isinstance(column, np.ndarray) and column.dtype != object
             is_dates = "cftime" in content
             index = PandasIndex(
-                column if as_it_is or is_dates else values.as_index(column), dims[0], dtype
+                column if as_it_is or is_dates else json_values.as_index(column), dims[0], dtype
             ).rename({dims[0]: name}, {})
         else:
             column = load_column(content, arrays)
             if isinstance(column.dtype, pd.DatetimeTZDtype):
-                column = values.as_index(column)  # The only form in which xarray keeps the zone.
+                column = json_values.as_index(
+                    column
+                )  # The only form in which xarray keeps the zone.
             # Without fastpath, xarray infers a new dtype from objects.
             variables[name] = xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))
             continue
         variables.update(created := index.create_variables())
         indexes.update(dict.fromkeys(created, index))
     for name, entry in described.items():
-        variables[name].attrs = values.decode(entry["attrs"])
+        variables[name].attrs = json_values.decode(entry["attrs"])
     data = {name: variables[name] for name, entry in described.items() if entry["role"] == "data"}
     coords = {name: variables[name] for name in described if name not in data}
-    return xr.Dataset(data, xr.Coordinates(coords, indexes), values.decode(manifest["attrs"]))
+    return xr.Dataset(data, xr.Coordinates(coords, indexes), json_values.decode(manifest["attrs"]))

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.execution.chunks import Region, even_chunks
-from dask_hclust.store import datasets, values
-from dask_hclust.store.arrays import shape_of
+from dask_hclust.store import datasets, json_values
 from dask_hclust.store.catalog import Generation
 from dask_hclust.store.datasets import Arrays
 from dask_hclust.store.location import Location
+from dask_hclust.store.stored_arrays import shape_of
 from dask_hclust.store.zarr_store import ZarrArray, open_arrays
 
 _MASKED = {"f": pd.arrays.FloatingArray, "b": pd.arrays.BooleanArray}
@@ -32,7 +32,7 @@ def open_dataset(
         if content["kind"] != "level":  # there it is the coordinate's dtype, as in format 2
             content["extension"] = content.pop("dtype", None)
         if "index_dtype" in content:
-            content["dtype"] = values.encode(arrays[content["path"]].dtype)
+            content["dtype"] = json_values.encode(arrays[content["path"]].dtype)
     return datasets.restore(manifest, arrays, _load_column, _load_level)
 
 
@@ -51,7 +51,7 @@ class _Array(ZarrArray):
 
 
 def _load_level(content: dict[str, Any], arrays: Arrays) -> tuple[np.ndarray, pd.Index]:
-    labels = values.as_index(_load_column(content["labels"], arrays))
+    labels = json_values.as_index(_load_column(content["labels"], arrays))
     return _load_column(content["codes"], arrays), labels
 
 
@@ -61,13 +61,17 @@ def _load_column(content: dict[str, Any], arrays: Arrays) -> Any:
     dtype: Any = content.get("extension") or content.get("dtype")
     if kind == "array":
         column, dtype = arrays[content["path"]].load(), content.get("index_dtype")
-        return pd.array(column, values.string_dtype(dtype)) if dtype else column
+        return pd.array(column, json_values.string_dtype(dtype)) if dtype else column
     parts = {part: _load_column(inner, arrays) for part, inner in content["parts"].items()}
     if kind == "categorical":
-        categories = values.as_index(parts["categories"])
+        categories = json_values.as_index(parts["categories"])
         return pd.Categorical.from_codes(parts["codes"], categories, content["ordered"])
     if kind == "zoned":
-        return pd.array(parts["utc"]).tz_localize("UTC").tz_convert(values.decode(content["zone"]))
+        return (
+            pd.array(parts["utc"])
+            .tz_localize("UTC")
+            .tz_convert(json_values.decode(content["zone"]))
+        )
     if kind == "period":
         return pd.arrays.PeriodArray(parts["ordinals"], dtype=pd.api.types.pandas_dtype(dtype))
     if kind == "interval":
@@ -77,5 +81,5 @@ def _load_column(content: dict[str, Any], arrays: Arrays) -> Any:
         return _MASKED.get(column.dtype.kind, pd.arrays.IntegerArray)(column, parts["missing"])
     if kind == "string":
         column[parts["missing"]] = None
-        return pd.array(column, values.string_dtype(dtype))
+        return pd.array(column, json_values.string_dtype(dtype))
     return column if dtype == "object" else pd.array(column, dtype)

@@ -68,9 +68,9 @@ def _check_replaceable(location: Location, overwrite: bool) -> bool:
     if workspace is location:
         is_taken = catalog.current(location) is not None
     else:
-        from dask_hclust.store import netcdf
+        from dask_hclust.store import netcdf_file
 
-        is_taken = location.is_file() and bool(netcdf.read_manifest(location))
+        is_taken = location.is_file() and bool(netcdf_file.read_manifest(location))
     if is_taken and not overwrite:
         raise FileExistsError(
             f"{location.url} already holds a result. "
@@ -119,7 +119,7 @@ def _save_zarr(location: Location, plain: datasets.Plain, overwrite: bool) -> No
 
 
 def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> None:
-    from dask_hclust.store import netcdf
+    from dask_hclust.store import netcdf_file
 
     workspace = workspace_of(location)
     try:
@@ -129,7 +129,7 @@ def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> 
                 dir=workspace.path(generation.folder) if location.is_local else None
             ) as scratch,
         ):
-            netcdf.write_file(draft := os.path.join(scratch, "result.nc"), plain)
+            netcdf_file.write_file(draft := os.path.join(scratch, "result.nc"), plain)
             if workspace.can_rename and workspace.names(generation.folder) is None:
                 raise errors.overtaken(location)  # which has removed the drafts before its own
             if location.can_rename and not location.is_local:  # an upload is not atomic there
@@ -158,9 +158,9 @@ def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> 
     """
     location = locate(store, storage_options)
     if location.is_file():
-        from dask_hclust.store import netcdf
+        from dask_hclust.store import netcdf_file
 
-        return netcdf.open_dataset(location)
+        return netcdf_file.open_dataset(location)
     from dask_hclust.store import format_1, zarr_store
 
     try:

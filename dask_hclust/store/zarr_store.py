@@ -22,17 +22,17 @@ from zarr.storage import MemoryStore
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import Region
 from dask_hclust.store import catalog, errors
-from dask_hclust.store.arrays import Layout, StoredArray, write_on_workers
 from dask_hclust.store.blocks import run_in_threads
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation
 from dask_hclust.store.datasets import Plain
 from dask_hclust.store.errors import StoreError
 from dask_hclust.store.location import Location
+from dask_hclust.store.stored_arrays import Chunking, StoredArray, write_on_workers
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
-def _in_memory(files: dict[str, Any], layout: Layout, **details: Any) -> zarr.Array:
+def _in_memory(files: dict[str, Any], layout: Chunking, **details: Any) -> zarr.Array:
     dtype = layout.stored_dtype
     return zarr.create_array(
         MemoryStore(files),
@@ -97,7 +97,7 @@ def _sees(location: Location, folder: str) -> bool:
 
 
 def _write_chunk(
-    location: Location, folder: str, layout: Layout, flush: bool, chunk: Region, block: np.ndarray
+    location: Location, folder: str, layout: Chunking, flush: bool, chunk: Region, block: np.ndarray
 ) -> int:
     files: dict[str, Any] = {}
     _in_memory(files, layout)[chunk] = layout.encode(chunk, block)

@@ -96,7 +96,7 @@ def test_fitted_rows_get_their_own_answers(points, options):
     points[0, 0], points[7, 1] = np.nan, np.inf
     result = dh.hdbscan(points, **{"min_cluster_size": 10, "min_samples": 4, **options})
     predicted = result.hclust.predict(points, fitted=points)
-    xr.testing.assert_equal(predicted, result[["labels", "probabilities"]])
+    xr.testing.assert_equal(predicted, result[["labels", "probabilities", "outlier_scores"]])
     assert result.hclust.predict([[-60, 170]], fitted=points).labels.item() == -1
 
     usable, shares = result.labels > -2, result.hclust.membership(fitted=points)

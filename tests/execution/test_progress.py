@@ -8,7 +8,7 @@ import pytest
 
 import dask_hclust as dh
 from dask_hclust.execution import progress
-from dask_hclust.execution.forecast import Forecast, in_words
+from dask_hclust.execution.time_left import Forecast, in_words
 from tests.shapes import make
 
 POINTS = make("blobs", 500, 2)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN
 
 import dask_hclust as dh
-from dask_hclust.fit import flat
+from dask_hclust.fit import dbscan_stages
 from tests.distances import around_a_box, in_cells
 from tests.shapes import SHAPES, make
 
@@ -102,7 +102,7 @@ def test_too_few_points_are_noise():
 
 
 def test_refusals(monkeypatch):
-    monkeypatch.setattr(flat, "_LEAST_REFUSED", 0)
+    monkeypatch.setattr(dbscan_stages, "_LEAST_REFUSED", 0)
     with pytest.raises(MemoryError, match="twice eps of it hold 600 points"):
         in_cells(dh.dbscan, POINTS, 100, eps=1e3)
     with pytest.raises(ValueError, match="dbscan takes mst_on="):

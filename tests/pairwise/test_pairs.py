@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
 from dask_hclust.fit import pacing
-from dask_hclust.pairwise import tiles
+from dask_hclust.pairwise import every_pair
 from tests.cells.checks import assert_same_but_for_ties
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
@@ -28,7 +28,7 @@ GRAPH = sparse.csr_array((NEAREST.ravel(), NEIGHBOURS.ravel(), np.arange(191) * 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(tiles, "TILE", 37)
+    monkeypatch.setattr(every_pair, "TILE", 37)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

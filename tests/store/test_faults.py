@@ -377,8 +377,8 @@ def test_a_netcdf_writer_that_is_overtaken_says_so(tmp_path):
 
 
 def test_netcdf_without_its_extra_is_refused_before_the_fit(tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "dask_hclust.store.netcdf", raising=False)
-    monkeypatch.delattr("dask_hclust.store.netcdf", raising=False)
+    monkeypatch.delitem(sys.modules, "dask_hclust.store.netcdf_file", raising=False)
+    monkeypatch.delattr("dask_hclust.store.netcdf_file", raising=False)
     monkeypatch.setitem(sys.modules, "h5netcdf", None)
     with pytest.raises(ImportError, match=r"dask-hclust\[netcdf\]"):
         check_target(tmp_path / "r.nc", overwrite=False, source=None)

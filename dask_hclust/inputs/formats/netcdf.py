@@ -49,7 +49,7 @@ def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
             optional("h5netcdf", "Reading NetCDF", "netcdf")
             optional("h5py", "Reading NetCDF", "netcdf")
             if file.fs.async_impl:
-                from dask_hclust.store.netcdf import without_collection
+                from dask_hclust.store.netcdf_file import without_collection
 
                 stack.enter_context(without_collection())
         try:  # SciPy maps a file that it opens itself, and otherwise loads all of it

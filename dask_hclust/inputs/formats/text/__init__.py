@@ -19,7 +19,7 @@ from fsspec.utils import infer_compression
 from dask_hclust.execution.alerts import warn
 from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.formats.text.cells import BadCell, as_floats, as_kind, kind_of
-from dask_hclust.inputs.formats.text.layout import Layout, find_layout
+from dask_hclust.inputs.formats.text.layout import Dialect, find_layout
 from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode
 from dask_hclust.inputs.tables import FileTable
 
@@ -84,7 +84,7 @@ class _TextFile:
     file: Place
     compression: str | None
     wide_encoding: str | None = None  # UTF-16 or UTF-32
-    layout: Layout = None  # type: ignore[assignment]
+    layout: Dialect = None  # type: ignore[assignment]
     start: int = 0  # of the first row, in the bytes that `open` gives
 
     @classmethod

@@ -27,7 +27,7 @@ _FRACTION = re.compile(r"\d[.,]\d")
 _ENOUGH_CELLS = 20_000  # to judge by
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     separator: str
     width: int  # cells in a row
     skip: int  # lines above the first row
@@ -44,7 +44,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def find_layout(lines: list[str], url: str) -> Layout:
+def find_layout(lines: list[str], url: str) -> Dialect:
     if any("\0" in line for line in lines[:1]) or "".join(lines).count("\0") > 4 * len(lines):
         raise ValueError(f"{url} is not text. Save it as CSV, or give it its format's suffix.")
     separator = _separator(lines)
@@ -61,7 +61,7 @@ def find_layout(lines: list[str], url: str) -> Layout:
     columns = [[cells[at] for cells in data if at < len(cells)] for at in range(width)]
     names = [name.strip() for name in header or ()] + [""] * (width - len(header or ()))
     places = [at for at in range(width) if names[at] or any(map(str.strip, columns[at]))]
-    return Layout(
+    return Dialect(
         separator,
         width,
         skip,

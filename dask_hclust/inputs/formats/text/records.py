@@ -13,7 +13,7 @@ import numpy as np
 from dask_hclust.inputs.formats.text.cells import MISSING, is_number, tidy
 
 if TYPE_CHECKING:
-    from dask_hclust.inputs.formats.text.layout import Layout
+    from dask_hclust.inputs.formats.text.layout import Dialect
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum(me|ma)?|gesamt(summe)?|totaa?le?|average|mean):?")
 _COMMENT = re.compile(r'(?m)^[ "]*#')
@@ -44,7 +44,7 @@ def split(lines: Iterable[str], separator: str, strict: bool) -> Iterator[tuple[
 
 
 class Records:
-    def __init__(self, text: str, layout: Layout, first_line: int, url: str) -> None:
+    def __init__(self, text: str, layout: Dialect, first_line: int, url: str) -> None:
         self._text, self._layout, self._first_line, self._url = text, layout, first_line, url
         self.notes: list[tuple[int, str]] = []  # (line, text)
         self._rows: list[list[str]] | None = None
@@ -150,7 +150,7 @@ def _is_lone_text(row: list[str]) -> bool:
     return len(filled) == 1 and not is_number(filled[0])
 
 
-def _plain_lines(text: str, layout: Layout) -> int:
+def _plain_lines(text: str, layout: Dialect) -> int:
     """The number of lines if each is a whole row, and none a comment or a header. Otherwise 0."""
     if layout.separator == " " or "\ufeff" in text or ("#" in text and _COMMENT.search(text)):
         return 0

@@ -39,13 +39,13 @@ from dask_hclust.spatial.rows import Rows, join_rows
 _HALO = 2.001  # times eps, with room for rounding
 
 
-class Rule(NamedTuple):
+class Density(NamedTuple):
     limit: float  # the greatest key between two neighbours
     k: int
 
 
 def label_cells(
-    runner: Runner, dealt: Dealt, rule: Rule, by_row: Table, room: int
+    runner: Runner, dealt: Dealt, rule: Density, by_row: Table, room: int
 ) -> tuple[Table, np.ndarray]:
     """("labels" and "is_core" by row; the clusters' sizes). A job takes `room` points at most."""
     columns, n_groups = _group(runner, dealt, rule, room)
@@ -59,7 +59,7 @@ def label_cells(
     return found, tally.sizes[ranking]
 
 
-def _group(runner: Runner, dealt: Dealt, rule: Rule, room: int) -> tuple[Table, int]:
+def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Table, int]:
     """(the cells' "rows", "groups" and "is_core"; the number of groups). Uses up the pieces."""
     from scipy.sparse import coo_array, csgraph
 
@@ -91,7 +91,7 @@ def _group(runner: Runner, dealt: Dealt, rule: Rule, room: int) -> tuple[Table, 
 
 
 def _send_halos(
-    pool: Pool, pieces: list[Rows], layout: Layout, cell: int, rule: Rule
+    pool: Pool, pieces: list[Rows], layout: Layout, cell: int, rule: Density
 ) -> dict[int, tuple[int, Rows, int]]:
     rows = join_rows(pieces)
     reach = np.full(len(rows.index), max(rule.limit * _HALO**layout.norm.power, 1e-300))
@@ -102,7 +102,11 @@ def _send_halos(
 
 
 def _group_cell(
-    pool: Pool, pieces: list[Rows], halos: list[tuple[int, Rows, int]], layout: Layout, rule: Rule
+    pool: Pool,
+    pieces: list[Rows],
+    halos: list[tuple[int, Rows, int]],
+    layout: Layout,
+    rule: Density,
 ) -> tuple[dict[str, Block], dict[int, np.ndarray], int]:
     """(its own columns, the rows and groups of each sender's core points, the number of groups)"""
     bounds = np.cumsum([sum(len(rows.index) for rows in pieces), *(n for _, _, n in halos)])

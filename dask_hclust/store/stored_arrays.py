@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.execution.chunks import Region, regions
-from dask_hclust.store import values
+from dask_hclust.store import json_values
 from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
 
 Checksums = dict[str, int]  # by the name of the chunk
 
 
-class Layout(NamedTuple):
+class Chunking(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype
     encoding: str  # "number", "time", "text" or "json"
 
     @classmethod
-    def choose(cls, data: Any, chunks: tuple[int, ...]) -> "Layout":
-        dtype = values.restore_dtype(values.describe_dtype(data.dtype))
+    def choose(cls, data: Any, chunks: tuple[int, ...]) -> "Chunking":
+        dtype = json_values.restore_dtype(json_values.describe_dtype(data.dtype))
         if dtype.kind in "biufcmM" and dtype.char not in "gG":
             return cls(data.shape, chunks, dtype, "time" if dtype.kind in "mM" else "number")
         if isinstance(data, np.ndarray):
@@ -35,12 +35,15 @@ class Layout(NamedTuple):
         return cls(data.shape, chunks, dtype, "text" if is_text else "json")
 
     @classmethod
-    def from_manifest(cls, entry: dict[str, Any]) -> "Layout":
-        dtype = values.restore_dtype(entry["dtype"])
+    def from_manifest(cls, entry: dict[str, Any]) -> "Chunking":
+        dtype = json_values.restore_dtype(entry["dtype"])
         return cls(tuple(entry["shape"]), tuple(entry["chunks"]), dtype, entry["encoding"])
 
     def to_manifest(self, checksums: Checksums) -> dict[str, Any]:
-        return self._asdict() | {"dtype": values.describe_dtype(self.dtype), "crc32": checksums}
+        return self._asdict() | {
+            "dtype": json_values.describe_dtype(self.dtype),
+            "crc32": checksums,
+        }
 
     @property
     def stored_dtype(self) -> np.dtype:
@@ -60,15 +63,15 @@ class Layout(NamedTuple):
             )
         block = np.asarray(block, self.dtype)
         if self.encoding == "json":
-            texts = [json.dumps(values.encode(item)) for item in block.ravel().tolist()]
+            texts = [json.dumps(json_values.encode(item)) for item in block.ravel().tolist()]
             block = np.array(texts, dtype=object).reshape(block.shape)
         return block.astype(self.stored_dtype, copy=False)
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         if self.encoding != "json":
             return block.astype(self.dtype, copy=False)
-        items = [values.decode(json.loads(text)) for text in block.flat]
-        return values.array_of(items, self.dtype).reshape(block.shape)
+        items = [json_values.decode(json.loads(text)) for text in block.flat]
+        return json_values.array_of(items, self.dtype).reshape(block.shape)
 
 
 def _is_text(block: np.ndarray) -> np.ndarray:
@@ -83,7 +86,7 @@ class PlainArray(NamedTuple):
     """An array as other programs see it."""
 
     data: Any  # NumPy or Dask
-    layout: Layout
+    layout: Chunking
     dims: list[str]
     attrs: dict[str, Any]
 
@@ -128,7 +131,7 @@ def write_on_workers(
 
 
 def _write_block(
-    write: Callable, can_write: Callable[[], bool], layout: Layout, block: Any, block_id: Any = ()
+    write: Callable, can_write: Callable[[], bool], layout: Chunking, block: Any, block_id: Any = ()
 ) -> np.ndarray:
     sides = zip(block_id, layout.chunks, layout.shape, strict=True)
     chunk = tuple(slice(at * side, min((at + 1) * side, size)) for at, side, size in sides)
@@ -139,7 +142,7 @@ class StoredArray(BlockSource):
     """A saved array. A chunk is either the one that was saved, or an error."""
 
     def __init__(self, path: str, entry: dict[str, Any]) -> None:
-        self.path, self.layout, self.checksums = path, Layout.from_manifest(entry), entry["crc32"]
+        self.path, self.layout, self.checksums = path, Chunking.from_manifest(entry), entry["crc32"]
         super().__init__(self.layout.shape, self.layout.dtype)
 
     def read_chunk(self, chunk: Region) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dask_hclust.cells.flat import Rule, label_cells
+from dask_hclust.cells.halo_groups import Density, label_cells
 from dask_hclust.cells.search import deal_rows
 from dask_hclust.cells.spreads import regroup
 from dask_hclust.fit import variables
@@ -37,7 +37,7 @@ def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float)
         dealt = deal_rows(runner, read.blocks, read.lengths, plan, context.metric.norm, most)
     with phases.phase("clusters"):
         room = max(2 * most, _LEAST_REFUSED) if context.run.memory_limit else 2**62
-        found, sizes = label_cells(runner, dealt, Rule(limit, k), by_row, room)
+        found, sizes = label_cells(runner, dealt, Density(limit, k), by_row, room)
     found |= {"sample_weight": by_row["weights"]} if "weights" in by_row else {}
     kept = {name: spread for name, spread in found.items() if name in route.wanted}
     return {"cluster_size": sizes} | spread_variables(runner, kept, grid)

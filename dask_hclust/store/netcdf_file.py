@@ -13,9 +13,9 @@ import xarray as xr
 
 from dask_hclust.execution.chunks import Region
 from dask_hclust.store import catalog, datasets, errors
-from dask_hclust.store.arrays import PlainArray, StoredArray
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER
 from dask_hclust.store.location import Location
+from dask_hclust.store.stored_arrays import PlainArray, StoredArray
 
 try:
     import h5netcdf
