@@ -54,7 +54,14 @@ def hdbscan_rs(points: np.ndarray) -> Fit:
     return np.nan, {}  # it does not show its tree
 
 
-LIBRARIES = [dask_hclust, quitefastmst, hdbscan, fast_hdbscan, hdbscan_rs]
+def fast_plscan(points: np.ndarray) -> Fit:
+    from fast_plscan import PLSCAN
+
+    model = PLSCAN(min_samples=9, min_cluster_size=100).fit(points)  # it works in float32
+    return model.minimum_spanning_tree_[:, 2].sum(dtype=np.float64), {}
+
+
+LIBRARIES = [dask_hclust, quitefastmst, fast_plscan, hdbscan, fast_hdbscan, hdbscan_rs]
 
 
 class Run(NamedTuple):

@@ -113,6 +113,8 @@ def uneven(repeats: int) -> None:
 
 
 def embedding(kind: str, n: int, d: int) -> np.ndarray:
+    if kind == "Fashion-MNIST":
+        return datasets.fashion(n)
     rng = np.random.default_rng(0)
     noise, label = rng.standard_normal((n, d)), rng.integers(40, size=n)
     if kind == "noise":
@@ -134,7 +136,8 @@ def embedding_peer(name: str, case: tuple[str, int, int], limit: float) -> float
 
 def embeddings(n_rows: int, features: list[int], peers: list[str]) -> None:
     def rows() -> Iterator[list[str]]:
-        for case in [(kind, n_rows, d) for d in features for kind in ("clustered", "noise")]:
+        cases = [(kind, n_rows, d) for d in features for kind in ("clustered", "noise")]
+        for case in cases + [("Fashion-MNIST", 30_000, 784)] * datasets.FASHION.exists():
             our_time, _ = timed(ours, embedding(*case), 10)
             times = [isolated(embedding_peer, name, case, PATIENCE * our_time) for name in peers]
             ratios = [f"{t / our_time:.1f}x" if t else f"over {PATIENCE}x" for t in times]

@@ -60,8 +60,8 @@ def search_tree(
     own = queries._replace(coordinates=aligned(len(queries.coordinates) * LANES).reshape(-1, LANES))
     ranks = make_ranks(n_ranks, LANES * (n_ranks if is_weighted else 1))
     nearest, stack = make_nearest(LANES, wanted), node_stack(search.tree)
-    keys, gaps = np.split(aligned((1 + len(stack)) * LANES), [LANES])
-    walk = _Walk(own, nearest.bounds, ranks, nearest, keys, stack, gaps)
+    room = aligned((1 + len(stack)) * LANES)
+    walk = _Walk(own, nearest.bounds, ranks, nearest, room[:LANES], stack, room[LANES:])
     return _search_leaves(search, walk, *nodes, most_steps)
 
 
