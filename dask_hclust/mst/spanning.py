@@ -17,6 +17,7 @@ from dask_hclust.spatial.costs import can_sieve, sieving_steps, walking_cost
 from dask_hclust.spatial.tree import Tree
 from dask_hclust.spatial.tree_search import Search
 
+_PASSES = 2  # sieving for edges takes about as long as so many searches for neighbours
 _HOPELESS = 2.5  # a cost of walking for neighbours at which the tree is not tried for edges
 
 
@@ -54,7 +55,9 @@ def _basins_and_joins(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> tuple
     Edges between clusters can prune far worse than neighbours do, which only trying shows.
     """
     if walking_cost(pool, Search(tree, tree, True, core), k) < _HOPELESS:
-        most_steps = len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
+        most_steps = (
+            _PASSES * len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
+        )
         graph = make_graph(pool, tree, core)
         basins = find_basins(pool, graph)
         with contextlib.suppress(OverBudgetError):
