@@ -17,7 +17,8 @@ from dask_hclust.spatial.costs import can_sieve, sieving_steps, walking_cost
 from dask_hclust.spatial.tree import Tree
 from dask_hclust.spatial.tree_search import Search
 
-_PASSES = 2  # sieving for edges takes about as long as so many searches for neighbours
+# Sieving for edges costs two searches for neighbours, and a step of a round half that of a walk.
+_PASSES = 4
 _HOPELESS = 2.5  # a cost of walking for neighbours at which the tree is not tried for edges
 
 
