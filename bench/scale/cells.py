@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import dask.array as da
 import numpy as np
 import zarr
 from distributed import Client
@@ -33,7 +34,7 @@ _GIB = 2**30
 def from_zarr(folder: Path, millions: int = 300) -> None:
     path = folder / "points.zarr"
     places(millions * 10**6, 3).to_zarr(path)
-    _fit_within(folder, path, zarr.open_array(path), worker_limit="2.5GiB", limit=8 * _GIB)
+    _fit_within(folder, path, da.from_zarr(path), worker_limit="2.5GiB", limit=8 * _GIB)
 
 
 def billion(folder: Path, millions: int = 1000) -> None:
