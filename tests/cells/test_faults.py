@@ -217,7 +217,9 @@ def test_any_zarr_by_a_relative_path_and_then_chdir(tmp_path, monkeypatch, layou
     import zarr
 
     monkeypatch.chdir(tmp_path)
-    zarr.create_array("points.zarr", data=POINTS, chunks=(50, 1), **layout)
+    zarr.create_array("points.zarr", shape=(500, 2), dtype="f8", chunks=(50, 1), **layout)[:] = (
+        POINTS
+    )
     with pytest.raises(ValueError, match="input"):
         dh.hdbscan("points.zarr", store="points.zarr", overwrite=True)
     result = dh.hdbscan("points.zarr", store="result.zarr")

@@ -28,7 +28,8 @@ def convert(data, **options):
 @pytest.mark.parametrize("layout", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (10, 2)}])
 def test_a_relative_array_survives_chdir(layout, tmp_path, monkeypatch):
     monkeypatch.setattr("dask_hclust.inputs.formats.zarr_nodes.BLOCK_VALUES", 20)
-    array = zarr.create_array("a.zarr", data=ROWS, chunks=(5, 1), **layout)
+    array = zarr.create_array("a.zarr", shape=ROWS.shape, dtype="f8", chunks=(5, 1), **layout)
+    array[:] = ROWS  # Zarr 3.1.1 loses chunks of a shard that come as data=
     opened = [convert(data) for data in (array, "a.zarr", f"file://{tmp_path}/a.zarr")]
     monkeypatch.chdir(tmp_path.parent)
     for points in opened:
