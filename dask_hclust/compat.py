@@ -46,15 +46,16 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         usable, self._raw_data = np.arange(X.shape[0]), None
         if self.metric != PRECOMPUTED:
             self._raw_data, usable = X, _package.get_finite_row_indices(X)
-        self._all_finite = len(usable) == X.shape[0]
-        points = X if self._all_finite else X[usable]
+        points = X if len(usable) == X.shape[0] else X[usable]
         tree = optics(
             points,
             min_samples=min(min_samples + 1, len(usable)),
             metric=self.metric,
             metric_params=self._metric_params(points),
-            variables=["linkage", "mst_edges", "mst_weights"],
+            variables=["linkage", "mst_edges", "mst_weights", "ordering"],
         )
+        measured = np.sort(tree["ordering"].values)  # the cosine cannot measure a row of zeros
+        self._all_finite = len(measured) == X.shape[0]
         found = _package._tree_to_labels(
             points,
             tree["linkage"].values,
@@ -67,10 +68,11 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
             self.max_cluster_size,
             self.cluster_selection_epsilon_max,
         )
-        self._keep(X.shape[0], usable, *found)
+        self._keep(X.shape[0], usable[measured], *found)
         self._min_spanning_tree = None
         if self.gen_min_span_tree or self.branch_detection_data:
-            self._min_spanning_tree = np.c_[tree["mst_edges"].values, tree["mst_weights"].values]
+            ends = measured.searchsorted(tree["mst_edges"].values)
+            self._min_spanning_tree = np.c_[ends, tree["mst_weights"].values]
         self._outlier_scores = self._relative_validity = None
         self._prediction_data = self._branch_detection_data = None
         if self.prediction_data:
@@ -113,7 +115,7 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         return params
 
     def _keep(self, n_rows: int, usable: np.ndarray, *found: np.ndarray) -> None:
-        """Rows that are not finite are noise, outside the trees."""
+        """Rows that were left out are noise, outside the trees."""
         labels, probabilities, self.cluster_persistence_, condensed, linkage = found
         self.labels_, self.probabilities_ = np.full(n_rows, -1), np.zeros(n_rows)
         self.labels_[usable], self.probabilities_[usable] = labels, probabilities

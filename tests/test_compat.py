@@ -40,6 +40,12 @@ def test_the_parents_result_without_ties(options):
     np.testing.assert_allclose(ours.outlier_scores_, theirs.outlier_scores_)
 
 
+def test_a_row_without_a_direction_is_noise():
+    with pytest.warns(UserWarning, match="all zeros"):
+        model = HDBSCAN(15, metric="cosine").fit(np.vstack([[0, 0], POINTS]))
+    assert model.labels_.tolist() == [-1, *HDBSCAN(15, metric="cosine").fit_predict(POINTS)]
+
+
 def test_min_samples_does_not_count_the_point_itself():
     ours, theirs = both(min_samples=7)
     np.testing.assert_allclose(*(m.single_linkage_tree_.to_numpy()[:, 2] for m in (ours, theirs)))

@@ -135,7 +135,7 @@ class NearestCluster(NamedTuple):
 
     @classmethod
     def build(cls, pool: Pool, fit: Fitted) -> Self:
-        members = fit.rows.take(np.flatnonzero(fit.labels[fit.rows.index] != NOISE))
+        members = fit.rows.take(np.flatnonzero(fit.labels[fit.rows.index] >= 0))
         if not len(members.index):
             return cls(fit.metric, None)
         tree = build_tree(pool, members.points, fit.metric.norm)

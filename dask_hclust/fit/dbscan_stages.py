@@ -6,17 +6,21 @@ from dask_hclust.cells.halo_groups import Density, label_cells
 from dask_hclust.cells.search import deal_rows
 from dask_hclust.cells.spreads import regroup
 from dask_hclust.fit import variables
+from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.routes import Route
 from dask_hclust.fit.searching import tree_here
+from dask_hclust.flat.cores import counting_seconds
 from dask_hclust.flat.groups import find_groups
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import computed
+from dask_hclust.mst.forecast import may_be_quadratic
 from dask_hclust.result.building import spread_variables
 from dask_hclust.spatial.plan import make_plan
 
+_PASSES = 2  # linking and the borders take about as long as counting
 _LEAST_REFUSED = 1 << 22  # points in a cell and its halo
 
 
@@ -26,6 +30,9 @@ def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float)
         tree, findings = tree_here(context, read), read.census.findings
         numbers = RowNumbers(findings.n_rows, findings.left_out, findings.left_out_labels)
         with phases.phase("clusters"):
+            if may_be_quadratic(len(tree.index), context.n_axes):
+                seconds = _PASSES * counting_seconds(tree, limit, k) / context.pool.n_threads
+                announce_quadratic(context, len(tree.index), seconds)
             groups, weights = find_groups(context.pool, tree, limit, k), context.points.weights
             return variables.group_arrays(
                 context.pool, groups, tree.index, numbers, computed(weights)

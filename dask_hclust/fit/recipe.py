@@ -68,7 +68,7 @@ class Recipe(NamedTuple):
         names = self.chosen or (self.offered if with_edges else self.offered - PER_EDGE or TREE)
         if "reachability" in names:
             names |= {"infinite_rows"} | (CORE if weighted else set())
-        if weighted and names & {"reachability", "leave_node"}:
+        if weighted and names & {"reachability", "leave_node", "leave_distance"}:
             names |= {"sample_weight"}
         return names if weighted else names - {"sample_weight"}
 

@@ -1,5 +1,6 @@
 """Which points are *core*: those with enough weight within the limit, their own included."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.distance import lanes_to_box, point_to_lanes
 from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, node_stack
 from dask_hclust.spatial.walk import climb, push_children, sibling, walk_slices
+
+_TRIAL_LEAVES = 8
 
 
 class Cores(NamedTuple):
@@ -27,6 +30,18 @@ def find_cores(pool: Pool, tree: Tree, limit: float, k: int) -> Cores:
     pool.map(count, walk_slices(pool, tree, min(k, 1024)))
     pool.run_in_order(_summarise, len(tree.nodes), cores, backwards=True)
     return cores
+
+
+def counting_seconds(tree: Tree, limit: float, k: int) -> float:
+    """What `find_cores` takes on one thread, timed on a few leaves."""
+    cores, leaves = Cores(tree, limit, np.empty(len(tree.nodes), np.int32)), tree.nodes["left"] == 0
+    arguments = cores, k, node_stack(tree), np.empty(LANES, np.int64)
+    tried = np.flatnonzero(leaves)[:: leaves.sum() // _TRIAL_LEAVES + 1].tolist()
+    _count(*arguments, 0, 0)  # compiles
+    started = time.thread_time()
+    for leaf in tried:
+        _count(*arguments, leaf, leaf + 1)
+    return (time.thread_time() - started) * int(leaves.sum()) / len(tried)
 
 
 @inline
