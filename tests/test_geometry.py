@@ -58,7 +58,8 @@ def test_a_periodic_box(shape):
     options = {"metric": metric, "boxsize": np.where(periods < np.inf, periods, 0)}
     options["min_samples"] = int(rng.choice([1, 4, 30]))
     result = dh.hdbscan(points, **options)
-    wrapped = np.where(periods < np.inf, points % periods % periods, points)
+    with np.errstate(invalid="ignore"):  # along an open axis
+        wrapped = np.where(periods < np.inf, points % periods % periods, points)
     assert_fits(result, around_a_box(wrapped, periods, order))
     assert_same_but_for_ties(in_cells(dh.hdbscan, points, 70, **options), result)
 

@@ -28,7 +28,7 @@ from dask_hclust.cells import joining
 from dask_hclust.cells.search import Layout
 from dask_hclust.fit import searching
 
-_GIB = 2**30
+_GIB, _IDLE_SECONDS = 2**30, 10
 
 
 def from_zarr(folder: Path, millions: int = 300) -> None:
@@ -44,22 +44,32 @@ def billion(folder: Path, millions: int = 1000) -> None:
 
 
 def cpu(folder: Path, millions: int = 100) -> None:
-    path, rows = generate_zarr(folder / "points.zarr", millions * 10**6 // CHUNK), []
+    path = generate_zarr(folder / "points.zarr", millions * 10**6 // CHUNK)
     with warm_cluster(memory_limit="2.5GiB") as client:
         before = _cpu_seconds(client)
-        result = dh.hdbscan(path, mst_on="cells", store=folder / "cells.zarr", **OPTIONS)
-        in_cells, outside = _cpu_seconds(client) - before
-    rows.append(["In cells, from Zarr to a store", f"{in_cells:.0f}", f"{outside / in_cells:.1%}"])
+        time.sleep(_IDLE_SECONDS)
+        idle = (_cpu_seconds(client) - before) / _IDLE_SECONDS
+        before, store = _cpu_seconds(client), folder / "cells.zarr"
+        seconds, result = timed(dh.hdbscan, path, mst_on="cells", store=store, **OPTIONS)
+        spent = _cpu_seconds(client) - before
     print({name: round(value, 1) for name, value in result.attrs["seconds"].items()})
-    points, before = zarr.open_array(path)[:], time.process_time()
+    print_table(
+        ["CPU seconds", "In all", "Caller", "Scheduler", "Workers' loops", "Outside the tasks"],
+        (
+            [name, *(f"{part:.1f}" for part in parts), f"{parts[1:].sum() / parts[0]:.1%}"]
+            for name, parts in [("Spent", spent), ("Less idling", spent - idle * seconds)]
+        ),
+    )
+    points, started = zarr.open_array(path)[:], time.process_time()
     whole = dh.hdbscan(points, **OPTIONS)
-    on_one_node = time.process_time() - before
-    rows.append(["On one node, in memory", f"{on_one_node:.0f}", ""])
-    print_table(["Fit", "CPU seconds", "Outside the tasks"], rows)
+    on_one_node = time.process_time() - started
     same = ["core_distances", "labels", "probabilities", "outlier_scores", "cluster_stability"]
     for name in same:
         assert np.array_equal(result[name].values, whole[name].values), name
-    print(f"{in_cells / on_one_node:.2f} times the CPU, and the same bits in {', '.join(same)}.")
+    print(
+        f"That is {spent[0] / on_one_node:.2f} times the {on_one_node:.0f} s of the fit in memory, "
+        f"with the same bits in {', '.join(same)}."
+    )
 
 
 def _fit_within(
@@ -70,7 +80,7 @@ def _fit_within(
         workers, before = set(client.nthreads()), _cpu_seconds(client)
         with family_peak() as peak:
             seconds, result = timed(fit, data, **OPTIONS, **options)
-        in_all, _ = _cpu_seconds(client) - before
+        in_all = (_cpu_seconds(client) - before)[0]
         assert set(client.nthreads()) == workers, "a worker was killed"
     figures = {
         "Cells": seen["layout"].cell_of[-1] + 1,
@@ -86,10 +96,10 @@ def _fit_within(
 
 
 def _cpu_seconds(client: Client) -> np.ndarray:
-    """(of all processes, of this one and the workers' event loops)"""
-    own = time.process_time()
-    clocks = time.process_time, time.thread_time
-    return np.array([own + sum(client.run(clock).values()) for clock in clocks])
+    """(of all processes, this one but for its event loop, that loop, the workers' loops)"""
+    own, loop = time.process_time(), client.run_on_scheduler(time.thread_time)
+    workers, loops = (sum(client.run(c).values()) for c in (time.process_time, time.thread_time))
+    return np.array([own + workers, own - loop, loop, loops])
 
 
 @contextlib.contextmanager
