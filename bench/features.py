@@ -57,7 +57,7 @@ def dbscan() -> None:
     def rows() -> Iterator[list[str]]:
         for name in DBSCAN_SETS:
             core = dh.core_distances(datasets.load(name), min_samples=10).values
-            eps = float(np.quantile(core, 0.9))
+            eps = float(np.quantile(core, 0.9)) * (1 + 1e-9)  # the peers round a tie otherwise
             runs = [isolated(time_dbscan, way, name, eps) for way in ways]
             assert {run[1] for run in runs if run} == {np.count_nonzero(core <= eps)}
             ratios = (f"{run[0] / runs[0][0]:.1f}x" if run else "over 60 s" for run in runs[1:])
