@@ -50,6 +50,13 @@ def time_dbscan(way: Callable[..., int], name: str, eps: float) -> tuple[float, 
     return min(timed_within(60, way, points, eps) for _ in range(1 if way is scikit_learn else 3))
 
 
+def beside(own: tuple[float, int], other: tuple[float, int] | None) -> str:
+    if other is None:
+        return "over 60 s"
+    mark = f" ({other[1] - own[1]:+,} core points)" if other[1] != own[1] else ""
+    return f"{other[0] / own[0]:.1f}x{mark}"
+
+
 def dbscan() -> None:
     """At the eps that makes nine points in ten core."""
     ways = [ours, optics_and_cut, pypi_dbscan, scikit_learn]
@@ -59,9 +66,8 @@ def dbscan() -> None:
             core = dh.core_distances(datasets.load(name), min_samples=10).values
             eps = float(np.quantile(core, 0.9)) * (1 + 1e-9)  # the peers round a tie otherwise
             runs = [isolated(time_dbscan, way, name, eps) for way in ways]
-            assert {run[1] for run in runs if run} == {np.count_nonzero(core <= eps)}
-            ratios = (f"{run[0] / runs[0][0]:.1f}x" if run else "over 60 s" for run in runs[1:])
-            yield [name, f"{runs[0][0]:.2f} s", *ratios]
+            assert runs[0][1] == runs[1][1] == np.count_nonzero(core <= eps)
+            yield [name, f"{runs[0][0]:.2f} s", *(beside(runs[0], run) for run in runs[1:])]
 
     print_table(["Set", "`dbscan`", "`optics` and `cut`", "PyPI's dbscan", "scikit-learn"], rows())
 
