@@ -11,13 +11,12 @@ from dask_hclust.api import (
     core_distances,
     dbscan,
     emst,
-    estimate_memory,
-    estimate_scratch,
     hdbscan,
     optics,
     single_linkage,
 )
 from dask_hclust.fit.any_tree import dendrogram
+from dask_hclust.fit.estimates import estimate_memory, estimate_scratch
 from dask_hclust.store import StoreError, open_result
 
 __version__ = "0.1.0"

@@ -10,7 +10,6 @@ from dask_hclust.fit.given import Given, read_pairs
 from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import require_enough, require_start
 from dask_hclust.fit.recipe import Context, Outcome
-from dask_hclust.fit.variables import Arrays
 from dask_hclust.flat.groups import Groups
 from dask_hclust.hierarchy.forests import sorted_tree
 from dask_hclust.inputs.points import computed
@@ -49,17 +48,11 @@ def fit_by_pairs(context: Context) -> Outcome:
         arrays |= {} if weights is None else {"sample_weight": np.array(weights)}
     if recipe.spans:
         attributes["start"] = start
-        arrays = _hierarchy(context, given, core, int(rows.searchsorted(start)), arrays)
+        with phases.phase("spanning tree"):
+            root = int(rows.searchsorted(start))
+            ranked = [sorted_tree(pool, len(core), *pairs.forest(pool, core), root)]
+        arrays = variables.tree_arrays(context, ranked, numbers, arrays, wanted)
     return Outcome(context.points.grid.with_rows(numbers.n_rows), arrays, wanted, attributes)
-
-
-def _hierarchy(
-    context: Context, given: Given, core: np.ndarray, root: int, arrays: Arrays
-) -> Arrays:
-    pool, wanted = context.pool, context.recipe.wanted("sample_weight" in arrays, with_edges=True)
-    with context.phases.phase("spanning tree"):
-        ranked = [sorted_tree(pool, len(core), *given.pairs.forest(pool, core), root)]
-    return variables.tree_arrays(context, ranked, given.numbers, arrays, wanted)
 
 
 def _groups(context: Context, given: Given, core: np.ndarray, eps: float) -> Groups:
@@ -67,9 +60,8 @@ def _groups(context: Context, given: Given, core: np.ndarray, eps: float) -> Gro
 
     with context.phases.phase("clusters"):
         u, v, keys = given.pairs.forest(context.pool, np.where(is_core := core <= eps, 0, np.inf))
-        links = coo_array(
-            (np.ones((keys <= eps).sum()), (u[keys <= eps], v[keys <= eps])), (len(core),) * 2
-        )
+        near = keys <= eps
+        links = coo_array((np.ones(near.sum()), (u[near], v[near])), (len(core),) * 2)
         n_groups, group = csgraph.connected_components(links, directed=False)
         distances, nearest = given.pairs.nearest(context.pool, is_core)
     return Groups(np.where(distances <= eps, group[nearest], np.int32(NOISE)), is_core, n_groups)

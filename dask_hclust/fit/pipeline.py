@@ -21,7 +21,7 @@ from dask_hclust.fit.pacing import phase_costs
 from dask_hclust.fit.recipe import Context, Outcome, Recipe
 from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import choose_route
-from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.convert import as_points, is_url
 from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
@@ -39,8 +39,8 @@ StorageOptions = Mapping[str, Any] | None
 
 def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dataset:
     """None of the fit's threads, tasks or progress lines outlives the call."""
-    for_store = how.storage_options if _is_url(run.store) else None
-    for_input = how.storage_options if _is_url(data) or for_store is None else None
+    for_store = how.storage_options if is_url(run.store) else None
+    for_input = how.storage_options if is_url(data) or for_store is None else None
     points, metric, recipe = _prepare(data, how._replace(storage_options=for_input), recipe)
     saving: dict[str, Any] = {
         "overwrite": run.overwrite,
@@ -148,8 +148,3 @@ def _deliver(context: Context, outcome: Outcome, store: Any, saving: dict[str, A
         )
     runner.abandon()
     return open_result(store, storage_options=saving["storage_options"])
-
-
-def _is_url(place: Any) -> bool:
-    places = place if isinstance(place, list | tuple) else [place]
-    return any(isinstance(one, str) and "://" in one for one in places[:1])

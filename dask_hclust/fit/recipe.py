@@ -25,6 +25,7 @@ TREE = frozenset({"mst_edges", "mst_weights"})
 DENDROGRAM = frozenset({"linkage", "ordering", "reachability"})
 CLUSTERS = frozenset(name for name, entry in VARIABLES.items() if entry.selected) - {"is_core"}
 PER_EDGE = TREE | {"linkage"}
+OF_HDBSCAN = CORE | TREE | DENDROGRAM | CLUSTERS | {"sample_weight"}
 
 
 class Recipe(NamedTuple):

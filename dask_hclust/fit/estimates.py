@@ -1,0 +1,79 @@
+"""The public estimates of what a fit will take, from its shape alone."""
+
+from typing import Literal
+
+from dask_hclust.cells.sizing import longest_block
+from dask_hclust.fit import memory
+from dask_hclust.fit.recipe import OF_HDBSCAN, Recipe
+from dask_hclust.metrics import Metric, get_metric
+from dask_hclust.mst.spanning import Request
+from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
+
+
+def estimate_memory(
+    n_rows: int,
+    n_features: int,
+    *,
+    metric: MetricName = "euclidean",
+    mst_on: Literal["client", "cells"] = "client",
+    memory_limit: int | str | None = None,
+) -> int:
+    """The peak bytes of `hdbscan` in one process, for points of this shape.
+
+    Parameters
+    ----------
+    mst_on
+        With "client", for a float64 array in memory, the array included. With "cells", for the
+        process that needs the most, which is usually the caller, as it joins the cells.
+    memory_limit
+        With "cells", the room for one cell, such as "2GiB". Smaller cells have more border.
+
+    Examples
+    --------
+    >>> round(estimate_memory(10**9, 2, mst_on="cells") / 2**30)
+    2
+    """
+    size = _size(n_rows, n_features, metric)
+    if one_of("mst_on", mst_on, ("client", "cells")) == "client":
+        if memory_limit is not None:
+            raise ValueError("memory_limit changes the estimate only with mst_on='cells'.")
+        copies = _shape_of(metric).embeds
+        return 8 * size.n_rows * n_features + memory.in_memory_bytes(size, copies)
+    room, per_point = (
+        RunOptions(memory_limit=memory_limit).memory_limit,
+        memory.cell_bytes(size.n_axes),
+    )
+    cell = min(longest_block(room if isinstance(room, int) else 2**62, per_point), size.n_rows)
+    n_items = memory.expected_items(size, cell, memory.USUAL_LAYERS)
+    return max(cell * per_point, memory.skeleton_bytes(n_items, size.n_axes))
+
+
+def estimate_scratch(
+    n_rows: int, n_features: int, *, metric: MetricName = "euclidean", variables: Variables = None
+) -> int:
+    """The peak bytes that `hdbscan` keeps between the stages of a fit in cells.
+
+    They are in Dask's temporary directory, or in the memory and on the disks of remote workers.
+
+    Examples
+    --------
+    >>> round(estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
+    50
+    """
+    recipe = Recipe({}, Request(5), OF_HDBSCAN).choosing(variables)
+    wanted = recipe.wanted(weighted=False, with_edges=False)
+    return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
+
+
+def _size(n_rows: int, n_features: int, metric: MetricName) -> memory.Size:
+    n_rows = whole_number("n_rows", n_rows, 1)
+    n_axes = _shape_of(metric).embedded_features(whole_number("n_features", n_features, 1))
+    return memory.Size(n_rows, n_rows, n_axes)
+
+
+def _shape_of(metric: MetricName) -> Metric:
+    """A metric that takes as much memory, and needs no parameters."""
+    found = get_metric("cosine" if metric in ("seuclidean", "mahalanobis") else metric)
+    if found.by_pairs:
+        raise ValueError(f"There is no estimate for metric={metric!r}, which needs no k-d tree.")
+    return found
