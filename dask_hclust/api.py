@@ -29,6 +29,7 @@ from dask_hclust.options import (
 FeatureDim = Hashable | Sequence[Hashable] | None
 Columns = str | int | Sequence[str | int] | None
 Boxsize = float | Sequence[float] | None
+Scale = Literal["std"] | Sequence[float] | Mapping[Hashable, float] | None
 Store = str | PathLike[str] | None
 
 _OF_DBSCAN = frozenset({"labels", "is_core", "sample_weight"})
@@ -54,6 +55,8 @@ def hdbscan(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
@@ -159,7 +162,15 @@ def hdbscan(
     }
     recipe = Recipe(parameters, Request(min_samples, algorithm), OF_HDBSCAN, resolution, selection)
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        sample_weight,
     )
     return fit(points, reading, recipe.choosing(variables), run)
 
@@ -175,6 +186,8 @@ def dbscan(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
@@ -211,7 +224,15 @@ def dbscan(
     parameters = {"method": "dbscan", "eps": eps, "min_samples": min_samples}
     recipe = Recipe(parameters, Request(min_samples), _OF_DBSCAN, eps=eps).choosing(variables)
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        sample_weight,
     )
     return fit(points, reading, recipe, run)
 
@@ -227,6 +248,8 @@ def optics(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
@@ -250,7 +273,9 @@ def optics(
     slack = get_metric(metric, metric_params).key_factor(1 + min(rho, 1e6))
     request = Request(min_samples, start=start, slack=slack)
     recipe = Recipe(parameters, request, CORE | TREE | DENDROGRAM).choosing(variables)
-    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+    )
     return fit(points, reading, recipe, run)
 
 
@@ -263,6 +288,8 @@ def single_linkage(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
@@ -280,7 +307,9 @@ def single_linkage(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "single_linkage"}
     recipe = Recipe(parameters, request, TREE | DENDROGRAM).choosing(variables)
-    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+    )
     return fit(points, reading, recipe, run)
 
 
@@ -293,6 +322,8 @@ def emst(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
@@ -311,7 +342,9 @@ def emst(
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
     parameters = {"method": "emst", "algorithm": str(algorithm)}
     recipe = Recipe(parameters, Request(1, algorithm), TREE).choosing(variables)
-    reading = InputOptions(metric, metric_params, boxsize, feature_dim, columns, storage_options)
+    reading = InputOptions(
+        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+    )
     return fit(points, reading, recipe, run)
 
 
@@ -325,6 +358,8 @@ def core_distances(
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
     columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
@@ -340,7 +375,15 @@ def core_distances(
     run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)
     parameters = {"method": "core_distances", "min_samples": min_samples}
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, storage_options, sample_weight
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        sample_weight,
     )
     result = fit(points, reading, Recipe(parameters, Request(min_samples), CORE), run)
     return result["core_distances"].assign_attrs(result.attrs)

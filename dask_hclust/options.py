@@ -129,6 +129,8 @@ class InputOptions(NamedTuple):
     boxsize: Any
     feature_dim: Any
     columns: Any
+    scale: Any
+    by: Any
     storage_options: Any
     sample_weight: Any = None
 
