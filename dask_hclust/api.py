@@ -1,4 +1,4 @@
-"""The public calls. `docs/api.md` describes the options that they share."""
+"""The public calls. `parameters.py` describes the options that they share."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
@@ -25,6 +25,7 @@ from dask_hclust.options import (
     one_of,
     whole_number,
 )
+from dask_hclust.parameters import described
 
 FeatureDim = Hashable | Sequence[Hashable] | None
 Columns = str | int | Sequence[str | int] | None
@@ -35,6 +36,7 @@ Store = str | PathLike[str] | None
 _OF_DBSCAN = frozenset({"labels", "is_core", "sample_weight"})
 
 
+@described
 def hdbscan(
     points: Any,
     *,
@@ -66,77 +68,33 @@ def hdbscan(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Exact HDBSCAN*: labels, scores, the spanning tree and the whole hierarchy.
+    """Find clusters of any shape and density with exact HDBSCAN*.
+
+    A cluster is a region where points lie closer together than they do around it, and points
+    outside every cluster are noise. Set `min_cluster_size` and `min_samples` first. The result
+    holds the whole hierarchy, so `result.hclust.select` gives other clusters without a new fit.
 
     Parameters
     ----------
-    points
-        Rows by features: a NumPy, Dask or Zarr array, a path, a DataFrame or an xarray object.
-    min_cluster_size
-        The fewest points that count as a cluster.
-    min_samples
-        A point's core distance is to this many points, itself included, as in scikit-learn.
-        Defaults to `min_cluster_size`.
-    cluster_selection_method
-        "eom" for the most stable clusters, "leaf" for the finest.
-    cluster_selection_epsilon
-        Clusters that part below this distance are kept together.
-    max_cluster_size
-        No larger cluster is selected.
-    allow_single_cluster
-        Whether the root of the hierarchy may be selected.
-    n_clusters
-        So many clusters, by the greatest `cluster_selection_epsilon` that gives them.
-    cluster_selection_persistence
-        A branch is no cluster unless its densest level, 1 / distance, exceeds that of its birth
-        by this much.
-    cluster_selection_epsilon_max
-        No cluster that is born at a greater distance is selected.
-    sample_weight
-        A weight of w gives what w equal rows give. It may be a fraction, and 0 leaves a row out.
-    resolution
-        A floor under every core distance, which keeps piles of equal rows from being
-        infinitely dense.
     algorithm
-        "memogfk", or one of the paper's slower ones: "gantao", "delaunay".
-    metric
-        "euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean", "mahalanobis", "cosine",
-        "correlation", "haversine" or "great_circle". Any other of SciPy's, or a function of two
-        rows, takes quadratic time. With "precomputed", `points` is a square matrix of distances,
-        a sparse neighbour graph, or a pair of neighbour lists and their distances.
-    metric_params
-        As in SciPy: "p" and "w", "V", or "VI".
-    boxsize
-        The period of a periodic box, for all axes or for each; 0 leaves an axis open.
-    feature_dim
-        The dimension, or dimensions, of an xarray object that hold the features.
-    columns
-        The features, by name or number. By default, all of them.
-    storage_options
-        For the file system of `points` and of `store`, whichever is a URL.
-    variables
-        The per-point and per-edge variables to keep, or "all". Work that only the others need is
-        skipped. By default a fit keeps all, but one in cells leaves out the edges and `linkage`.
-    store
-        Where to save the result as Zarr or, for "name.nc", NetCDF. A killed fit resumes from it.
-    overwrite
-        Whether an earlier result in `store` may be replaced.
-    n_threads
-        Threads for the work outside a distributed cluster's tasks. Defaults to all cores.
-    mst_on
-        Where the spanning tree is found: "client", "worker", a worker's address, or "cells", where
-        no process holds all the points. "auto" takes the cells only if one node is too small.
-    memory_limit
-        For each process. A fit that cannot keep to it is refused.
-        "auto" is the free memory; None is no limit.
-    progress
-        Whether to show progress. By default, in a terminal or notebook after two seconds.
+        How the spanning tree is found: "memogfk", or the paper's slower "gantao" or "delaunay".
 
     Returns
     -------
     xarray.Dataset
-        NumPy-backed for input in memory, otherwise Dask-backed. `labels` are 0, 1, ... from the
+        Labels, scores, the spanning tree and the hierarchy. `labels` are 0, 1, ... from the
         largest cluster, -1 for noise, -2 for a row with an infinity and -3 for one with a NaN.
+        The variables are NumPy arrays for input in memory, and otherwise Dask arrays.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> points = [[0, 0], [0, 1], [1, 0], [1, 1], [8, 8], [8, 9], [9, 8], [30, 0]]
+    >>> result = dh.hdbscan(points, min_cluster_size=3)
+    >>> result.labels.values.tolist()
+    [0, 0, 0, 0, 1, 1, 1, -1]
+    >>> result.cluster_size.values.tolist()
+    [4, 3]
     """
     selection = SelectionOptions(
         min_cluster_size,
@@ -175,6 +133,7 @@ def hdbscan(
     return fit(points, reading, recipe.choosing(variables), run)
 
 
+@described
 def dbscan(
     points: Any,
     *,
@@ -197,9 +156,9 @@ def dbscan(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Exact DBSCAN, with border points. At `min_samples=1` it is friends-of-friends.
+    """Find the clusters at one distance with exact DBSCAN, border points included.
 
-    The options that are not listed here are those of `hdbscan`.
+    At `min_samples=1` this is friends-of-friends.
 
     Parameters
     ----------
@@ -208,6 +167,11 @@ def dbscan(
     min_samples
         A core point has this many neighbours, itself included. Any other point joins the cluster
         of its nearest core point within `eps`, so the order of the rows changes nothing.
+    variables
+        The per-point variables to keep, or "all", which is the default.
+    mst_on
+        Where the points are linked: "client", or "cells", where no process holds all the points.
+        "auto" takes the cells only if one node is too small.
 
     Returns
     -------
@@ -216,7 +180,8 @@ def dbscan(
 
     Examples
     --------
-    >>> dbscan([[0.0], [1.0], [2.0], [9.0]], eps=1, min_samples=3).labels.values.tolist()
+    >>> import dask_hclust as dh
+    >>> dh.dbscan([[0.0], [1.0], [2.0], [9.0]], eps=1, min_samples=3).labels.values.tolist()
     [0, 0, 0, -1]
     """
     eps, min_samples = not_negative("eps", eps), whole_number("min_samples", min_samples, 1)
@@ -237,6 +202,7 @@ def dbscan(
     return fit(points, reading, recipe, run)
 
 
+@described
 def optics(
     points: Any,
     *,
@@ -259,11 +225,32 @@ def optics(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The reachability plot under mutual reachability, in Prim's order from row `start`.
+    """Order the points for a reachability plot, in which each valley is a cluster.
 
-    With `rho` above 0 the tree is approximate: its sorted weights lie between the exact ones
-    over 1 + rho and the exact ones. That is the paper's approximate method, and it is slower
-    than the exact default. The other options are those of `hdbscan`.
+    The order is Prim's from row `start`, under the mutual reachability distance: the greatest of
+    two points' distance and their two core distances.
+
+    Parameters
+    ----------
+    min_samples
+        A point's core distance is the distance that reaches this many points, itself included.
+    rho
+        Above 0, the tree is approximate: its sorted weights lie between the exact ones over
+        1 + rho and the exact ones. That is the paper's method, and is slower than the default.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ordering`, `reachability`, `core_distances`, the spanning tree and `linkage`.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> result = dh.optics([[0.0], [10.0], [1.0], [12.0]], min_samples=2)
+    >>> result.ordering.values.tolist()
+    [0, 2, 1, 3]
+    >>> result.reachability.values[result.ordering].tolist()
+    [inf, 1.0, 9.0, 2.0]
     """
     min_samples = whole_number("min_samples", min_samples, 1)
     start, rho = whole_number("start", start, 0), not_negative("rho", rho)
@@ -279,6 +266,7 @@ def optics(
     return fit(points, reading, recipe, run)
 
 
+@described
 def single_linkage(
     points: Any,
     *,
@@ -299,9 +287,22 @@ def single_linkage(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The single-linkage dendrogram, with its leaves in Prim's order from row `start`.
+    """Build the single-linkage dendrogram, which always joins the two nearest groups next.
 
-    `linkage` is a SciPy linkage matrix. The other options are those of `hdbscan`.
+    Returns
+    -------
+    xarray.Dataset
+        `linkage`, which is a SciPy linkage matrix, the spanning tree, `reachability`, and
+        `ordering`, which has the leaves in Prim's order from row `start`.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> result = dh.single_linkage([[0.0], [1.0], [3.0], [10.0]])
+    >>> result.linkage.values[:, 2].tolist()  # the distance of each merge
+    [1.0, 2.0, 7.0]
+    >>> result.hclust.cut(n_clusters=2).values.tolist()
+    [0, 0, 0, 1]
     """
     request = Request(min_samples=1, start=whole_number("start", start, 0))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
@@ -313,6 +314,7 @@ def single_linkage(
     return fit(points, reading, recipe, run)
 
 
+@described
 def emst(
     points: Any,
     *,
@@ -333,10 +335,24 @@ def emst(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The minimum spanning tree of the points: `mst_edges` and `mst_weights`.
+    """Find the minimum spanning tree: the shortest set of edges that joins all the points.
 
-    `algorithm` is "memogfk", or one of the paper's slower ones: "gfk", "naive", "boruvka",
-    "delaunay". The other options are those of `hdbscan`.
+    Parameters
+    ----------
+    algorithm
+        "memogfk", or the paper's slower "gfk", "naive", "boruvka" or "delaunay".
+
+    Returns
+    -------
+    xarray.Dataset
+        `mst_edges`, as pairs of rows, and their lengths `mst_weights`, from the shortest.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> tree = dh.emst([[0, 0], [3, 4], [3, 5]])
+    >>> tree.mst_edges.values.tolist(), tree.mst_weights.values.tolist()
+    ([[1, 2], [0, 1]], [1.0, 5.0])
     """
     one_of("algorithm", algorithm, get_args(EmstAlgorithm))
     run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
@@ -348,6 +364,7 @@ def emst(
     return fit(points, reading, recipe, run)
 
 
+@described
 def core_distances(
     points: Any,
     *,
@@ -367,9 +384,25 @@ def core_distances(
     memory_limit: MemoryLimit = "auto",
     progress: bool | None = None,
 ) -> xr.DataArray:
-    """Each point's distance to its `min_samples`-th nearest point, itself included.
+    """Measure how sparse the data is around each point.
 
-    Where one node is too small, the points stay in cells. The other options are those of `hdbscan`.
+    Where one node is too small, the points stay in cells and no process holds them all.
+
+    Parameters
+    ----------
+    min_samples
+        A point's core distance is the distance that reaches this many points, itself included.
+
+    Returns
+    -------
+    xarray.DataArray
+        The core distance of each point, on the input's own dimensions.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> dh.core_distances([[0.0], [1.0], [3.0], [10.0]], min_samples=2).values.tolist()
+    [1.0, 1.0, 2.0, 7.0]
     """
     min_samples = whole_number("min_samples", min_samples, 1)
     run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)

@@ -16,6 +16,7 @@ import click
 
 from dask_hclust.cli.running import running_on
 from dask_hclust.cli.wording import one_line
+from dask_hclust.parameters import meaning
 
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _INTERRUPTED = 130  # as a shell reports SIGINT
@@ -45,6 +46,13 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     return options
 
 
+def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
+    """An option whose help is that of the library's parameter, and then `more`."""
+    text = meaning(names[0] if names else flag[2:].replace("-", "_"))
+    text = one_line(text.replace("`", "").replace('"', "'"))
+    return click.option(flag, *names, help=f"{text} {more}".strip(), **settings)
+
+
 # Dask names a subcommand after the command object, not after its entry point.
 @click.command("hclust", cls=_OneLineCommand, context_settings={"show_default": True})
 @click.argument("source", metavar="INPUT")
@@ -61,25 +69,24 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     metavar="NAME",
     help="A variable of a NetCDF file or a Zarr group to read. Repeat for each; by default, all.",
 )
-@click.option(
-    "--column",
-    "columns",
-    multiple=True,
-    metavar="NAME",
-    help="A feature, by its name or its number from 0. Repeat for each; by default, all.",
-)
-@click.option(
+@_shared("--column", "columns", multiple=True, metavar="NAME", more="Repeat it for each, in order.")
+@_shared(
     "--feature-dim",
-    "feature_dims",
     multiple=True,
     metavar="NAME",
-    help="A dimension that holds features, by name or number. Repeat for each; '' for none.",
+    more="Repeat it for each, by name or number; '' means none.",
 )
 @click.option(
-    "--sample-weight", metavar="NAME", help="The column or variable of the rows' weights."
+    "--sample-weight",
+    metavar="NAME",
+    help="The column or variable of the rows' weights. It is a feature only if --column names it.",
 )
 @click.option(
-    "--metric", default="euclidean", metavar="NAME", help="One of SciPy's, or 'great_circle'."
+    "--metric",
+    default="euclidean",
+    metavar="NAME",
+    help="How distance is measured: one of SciPy's metrics, or, for latitude and longitude in "
+    "degrees, 'great_circle'. 'earth' also counts other columns, such as time or height.",
 )
 @click.option(
     "--metric-param",
@@ -89,44 +96,23 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     callback=_as_mapping,
     help="A parameter of the metric, such as p=3 or 'V=[1, 4]'. Repeat for each.",
 )
-@click.option(
+@_shared(
     "--boxsize",
     type=float,
     multiple=True,
     callback=lambda _, __, sizes: sizes if sizes[1:] else next(iter(sizes), None),
-    help="The period of a periodic box. Give it once, or for each feature with 0 for an open one.",
+    more="Give it once, or once for each feature.",
 )
-@click.option("--min-cluster-size", default=5, help="The fewest points that count as a cluster.")
-@click.option(
-    "--min-samples",
-    type=int,
-    help="Points within a core distance, itself included. By default, --min-cluster-size.",
-)
-@click.option(
-    "--cluster-selection-method",
-    type=click.Choice(["eom", "leaf"]),
-    default="eom",
-    help="The most stable clusters, or the finest.",
-)
-@click.option(
-    "--cluster-selection-epsilon",
-    default=0.0,
-    help="Clusters that part below this distance are kept together.",
-)
-@click.option("--max-cluster-size", type=int, help="No larger cluster is selected.")
-@click.option("--allow-single-cluster", is_flag=True, help="The root may be selected.")
-@click.option("--n-clusters", type=int, help="Choose the epsilon that gives this many clusters.")
-@click.option(
-    "--cluster-selection-persistence",
-    default=0.0,
-    help="A branch is no cluster unless it lasts over this range of 1 / distance.",
-)
-@click.option(
-    "--cluster-selection-epsilon-max",
-    type=float,
-    help="No cluster that is born at a greater distance is selected.",
-)
-@click.option("--resolution", default=0.0, help="A floor under every core distance.")
+@_shared("--min-cluster-size", default=5)
+@_shared("--min-samples", type=int)
+@_shared("--cluster-selection-method", type=click.Choice(["eom", "leaf"]), default="eom")
+@_shared("--cluster-selection-epsilon", default=0.0)
+@_shared("--max-cluster-size", type=int)
+@_shared("--allow-single-cluster", is_flag=True)
+@_shared("--n-clusters", type=int)
+@_shared("--cluster-selection-persistence", default=0.0)
+@_shared("--cluster-selection-epsilon-max", type=float)
+@_shared("--resolution", default=0.0)
 @click.option(
     "--keep",
     multiple=True,
@@ -135,13 +121,13 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     "for every one.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result in STORE, and --table.")
-@click.option(
+@_shared(
     "--storage-option",
     "storage_options",
     multiple=True,
     metavar="KEY=VALUE",
     callback=_as_mapping,
-    help="For the file system of each URL, such as anon=true. Repeat for each.",
+    more="Repeat it for each, as in anon=true.",
 )
 @click.option(
     "--scheduler",
@@ -150,13 +136,7 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     help="'threads', 'local' for a LocalCluster, or a scheduler's address.",
 )
 @click.option("--n-threads", type=click.IntRange(1), help="On this machine. By default, all cores.")
-@click.option(
-    "--mst-on",
-    default="auto",
-    metavar="WHERE",
-    help="Where the spanning tree is found: 'auto', 'client', 'worker', a worker's address, or "
-    "'cells', where no process holds all the points.",
-)
+@_shared("--mst-on", default="auto", metavar="WHERE")
 @click.option(
     "--memory-limit",
     default="auto",
@@ -164,10 +144,14 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     help="Refuse a fit that needs more: a size such as 16GB, 'auto' (what is free) or 'none'.",
 )
 @click.option(
-    "--progress/--no-progress", default=None, help="By default, shown only in a terminal."
+    "--progress/--no-progress",
+    default=None,
+    help="By default, progress is shown only in a terminal. In a log it is a line for each phase.",
 )
 @click.version_option(package_name="dask-hclust", message="dask-hclust %(version)s")
-def main(source: str, store: str, scheduler: str, **options: Any) -> None:
+def main(
+    source: str, store: str, scheduler: str, feature_dim: Sequence[str], **options: Any
+) -> None:
     """Cluster INPUT with exact HDBSCAN* and save the result in STORE.
 
     INPUT is the path, pattern or URL of CSV, Parquet, Zarr, NetCDF, LAS or .npy files. STORE is a
@@ -180,7 +164,7 @@ def main(source: str, store: str, scheduler: str, **options: Any) -> None:
 
         with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
-            summary = run(source, store, **options)
+            summary = run(source, store, feature_dims=feature_dim, **options)
     except KeyboardInterrupt as error:
         notes = getattr(error, "__notes__", ["Run the same command again to resume."])
         click.echo(" ".join(["Interrupted.", *notes]), err=True)

@@ -40,6 +40,18 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
     xarray.Dataset
         The variables of `single_linkage`, NumPy-backed. SciPy accepts `linkage` only if no
         weight is negative.
+
+    Raises
+    ------
+    ValueError
+        For a cycle, a forest, a vertex that is out of range or a NaN weight.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> result = dh.dendrogram([[0, 1], [0, 2], [2, 3]], [5.0, 1.0, 2.0])
+    >>> result.ordering.values.tolist()
+    [0, 2, 3, 1]
     """
     started = time.perf_counter()
     ends = _as_ends(edges)

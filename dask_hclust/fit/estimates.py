@@ -8,8 +8,10 @@ from dask_hclust.fit.recipe import OF_HDBSCAN, Recipe
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.mst.spanning import Request
 from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
+from dask_hclust.parameters import described
 
 
+@described
 def estimate_memory(
     n_rows: int,
     n_features: int,
@@ -22,6 +24,8 @@ def estimate_memory(
 
     Parameters
     ----------
+    metric
+        The metric of the fit. There is no estimate for one that needs no k-d tree.
     mst_on
         With "client", for a float64 array in memory, the array included. With "cells", for the
         process that needs the most, which is usually the caller, as it joins the cells.
@@ -30,7 +34,8 @@ def estimate_memory(
 
     Examples
     --------
-    >>> round(estimate_memory(10**9, 2, mst_on="cells") / 2**30)
+    >>> import dask_hclust as dh
+    >>> round(dh.estimate_memory(10**9, 2, mst_on="cells") / 2**30)
     2
     """
     size = _size(n_rows, n_features, metric)
@@ -48,6 +53,7 @@ def estimate_memory(
     return max(cell * per_point, memory.skeleton_bytes(n_items, size.n_axes))
 
 
+@described
 def estimate_scratch(
     n_rows: int, n_features: int, *, metric: MetricName = "euclidean", variables: Variables = None
 ) -> int:
@@ -55,9 +61,15 @@ def estimate_scratch(
 
     They are in Dask's temporary directory, or in the memory and on the disks of remote workers.
 
+    Parameters
+    ----------
+    metric
+        The metric of the fit. There is no estimate for one that needs no k-d tree.
+
     Examples
     --------
-    >>> round(estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
+    >>> import dask_hclust as dh
+    >>> round(dh.estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
     50
     """
     recipe = Recipe({}, Request(5), OF_HDBSCAN).choosing(variables)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from dask_hclust.parameters import described
 from dask_hclust.store import catalog, datasets, errors
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, RESULT
 from dask_hclust.store.errors import StoreError
@@ -148,13 +149,34 @@ def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> 
                 fs.rmdir(workspace.path(key))
 
 
+@described
 def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
-    """Open a saved result lazily, as a Dask-backed `xarray.Dataset`.
+    """Open a saved result lazily. It answers `result.hclust` as a fresh one does.
 
-    `store` is the path or fsspec URL of a Zarr store, a NetCDF file, or a copy that `to_zarr` made.
-    `storage_options` go to the URL's file system, as in pandas and Dask. Raises
-    `FileNotFoundError` if nothing is there, and `StoreError` if the store is unfinished, damaged,
-    of a newer format or not a result. Each chunk is checked again when it is read.
+    Parameters
+    ----------
+    store
+        The path or fsspec URL of a Zarr store, a NetCDF file, or a copy that `to_zarr` made.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by Dask arrays. Each chunk is checked again when it is read.
+
+    Raises
+    ------
+    FileNotFoundError
+        If nothing is there.
+    StoreError
+        If the store is unfinished, damaged, of a newer format or not a result.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> points = [[0.0], [1.0], [2.0], [8.0], [9.0]]
+    >>> result = dh.hdbscan(points, min_cluster_size=2, store="clusters.zarr")
+    >>> dh.open_result("clusters.zarr").labels.values.tolist()
+    [0, 0, 0, 1, 1]
     """
     location = locate(store, storage_options)
     if location.is_file():
