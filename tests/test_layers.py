@@ -24,7 +24,7 @@ LAYERS = [
         "api",
         "fit",
     ),
-    *("result", "inputs", "cells", "store", "execution", "options", "metrics"),
+    *("result", "inputs", "cells", "store", "execution", "parameters", "options", "metrics"),
     *("flat", "pairwise", "skeleton", "mst", "hierarchy", "spatial", "runtime"),
 ]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

@@ -10,6 +10,7 @@ from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.lanes import LANES, first_lane
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
+from dask_hclust.spatial.lesser import NO_LESSER, Lesser, report
 from dask_hclust.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest
 from dask_hclust.spatial.sieve import (
     BLOCK,
@@ -40,12 +41,19 @@ class _Queries(NamedTuple):
     limits: np.ndarray  # the bounds as the sieve takes them; padded
 
 
-def search_dense(pool: Pool, queries: Tree, tree: Tree, wanted: Wanted, bounds: np.ndarray) -> None:
+def search_dense(
+    pool: Pool,
+    queries: Tree,
+    tree: Tree,
+    wanted: Wanted,
+    bounds: np.ndarray,
+    lesser: Lesser = NO_LESSER,
+) -> None:
     frame = make_frame(tree)
     sketch = make_sketch(pool, tree, frame)
     columns = make_columns(pool, sketch, near_together(pool, sketch))
     if queries is tree and wanted.room <= _MOST_KEYS_HELD:
-        _search_squares(pool, columns, wanted, bounds)
+        _search_squares(pool, columns, wanted, bounds, lesser)
         return
     sketch = columns.sketch if queries is tree else make_sketch(pool, queries, frame)
     order = columns.positions if queries is tree else near_together(pool, sketch)
@@ -55,7 +63,7 @@ def search_dense(pool: Pool, queries: Tree, tree: Tree, wanted: Wanted, bounds: 
 
     def search(span: tuple[int, int]) -> None:
         near = span[0] * len(columns.positions) // len(order)
-        search_strip(sketch, order[slice(*span)], columns, near, wanted, bounds)
+        search_strip(sketch, order[slice(*span)], columns, near, wanted, bounds, lesser)
 
     pool.map(search, pool.slices(len(order), height, height))
 
@@ -67,6 +75,7 @@ def search_strip(
     near: int,
     wanted: Wanted,
     bounds: np.ndarray,
+    lesser: Lesser,
 ) -> None:
     """Lower the bounds of some rows. Blocks around the column `near` come first."""
     queries, sieve = _begin(sketch, rows, wanted, bounds), make_sieve(sketch, rows, columns)
@@ -74,10 +83,12 @@ def search_strip(
     starts = range(0, len(columns.positions), BLOCK)
     for start in sorted(starts, key=lambda start: abs(start + BLOCK // 2 - near)):
         _search_block(sieve, queries, start, nobody)
-    bounds[rows] = queries.nearest.bounds
+    _finish(queries, bounds, lesser)
 
 
-def _search_squares(pool: Pool, columns: Columns, wanted: Wanted, bounds: np.ndarray) -> None:
+def _search_squares(
+    pool: Pool, columns: Columns, wanted: Wanted, bounds: np.ndarray, lesser: Lesser
+) -> None:
     """Each pair of blocks is sieved once, and serves both. Their order changes no k-th key."""
     sketch, order = columns.sketch, columns.positions
     starts = range(0, len(order), BLOCK)
@@ -95,7 +106,7 @@ def _search_squares(pool: Pool, columns: Columns, wanted: Wanted, bounds: np.nda
         firsts = np.arange(len(blocks) - gap)
         apart = np.argsort(firsts // max(gap, 1) % 2, kind="stable")  # so that few wait for a lock
         pool.map(partial(search, gap=gap), apart.tolist())
-    bounds[order] = np.concatenate([block.nearest.bounds for block in blocks])
+    pool.map(lambda block: _finish(block, bounds, lesser), blocks)
 
 
 def _begin(sketch: Sketch, positions: np.ndarray, wanted: Wanted, bounds: np.ndarray) -> _Queries:
@@ -104,6 +115,18 @@ def _begin(sketch: Sketch, positions: np.ndarray, wanted: Wanted, bounds: np.nda
     queries.nearest.bounds[:] = bounds[positions]
     _begin_all(queries, sketch.scale)
     return queries
+
+
+def _finish(queries: _Queries, bounds: np.ndarray, lesser: Lesser) -> None:
+    bounds[queries.positions] = queries.nearest.bounds
+    if len(lesser.ks):
+        _report_all(queries, lesser)
+
+
+@kernel
+def _report_all(queries: _Queries, lesser: Lesser) -> None:
+    for query in range(len(queries.positions)):
+        report(queries.nearest, query, lesser, queries.positions[query])
 
 
 @inline

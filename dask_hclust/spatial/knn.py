@@ -3,11 +3,15 @@
 No table of neighbours is ever kept.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from dask_hclust.runtime.arrays import full
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.costs import walking_cost
 from dask_hclust.spatial.dense_search import search_dense
+from dask_hclust.spatial.lesser import NO_LESSER, Lesser
 from dask_hclust.spatial.nearest import UNMARKED, want
 from dask_hclust.spatial.tree import Tree, per_position
 from dask_hclust.spatial.tree_search import Search, search_tree
@@ -22,8 +26,22 @@ def core_keys(pool: Pool, tree: Tree, k: int) -> np.ndarray:
     return keys
 
 
+def several_core_keys(pool: Pool, tree: Tree, ks: Sequence[int]) -> list[np.ndarray]:
+    """`core_keys` for each of several ascending ks, from one search."""
+    keys = per_position(pool, tree, np.inf)
+    table = full(pool, (len(ks) - 1) * len(keys), np.inf).reshape(-1, len(keys))
+    tighten(pool, tree, tree, ks[-1], keys, lesser=Lesser(np.array(ks[:-1], np.int64), table))
+    return [*table, keys]
+
+
 def tighten(
-    pool: Pool, queries: Tree, tree: Tree, k: int, bounds: np.ndarray, used: np.ndarray = UNMARKED
+    pool: Pool,
+    queries: Tree,
+    tree: Tree,
+    k: int,
+    bounds: np.ndarray,
+    used: np.ndarray = UNMARKED,
+    lesser: Lesser = NO_LESSER,
 ) -> None:
     """Lower each query's bound to the key of its k-th nearest point in the tree.
 
@@ -32,7 +50,8 @@ def tighten(
     """
     search, wanted = Search(queries, tree, queries is tree, bounds), want(k, tree.counts, used)
     if walking_cost(pool, search, k) > 1:
-        search_dense(pool, queries, tree, wanted, bounds)
+        search_dense(pool, queries, tree, wanted, bounds, lesser)
     else:
+        search = search._replace(lesser=lesser)  # not for the trial, whose walks may give up
         spans = walk_slices(pool, queries, min(k, wanted.room))
         pool.map(lambda nodes: search_tree(search, wanted, nodes), spans)

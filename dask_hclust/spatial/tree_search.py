@@ -22,6 +22,7 @@ from dask_hclust.runtime.lanes import (
     where,
 )
 from dask_hclust.spatial.distance import lanes_to_box, point_to_lanes
+from dask_hclust.spatial.lesser import NO_LESSER, Lesser, report
 from dask_hclust.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest, take
 from dask_hclust.spatial.ranks import Ranks, fill_ranks, make_ranks, merge_offered
 from dask_hclust.spatial.tree import ROOT, Tree, lanes_of, node_stack, size_of
@@ -36,6 +37,7 @@ class Search(NamedTuple):
     tree: Tree
     same_tree: bool  # a walk then starts at its own leaf, and climbs
     bounds: np.ndarray  # by the queries' positions; lowered in place
+    lesser: Lesser = NO_LESSER
 
 
 class _Walk(NamedTuple):
@@ -149,6 +151,18 @@ def _walk_outwards(search: Search, walk: _Walk, leaf: int, most_steps: int) -> i
         searched = tree.nodes[searched].parent
 
 
+@inline
+def _report_leaf(walk: _Walk, lesser: Lesser, first: int, size: int) -> None:
+    if len(walk.ranks.keys):
+        for which in range(len(lesser.ks)):
+            rank = (lesser.ks[which] - 1) * LANES
+            for lane in range(size):
+                lesser.keys[which, first + lane] = walk.ranks.keys[rank + lane]
+    else:
+        for lane in range(size):
+            report(walk.nearest, lane, lesser, first + lane)
+
+
 @kernel
 def _search_leaves(search: Search, walk: _Walk, start: int, stop: int, most_steps: int) -> int:
     queries, steps = search.queries, 0
@@ -166,4 +180,6 @@ def _search_leaves(search: Search, walk: _Walk, start: int, stop: int, most_step
         for lane in range(size):
             cut_back(walk.nearest, lane)
             search.bounds[first + lane] = walk.bounds[lane]
+        if len(search.lesser.ks):
+            _report_leaf(walk, search.lesser, first, size)
     return steps

@@ -38,6 +38,18 @@ def test_a_count_stands_for_that_many_rows(pool, method, k):
     np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:300], expected[tree.index])
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("ks", [[4], [1, 2, 9, 16], [3, 17, 63], [2, 64, 65, 200]], ids=str)
+@pytest.mark.parametrize("shape", ["blobs", "piles"])
+def test_one_search_gives_several_ranks(pool, method, shape, ks, weighted):
+    points = make(shape, 300, 3)
+    counts = np.random.default_rng(0).choice([1, 2, 30] if weighted else [1], 300).astype(np.int32)
+    tree = build_tree(pool, points, EUCLIDEAN, counts if weighted else counts[:0])
+    for k, found in zip(ks, knn.several_core_keys(pool, tree, ks), strict=True):
+        expected = kth_keys(points, points, k, counts=counts)
+        np.testing.assert_array_equal(found[:300], expected[tree.index])
+
+
 @pytest.mark.parametrize("k", [10**8, 10**9 + 7, 2 * 10**9])
 def test_heavy_points_take_the_room_of_light_ones(pool, method, k):
     points = make("rounded", 300, 3)
