@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST ?= $(BIN)/pytest
 
-.PHONY: demo test test-kernels lint bench
+.PHONY: demo test test-kernels lint docs bench
 
 demo: .venv/installed
 	$(BIN)/python docs/demo.py
@@ -19,6 +19,10 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site, in build/docs. Any warning or broken link between its pages fails the build.
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
 bench: .venv/installed-bench
 	$(BIN)/python -m bench.peers

@@ -162,10 +162,11 @@ def test_dask_names_it_hclust():
     assert group.commands == {"hclust": main}
 
 
-def test_every_flag_is_documented():
+def test_every_flag_has_help_and_the_page_names_no_other():
+    assert all(p.help for p in main.params if isinstance(p, click.Option))
     flags = {flag for p in main.params for flag in p.opts + p.secondary_opts if flag[0] == "-"}
     page = (ROOT / "docs" / "cli.md").read_text()
-    assert set(re.findall(r"--[a-z][a-z-]+", page)) == flags | {"--help"}
+    assert set(re.findall(r"--[a-z][a-z-]+", page)) <= flags | {"--help"}
 
 
 @pytest.mark.slow

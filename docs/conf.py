@@ -1,0 +1,18 @@
+"""The settings of the site, which `make docs` builds."""
+
+project = html_title = "dask_hclust"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+
+html_theme = "furo"
+html_show_copyright = False
+myst_heading_anchors = 3  # the same anchors as the Markdown has in the repository
+
+default_role = "literal"
+add_module_names = False
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+maximum_signature_line_length = 80
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
