@@ -30,6 +30,7 @@ from dask_hclust.store.location import Location
 from dask_hclust.store.stored_arrays import Chunking, StoredArray, write_on_workers
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
+_SPARE_TRIES = 8
 
 
 def _in_memory(files: dict[str, Any], layout: Chunking, **details: Any) -> zarr.Array:
@@ -148,9 +149,7 @@ def _replace_top(location: Location, generation: Generation, paths: list[str]) -
     is_contested = any(location.is_file(f"{each.folder}/{METADATA}") for each in rivals)
     # Every rename at the top is into or out of a writer's own folder, so this stops any rival.
     for rival in rivals:
-        with contextlib.suppress(OSError):  # it may be adding to its folder just now
-            location.remove(rival.folder)
-        location.remove(rival.folder)
+        _stop(location, rival)
     # The group's metadata goes first and comes last, so other readers see no mixture.
     outdated = (_published(location, older) | {*paths}) & {*(location.names() or ())}
     for names in ([METADATA], outdated):
@@ -161,6 +160,14 @@ def _replace_top(location: Location, generation: Generation, paths: list[str]) -
     # A rival's request may still reach an object store, so there a contested copy is kept.
     location.remove(f"{folder}/{METADATA}" if is_contested and not location.can_rename else folder)
     catalog.remove(location, older)
+
+
+def _stop(location: Location, rival: Generation) -> None:
+    """Remove a rival's folder, to which it may be adding: once for each name at the top."""
+    for _ in range(len(location.names() or ()) + _SPARE_TRIES):
+        with contextlib.suppress(OSError):
+            return location.remove(rival.folder)
+    location.remove(rival.folder)
 
 
 def _take_down(location: Location, generation: Generation, name: str) -> None:

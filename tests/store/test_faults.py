@@ -276,6 +276,22 @@ def test_a_result_that_appears_during_a_save_is_not_overwritten(store):
     assert_holds_only(store, 3)
 
 
+def test_a_rival_that_keeps_adding_to_its_folder_is_stopped(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:  # committed, and yet to put its arrays in place
+        patch.setattr("dask_hclust.store.zarr_store.publish", lambda *_: None)
+        save_result(numbered(1), tmp_path)
+    remove, tries = Location.remove, itertools.count()
+
+    def contested(location, key):
+        if "result-00000001" in key and next(tries) < 4:
+            raise OSError(errno.ENOTEMPTY, "Directory not empty")
+        remove(location, key)
+
+    monkeypatch.setattr(Location, "remove", contested)
+    save_result(numbered(2), tmp_path, overwrite=True)
+    assert number_for_xarray(tmp_path) == number_in(tmp_path) == 2
+
+
 @pytest.mark.filterwarnings("ignore:Could not remove")
 def test_racing_writers_never_mix(tmp_path):
     def save(number, store, winners):
