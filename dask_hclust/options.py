@@ -12,7 +12,7 @@ from dask_hclust.hierarchy.selection import Criteria
 
 MetricName = (
     Literal["euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean", "mahalanobis"]
-    | Literal["cosine", "correlation", "haversine", "great_circle", "precomputed"]
+    | Literal["cosine", "correlation", "haversine", "great_circle", "earth", "precomputed"]
     | str  # any other of SciPy's
     | Callable[..., float]
 )

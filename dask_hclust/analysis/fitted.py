@@ -10,6 +10,7 @@ import xarray as xr
 from dask import config
 from dask.utils import format_bytes, parse_bytes
 
+from dask_hclust.fit.reading import MOST_SAMPLES
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.columns import is_part
 from dask_hclust.inputs.convert import (
@@ -29,7 +30,6 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.system import free_bytes
 from dask_hclust.spatial.rows import Rows
 
-_MOST_COUNT = 2**31 - 1
 _NOT_WORTH_ASKING = 64 << 20  # bytes
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
 _COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50
@@ -156,7 +156,7 @@ def _load(
     counts = None
     if is_weighted(result) and len(matrix) == n_rows:
         counts = as_counts(result, read(result, "sample_weight")[0])
-        counts = np.minimum(counts, _MOST_COUNT).astype(np.int32)
+        counts = np.minimum(counts, MOST_SAMPLES).astype(np.int32)
     rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=n_features)
     return replace(points, matrix=matrix, grid=grid_of(result)), rows, findings.fingerprint
 

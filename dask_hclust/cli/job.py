@@ -25,6 +25,8 @@ def run(
     keep: Sequence[str],
     storage_options: dict[str, Any],
     memory_limit: str,
+    scale: Sequence[str] = (),
+    by: Sequence[str] = (),
     **options: Any,
 ) -> dict[str, str]:
     def options_for(place: str) -> dict[str, Any] | None:
@@ -48,6 +50,8 @@ def run(
         opened,
         store=store,
         columns=columns or None,
+        scale=_as_scale(scale),
+        by=list(by) or None,
         feature_dim=[dim for dim in feature_dims if dim] if feature_dims else None,
         storage_options=options_for(store),
         memory_limit=None if memory_limit.lower() == "none" else memory_limit,
@@ -62,6 +66,20 @@ def run(
             error.add_note(f"The result is saved, so add --overwrite to try {table} again.")
             raise
     return _summary(result)
+
+
+def _as_scale(words: Sequence[str]) -> Any:
+    if list(words) in ([], ["std"]):
+        return "std" if words else None
+    divisors: dict[str, Any] = {}
+    for name, sign, value in (word.rpartition("=") for word in words):
+        if not sign:
+            raise ValueError(f"--scale takes NAME=DIVISOR, or 'std' alone, not {value!r}.")
+        try:
+            divisors[name] = float(value)
+        except ValueError:
+            divisors[name] = value  # a duration, or 'std'
+    return divisors
 
 
 def _require_outside(source: Place, *outputs: str | None) -> None:

@@ -23,6 +23,7 @@ from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import choose_route
 from dask_hclust.inputs.convert import as_points, is_url
 from dask_hclust.inputs.points import Points, Reading
+from dask_hclust.inputs.scales import with_scale
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import InputOptions, RunOptions, in_units
@@ -78,14 +79,15 @@ def _prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metr
         sample_weight=how.sample_weight,
         columns=how.columns,
         storage_options=how.storage_options,
+        times=how.scale is not None,
     )
     if metric.name == PRECOMPUTED:  # its columns are no features
         points = replace(points, reading=Reading())
-    n_features = (points.matrix if points.sparse is None else points.sparse).shape[1]
-    metric = in_box(metric, how.boxsize, n_features)
+    metric = in_box(metric, how.boxsize, points.n_features)
     if metric.norm not in NORMS and not recipe.request.on_main_path:
         option = "boxsize" if metric.norm.periods else "this p of metric='minkowski'"
         raise ValueError(f"{recipe.other_method} cannot be combined with {option}. Leave it out.")
+    metric = with_scale(metric, how.scale, points)
     points = with_counts(points, min_samples)
     request = recipe.request._replace(min_samples=in_units(min_samples, points.weight_unit))
     return points, metric, recipe._replace(request=request)

@@ -89,7 +89,10 @@ def _require_shape(block: Any, first_row: int, counts: np.ndarray | None, n_feat
 def _mark_undefined(
     metric: Metric, values: np.ndarray, status: np.ndarray, start: int, stop: int
 ) -> int:
-    rows = start + metric.undefined_rows(values[start:stop])
+    if not metric.why_undefined:
+        return 0
+    with np.errstate(over="ignore"):
+        rows = start + metric.undefined_rows(metric.scaled(values[start:stop]))
     status[rows] = HAS_NAN
     return len(rows)
 
@@ -116,7 +119,8 @@ def _embed(pool: Pool, metric: Metric, rows: Rows) -> np.ndarray:
 
     def embed(span: tuple[int, int]) -> None:
         part = slice(*span)
-        embedded[part] = metric.embed(rows.points[part], rows.index[part].item)
+        with np.errstate(over="ignore", invalid="ignore"):  # `require_measurable` refuses those
+            embedded[part] = metric.embed(rows.points[part], rows.index[part].item)
 
     pool.map(embed, pool.slices(len(embedded), longest=(1 << 18) // embedded.shape[1] + 1))
     return embedded
@@ -146,11 +150,12 @@ def require_countable(n_rows: int) -> None:
 def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> None:
     """Refuse coordinates whose keys can overflow, and warn of what was rounded or left out."""
     n_features = findings.glimpse.shape[1]
-    if findings.largest > metric.largest_coordinate(n_features):
+    if findings.largest > metric.largest_input(n_features):
+        divided = f" and a scale of {min(metric.scale):.3g}" if metric.scale else ""
         raise ValueError(
-            f"The points have a coordinate of magnitude {findings.largest:.3g}, so the powers of "
-            "their distances can overflow float64. Divide the points by a large factor, or set "
-            "placeholders for missing values to NaN."
+            f"The points have a coordinate of magnitude {findings.largest:.3g}{divided}, so the "
+            "powers of their distances can overflow float64. Divide the points by a large factor, "
+            "or set placeholders for missing values to NaN."
         )
     if findings.n_undefined:
         warn(
@@ -174,7 +179,7 @@ def warn_if_coarse(findings: Findings, metric: Metric, distances: np.ndarray) ->
     some = some[some > 0]
     if not len(some):
         return
-    step = metric.coordinate_step(np.median(np.abs(findings.glimpse), axis=0))
+    step = metric.coordinate_step(metric.scaled(np.median(np.abs(findings.glimpse), axis=0)))
     if (typical := float(np.median(some))) < 8 * step:
         warn(
             f"The points are float32, whose steps at their magnitude are {step:.3g}, while "

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.inputs.geographic import find_pairs, latitude_first
+from dask_hclust.inputs.geographic import find_pairs, latitude_first, place_first
 from dask_hclust.inputs.points import Reading
 from dask_hclust.metrics import Metric
 
@@ -56,10 +56,15 @@ class ColumnChoice:
     columns: tuple[Column, ...] | None = None
     like: Reading | None = None
     spare: tuple[Column, ...] = ()  # these have another use, such as weights
+    times: bool = False  # whether dates and durations are taken, as seconds
 
     @property
     def names_wanted(self) -> tuple[Column, ...] | None:
         return self.columns or (self.like.features if self.like else None)
+
+    @property
+    def time_origin(self) -> str | None:
+        return self.like.time_origin if self.like else None
 
     def wants(self, column: str) -> bool:
         """Whether the column, or a part of it, may be taken."""
@@ -90,13 +95,21 @@ class ColumnChoice:
         if features and len(set(features)) < len(features):
             features = None  # repeated names could not identify a column later
         reading = Reading(features, self.columns)
+        if names and self.metric.spherical and self.names_wanted is None:
+            reading = self.noting_ignored(reading, names, features or ())
         if positions != list(range(width)):
             reading = replace(reading, input_positions=tuple(positions), input_width=width)
         return positions, reading
 
+    def noting_ignored(self, reading: Reading, names: Iterable[str], taken: Any) -> Reading:
+        ignored = [name for name in names if name not in taken and self.wants(name)]
+        return replace(reading, ignored_columns=tuple(ignored[:_MOST_LISTED]) or None)
+
     def _positions(self, names: Sequence[str] | None, width: int) -> list[int]:
-        labels = names or [str(at) for at in range(width)]
         like = self.like or Reading()
+        if not (names or self.columns or self.spare or like.input_positions):
+            return list(range(width))
+        labels = names or [str(at) for at in range(width)]
         if self.columns is not None:
             positions = _find(labels, self.columns)
         elif names is not None and like.features is not None:
@@ -108,7 +121,9 @@ class ColumnChoice:
             positions = [at for at in range(width) if at not in spare]
         chosen = [labels[at] for at in positions]
         if names and self.metric.spherical:
-            return [positions[at] for at in latitude_first(chosen, chosen=bool(self.columns))]
+            find = place_first if self.metric.takes_times else latitude_first
+            positions = [positions[at] for at in find(chosen, chosen=bool(self.columns))]
+            chosen = [labels[at] for at in positions[2:]]
         if not (self.columns or self.like) and (ids := list(filter(_IDENTIFIER.fullmatch, chosen))):
             warn(
                 f"Every column is taken as a feature, {listed(ids)} too. If those only identify "
@@ -120,7 +135,9 @@ class ColumnChoice:
         counts = Counter(names)
         if missing := [name for name in fitted if name not in counts]:
             if self.metric.spherical and len(pairs := find_pairs(names)) == 1 and not pairs[0].rank:
-                return list(pairs[0][1:])
+                renamed = (*(names[at] for at in pairs[0][1:]), *fitted[2:])
+                if renamed != fitted:
+                    return self._match(names, renamed)
             raise ValueError(
                 f"The points lack the features {listed(missing)}, which the fit used; they have "
                 f"{listed(names)}. Add or rename them, or pass a bare array in the fit's order."
@@ -149,6 +166,8 @@ def _next_part(name: str, fitted: tuple[str, ...]) -> bool:
 
 def _find(names: Sequence[str], columns: Sequence[Column]) -> list[int]:
     """Each column by its name, else by the names of its parts, else by its number."""
+    if not columns:
+        return []
     places: dict[str, list[int]] = {}
     for at, name in enumerate(names):
         places.setdefault(name, []).append(at)

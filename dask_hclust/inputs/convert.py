@@ -27,6 +27,7 @@ from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.provenance import traced
 from dask_hclust.inputs.sparse import dense_if_small, sparse_points
 from dask_hclust.inputs.tables import MemoryTable, Table, table_points
+from dask_hclust.inputs.times import NUMBER
 from dask_hclust.inputs.weights import with_weights
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
 
@@ -51,11 +52,13 @@ def as_points(
     columns: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     like: Reading | None = None,
+    times: bool = False,
 ) -> Points:
     """Check an input's type and shape, and bring it to rows by features.
 
     `sample_weight` may name a column. `like` is how an earlier fit read its points; these are
-    then read in the same way, and may have no rows. Values are checked later, block by block.
+    then read in the same way, and may have no rows. With `times`, dates and durations may be
+    features under any metric. Values are checked later, block by block.
     """
     data = data if metric.name == PRECOMPUTED else dense_if_small(data)
     if like is None and (points := sparse_points(data, metric)) is not None:
@@ -69,7 +72,9 @@ def as_points(
     data, source = open_input(data, storage_options)
     weight_column = sample_weight if isinstance(sample_weight, str) else None
     spare = () if weight_column is None else (weight_column,)
-    points = _convert(data, ColumnChoice(metric, as_columns(columns), like, spare), feature_dim)
+    takes_times = times or metric.takes_times or bool(like and like.feature_kinds)
+    choice = ColumnChoice(metric, as_columns(columns), like, spare, takes_times)
+    points = _convert(data, choice, feature_dim)
     n_rows, n_features = points.matrix.shape
     if like is None and n_rows == 0:
         raise ValueError("The input has no rows; check the selection or filter that made it.")
@@ -78,6 +83,8 @@ def as_points(
             f"The points have {n_features} features, but the fit used {len(like.features)}. "
             f"Pass {list(like.features)}, in that order."
         )
+    if like is not None and n_rows != 0 and (like.feature_kinds or (like.features and not times)):
+        _require_kinds(points.reading.feature_kinds or (NUMBER,) * n_features, like)
     metric.embedded_features(n_features)
     if weight_column is not None:
         points = with_weights(points, _column(data, weight_column, feature_dim))
@@ -87,6 +94,16 @@ def as_points(
             source += more
         points = with_weights(points, sample_weight)
     return replace(points, source=tuple(dict.fromkeys(source)))
+
+
+def _require_kinds(kinds: tuple[str, ...], like: Reading) -> None:
+    fitted = like.feature_kinds or (NUMBER,) * len(kinds)
+    for at, (kind, expected) in enumerate(zip(kinds, fitted, strict=False)):
+        if kind != expected:
+            raise TypeError(
+                f"Feature {like.features[at] if like.features else at!r} holds {kind}s here, but "
+                f"held {expected}s in the fit. Pass a table or a Dataset in which it does too."
+            )
 
 
 def open_input(data: Any, storage_options: Mapping[str, Any] | None = None) -> Opened:

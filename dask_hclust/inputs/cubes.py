@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_hclust.execution.alerts import warn
@@ -23,13 +24,22 @@ from dask_hclust.inputs.geographic import find_pairs, latitude_first
 from dask_hclust.inputs.grid import cube_grid
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.provenance import guarded
+from dask_hclust.inputs.times import (
+    EPOCH,
+    NUMBER,
+    TIME,
+    column_in_seconds,
+    in_seconds,
+    kind_of,
+    origin_of,
+)
 
 NODATA = re.compile(r"(?i)_*((fill|missing)_?values?|no_?data(_?val(ue)?s?)?)")  # CF's and GDAL's
 CAVEAT = "dask_hclust_caveat"  # a key of `encoding`: a reader's warning, if the variable is used
 
 
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
-    columns = choice.columns
+    columns, asked = choice.columns, choice
     if isinstance(cube, xr.Dataset):
         arrays, choice = _feature_variables(cube, choice)
     else:
@@ -43,19 +53,31 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     grid = cube_grid(cube, grid_dims)
 
     names = column_names(cube, arrays, feature_dims)
-    width = sum(math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays)
+    widths = [math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays]
+    width = sum(widths)
     if isinstance(cube, xr.DataArray):
         choice = choice.by_name(names or [str(at) for at in range(width)])
     elif names is None:
         choice = replace(choice, columns=None)
     positions, reading = choice.choose(names, width)
     reading = replace(reading, columns=columns)
+    if isinstance(cube, xr.Dataset) and asked.metric.spherical and asked.names_wanted is None:
+        reading = asked.noting_ignored(
+            reading, map(str, _non_scalars(cube)), [a.name for a in arrays]
+        )
     if feature_dims or feature_dim is not None:
         reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
 
     subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
+    kinds = [kind_of(array.data) if choice.times else NUMBER for array in arrays]
+    dated = [_seconds(a, EPOCH).data for a, kind in zip(arrays, kinds, strict=True) if kind == TIME]
+    origin = (choice.time_origin or origin_of(dated)) if dated else None
+    reading = reading.with_kinds(np.repeat(kinds, widths)[positions].tolist(), origin)
     values = [
-        _values(*pair, grid_dims + feature_dims) for pair in zip(arrays, subjects, strict=True)
+        _values(
+            array if kind == NUMBER else _seconds(array, origin), subject, grid_dims + feature_dims
+        )
+        for array, kind, subject in zip(arrays, kinds, subjects, strict=True)
     ]
     lazy = [value for value in values if not isinstance(value, np.ndarray)]
     if lazy and all(grid.shape or ()):
@@ -65,6 +87,15 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
         matrix = side_by_side(len(grid_dims), *map(np.asanyarray, values))
     single = is_single_precision(value.dtype for value in values)
     return Points(take_columns(matrix, positions), grid, reading, single)
+
+
+def _seconds(array: xr.DataArray, origin: str | None) -> xr.DataArray:
+    data, origin = array.data, origin or EPOCH
+    if array.chunks is not None:
+        return xr.DataArray(data.map_blocks(in_seconds, origin, dtype=np.float64), dims=array.dims)
+    column = pd.Series(data.ravel(), name=array.name)  # which may hold times with a zone
+    seconds = column_in_seconds(column, kind_of(data), origin)
+    return xr.DataArray(seconds.reshape(array.shape), dims=array.dims)
 
 
 def _non_scalars(dataset: xr.Dataset) -> list[Hashable]:
@@ -83,6 +114,8 @@ def _feature_variables(
         if not (wanted := [name for name in known if choice.wants(str(name))]):
             choice.choose([str(name) for name in known], len(known))  # names what is missing
     elif choice.metric.spherical and (wanted := _latitude_longitude(dataset, known, choice)):
+        if choice.metric.takes_times:
+            wanted += [name for name in variables if name not in wanted and choice.wants(str(name))]
         choice = replace(choice, columns=tuple(map(str, wanted)))
     else:
         wanted = [name for name in variables if choice.wants(str(name))]
@@ -114,7 +147,7 @@ def _latitude_longitude(
             continue
         found = [among[at] for at in latitude_first(names, chosen=False)]
         if among is not variables and len({d for name in found for d in dataset[name].dims}) > 1:
-            if len(variables) == 2:
+            if len(variables) == 2 and not choice.metric.takes_times:
                 break
             raise ValueError(
                 f"The coordinates {found} belong to a grid, whose every cell would be a point, "

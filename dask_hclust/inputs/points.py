@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.times import EPOCH, NUMBER, from_seconds
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,26 @@ class Reading:
     # Where each feature stood among how many columns, unless all were taken as they came.
     input_positions: tuple[int, ...] | None = None
     input_width: int | None = None
+    feature_kinds: tuple[str, ...] | None = (
+        None  # "number", "time" or "duration", unless all numbers
+    )
+    time_origin: str | None = None  # the day from whose start, in UTC, times count their seconds
+    ignored_columns: tuple[str, ...] | None = None  # beside a latitude and a longitude
 
     def attributes(self) -> dict[str, Any]:
         values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items()}
         return {name: v for name, v in values.items() if v is not None or name == "features"}
+
+    def with_kinds(self, kinds: Iterable[str], origin: str | None) -> Reading:
+        if set(kinds := tuple(kinds)) <= {NUMBER}:
+            return self
+        return replace(self, feature_kinds=kinds, time_origin=origin)
+
+    def in_own_kind(self, feature: int, values: np.ndarray) -> np.ndarray:
+        """Values of one feature as times or durations, if the input held such."""
+        if self.feature_kinds is None or (kind := self.feature_kinds[feature]) == NUMBER:
+            return values
+        return from_seconds(values, kind, self.time_origin or EPOCH)
 
     def of_dimensions(self, features: tuple[str, ...] | None = None) -> Reading:
         """For other columns of the same input."""
@@ -70,6 +87,10 @@ class Points:
         return not isinstance(self.matrix, np.ndarray)
 
     @property
+    def n_features(self) -> int:
+        return (self.matrix if self.sparse is None else self.sparse).shape[1]
+
+    @property
     def features(self) -> tuple[str, ...] | None:
         return self.reading.features
 
@@ -107,6 +128,8 @@ def require_real(dtype: Any, subject: str) -> None:
         found, remedy = "complex numbers", "pass the real and imaginary parts as two features"
     elif dtype.kind in "mM":
         found, remedy = "dates or durations", "convert them to numbers in a unit that suits"
+        if subject.startswith(("Column", "Variable")):
+            remedy += ", or give that unit with scale=, such as '5min' for this feature"
     elif dtype.name == "category" or dtype.name.startswith("dictionary"):
         found, remedy = "categories", "leave them out, or encode them as numbers"
     elif dtype.kind in "SUT" or dtype.name.startswith("str"):

@@ -22,6 +22,7 @@ from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
 from dask_hclust.inputs.points import Points, is_single_precision, optional
+from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
 from dask_hclust.inputs.values import as_numbers, parts_of
 from dask_hclust.metrics import Metric
 
@@ -149,7 +150,9 @@ def table_points(table: Table, choice: ColumnChoice) -> Points:
     places = [(at, n) for at, own in enumerate(parts) for n in range(len(own or [""]))]
     names = [f"{labels[at]}[{own[n]}]" if (own := parts[at]) else labels[at] for at, n in places]
     if choice.names_wanted is None and _geometry_is_meant(table, labels, parts, choice.metric):
-        choice = replace(choice, columns=(str(table.geometry),))
+        others = [name for name in labels if name != table.geometry and choice.wants(name)]
+        further = others if choice.metric.takes_times else []
+        choice = replace(choice, columns=(str(table.geometry), *further))
         sample = table.sample(at := labels.index(str(table.geometry)))
         if len(sample) and (parts[at] or [""])[0] != "x":
             raise TypeError(
@@ -161,19 +164,28 @@ def table_points(table: Table, choice: ColumnChoice) -> Points:
     positions, reading = choice.choose(None if unnamed else names, len(names))
 
     runs = itertools.groupby((places[at] for at in positions), key=lambda place: place[0])
-    picks = [(at, [n for _, n in run]) for at, run in runs]
-    columns = list(dict.fromkeys(at for at, _ in picks))
+    taken = [(at, [n for _, n in run]) for at, run in runs]
+    columns = list(dict.fromkeys(at for at, _ in taken))
     if any(labels[at] == table.geometry for at in columns):
         _require_fitting_crs(table.crs, choice.metric)
-    dtypes = [
-        as_numbers(table.sample(at).iloc[:_SAMPLE], parts[at], taken, 0).dtype
-        for at, taken in picks
-    ]
+    samples = [table.sample(at) for at in columns]
+    kinds = [kind_of(sample) if choice.times else NUMBER for sample in samples]
+    picks = [_Pick(i := columns.index(at), parts[at], own, kinds[i]) for at, own in taken]
+    dtypes = [pick.numbers(samples[pick.column].iloc[:_SAMPLE], 0, EPOCH).dtype for pick in picks]
+    dated = [at for at, kind in zip(columns, kinds, strict=True) if kind == TIME]
+    origin = (choice.time_origin or _time_origin(table, dated)) if dated else None
+    reading = reading.with_kinds((pick.kind for pick in picks for _ in pick.taken), origin)
     single = is_single_precision(dtypes)
     narrow = single and all(np.can_cast(dtype, np.float32) for dtype in dtypes)
     meta = np.empty((0, len(positions)), np.float32 if narrow else np.float64)
-    convert = _Converter([_Pick(columns.index(at), parts[at], taken) for at, taken in picks], meta)
-    return Points(table.matrix(columns, convert, meta), table.grid, reading, single)
+    matrix = table.matrix(columns, _Converter(picks, meta, origin or EPOCH), meta)
+    return Points(matrix, table.grid, reading, single)
+
+
+def _time_origin(table: Table, columns: list[int]) -> str:
+    picks = [_Pick(at, None, [0], TIME) for at in range(len(columns))]
+    meta = np.empty((0, len(columns)))
+    return origin_of([table.matrix(columns, _Converter(picks, meta, EPOCH), meta)])
 
 
 def _geometry_is_meant(table: Table, labels: list[str], parts: list[Any], metric: Metric) -> bool:
@@ -211,7 +223,7 @@ def _require_fitting_crs(crs: Any, metric: Metric) -> None:
             f"projected CRS {crs.name!r}. Use metric='euclidean', or reproject them to EPSG:4326."
         )
     unit = crs.axis_info[0].unit_name.lower()
-    if not unit.startswith("degree" if metric.name == "great_circle" else "radian"):
+    if not unit.startswith("degree" if metric.name != "haversine" else "radian"):
         raise ValueError(
             f"The points' CRS, {crs.name!r}, is in {unit}s, which metric={metric.name!r} does not "
             "take. Use metric='great_circle' on points in degrees, as in EPSG:4326."
@@ -222,24 +234,31 @@ class _Pick(NamedTuple):
     column: int  # among those that are read
     parts: list[str] | None
     taken: list[int]
+    kind: str
+
+    def numbers(self, column: pd.Series, first_row: int, origin: str) -> np.ndarray:
+        if self.kind == NUMBER:
+            return as_numbers(column, self.parts, self.taken, first_row)
+        return column_in_seconds(column, self.kind, origin)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class _Converter:
     picks: list[_Pick]
     meta: np.ndarray
+    origin: str  # of times
 
     def __call__(self, frame: pd.DataFrame, first_row: int) -> np.ndarray:
         if set(frame.dtypes) == {self.meta.dtype}:
             return frame.to_numpy()  # often a view
         matrix = np.empty((len(frame), self.meta.shape[1]), self.meta.dtype)
         start = 0
-        for column, parts, taken in self.picks:
-            values = as_numbers(frame.iloc[:, column], parts, taken, first_row)
+        for pick in self.picks:
+            values = pick.numbers(frame.iloc[:, pick.column], first_row, self.origin)
             if not np.can_cast(values.dtype, matrix.dtype):  # the declared dtype was wrong
                 matrix = matrix.astype(np.float64, copy=False)
-            matrix[:, start : start + len(taken)] = values
-            start += len(taken)
+            matrix[:, start : start + len(pick.taken)] = values
+            start += len(pick.taken)
         return matrix
 
 

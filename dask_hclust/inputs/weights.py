@@ -34,7 +34,7 @@ def with_weights(points: Points, sample_weight: Any) -> Points:
         _require_shape(values.shape, points.grid)
         return replace(points, weights=_checked(values.ravel(), 0))
 
-    matrix, values = _counted(points.matrix), _counted(values)
+    matrix, values = counted(points.matrix), counted(values)
     grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
     _require_shape(values.shape, grid)
     if values.ndim > 1:
@@ -46,7 +46,7 @@ def with_weights(points: Points, sample_weight: Any) -> Points:
     return replace(points, matrix=matrix, grid=grid, weights=weights)
 
 
-def _counted(array: Any) -> Any:
+def counted(array: Any) -> Any:
     return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
 
 

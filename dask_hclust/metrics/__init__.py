@@ -9,7 +9,7 @@ import numpy as np
 from dask_hclust.metrics.base import Metric, Periodic, Squared
 from dask_hclust.metrics.directions import Correlation, Cosine
 from dask_hclust.metrics.linear import Scaled, Whitened, square_root
-from dask_hclust.metrics.spherical import EARTH_RADIUS_METRES, Spherical
+from dask_hclust.metrics.spherical import EARTH_RADIUS_METRES, Earth, Spherical
 from dask_hclust.metrics.unsearchable import CALLABLE, OF_SETS, OF_VALUES, PRECOMPUTED, ByPairs
 from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
 
@@ -29,6 +29,7 @@ _PLAIN = {
         Correlation("correlation", EUCLIDEAN),
         Spherical("haversine", EUCLIDEAN, in_degrees=False, radius=1.0),
         Spherical("great_circle", EUCLIDEAN, in_degrees=True, radius=EARTH_RADIUS_METRES),
+        Earth("earth", EUCLIDEAN, in_degrees=True, radius=EARTH_RADIUS_METRES),
         ByPairs(PRECOMPUTED, MANHATTAN, None, {}),
     )
 }
@@ -58,10 +59,12 @@ def get_metric(metric: str | Callable[..., float], params: Any = None) -> Metric
 def metric_of(attributes: Mapping[Any, Any]) -> Metric:
     """That of a result. Of a callable, only the fact is known."""
     if (name := attributes.get("metric", "euclidean")) == CALLABLE:
-        return ByPairs(CALLABLE, MANHATTAN, None, {})
-    boxsize = attributes.get("boxsize")
-    n_features = 0 if boxsize is None else np.size(boxsize)
-    return in_box(get_metric(name, attributes.get("metric_params")), boxsize, n_features)
+        metric: Metric = ByPairs(CALLABLE, MANHATTAN, None, {})
+    else:
+        metric = get_metric(name, attributes.get("metric_params"))
+    boxsize, scale = attributes.get("boxsize"), attributes.get("scale")
+    metric = in_box(metric, boxsize, 0 if boxsize is None else np.size(boxsize))
+    return metric if scale is None else metric.with_scale(np.ravel(scale).tolist())
 
 
 def in_box(metric: Metric, boxsize: Any, n_features: int) -> Metric:

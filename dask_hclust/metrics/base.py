@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,15 +20,30 @@ class Metric:
     name: str
     norm: Norm
     params: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # as JSON values
-    embeds: ClassVar[bool] = False
-    spherical: ClassVar[bool] = False
+    scale: tuple[float, ...] | None = field(default=None, kw_only=True)  # a divisor by feature
+    projects: ClassVar[bool] = False
+    spherical: ClassVar[bool] = False  # whether the first two features are latitude and longitude
+    takes_times: ClassVar[bool] = False  # as seconds, where no scale says how long a unit is
     by_pairs: ClassVar[bool] = False  # if no tree can search it, so that `between` must do
     keeps_zeros: ClassVar[bool] = True  # whether sparse rows stay sparse when they are embedded
     why_undefined: ClassVar[str] = ""
 
+    @property
+    def embeds(self) -> bool:
+        """Whether the kernels search other coordinates than the input's."""
+        return self.projects or self.scale is not None
+
     def attributes(self) -> dict[str, Any]:
         """What a result must remember of it."""
-        return {"metric": self.name} | ({"metric_params": dict(self.params)} if self.params else {})
+        optional = {"metric_params": dict(self.params), "scale": list(self.scale or ())}
+        return {"metric": self.name} | {name: value for name, value in optional.items() if value}
+
+    def with_scale(self, divisors: Sequence[Any]) -> Metric:
+        """This metric, of the features after each is divided."""
+        return replace(self, scale=tuple(map(float, divisors)))
+
+    def scaled(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates if self.scale is None else coordinates / self.scale
 
     def embed(self, coordinates: np.ndarray, rows: RowNumber) -> np.ndarray:
         """Map finite float64 rows into the space the kernels search.
@@ -36,7 +51,7 @@ class Metric:
         ``rows`` turns an index in the block into the input's row number, for error messages.
         """
         self._check_rows(coordinates, rows)
-        return self._project(coordinates)
+        return self._project(self.scaled(coordinates))
 
     def embedded_features(self, n_features: int) -> int:
         """The width of ``embed``'s output. Refuses a width that the metric cannot take."""
@@ -51,6 +66,11 @@ class Metric:
     def largest_coordinate(self, n_features: int) -> float:
         """Up to which no key can overflow."""
         return (1e306 / n_features) ** (1 / max(self.norm.power, 2)) / 2 ** (self.norm.power > 2)
+
+    def largest_input(self, n_features: int) -> float:
+        """The same, before the features are divided."""
+        largest = self.largest_coordinate(n_features)
+        return largest if self.scale is None else min(largest, 1e306) * min(self.scale)
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The distances between two sets of embedded rows, in an open space."""
@@ -106,20 +126,26 @@ class Squared(Metric):
 
 @dataclass(frozen=True, eq=False)
 class Periodic(Metric):
-    """A plain norm in a box whose opposite faces meet. Its norm has the periods."""
+    """A plain norm in a box whose opposite faces meet. Its norm has the scaled periods."""
 
-    embeds: ClassVar[bool] = True
+    unscaled_periods: tuple[float, ...] | None = None  # where there is a scale
+    projects: ClassVar[bool] = True
     keeps_zeros: ClassVar[bool] = False  # they do, but only dense rows are measured around a box
 
     @property
     def periods(self) -> np.ndarray:
-        return np.array(self.norm.periods)
+        """In the input's units."""
+        return np.array(self.unscaled_periods or self.norm.periods)
+
+    def with_scale(self, divisors: Sequence[Any]) -> Metric:
+        norm = self.norm._replace(periods=tuple((self.periods / divisors).tolist()))
+        return replace(self, norm=norm, unscaled_periods=self.norm.periods, scale=tuple(divisors))
 
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"boxsize": np.nan_to_num(self.periods, posinf=0).tolist()}
 
     def _project(self, coordinates: np.ndarray) -> np.ndarray:
-        periods, wrapped = self.periods, coordinates.copy()
+        periods, wrapped = np.array(self.norm.periods), coordinates.copy()
         outside = ((coordinates < 0) | (coordinates >= periods)) & (periods < np.inf)
         np.mod(coordinates, periods, out=wrapped, where=outside)
         wrapped[wrapped == periods] = 0.0  # as a tiny negative value rounds

@@ -12,7 +12,7 @@ from dask_hclust.metrics.base import Metric
 class Cosine(Metric):
     """One minus the cosine, which is half the squared distance between unit vectors."""
 
-    embeds: ClassVar[bool] = True
+    projects: ClassVar[bool] = True
     why_undefined: ClassVar[str] = "are all zeros, so they have no direction"
 
     def largest_coordinate(self, n_features: int) -> float:  # noqa: ARG002

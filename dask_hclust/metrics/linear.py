@@ -11,7 +11,7 @@ from dask_hclust.metrics.base import Metric
 @dataclass(frozen=True, eq=False)
 class Scaled(Metric):
     factors: np.ndarray  # by feature
-    embeds: ClassVar[bool] = True
+    projects: ClassVar[bool] = True
 
     def embedded_features(self, n_features: int) -> int:
         if n_features != len(self.factors):

@@ -17,7 +17,7 @@ class Spherical(Metric):
 
     in_degrees: bool
     radius: float
-    embeds: ClassVar[bool] = True
+    projects: ClassVar[bool] = True
     spherical: ClassVar[bool] = True
     keeps_zeros: ClassVar[bool] = False
 
@@ -25,7 +25,8 @@ class Spherical(Metric):
         if n_features != 2:
             raise ValueError(
                 f"metric={self.name!r} needs 2 features, latitude and longitude, but the points "
-                f"have {n_features}. Choose those two, latitude first, with columns=[...]."
+                f"have {n_features}. Choose those two, latitude first, with columns=[...]. For "
+                "a place with a time or a height, use metric='earth'."
             )
         return 3
 
@@ -45,11 +46,11 @@ class Spherical(Metric):
         self.embedded_features(coordinates.shape[1])
         # Radians get some slack, because the float32 nearest to pi is above it.
         limits = (90.0, 720.0) if self.in_degrees else (np.pi / 2 + 1e-6, 2 * np.pi + 1e-6)
-        outside = np.abs(coordinates) > limits
+        outside = np.abs(coordinates[:, :2]) > limits
         if not outside.any():
             return
         index = int(outside.any(axis=1).argmax())
-        latitude, longitude = coordinates[index]
+        latitude, longitude = coordinates[index, :2]
         found = f"Row {rows(index)} has latitude {latitude:.9g} and longitude {longitude:.9g}"
         swapped = "If the columns are swapped, put latitude first, as with columns=[1, 0]."
         if not self.in_degrees:
@@ -58,7 +59,7 @@ class Spherical(Metric):
                 f"longitudes within +-2 pi. For degrees, use metric='great_circle'. {swapped}"
             )
         raise ValueError(
-            f"{found}, but metric='great_circle' takes degrees: latitudes within +-90 and "
+            f"{found}, but metric={self.name!r} takes degrees: latitudes within +-90 and "
             f"longitudes within +-720. {swapped} Set placeholders for missing values to NaN, "
             "and use metric='euclidean' for projected coordinates."
         )
@@ -73,6 +74,41 @@ class Spherical(Metric):
         unit[:, 2] = sin_latitude
         unit += 0.0  # -0.0 becomes 0.0, so equal points have equal bits
         return unit
+
+
+@dataclass(frozen=True, eq=False)
+class Earth(Spherical):
+    """The straight line between places in Earth-centred metres, with any further axes."""
+
+    takes_times: ClassVar[bool] = True
+    to_distance, key_factor = Metric.to_distance, Metric.key_factor
+
+    def embedded_features(self, n_features: int) -> int:
+        if n_features < 2:
+            raise ValueError(
+                f"metric='earth' needs a latitude and a longitude, but the points have only "
+                f"{n_features} feature. Choose those two, and then any others, with columns=[...]."
+            )
+        return n_features + 1
+
+    def largest_coordinate(self, n_features: int) -> float:
+        return super().largest_coordinate(n_features) / self.radius
+
+    def scaled(self, coordinates: np.ndarray) -> np.ndarray:
+        """The place's divisor is for metres, so the degrees stay."""
+        return coordinates if self.scale is None else coordinates / (1, 1, *self.scale[2:])
+
+    def coordinate_step(self, magnitudes: np.ndarray) -> float:
+        of_place = super().coordinate_step(magnitudes[:2]) / self._unit
+        return max(of_place, Metric.coordinate_step(self, np.append(magnitudes[2:], 0)))
+
+    @property
+    def _unit(self) -> float:
+        return 1.0 if self.scale is None else self.scale[0]
+
+    def _project(self, coordinates: np.ndarray) -> np.ndarray:
+        place = super()._project(coordinates[:, :2]) * (self.radius / self._unit)
+        return np.hstack([place, coordinates[:, 2:]])
 
 
 def _wrap_longitude(degrees: np.ndarray) -> np.ndarray:

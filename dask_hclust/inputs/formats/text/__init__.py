@@ -18,9 +18,16 @@ from fsspec.utils import infer_compression
 
 from dask_hclust.execution.alerts import warn
 from dask_hclust.inputs.formats.places import Place
-from dask_hclust.inputs.formats.text.cells import BadCell, as_floats, as_kind, kind_of
+from dask_hclust.inputs.formats.text.cells import (
+    BadCell,
+    as_floats,
+    as_kind,
+    as_times,
+    holds_times,
+    kind_of,
+)
 from dask_hclust.inputs.formats.text.layout import Dialect, find_layout
-from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode
+from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode, split
 from dask_hclust.inputs.tables import FileTable
 
 BLOCK_BYTES = 4 << 20
@@ -36,7 +43,8 @@ def read(files: list[Place], place: Place) -> FileTable:
                 f"{texts[0].layout.names} and {text.file.name} has {text.layout.names}. Give them "
                 "the same header, or choose some of them with a pattern."
             )
-    return _TextTable(texts)
+    dated = frozenset().union(*(text.dated for text in texts))
+    return _TextTable([replace(text, dated=dated) for text in texts])
 
 
 class _TextTable(FileTable):
@@ -49,7 +57,8 @@ class _TextTable(FileTable):
         self.lengths = [sum(block.n_rows for block in part.blocks) for part in self._parts]
 
     def sample(self, column: int) -> pd.Series:
-        return pd.Series([], dtype=np.float64, name=self.labels[column])
+        dtype = "M8[s]" if column in self._parts[0].text.dated else "f8"
+        return pd.Series([], dtype=dtype, name=self.labels[column])
 
     def rows(self) -> Iterator[pd.DataFrame]:
         """A column holds numbers only if all its cells do, which takes a pass of its own."""
@@ -86,6 +95,7 @@ class _TextFile:
     wide_encoding: str | None = None  # UTF-16 or UTF-32
     layout: Dialect = None  # type: ignore[assignment]
     start: int = 0  # of the first row, in the bytes that `open` gives
+    dated: frozenset[int] = frozenset()  # the columns that hold times
 
     @classmethod
     def at(cls, file: Place) -> _TextFile:
@@ -95,7 +105,9 @@ class _TextFile:
         with text.open() as stream:
             head = stream.read(_HEAD_BYTES)
         lines = head.splitlines(keepends=True)[: -1 if len(head) == _HEAD_BYTES else None]
-        layout = find_layout([decode(line)[0] for line in lines[:_HEAD_LINES]], file.url)
+        first = [decode(line)[0] for line in lines[:_HEAD_LINES]]
+        layout = find_layout(first, file.url)
+        text = replace(text, dated=_dated_columns(first, layout))
         header = b"".join(lines[: layout.skip])
         if re.search(rb"[\x80-\xff]{2}", header) and decode(header)[1]:  # rare in Western words
             _warn_of_encoding()
@@ -168,27 +180,33 @@ class _Part:
                 yield records.first(block.n_rows)
 
     def __call__(self, columns: list[int]) -> pd.DataFrame:
-        values = [np.empty((0, len(columns)))]
-        for block, records in zip(self.blocks, self.records(), strict=True):
-            values.append(self._numbers(records, columns, block.first_row))
-        return pd.DataFrame(np.concatenate(values), copy=False)
+        pairs = zip(self.records(), self.blocks, strict=True)
+        frames = [self._values(records, columns, block.first_row) for records, block in pairs]
+        return pd.concat(frames or [pd.DataFrame(np.empty((0, len(columns))))], ignore_index=True)
 
-    def _numbers(self, records: Records, columns: list[int], first_row: int) -> np.ndarray:
+    def _values(self, records: Records, columns: list[int], first_row: int) -> pd.DataFrame:
         layout = self.text.layout
         places = [layout.places[column] for column in columns]
         if (plain := records.plain_numbers(places)) is not None:
-            return plain
-        values = np.empty((len(records), len(columns)))
+            return pd.DataFrame(plain, copy=False)
+        values = {}
         for at, (column, place) in enumerate(zip(columns, places, strict=True)):
             try:
-                values[:, at] = as_floats(records.column(place), layout.marks[place])
+                cells, is_dated = records.column(place), column in self.text.dated
+                values[at] = as_times(cells) if is_dated else as_floats(cells, layout.marks[place])
             except BadCell as bad:
                 raise ValueError(
                     f"Column {layout.names[column] if layout.names else column!r} has "
                     f"{bad.cell!r:.60} in line {records.line_of(bad.row)} (row "
                     f"{first_row + bad.row}) of {self.text.file.url}, {bad.problem}"
                 ) from None
-        return values
+        return pd.DataFrame(values)
+
+
+def _dated_columns(lines: list[str], layout: Dialect) -> frozenset[int]:
+    rows = [row for _, row in split(lines[layout.skip :], layout.separator, strict=False)]
+    columns = ((row[place] for row in rows if len(row) >= layout.width) for place in layout.places)
+    return frozenset(at for at, cells in enumerate(columns) if holds_times(cells))
 
 
 def _warn_of_encoding() -> None:

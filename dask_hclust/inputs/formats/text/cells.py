@@ -12,6 +12,7 @@ import pandas as pd
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "-"})
 WHOLE, REAL, TEXT = range(3)  # what a column holds; each kind includes those before it
 
+_NO_TIME = MISSING | {"nat"}
 _TRUTH = {"true": "1", "false": "0"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 _TYPOGRAPHY |= {0xFEE0 + ord(sign): ord(sign) for sign in "0123456789+-.,"}  # full-width forms
@@ -92,6 +93,22 @@ def _as_float(row: int, cell: str, mark: str | None) -> float:
         cell,
         "which is not a number. Correct the cell, or choose other features with columns=[...].",
     )
+
+
+def holds_times(cells: Iterable[str]) -> bool:
+    """By the first cell that is not missing. Only ISO 8601 leaves no doubt which is the month."""
+    first = next((text for text in map(tidy, cells) if text not in _NO_TIME), "")
+    return bool(re.fullmatch(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d.*)?", first))
+
+
+def as_times(cells: Sequence[str]) -> pd.DatetimeIndex:
+    """In UTC, as which a time without a zone is taken."""
+    texts = [cell.strip().removesuffix(" UTC") for cell in cells]
+    times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+    for row in np.flatnonzero(times.isna()).tolist():
+        if tidy(cells[row]) not in _NO_TIME:
+            raise BadCell(row, cells[row], "which is not a time such as 2024-05-31 14:30:00.")
+    return times
 
 
 def kind_of(cells: Sequence[str], mark: str | None) -> int:

@@ -1,0 +1,67 @@
+"""Dates and durations as features, which count in seconds.
+
+In seconds since 1970, float64 would round today's times to a quarter of a microsecond. So times
+count from an *origin*: the midnight, in UTC, before the earliest of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+NUMBER, TIME, DURATION = "number", "time", "duration"
+EPOCH = "1970-01-01"
+
+_SECOND = np.timedelta64(1, "s")
+_OF_DTYPES = {"M": TIME, "m": DURATION}
+_OF_OBJECTS = dict.fromkeys(("date", "datetime", "datetime64"), TIME)
+_OF_OBJECTS |= dict.fromkeys(("timedelta", "timedelta64"), DURATION)
+
+
+def kind_of(values: Any) -> str:
+    """Of an array or a column. Whatever is neither a time nor a duration should be a number."""
+    if isinstance(values, pd.Series | np.ndarray) and pd.api.types.is_object_dtype(values):
+        return _OF_OBJECTS.get(pd.api.types.infer_dtype(values[~pd.isna(values)]), NUMBER)
+    return _OF_DTYPES.get(values.dtype.kind, NUMBER)
+
+
+def in_seconds(values: np.ndarray, origin: str) -> np.ndarray:
+    """Of datetime64 or timedelta64 in any unit, with NaN for NaT."""
+    if values.dtype.kind == "m":
+        return values / _SECOND
+    whole = values.astype("M8[s]")  # apart from the fraction, so that no unit overflows
+    return (whole - np.datetime64(origin, "s")) / _SECOND + (values - whole) / _SECOND
+
+
+def column_in_seconds(column: pd.Series, kind: str, origin: str) -> np.ndarray:
+    """A time without a zone is taken to be in UTC."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if kind_of(column) != kind:
+        raise TypeError(
+            f"Column {column.name!r} starts with {kind}s, but holds other values too (dtype "
+            f"{column.dtype}). Convert it with pandas.to_datetime or pandas.to_timedelta."
+        )
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return in_seconds(column.array.__arrow_array__().to_numpy(), origin)
+    if kind == DURATION:
+        return in_seconds(pd.to_timedelta(column).to_numpy(), origin)
+    if column.dtype.kind == "O":
+        column = pd.to_datetime(column, utc=True)
+    return in_seconds((column.dt.tz_convert(None) if column.dt.tz else column).to_numpy(), origin)
+
+
+def origin_of(since_epoch: Iterable[Any]) -> str:
+    """From NumPy or Dask arrays of seconds. It is the same for any order or chunks of the rows."""
+    least = (np.where(np.isnan(each), np.inf, each).min() for each in since_epoch if each.size)
+    earliest = min(map(float, least), default=np.inf)
+    return EPOCH if earliest == np.inf else str(np.datetime64(int(earliest // 86_400), "D"))
+
+
+def from_seconds(seconds: np.ndarray, kind: str, origin: str) -> np.ndarray:
+    """The reverse of `in_seconds`, to the microsecond."""
+    durations = np.rint(np.asarray(seconds) * 1e6).astype("m8[us]")
+    return durations if kind == DURATION else np.datetime64(origin, "us") + durations
