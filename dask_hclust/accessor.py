@@ -13,6 +13,7 @@ from dask_hclust.analysis import assigning, cutting, selecting
 from dask_hclust.analysis.selecting import Keep
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.options import true_or_false
+from dask_hclust.parameters import described
 from dask_hclust.result.reader import check
 from dask_hclust.store import save_result
 
@@ -28,6 +29,7 @@ class HclustAccessor:
     def __init__(self, result: xr.Dataset) -> None:
         self._result = result
 
+    @described
     def select(
         self,
         *,
@@ -42,8 +44,23 @@ class HclustAccessor:
     ) -> xr.Dataset:
         """A new result with other clusters from the same tree.
 
-        The options are those of `hdbscan`, and any left out keep the result's values. The answer
-        equals a new fit with the same `min_samples`.
+        Options that are left out keep the result's values. The answer equals a new fit with the
+        same `min_samples`, and takes a small part of its time.
+
+        Returns
+        -------
+        xarray.Dataset
+            A whole result. The old one is not changed.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.labels.values
+        array([ 0,  0,  0,  0,  1,  1,  1, -1], dtype=int32)
+        >>> result.hclust.select(max_cluster_size=3).labels.values
+        array([-1, -1, -1, -1,  0,  0,  0, -1], dtype=int32)
         """
         options = selecting.options_of(
             self._result,
@@ -58,6 +75,7 @@ class HclustAccessor:
         )
         return selecting.select(self._result, options)
 
+    @described
     def sweep(
         self,
         *,
@@ -72,8 +90,24 @@ class HclustAccessor:
     ) -> xr.Dataset:
         """The labels that `select` gives for each of several sizes.
 
-        Returns `labels`, `n_clusters` and `noise_share` (of the usable rows, by weight) along a
-        new dimension, `min_cluster_size`.
+        Parameters
+        ----------
+        min_cluster_size
+            The sizes to try.
+
+        Returns
+        -------
+        xarray.Dataset
+            `labels`, `n_clusters` and `noise_share` (of the usable rows, by weight) along a new
+            dimension, `min_cluster_size`.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.sweep(min_cluster_size=[3, 4]).n_clusters.values
+        array([2, 0], dtype=int32)
         """
         steps = selecting.sweep_options(
             self._result,
@@ -88,6 +122,7 @@ class HclustAccessor:
         )
         return selecting.sweep(self._result, steps)
 
+    @described
     def cut(
         self, eps: float | None = None, *, n_clusters: int | None = None, min_cluster_size: int = 1
     ) -> xr.DataArray:
@@ -104,9 +139,72 @@ class HclustAccessor:
             skips the number, the answer has fewer clusters and comes with a warning.
         min_cluster_size
             Smaller groups are noise. The result's own value is not used.
+
+        Returns
+        -------
+        xarray.DataArray
+            A label for each row, with the largest cluster first and -1 for noise.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.cut(10).values
+        array([ 0,  0,  0,  0,  0,  0,  0, -1], dtype=int32)
         """
         return cutting.cut(self._result, eps, n_clusters, min_cluster_size)
 
+    @described
+    def summary(
+        self,
+        points: Any = None,
+        *,
+        as_frame: bool = False,
+        feature_dim: FeatureDim = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> Any:
+        """The table of clusters: how large and how lasting each is, and where it lies.
+
+        Parameters
+        ----------
+        points
+            The points of the fit, in any form that `hdbscan` takes. They are read once, chunk by
+            chunk, and refused if they are not the same. Without them, the table has no
+            `centroid`, `minimum` or `maximum`.
+        as_frame
+            Return a pandas frame with a row for each cluster, and columns such as `x_centroid`.
+        feature_dim
+            As in `hdbscan`. By default it is that of the fit.
+
+        Returns
+        -------
+        xarray.Dataset or pandas.DataFrame
+            By `cluster`: `size`, `stability`, `persistence` and `densest_row`, as far as the
+            result can tell them. By `cluster` and `feature`: `centroid`, `minimum` and `maximum`,
+            in the points' own units. If a cluster crosses the date line or the edge of a periodic
+            box, its minimum there is greater than its maximum.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.summary(points).centroid.sel(cluster=0).values
+        array([0.5, 0.5])
+        >>> result.hclust.summary(points, as_frame=True)[["size", "0_minimum", "0_maximum"]]
+                 size  0_minimum  0_maximum
+        cluster
+        0           4        0.0        1.0
+        1           3        7.0        8.0
+        """
+        from dask_hclust.analysis import summarising
+
+        as_frame = true_or_false("as_frame", as_frame)
+        table = summarising.summary(self._result, points, feature_dim, storage_options)
+        return summarising.as_frame(table) if as_frame else table
+
+    @described
     def predict(
         self,
         new: Any,
@@ -123,21 +221,29 @@ class HclustAccessor:
 
         Parameters
         ----------
-        new
-            Anything that `hdbscan` takes. Dask and Zarr input is answered lazily, by chunk.
-        fitted
-            The points of the fit, which a result does not hold. They are read into this
-            process, and refused if they are not the same.
         feature_dim
-            As in `hdbscan`, for whichever of the two has named dimensions.
+            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
-            For the file system of whichever of the two is a URL.
+            For the file system of whichever of `new` and `fitted` is a URL.
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.predict([[7.5, 7.5], [40, 40]], fitted=points).labels.values
+        array([ 1, -1], dtype=int32)
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options)
         return predicting.predict(self._result, question)
 
+    @described
     def predictor(
         self,
         fitted: Any,
@@ -147,13 +253,31 @@ class HclustAccessor:
     ) -> Predictor:
         """An object whose `predict(new)` answers at once, as it keeps the fitted points' k-d tree.
 
-        It can be pickled. The arguments are those of `predict`.
+        Parameters
+        ----------
+        feature_dim
+            As in `hdbscan`. By default it is that of the fit.
+
+        Returns
+        -------
+        Predictor
+            It can be pickled, and needs neither the result nor the points afterwards.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> predictor = result.hclust.predictor(points)
+        >>> predictor.predict([[7.5, 7.5], [40, 40]]).labels.values
+        array([ 1, -1], dtype=int32)
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
         question = predicting.Question(None, fitted, feature_dim, storage_options)
         return predicting.Predictor(self._result, question)
 
+    @described
     def nearest_cluster(
         self,
         new: Any = None,
@@ -164,14 +288,36 @@ class HclustAccessor:
     ) -> xr.Dataset:
         """`labels` of, and `distances` to, the nearest fitted row that is in a cluster.
 
-        Without `new` it answers for the fitted rows: noise gets a cluster, and the rest keep
-        theirs. The arguments are those of `predict`.
+        So noise gets a cluster too, and rows that have one keep it.
+
+        Parameters
+        ----------
+        new
+            ...
+            By default, the answer is for the fitted points.
+        feature_dim
+            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
+        storage_options
+            For the file system of whichever of `new` and `fitted` is a URL.
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.nearest_cluster(fitted=points).labels.values
+        array([0, 0, 0, 0, 1, 1, 1, 1], dtype=int32)
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options)
         return predicting.nearest_cluster(self._result, question)
 
+    @described
     def membership(
         self,
         new: Any = None,
@@ -182,15 +328,40 @@ class HclustAccessor:
     ) -> xr.DataArray:
         """Each row's soft membership, along a dimension `cluster` of -1 (noise), 0, 1, ...
 
-        A row's shares sum to 1, and the largest is at its label; they are NaN for a row labelled
-        -2 or -3. Without `new` it answers for the fitted rows. If the result or `new` is lazy,
-        the table is computed chunk by chunk when it is read. The arguments are those of `predict`.
+        Parameters
+        ----------
+        new
+            ...
+            By default, the answer is for the fitted points.
+        feature_dim
+            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
+        storage_options
+            For the file system of whichever of `new` and `fitted` is a URL.
+
+        Returns
+        -------
+        xarray.DataArray
+            A row's shares sum to 1, and the largest is at its label; they are NaN for a row
+            labelled -2 or -3. If the result or `new` is lazy, the table is computed chunk by chunk
+            when it is read.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> shares = result.hclust.membership([[3, 3]], fitted=points)
+        >>> shares.round(2).to_pandas()
+        cluster    -1     0     1
+        point
+        0        0.12  0.67  0.21
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options)
         return predicting.membership(self._result, question)
 
+    @described
     def assign(
         self, data: Any, variables: assigning.Variables = ("labels",), *, check_order: bool = True
     ) -> Any:
@@ -207,13 +378,27 @@ class HclustAccessor:
         check_order
             Refuse data whose index or coordinates are not those of the fit.
 
+        Returns
+        -------
+        object
+            A new frame or xarray object. `data` is not changed.
+
         Examples
         --------
-        >>> labelled = result.hclust.assign(frame, ["labels", "probabilities"])  # doctest: +SKIP
+        >>> import pandas as pd, dask_hclust as dh
+        >>> frame = pd.DataFrame({"x": [0, 1, 8, 9], "name": list("abcd")})
+        >>> result = dh.hdbscan(frame, columns=["x"], min_cluster_size=2)
+        >>> result.hclust.assign(frame, {"labels": "cluster"})
+           x name  cluster
+        0  0    a        0
+        1  1    b        0
+        2  8    c        1
+        3  9    d        1
         """
         check_order = true_or_false("check_order", check_order)
         return assigning.assign(self._result, data, variables, check_order)
 
+    @described
     def save(
         self,
         store: str | PathLike[str],
@@ -221,27 +406,80 @@ class HclustAccessor:
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Save the result at a path or an fsspec URL, for `open_result`.
+        """Save the result, for `open_result`.
 
-        Variables may have been dropped or added, but not rearranged or edited. `storage_options`
-        go to the URL's file system, as in pandas and Dask.
+        Variables may have been dropped or added, but not rearranged or edited.
+
+        Parameters
+        ----------
+        store
+            A path or an fsspec URL. It becomes Zarr or, if it ends in ".nc", NetCDF.
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> result.hclust.save("clusters.zarr")
+        >>> dh.open_result("clusters.zarr").cluster_size.values
+        array([4, 3])
         """
         overwrite = true_or_false("overwrite", overwrite)
         check(self._result)
         save_result(self._result, store, overwrite=overwrite, storage_options=storage_options)
 
+    @described
     def plot_reachability(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the reachability plot, whose valleys are clusters, and return the axes."""
+        """Draw the reachability plot: a bar for each row, in which clusters are valleys.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ax = result.hclust.plot_reachability()
+        """
         return _plots().plot_reachability(self._result, ax=ax)
 
+    @described
     def plot_condensed_tree(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the condensed tree with the chosen clusters, and return the axes."""
+        """Draw the condensed tree: branches as wide as their points, and the clusters in colour.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ax = result.hclust.plot_condensed_tree()
+        """
         return _plots().plot_condensed_tree(self._result, ax=ax)
 
+    @described
     def plot_dendrogram(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the dendrogram, and return the axes."""
+        """Draw the dendrogram: the distances at which rows and groups of rows merge.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ax = result.hclust.plot_dendrogram()
+        """
         return _plots().plot_dendrogram(self._result, ax=ax)
 
+    @described
     def plot_points(
         self,
         points: Any,
@@ -250,11 +488,34 @@ class HclustAccessor:
         features: Sequence[Hashable] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the fitted points along two `features`, by cluster, and return the axes."""
+        """Draw the points in their clusters' colours, with noise in grey.
+
+        Parameters
+        ----------
+        points
+            The points of the fit, or other coordinates for the same rows, such as an embedding.
+        feature_dim
+            As in `hdbscan`. By default it is that of the fit.
+        features
+            The two columns to draw across and up, by name or number. By default they are the first
+            two, or longitude and latitude.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ax = result.hclust.plot_points(points)
+        """
         return _plots().plot_points(
             self._result, points, feature_dim=feature_dim, features=features, ax=ax
         )
 
+    @described
     def plot_tree(
         self,
         points: Any,
@@ -263,7 +524,29 @@ class HclustAccessor:
         features: Sequence[Hashable] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the spanning tree of the fitted points along two `features`, and return the axes."""
+        """Draw the spanning tree over the points.
+
+        Parameters
+        ----------
+        points
+            The points of the fit, or other coordinates for the same rows, such as an embedding.
+        feature_dim
+            As in `hdbscan`. By default it is that of the fit.
+        features
+            The two columns to draw across and up, by name or number. By default they are the first
+            two, or longitude and latitude.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, dask_hclust as dh
+        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ax = result.hclust.plot_tree(points)
+        """
         return _plots().plot_tree(
             self._result, points, feature_dim=feature_dim, features=features, ax=ax
         )

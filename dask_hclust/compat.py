@@ -27,12 +27,34 @@ _ALGORITHMS = (
 class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
     """`hdbscan.HDBSCAN`, with its parameters and their meanings, but an exact and faster tree.
 
-    So `min_samples` does not count the point itself. `algorithm`, `leaf_size`, `memory`,
-    `approx_min_span_tree` and `core_dist_n_jobs` only steer that package's search, and change
-    nothing here. `alpha` must be 1.
+    It has all of that class's attributes and methods, and works with that package's functions.
+
+    Parameters
+    ----------
+    min_cluster_size
+        The fewest points that count as a cluster.
+    min_samples
+        How many neighbours the density around a point is judged from. Unlike in
+        `dask_hclust.hdbscan`, the point itself is not counted. By default, `min_cluster_size`.
+    cluster_selection_method, allow_single_cluster, max_cluster_size
+        Which branches of the tree become clusters, as in `hdbscan.HDBSCAN`.
+    cluster_selection_epsilon, cluster_selection_epsilon_max, cluster_selection_persistence
+        Limits on the distances at which clusters part, as in `hdbscan.HDBSCAN`.
+    metric, p
+        How distance is measured, and the power of "minkowski". Further keywords, such as `V`, are
+        the metric's parameters.
+    gen_min_span_tree, prediction_data, branch_detection_data
+        Whether to keep the spanning tree, and what that package's prediction and branches need.
+    match_reference_implementation
+        Follow the conventions of the original Java program.
+    algorithm, leaf_size, memory, approx_min_span_tree, core_dist_n_jobs
+        These only steer that package's search, and change nothing here.
+    alpha
+        Only 1 is taken.
 
     Examples
     --------
+    >>> from dask_hclust.compat import HDBSCAN
     >>> HDBSCAN(min_cluster_size=3, min_samples=1).fit_predict([[0], [1], [2], [8], [9], [10]])
     array([0, 0, 0, 1, 1, 1])
     """

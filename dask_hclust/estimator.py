@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dask_hclust.analysis.summarising import estimator_centroids
 from dask_hclust.api import hdbscan
 from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.frames import as_table
@@ -28,6 +29,7 @@ from dask_hclust.options import (
     true_or_false,
     whole_number,
 )
+from dask_hclust.parameters import described
 from dask_hclust.runtime.codes import HAS_INFINITY
 
 _TREES = {
@@ -38,18 +40,18 @@ _COLUMNS = re.compile(r"(?:as in|with) columns=(\[.*?\])")
 _PAIRS_AT_ONCE = 1 << 20
 
 
+@described
 class HDBSCAN(ClusterMixin, BaseEstimator):
     """Exact HDBSCAN* with the interface of `sklearn.cluster.HDBSCAN`, for data in memory.
 
     Parameters
     ----------
-    min_cluster_size, min_samples, cluster_selection_epsilon, max_cluster_size, metric, \\
-metric_params, cluster_selection_method, allow_single_cluster
-        As in `dask_hclust.hdbscan`.
     n_jobs
         The number of threads. None and -1 mean all cores, -2 all but one, and so on.
     store_centers
-        "centroid", "medoid" or "both". Medoids take time quadratic in a cluster's size.
+        "centroid", "medoid" or "both". A centroid is the mean of the rows, weighted by their
+        probabilities, and taken on the sphere for latitude and longitude. Medoids take time
+        quadratic in a cluster's size.
     copy
         The input is never changed, which satisfies either value.
     algorithm, leaf_size
@@ -66,6 +68,16 @@ metric_params, cluster_selection_method, allow_single_cluster
         GLOSH, as in the hdbscan package.
     result_
         The whole result of `dask_hclust.hdbscan`.
+
+    Examples
+    --------
+    >>> import dask_hclust as dh
+    >>> X = [[0], [1], [2], [10], [11], [12], [40]]
+    >>> model = dh.HDBSCAN(min_cluster_size=3, store_centers="centroid").fit(X)
+    >>> model.labels_
+    array([ 0,  0,  0,  1,  1,  1, -1], dtype=int32)
+    >>> model.centroids_.ravel()
+    array([ 1., 11.])
     """
 
     def __init__(
@@ -100,10 +112,29 @@ metric_params, cluster_selection_method, allow_single_cluster
         self.store_centers = store_centers
         self.copy = copy
 
+    @described
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:  # noqa: ARG002
-        """Cluster the rows of `X`. `y` is there for pipelines, and is not used.
+        """Cluster the rows of `X`.
 
-        The estimator keeps a reference to `X`, for `predict`.
+        Parameters
+        ----------
+        X
+            A row for each point, or a square matrix of distances under `metric="precomputed"`.
+            The estimator keeps a reference to it, for `predict`.
+        y
+            Not used; it is there for pipelines.
+
+        Returns
+        -------
+        HDBSCAN
+            The estimator itself.
+
+        Examples
+        --------
+        >>> import dask_hclust as dh
+        >>> X = [[0], [1], [2], [10], [11], [12], [40]]
+        >>> dh.HDBSCAN(min_cluster_size=3).fit(X).labels_
+        array([ 0,  0,  0,  1,  1,  1, -1], dtype=int32)
         """
         metric = get_metric(self.metric, self.metric_params)
         self._check_parameters(is_sparse(X))
@@ -134,8 +165,26 @@ metric_params, cluster_selection_method, allow_single_cluster
         self._for_predict = {} if metric.by_pairs else {"points": points}
         return self
 
+    @described
     def predict(self, X: Any) -> np.ndarray:
-        """The labels of new rows, as `result_.hclust.predict` gives them."""
+        """The labels of new rows, as `result_.hclust.predict` gives them.
+
+        Parameters
+        ----------
+        X
+            The new rows, with the features of the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import dask_hclust as dh
+        >>> X = [[0], [1], [2], [10], [11], [12], [40]]
+        >>> dh.HDBSCAN(min_cluster_size=3).fit(X).predict([[11.5], [90]])
+        array([ 1, -1], dtype=int32)
+        """
         check_is_fitted(self, "result_")
         if not hasattr(self, "_for_predict"):
             raise ValueError(
@@ -166,8 +215,28 @@ metric_params, cluster_selection_method, allow_single_cluster
             self.result_["linkage"].values, np.dtype([*fields.items()])
         )
 
+    @described
     def dbscan_clustering(self, cut_distance: float, min_cluster_size: int = 5) -> np.ndarray:
-        """DBSCAN* labels. As in scikit-learn, rows join at distances under `cut_distance`."""
+        """DBSCAN* labels at one distance, without a new fit.
+
+        Parameters
+        ----------
+        cut_distance
+            As in scikit-learn, rows join at distances under this.
+        min_cluster_size
+            Smaller groups are noise.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import dask_hclust as dh
+        >>> X = [[0], [1], [2], [10], [11], [12], [40]]
+        >>> dh.HDBSCAN(min_cluster_size=3).fit(X).dbscan_clustering(9)
+        array([ 0,  0,  0,  0,  0,  0, -1], dtype=int32)
+        """
         check_is_fitted(self, "result_")
         if cut_distance != np.inf:
             not_negative("cut_distance", cut_distance)
@@ -244,22 +313,22 @@ metric_params, cluster_selection_method, allow_single_cluster
                 delattr(self, stale)
         if self.store_centers is None:
             return
-        reading = Reading.of_result(self.result_.attrs)
-        points = points.toarray() if is_sparse(points) else points
-        measured = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
+        reading, strength = Reading.of_result(self.result_.attrs), self.probabilities_
         # Centres have their features in the input's order.
-        matrix = measured[:, np.argsort(reading.input_positions or range(measured.shape[1]))]
+        as_input = np.argsort(reading.input_positions) if reading.input_positions else slice(None)
+        if self.store_centers != "medoid":
+            self.centroids_ = estimator_centroids(self.result_, points, strength)[:, as_input]
+        if self.store_centers == "centroid":
+            return
+        points = points.toarray() if is_sparse(points) else points
+        matrix = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
         order = np.argsort(self.labels_, kind="stable")
         starts = self.labels_[order].searchsorted(np.arange(self.labels_.max() + 1))
-        clusters, strength = np.split(order, starts)[1:], self.probabilities_
         if "sample_weight" in self.result_:
             strength = strength * self.result_["sample_weight"].values
-        if self.store_centers != "medoid":
-            means = [np.average(matrix[rows], axis=0, weights=strength[rows]) for rows in clusters]
-            self.centroids_ = np.reshape(means, (-1, matrix.shape[1]))
-        if self.store_centers != "centroid":
-            medoids = [rows[_medoid(measured[rows], strength[rows], metric)] for rows in clusters]
-            self.medoids_ = matrix[medoids]
+        clusters = np.split(order, starts)[1:]
+        medoids = [rows[_medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
+        self.medoids_ = matrix[medoids][:, as_input]
 
 
 def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:
