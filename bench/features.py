@@ -1,6 +1,6 @@
-"""DBSCAN, periodic boxes, neighbour graphs and single predictions, each beside a peer.
+"""DBSCAN, periodic boxes, neighbour graphs, single predictions and sweeps, each beside a peer.
 
-python -m bench.features [dbscan] [box] [graph] [predict]
+python -m bench.features [dbscan] [box] [graph] [predict] [sweep]
 """
 
 import sys
@@ -18,6 +18,11 @@ from bench.measure import hardware, isolated, print_table, timed, timed_within
 
 OPTIONS = {"min_samples": 10, "min_cluster_size": 100}
 DBSCAN_SETS = ["2D-uniform-1M", "2D-varden-1M", "3D-uniform-1M", "3D-varden-1M", "5D-varden-1M"]
+SWEEP_SETS = [
+    *("2D-uniform-1M", "3D-varden-1M", "3D-skewed-1M", "5D-varden-500k"),
+    *("16D-blobs-100k", "128D-blobs-30k", "384D-uniform-10k"),
+]
+SWEPT = [2, 4, 6, 8, 10, 12, 14, 16], [5, 10, 15, 20, 25, 30, 40, 50]
 
 
 def least_seconds(job: Callable[[], Any], repeats: int = 3) -> float:
@@ -106,9 +111,29 @@ def predict() -> None:
     print(f"One row: {own:.2f} ms, and {theirs:.2f} ms with the hdbscan package\n")
 
 
+def fit_each(points: np.ndarray, min_samples: list[int]) -> None:
+    for k in min_samples:
+        dh.hdbscan(points, min_samples=k, min_cluster_size=100)
+
+
+def sweep() -> None:
+    """The time of a sweep over eight values of min_samples, as a share of that of eight fits."""
+
+    def rows() -> Iterator[list[str]]:
+        for name in SWEEP_SETS:
+            points, cells = datasets.load(name), [name]
+            for ks in SWEPT:
+                job = partial(dh.sweep, points, min_samples=ks, min_cluster_size=100)
+                own, fits = least_seconds(job, 2), least_seconds(partial(fit_each, points, ks), 2)
+                cells.append(f"{own:.1f} s, {own / fits:.0%}")
+            yield cells
+
+    print_table(["Set", *(f"`min_samples` {ks[0]} to {ks[-1]}" for ks in SWEPT)], rows())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(hardware(), end="\n\n")
-    jobs = {job.__name__: job for job in (dbscan, box, graph, predict)}
+    jobs = {job.__name__: job for job in (dbscan, box, graph, predict, sweep)}
     for chosen in sys.argv[1:] or jobs:
         jobs[chosen]()

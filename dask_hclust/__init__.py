@@ -7,6 +7,7 @@ The public interface is the names in `__all__`, `HDBSCAN`, `compat.HDBSCAN`, and
 import typing as _typing
 
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
+from dask_hclust.analysis.sweeping import sweep
 from dask_hclust.api import (
     core_distances,
     dbscan,
@@ -33,6 +34,7 @@ __all__ = [
     "open_result",
     "optics",
     "single_linkage",
+    "sweep",
 ]
 
 if _typing.TYPE_CHECKING:

@@ -1,24 +1,24 @@
 """`select` and `sweep`: other clusters from the same tree."""
 
 import enum
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.cells.clusters import SpreadPlot, find_clusters, scores_by_row
+from dask_hclust.analysis.tabulating import Sweep, read_hierarchy
+from dask_hclust.cells.clusters import find_clusters, scores_by_row
 from dask_hclust.fit.variables import table_arrays
 from dask_hclust.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions
-from dask_hclust.result.building import ANSWER, make_answer, make_result
-from dask_hclust.result.loading import backed_like
-from dask_hclust.result.schema import NUMBERED, VARIABLES, attributes_of, in_weights
-from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
+from dask_hclust.result.building import make_result
+from dask_hclust.result.loading import backed_like, is_lazy, room_here
+from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
+from dask_hclust.result.spreading import open_workspace, read_plot
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
-_SWEPT = "min_cluster_size"
 _EPSILONS = ("cluster_selection_epsilon", "cluster_selection_epsilon_max")
 
 
@@ -47,17 +47,26 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
         raise TypeError(
             f"min_cluster_size must be a list of sizes, not {sizes!r}. For one size, use select."
         )
-    listed = sizes.tolist() if isinstance(sizes, np.ndarray) else list(sizes)
-    steps = [options_of(result, min_cluster_size=size, **given) for size in listed]
-    if not steps or len({step.min_cluster_size for step in steps}) < len(steps):
-        raise ValueError(f"min_cluster_size must list sizes, each once, but is {listed}.")
-    return steps
+    listed = each_once("min_cluster_size", sizes)
+    return [options_of(result, min_cluster_size=size, **given) for size in listed]
+
+
+def each_once(name: str, values: Iterable[Any]) -> list[Any]:
+    is_array = isinstance(values, np.ndarray | xr.DataArray)
+    listed = np.asarray(values).ravel().tolist() if is_array else list(values)
+    if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
+        raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
+    return listed
 
 
 def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
     with open_workspace(result) as space:
-        arrays = _cluster_arrays(space, read_plot(space), options, Scores._fields)
+        plot = read_plot(space)
+        clusters = find_clusters(space.runner, plot, options.rule(space.unit))
+        arrays = space.arrays(scores_by_row(space.runner, plot, clusters, Scores._fields, {}))
+        arrays |= table_arrays(clusters.nodes, clusters.selection, options)
+        del plot, clusters
     arrays = in_weights(arrays, space.unit)
     fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
     fresh = backed_like(result, fresh, space.grid)
@@ -73,30 +82,7 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
 
 def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
     with open_workspace(result) as space:
-        plot, grid, lines, sizes = read_plot(space), space.grid, [], []
-        for options in steps:
-            arrays = _cluster_arrays(space, plot, options, ["labels"])
-            lines.append(make_answer(grid, {"labels": arrays["labels"]}, None)["labels"].data)
-            sizes.append(arrays["cluster_size"])
-    shared = steps[0].attributes()
-    del shared[_SWEPT]
-    labels = (_SWEPT, *grid.dims), np.stack(lines), attributes_of("labels", None), ANSWER
-    table = {
-        "n_clusters": np.array(list(map(len, sizes)), np.int32),
-        "noise_share": [(plot.total - int(each.sum())) / plot.total for each in sizes],
-    }
-    # The table stays in memory, so that it shows when the dataset is printed.
-    return (
-        backed_like(result, xr.Dataset({"labels": labels}, grid.coords), grid)
-        .assign({name: (_SWEPT, table[name], attributes_of(name, None)) for name in table})
-        .assign_coords({_SWEPT: [step.min_cluster_size for step in steps]})
-        .assign_attrs(shared)
-    )
-
-
-def _cluster_arrays(
-    space: Workspace, plot: SpreadPlot, options: SelectionOptions, wanted: Collection[str]
-) -> dict[str, Any]:
-    clusters = find_clusters(space.runner, plot, options.rule(space.unit))
-    scores = scores_by_row(space.runner, plot, clusters, wanted, {})
-    return space.arrays(scores) | table_arrays(clusters.nodes, clusters.selection, options)
+        hierarchy = read_hierarchy(space)
+        swept = Sweep(space.grid, steps, None, is_lazy(result), room_here())
+        swept.add(hierarchy)
+    return swept.dataset({})

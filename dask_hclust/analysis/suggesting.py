@@ -1,0 +1,80 @@
+"""`suggest`: the values of min_cluster_size whose clusters last longest.
+
+The method is PLSCAN (Bot, McInnes and Aerts, 2025). As min_cluster_size grows, the splits of the
+condensed tree go one by one, so each node is a leaf over one range of sizes: its *life*.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.cells.clusters import find_clusters
+from dask_hclust.hierarchy.leaving import APART
+from dask_hclust.hierarchy.stability import deepest_below
+from dask_hclust.options import SelectionOptions, whole_number
+from dask_hclust.result.spreading import open_workspace, read_plot
+
+_MOST_LEAVES = 1 << 20  # by default, which bounds the condensed tree of any number of rows
+_NEARBY = 1.5  # sizes within this factor give much the same clusters
+
+
+class Curve(NamedTuple):
+    """Steps. Each holds from its size up to the next; the last is 0, and ends the curve."""
+
+    sizes: np.ndarray
+    persistence: np.ndarray  # the sum of the lengths of the leaves' lives
+
+    def peaks(self) -> np.ndarray:
+        """The steps that are the highest among the sizes nearby, from the highest."""
+        sizes, heights = self
+        tops = np.flatnonzero(np.diff(heights, prepend=0) > 0)
+        starts = np.maximum(sizes.searchsorted(np.ceil(sizes[tops] / _NEARBY), "right") - 1, 0)
+        stops = sizes.searchsorted(sizes[tops] * _NEARBY, "right")
+        tops = tops[tops == [a + heights[a:b].argmax() for a, b in zip(starts, stops, strict=True)]]
+        return tops[np.argsort(-heights[tops], kind="stable")]
+
+
+def suggest(result: xr.Dataset, at_least: int | None, at_most: int | None) -> list[int]:
+    curve = persistence_curve(result, at_least, at_most)
+    return curve.sizes[curve.peaks()].tolist()
+
+
+def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | None) -> Curve:
+    least = None if at_least is None else whole_number("at_least", at_least, 2)
+    most = 2**62 if at_most is None else whole_number("at_most", at_most, least or 2)
+    with open_workspace(result) as space:
+        plot, unit = read_plot(space), space.unit or 1
+        if least is None:
+            least = max(int(result.attrs.get("min_samples", 1)), 2)
+            if len(plot.ordering) > _MOST_LEAVES:
+                least = max(least, int(np.ceil(plot.total * unit / _MOST_LEAVES)))
+            if most < least:
+                raise ValueError(
+                    f"at_most={most} is under {least}, the least size that is tried by default. "
+                    "Raise it, or pass at_least too."
+                )
+        rule = SelectionOptions(least, "leaf", 0.0, None, False).rule(space.unit)
+        nodes = find_clusters(space.runner, plot, rule).nodes
+    before, last = (np.floor(ends * unit).astype(np.int64) for ends in _lives(nodes))
+    first = np.maximum(before + 1, least)
+    lives = (first <= last) & (first <= most)
+    if "by" in result.attrs:  # a whole group is no more a cluster than the root is
+        lives &= nodes["birth"] < APART
+    first, last = first[lives], last[lives]
+    changes = np.concatenate([first, np.minimum(last, most) + 1])
+    sizes, step = np.unique(changes, return_inverse=True)
+    rises = np.zeros(len(sizes), np.int64)
+    np.add.at(rises, step, np.concatenate([last + 1 - first, first - last - 1]))
+    return Curve(sizes, rises.cumsum())
+
+
+def _lives(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By node: it is a leaf at sizes above the first, up to and including the second."""
+    parent, size = nodes["parent"].copy(), nodes["size"]
+    by_parent = 1 + np.lexsort((-size[1:], parent[1:]))
+    largest = np.flatnonzero(np.diff(parent[by_parent], prepend=-1))
+    # A split stays for as long as its second largest child is large enough.
+    stays = np.zeros(len(nodes))
+    stays[parent[by_parent[largest]]] = size[by_parent[largest + 1]]
+    return -deepest_below(parent, -stays), np.where(parent < 0, 0, np.minimum(size, stays[parent]))

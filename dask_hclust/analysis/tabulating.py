@@ -1,0 +1,220 @@
+"""The labels and the table of a sweep, a line for each setting."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.cells.clusters import SpreadPlot, find_clusters, scores_by_row
+from dask_hclust.cells.exchange import arranged, scatter, take
+from dask_hclust.cells.spreads import (
+    Block,
+    Columns,
+    Spread,
+    Table,
+    hold,
+    kept_all,
+    map_blocks,
+    table_of,
+)
+from dask_hclust.execution.alerts import warn
+from dask_hclust.execution.progress import Phases
+from dask_hclust.execution.runner import Runner
+from dask_hclust.execution.scheduler import active_client
+from dask_hclust.hierarchy.validity import Extremes, extremes_of, relative_validity
+from dask_hclust.inputs.grid import Grid, free_name
+from dask_hclust.options import SelectionOptions
+from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.building import ANSWER, make_answer, spread_variables
+from dask_hclust.result.loading import has_local_cluster
+from dask_hclust.result.schema import attributes_of, claim
+from dask_hclust.result.spreading import Workspace, read_plot
+from dask_hclust.runtime.pool import Pool
+
+_MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
+_NO_EDGES = (
+    "validity is NaN, as it needs the spanning tree's edges and this result has no mst_edges. The "
+    "ordering and the reachability do not tell which points an edge joins. To get it, fit with "
+    "variables='all', or with 'mst_edges' among the variables."
+)
+
+
+class _Line(NamedTuple):
+    n_clusters: np.int32
+    noise_share: float
+    largest_share: float
+    validity: float
+
+
+COLUMNS = _Line._fields
+_ATTRIBUTES = {
+    "n_clusters": attributes_of("n_clusters", None),
+    "noise_share": attributes_of("noise_share", None),
+    "largest_share": {"long_name": "share of the points in the largest cluster"},
+    "validity": {"long_name": "relative validity"},
+}
+
+
+class Hierarchy(NamedTuple):
+    """All that a sweep needs of one tree."""
+
+    space: Workspace
+    plot: SpreadPlot
+    # For each point, in any order that keeps a cluster's points mostly together: its "row", that
+    # of its "parent", the "weight" of the edge between them and, if it has copies, its "core".
+    edges: Table | None
+
+
+def read_hierarchy(space: Workspace) -> Hierarchy:
+    plot, runner = read_plot(space), space.runner
+    if "mst_edges" not in space.result.variables:
+        return Hierarchy(space, plot, None)
+    ends = table_of(map_blocks(runner, _ends, space.hold(space.read("mst_edges")["mst_edges"])))
+    rows = ends.pop("row")
+    parents = take(runner, scatter(runner, ends, rows, plot.codes.bounds, _by_row), plot.ordering)
+    cores = {"core": plot.columns["core"]} if "core" in plot.columns else {}
+    edges = {"row": plot.ordering, "weight": plot.columns["bars"]}
+    return Hierarchy(space, plot, edges | parents | cores)
+
+
+class Sweep:
+    """Collects the lines of one tree, or of a tree for each of `min_samples`.
+
+    Labels that would take much of the `room` go to scratch files, and so are Dask-backed.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        steps: Sequence[SelectionOptions],
+        min_samples: Sequence[int] | None,
+        is_lazy: bool,
+        room: int,
+    ) -> None:
+        self._steps, self._is_lazy = steps, is_lazy
+        self._axes = {} if min_samples is None else {"min_samples": list(min_samples)}
+        self._axes["min_cluster_size"] = [step.min_cluster_size for step in steps]
+        self._grid = _without(claim(grid), {*self._axes, *COLUMNS})
+        self._shape = tuple(map(len, self._axes.values()))
+        n_bytes = 4 * math.prod(self._shape) * math.prod(grid.shape or ())
+        most = min(room // 4, _MOST_LAZY_BYTES) if is_lazy else room // 4
+        self._to_files = n_bytes > most and (active_client() is None or has_local_cluster())
+        self.bytes_held = 0 if self._to_files else n_bytes
+        self._lines: list[_Line] = []
+        self._labels: list[Any] = []
+        self._n_with_piles = 0
+
+    def add(self, hierarchy: Hierarchy) -> None:
+        """A line for each size."""
+        space, plot, edges = hierarchy
+        for step in self._steps:
+            clusters = find_clusters(space.runner, plot, step.rule(space.unit))
+            labels = scores_by_row(space.runner, plot, clusters, ["labels"], {})["labels"]
+            chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
+            self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
+            line = _Line(
+                np.int32(len(sizes)),
+                (plot.total - int(sizes.sum())) / plot.total,
+                int(sizes.max(initial=0)) / plot.total,
+                _validity(space.runner, labels, edges, sizes / plot.total),
+            )
+            self._lines.append(line)
+            self._labels.append(self._on_grid(space, labels))
+
+    def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
+        grid, dims = self._grid, tuple(self._axes)
+        labels = (*dims, *grid.dims), self._stacked(), attributes_of("labels", None), ANSWER
+        swept = xr.Dataset({"labels": labels}, grid.coords)
+        if self._is_lazy:
+            swept = as_lazy(swept, grid, through_files=has_local_cluster())
+        # The table stays in memory, so that it shows when the dataset is printed.
+        for name, column in zip(COLUMNS, zip(*self._lines, strict=True), strict=True):
+            swept[name] = dims, np.reshape(column, self._shape), dict(_ATTRIBUTES[name])
+        self._warn(swept)
+        shared = self._steps[0].attributes()
+        del shared["min_cluster_size"]
+        return swept.assign_coords(self._axes).assign_attrs({**attributes, **shared})
+
+    def _on_grid(self, space: Workspace, labels: Spread) -> Any:
+        runner, grid = space.runner, self._grid
+        if space.is_large:
+            flat = spread_variables(runner, {"labels": labels}, grid)
+        elif self._to_files:
+            (runner := Runner(1, Phases(), runner.token)).use_files(True)
+            filed = hold(runner, labels.blocks[0].values, labels.bounds)
+            flat = spread_variables(runner, {"labels": filed}, grid)
+        else:
+            flat = {"labels": labels.blocks[0].values}
+        return make_answer(grid, flat, None)["labels"].data
+
+    def _stacked(self) -> Any:
+        lines, length = self._labels, self._shape[-1]
+        if not all(isinstance(line, np.ndarray) for line in lines):
+            trees = [np.stack(lines[at : at + length]) for at in range(0, len(lines), length)]
+            return np.stack(trees) if len(self._shape) > 1 else trees[0]
+        stacked = np.empty((*self._shape, *lines[0].shape), np.int32)
+        for place in np.ndindex(self._shape):  # each line goes as soon as it is copied
+            stacked[place] = lines.pop(0)
+        return stacked
+
+    def _warn(self, swept: xr.Dataset) -> None:
+        """Once for all the lines."""
+        of_all, wanted = f"of the {len(self._lines)} settings", self._steps[0].n_clusters
+        if swept["validity"].isnull().any():
+            swept["validity"].attrs["comment"] = _NO_EDGES
+            warn(_NO_EDGES)
+        if self._n_with_piles:
+            warn(
+                f"In {self._n_with_piles} {of_all}, some clusters hold a pile of equal rows, which "
+                "is infinitely dense and so is always selected. If the piles come from rounding "
+                "or repeated records, set resolution to the precision of the data."
+            )
+        if wanted and (n_short := int((swept["n_clusters"] != wanted).sum())):
+            warn(
+                f"In {n_short} {of_all}, there are fewer clusters than n_clusters={wanted}: the "
+                "tree has no more leaves, or several part at the same distance."
+            )
+
+
+def _without(grid: Grid, names: set[str]) -> Grid:
+    """The grid with a prefix to those of its names that the sweep uses itself."""
+    taken = {*grid.dims, *grid.coords}
+    free = {name: free_name(name, taken) for name in taken & names}
+    coords = xr.Dataset(coords=grid.coords)
+    coords = coords.rename({name: free[name] for name in free if name in grid.coords})
+    return replace(grid, dims=tuple(free.get(dim, dim) for dim in grid.dims), coords=coords.coords)
+
+
+def _validity(runner: Runner, labels: Spread, edges: Table | None, shares: np.ndarray) -> float:
+    if edges is None:
+        return math.nan
+    if not len(shares):
+        return 0.0
+    ends = [take(runner, {"": labels}, edges[end])[""] for end in ("row", "parent")]
+    parts = map_blocks(runner, _extremes, ends, edges["weight"], edges.get("core"), len(shares))
+    return relative_validity([part for block in parts for part in block], shares)
+
+
+def _extremes(
+    pool: Pool,
+    _first: int,
+    ends: list[np.ndarray],
+    weights: np.ndarray,
+    core: np.ndarray | None,
+    n_clusters: int,
+) -> list[Extremes]:
+    parts = extremes_of(pool, ends, weights, n_clusters)
+    # A row's copies join each other at its core distance, which no other edge of it is under.
+    return parts if core is None else parts + extremes_of(pool, ends[:1] * 2, core, n_clusters)
+
+
+def _ends(_pool: Pool, _first: int, edges: np.ndarray) -> dict[str, Block]:
+    return kept_all({"parent": edges[:, 0].copy(), "row": edges[:, 1].copy()})
+
+
+def _by_row(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
+    """Any row will do as the parent of the root, whose edge is infinite."""
+    return {"parent": np.maximum(arranged(pool, columns, place)["parent"], 0)}
