@@ -46,7 +46,9 @@ def test_fitted_attributes_equal_scikit_learns(metric):
     assert adjusted_rand_score(ours.labels_, theirs.labels_) == 1
     np.testing.assert_allclose(ours.probabilities_, theirs.probabilities_, atol=1e-5)
     order = [theirs.labels_[ours.labels_ == label][0] for label in range(len(ours.medoids_))]
-    np.testing.assert_allclose(ours.centroids_, theirs.centroids_[order], rtol=1e-6)
+    # Ours is taken on the sphere, which differs a little from their mean of the angles.
+    tolerance = 1e-3 if ours.metric == "haversine" else 1e-6
+    np.testing.assert_allclose(ours.centroids_, theirs.centroids_[order], rtol=tolerance)
     np.testing.assert_array_equal(ours.medoids_, theirs.medoids_[order])
 
 
