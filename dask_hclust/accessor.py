@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dask_hclust.analysis import assigning, cutting, selecting
+from dask_hclust.analysis import assigning, cutting, selecting, suggesting
 from dask_hclust.analysis.selecting import Keep
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.options import true_or_false
@@ -24,10 +24,20 @@ if TYPE_CHECKING:
 
 
 class HclustAccessor:
-    """Questions to a result. None repeats the fit or changes the result."""
+    """Questions to a result. None repeats the fit or changes the result.
+
+    Printed, or as the last line of a notebook's cell, it shows the fit's parameters, clusters and
+    noise, and what to try if they look wrong.
+    """
 
     def __init__(self, result: xr.Dataset) -> None:
         self._result = result
+
+    def __repr__(self) -> str:
+        return _plots().as_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return _plots().as_html(self._result)
 
     @described
     def select(
@@ -88,26 +98,34 @@ class HclustAccessor:
         cluster_selection_persistence: float | Keep = Keep.KEEP,
         cluster_selection_epsilon_max: float | Keep | None = Keep.KEEP,
     ) -> xr.Dataset:
-        """The labels that `select` gives for each of several sizes.
+        """Compare several values of `min_cluster_size` on this result's tree.
+
+        The other options are those of `select`, and apply to every size.
 
         Parameters
         ----------
         min_cluster_size
-            The sizes to try.
+            The sizes to try, each once, such as those of `suggest`.
 
         Returns
         -------
         xarray.Dataset
-            `labels`, `n_clusters` and `noise_share` (of the usable rows, by weight) along a new
-            dimension, `min_cluster_size`.
+            Along a new dimension, `min_cluster_size`: the `labels` that `select` gives, and a
+            table. `n_clusters` counts the clusters. `noise_share` and `largest_share` are the
+            shares of the usable rows, by weight, in noise and in the largest cluster. `validity`
+            is the hdbscan package's relative validity, from -1 to 1, and higher where the
+            clusters lie further apart. It is NaN, with a warning, if the result has no
+            `mst_edges`.
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
-        >>> result.hclust.sweep(min_cluster_size=[3, 4]).n_clusters.values
-        array([2, 0], dtype=int32)
+        >>> import numpy as np
+        >>> import dask_hclust as dh
+        >>> points = np.random.default_rng(0).normal(size=(300, 2))
+        >>> points[:100] += 10
+        >>> swept = dh.hdbscan(points).hclust.sweep(min_cluster_size=[50, 150])
+        >>> swept.n_clusters.values.tolist(), swept.largest_share.values.round(2).tolist()
+        ([2, 0], [0.67, 0.0])
         """
         steps = selecting.sweep_options(
             self._result,
@@ -121,6 +139,36 @@ class HclustAccessor:
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
         return selecting.sweep(self._result, steps)
+
+    @described
+    def suggest(self, *, at_least: int | None = None, at_most: int | None = None) -> list[int]:
+        """The values of `min_cluster_size` whose clusters last longest, best first.
+
+        As in PLSCAN, a size scores by how long its finest clusters last as the size changes. Those
+        are the clusters of `cluster_selection_method="leaf"`. A size is suggested if none within
+        a factor of 1.5 scores higher. The list is empty if the tree never splits.
+
+        Parameters
+        ----------
+        at_least
+            The least size to consider. By default it is `min_samples`, or about a millionth of
+            the points if that is more, which bounds the memory.
+        at_most
+            The greatest size to consider. By default there is no limit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import dask_hclust as dh
+        >>> points = np.random.default_rng(0).normal(size=(300, 2))
+        >>> points[:100] += 10
+        >>> result = dh.hdbscan(points)
+        >>> size = result.hclust.suggest()[0]
+        >>> best = result.hclust.select(min_cluster_size=size, cluster_selection_method="leaf")
+        >>> best.cluster_size.values.tolist()
+        [200, 100]
+        """
+        return suggesting.suggest(self._result, at_least, at_most)
 
     @described
     def cut(
@@ -550,6 +598,53 @@ class HclustAccessor:
         return _plots().plot_tree(
             self._result, points, feature_dim=feature_dim, features=features, ax=ax
         )
+
+    @described
+    def plot_suggestions(
+        self, *, at_least: int | None = None, at_most: int | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the score of each `min_cluster_size`, whose peaks `suggest` gives.
+
+        Parameters
+        ----------
+        at_least, at_most
+            The range of sizes, as in `suggest`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import dask_hclust as dh
+        >>> points = np.random.default_rng(0).normal(size=(300, 2))
+        >>> dh.hdbscan(points).hclust.plot_suggestions().get_xlabel()
+        'min_cluster_size'
+        """
+        return _plots().plot_suggestions(self._result, at_least, at_most, ax=ax)
+
+    @described
+    def plot_sweep(self, column: str | None = None, *, ax: Axes | None = None) -> Any:
+        """Draw the table of a sweep. Call it on what either `sweep` returned.
+
+        Parameters
+        ----------
+        column
+            "n_clusters", "noise_share", "largest_share" or "validity". By default, each gets a
+            panel of a new figure. `ax` needs a column.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes of the one column, or an array of those of the panels.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import dask_hclust as dh
+        >>> points = np.random.default_rng(0).normal(size=(300, 2))
+        >>> swept = dh.sweep(points, min_samples=[3, 10], min_cluster_size=[5, 10, 20])
+        >>> [ax.get_ylabel() for ax in swept.hclust.plot_sweep()]
+        ['clusters', 'noise', 'largest cluster', 'relative validity']
+        """
+        return _plots().plot_sweep(self._result, column, ax=ax)
 
 
 class _Uncached:

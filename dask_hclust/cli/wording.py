@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+from typing import Any
 
 _FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--storage-option"}
 _FLAGS |= {"metric_params": "--metric-param"}
@@ -24,6 +25,7 @@ _TERM = re.compile(
 _REMEDIES = {
     r"metric_params=\{'V': .*": "--metric-param 'V=[...]'.",
     r"; or pass a function of two rows": "",
+    r" Here select\(\) does[^.]*\.": "",
     r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
     r"'auto', None, a number": "'auto', 'none', a number",
     r" Dask turns vectors into text[^.]*\.convert[^.]*\.": "",
@@ -41,6 +43,13 @@ def one_line(message: str) -> str:
     for python, plain in _REMEDIES.items():
         message = re.sub(python, plain, message)
     return _TERM.sub(_as_flag, message)
+
+
+def advice_line(result: Any) -> str:
+    """What `result.hclust` says to try, if anything."""
+    from dask_hclust.analysis.overview import advice, take_census
+
+    return one_line(" ".join(advice(result, take_census(result))))
 
 
 def _as_flag(term: re.Match[str]) -> str:
