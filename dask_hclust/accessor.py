@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -534,6 +534,8 @@ class HclustAccessor:
         *,
         feature_dim: FeatureDim = None,
         features: Sequence[Hashable] | None = None,
+        color: str = "labels",
+        clusters: int | Iterable[int] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Draw the points in their clusters' colours, with noise in grey.
@@ -547,6 +549,11 @@ class HclustAccessor:
         features
             The two columns to draw across and up, by name or number. By default they are the first
             two, or longitude and latitude.
+        color
+            "labels", or "probabilities" or "outlier_scores", which get a colour bar.
+        clusters
+            The labels to show, with -1 for noise. The view is fitted to them, and all else in it
+            is drawn in pale grey.
 
         Returns
         -------
@@ -558,9 +565,66 @@ class HclustAccessor:
         >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
         >>> result = dh.hdbscan(points, min_cluster_size=3)
         >>> ax = result.hclust.plot_points(points)
+        >>> ax = result.hclust.plot_points(points, color="probabilities", clusters=[0])
         """
         return _plots().plot_points(
-            self._result, points, feature_dim=feature_dim, features=features, ax=ax
+            self._result,
+            points,
+            feature_dim=feature_dim,
+            features=features,
+            color=color,
+            clusters=clusters,
+            ax=ax,
+        )
+
+    @described
+    def plot_map(
+        self,
+        at: Mapping[Any, Any] | None = None,
+        *,
+        x: Hashable = None,
+        y: Hashable = None,
+        color: str = "labels",
+        clusters: int | Iterable[int] | None = None,
+        ax: Axes | None = None,
+        **where: Any,
+    ) -> Axes:
+        """Draw a cube's labels as a map, in the clusters' colours, with noise in grey.
+
+        Parameters
+        ----------
+        at, where
+            A coordinate for each dimension beyond the map's two, as a mapping or as keywords such
+            as `month=7`. A slice along one of the two shows a part of the map.
+        x, y
+            The dimensions to draw across and up. By default they are longitude and latitude, or
+            x and y, or else the last two.
+        color
+            "labels", or "probabilities" or "outlier_scores", which get a colour bar.
+        clusters
+            The labels to show, with -1 for noise. All else is drawn in pale grey.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, dask_hclust as dh
+        >>> values = np.random.default_rng(0).normal(size=(2, 20, 30, 3))
+        >>> values[:, :8] += 10
+        >>> cube = xr.DataArray(values, {"month": [1, 7]}, ("month", "y", "x", "band"))
+        >>> result = dh.hdbscan(cube, feature_dim="band", min_cluster_size=50)
+        >>> result.hclust.plot_map(month=7).get_title("right")
+        'month = 7'
+        """
+        if not isinstance(at := {} if at is None else at, Mapping):
+            raise TypeError(
+                f"plot_map takes no points, but a mapping such as {{'month': 7}}, and got a "
+                f"{type(at).__name__}."
+            )
+        return _plots().plot_map(
+            self._result, {**at, **where}, x=x, y=y, color=color, clusters=clusters, ax=ax
         )
 
     @described

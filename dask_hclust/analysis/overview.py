@@ -77,6 +77,11 @@ def overview(result: xr.Dataset) -> Overview:
     return Overview(f"Result of {method}", {k: text for k, text in facts.items() if text}, census)
 
 
+def has_own_labels(result: xr.Dataset) -> bool:
+    """Not so if an answer, such as `cut`'s, is in their place: the tables do not describe that."""
+    return not ANSWER.items() <= result.variables["labels"].encoding.items()
+
+
 def take_census(result: xr.Dataset) -> Census:
     sizes = _table(result, "cluster_size")
     if "node_size" in result.variables:
@@ -178,8 +183,7 @@ def _clusters(result: xr.Dataset, census: Census) -> dict[str, str]:
     if not np.isnan(total):
         facts["noise"] = f"{census.noise:,.12g} ({percent(census.noise / total)})"
         facts["noise"] += ", with any rows that were left out" * census.has_left_out
-    labels = result.variables.get("labels")
-    if labels is not None and ANSWER.items() <= labels.encoding.items():
+    if "labels" in result.variables and not has_own_labels(result):
         facts["note"] = "These are the fit's clusters, and not the labels put in their place."
     return facts
 

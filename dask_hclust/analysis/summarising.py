@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.analysis.centres import Space
+from dask_hclust.analysis.overview import has_own_labels
 from dask_hclust.analysis.tallying import VALUES_AT_ONCE, Columns, Tally, tally
 from dask_hclust.hierarchy.stability import deepest_below
 from dask_hclust.inputs.convert import FeatureDim, as_points, open_input
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.sparse import dense_if_small, is_sparse
 from dask_hclust.metrics import PRECOMPUTED, metric_of
-from dask_hclust.result.building import ANSWER
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.reader import (
     as_counts,
@@ -134,8 +134,7 @@ def _measure_of_sparseness(result: xr.Dataset) -> str | None:
 
 def _by_cluster(result: xr.Dataset, found: Tally) -> xr.Dataset:
     metric, unit = result.attrs.get("metric"), result.attrs.get("weight_unit")
-    # The labels of `cut` or another answer are not those that the result's tables describe.
-    is_own = not ANSWER.items() <= result.variables["labels"].encoding.items()
+    is_own = has_own_labels(result)
     size = found.size if unit is None else found.size * unit
     table = xr.Dataset(
         {"size": ("cluster", size, attributes_of("cluster_size", metric))},

@@ -3,6 +3,7 @@
 from dask_hclust.plot.card import as_html, as_text
 from dask_hclust.plot.choices import plot_suggestions, plot_sweep
 from dask_hclust.plot.condensed import plot_condensed_tree
+from dask_hclust.plot.grid_map import plot_map
 from dask_hclust.plot.ordered import plot_dendrogram, plot_reachability
 from dask_hclust.plot.plane import plot_points, plot_tree
 
@@ -11,6 +12,7 @@ __all__ = [
     "as_text",
     "plot_condensed_tree",
     "plot_dendrogram",
+    "plot_map",
     "plot_points",
     "plot_reachability",
     "plot_suggestions",

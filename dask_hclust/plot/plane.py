@@ -9,17 +9,18 @@ import xarray as xr
 
 from dask_hclust.inputs.convert import FeatureDim
 from dask_hclust.plot import style
+from dask_hclust.plot.painting import HIDDEN, Paint
 from dask_hclust.plot.projection import Features, Projection, project
 from dask_hclust.plot.thinning import CELLS, Dots, View, bounds_of, ends_of, visible_dots
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.reader import read, read_labels, require
+from dask_hclust.runtime.codes import NOISE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS, MOST_EDGES = 50_000, 30_000
 _FIGURE = (7.5, 6)
-_MOST_STRETCH = 5  # the ratio of the spans up to which both axes get one scale
 
 
 def plot_points(
@@ -28,20 +29,23 @@ def plot_points(
     *,
     feature_dim: FeatureDim = None,
     features: Features = None,
+    color: str = "labels",
+    clusters: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The points in their clusters' colours, with noise in grey.
-
-    `points` are the fitted rows, or other coordinates for them. `features` are the columns to
-    draw across and up, by name or number: by default the first two, or longitude and latitude.
-    Of many points, each small cell of the view shows one, from the smallest cluster there. To
-    look closer, set the limits of `ax` first.
-    """
+    """Of many points, each small cell of the view shows one. To look closer, set its limits."""
+    paint = Paint.checked(result, color, clusters)
     plane = project(result, points, feature_dim, features)
-    labels = read_labels(result, lazily=is_dask(plane.x))
+    codes = paint.codes(read_labels(result, lazily=is_dask(plane.x)))
+    scores = read(result, color, lazily=is_dask(plane.x))[0] if paint.score else None
+    bounds = bounds_of(plane, None if clusters is None else codes)
+    if clusters is not None and np.isinf(bounds).any():
+        raise ValueError(f"No point has any of the labels clusters={clusters!r}.")
     ax = style.axes_or_new(ax, _FIGURE)
-    view = _frame(ax, plane)
-    _draw_points(ax, visible_dots(view, plane, labels, MOST_POINTS), shrink=1.0)
+    view, dots = _frame(ax, plane, bounds), Dots(plane.x, plane.y, codes, scores)
+    shown = visible_dots(view, dots, MOST_POINTS, by_score=color == "outlier_scores")
+    _draw_points(ax, shown, paint, shrink=1.0)
+    paint.explain(ax)
     return ax
 
 
@@ -63,8 +67,9 @@ def plot_tree(
     ax = style.axes_or_new(ax, _FIGURE)
     from matplotlib.collections import LineCollection
 
-    view = _frame(ax, plane)
-    _draw_points(ax, visible_dots(view, plane, labels, MOST_POINTS), shrink=0.6)
+    view, paint = _frame(ax, plane, bounds_of(plane)), Paint()
+    shown = visible_dots(view, Dots(plane.x, plane.y, paint.codes(labels)), MOST_POINTS)
+    _draw_points(ax, shown, paint, shrink=0.6)
     [edges] = read(result, "mst_edges", lazily=is_dask(plane.x))
     n_edges, notes = len(edges), []
     if is_dask(plane.x):
@@ -91,47 +96,31 @@ def plot_tree(
     return ax
 
 
-def _frame(ax: Axes, plane: Projection) -> View:
-    """Fit the limits to all the points, unless the caller has set them."""
+def _frame(ax: Axes, plane: Projection, bounds: np.ndarray) -> View:
+    """Fit the limits to the bounds, unless the caller has set them."""
     ax.set_xlabel(plane.names[0], parse_math=False, usetex=False)
     ax.set_ylabel(plane.names[1], parse_math=False, usetex=False)
-    ax.update_datalim(bounds_of(plane))
+    ax.update_datalim(bounds)
     ax.autoscale_view()
-    aspect = 1.0
-    if plane.full_turn:  # a degree of longitude shrinks towards the poles
-        aspect /= max(np.cos(np.mean(ax.get_ylim()) / plane.full_turn * 2 * np.pi), 0.1)
-    stretch = aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
-    if 1 / _MOST_STRETCH < stretch < _MOST_STRETCH and plane.names[1] != "row":
-        ax.set_aspect(aspect)
+    if plane.names[1] != "row":
+        style.set_true_aspect(ax, plane.full_turn)
     return View(*ax.get_xlim(), *ax.get_ylim())
 
 
-def _draw_points(ax: Axes, shown: Dots, shrink: float) -> None:
-    x, y, labels = shown
+def _draw_points(ax: Axes, shown: Dots, paint: Paint, shrink: float) -> None:
+    x, y, codes, scores = shown
     size = max(shrink * min(150 / np.sqrt(len(x) + 1), 6), 1.2)
-    colours = np.full(len(x), style.PLAIN_COLOUR) if labels is None else style.colours(labels)
+    plain = np.zeros(len(x), int), [style.PLAIN_COLOUR]
+    layers, colours = plain if codes is None else paint.layers(codes, scores)
     # Markers of one colour are drawn many times faster than a scatter of mixed ones.
-    for colour in np.unique(colours):
-        same = colours == colour
-        (dots,) = ax.plot(x[same], y[same], "o", color=colour, ms=size, mew=0)
-        dots.set(zorder=1 if colour == style.NOISE_COLOUR else 2)
+    for layer in np.unique(layers):
+        same = layers == layer
+        look: Any = {"color": colours[layer], "ms": size, "mew": 0}
+        (dots,) = ax.plot(x[same], y[same], "o", scalex=False, scaley=False, **look)
+        dots.set(zorder=1 if codes is not None and layer <= NOISE - HIDDEN else 2)
         dots.set_rasterized(len(x) > MOST_POINTS // 10)
-    if labels is not None:
-        _number_clusters(ax, x, y, labels)
-
-
-def _number_clusters(ax: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray) -> None:
-    """Just above the largest clusters, so as not to hide a compact one, and never overlapping."""
-    width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
-    taken: list[tuple[float, float]] = []
-    for label in np.unique(labels[labels >= 0])[: style.MOST_NUMBERED]:
-        members = np.flatnonzero(labels == label)
-        across, up = x[members] / width, y[members] / height
-        central = np.hypot(across - np.median(across), up - np.median(up)).argmin()
-        spot = (across[central], up[central] + 0.03)
-        if all(np.hypot(spot[0] - other[0], spot[1] - other[1]) > 0.04 for other in taken):
-            taken.append(spot)
-            style.write_label(ax, label, spot[0] * width, spot[1] * height)
+    if codes is not None and paint.score is None:
+        style.number_clusters(ax, x, y, codes, lift=0.03)  # so as not to hide a compact one
 
 
 def _visible_edges(view: View, plane: Projection, edges: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
 
 NOISE_COLOUR, BRANCH_COLOUR, PLAIN_COLOUR = "#bdbdbd", "#858585", "#34506b"
 MOST_NUMBERED = 12
+_MOST_STRETCH = 5  # the ratio of the spans up to which both axes get one scale
 # No grey, which is for noise.
-_PALETTE = np.array(
+PALETTE = np.array(
     [
         *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
         *("#17becf", "#393b79", "#f2b705", "#00695c", "#ad1457", "#7fb2f0", "#ff9896", "#7ccf6b"),
@@ -30,14 +31,14 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install 'dask-hclust[plot]'.") from error
-    _, ax = pyplot.subplots(figsize=size, layout="constrained")
+    _, ax = pyplot.subplots(figsize=size, layout="compressed")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def colours(labels: np.ndarray, otherwise: str = NOISE_COLOUR) -> np.ndarray:
     """A label has the same colour in every plot."""
-    return np.where(labels < 0, otherwise, _PALETTE[labels % len(_PALETTE)])
+    return np.where(labels < 0, otherwise, PALETTE[labels % len(PALETTE)])
 
 
 def write_label(ax: Axes, label: int, x: float, y: float) -> None:
@@ -45,9 +46,36 @@ def write_label(ax: Axes, label: int, x: float, y: float) -> None:
     ax.text(x, y, str(label), ha="center", va="center", size=7, c="black", bbox=box, clip_on=True)
 
 
+def number_clusters(
+    ax: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray, lift: float
+) -> None:
+    """The largest ones, never overlapping, and `lift` of the axes' height above their middle."""
+    width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
+    taken: list[tuple[float, float]] = []
+    for label in np.unique(labels[labels >= 0])[:MOST_NUMBERED]:
+        members = np.flatnonzero(labels == label)
+        across, up = x[members] / width, y[members] / height
+        central = np.hypot(across - np.median(across), up - np.median(up)).argmin()
+        spot = (across[central], up[central] + lift)
+        if all(np.hypot(spot[0] - other[0], spot[1] - other[1]) > 0.04 for other in taken):
+            taken.append(spot)
+            write_label(ax, label, spot[0] * width, spot[1] * height)
+
+
+def set_true_aspect(ax: Axes, full_turn: float | None) -> None:
+    """One scale for both axes, unless that would leave a sliver."""
+    aspect = 1.0
+    if full_turn:  # a degree of longitude shrinks towards the poles
+        aspect /= max(np.cos(np.mean(ax.get_ylim()) / full_turn * 2 * np.pi), 0.1)
+    if 1 / _MOST_STRETCH < aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim()) < _MOST_STRETCH:
+        ax.set_aspect(aspect)
+    if np.abs(ax.get_xlim()).max() >= 1e4:  # so that a map projection's long numbers do not touch
+        ax.locator_params("x", nbins=5)
+
+
 def write_note(ax: Axes, note: str) -> None:
     """Say what a plot leaves out, and leave the title to the caller."""
-    ax.set_title(note, loc="right", fontsize="small", color=BRANCH_COLOUR)
+    ax.set_title(note, loc="right", fontsize="small", color=BRANCH_COLOUR, parse_math=False)
 
 
 class DistanceScale(NamedTuple):

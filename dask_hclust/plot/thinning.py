@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.execution.chunks import Region
+from dask_hclust.plot.painting import HIDDEN, OTHER
 from dask_hclust.plot.projection import Projection
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.folding import fold, is_dask, least_of
-from dask_hclust.runtime.codes import NOISE
 
 CELLS = 700  # along each axis; a cell is smaller than a marker
+_SCORE_STEPS = 1 << 20
 MOST_LOOKED_UP = 1_000_000  # edges of a large result whose ends are fetched
 
 
@@ -36,6 +37,7 @@ class Dots(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     labels: Any  # None for a result without clusters
+    scores: Any = None
 
     def take(self, which: np.ndarray) -> "Dots":
         return Dots._make(None if column is None else column[which] for column in self)
@@ -45,43 +47,48 @@ class Dots(NamedTuple):
         return Dots._make(None if pair[0] is None else np.concatenate(pair) for pair in pairs)
 
 
-def bounds_of(plane: Projection) -> np.ndarray:
-    """The lower left and the upper right corner of the finite points."""
-    least = fold(_bounds, least_of, plane.x, plane.y)
+def bounds_of(plane: Projection, codes: Any = None) -> np.ndarray:
+    """The lower left and the upper right corner of the finite points, or of the chosen ones."""
+    least = fold(_bounds, least_of, plane.x, plane.y, codes)
     return least * [[1], [-1]]
 
 
-def _bounds(_: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(x) & np.isfinite(y)
+def _bounds(_: Region, x: np.ndarray, y: np.ndarray, codes: Any) -> np.ndarray:
+    finite = np.isfinite(x) & np.isfinite(y) & (codes is None or codes > OTHER)
     low = [axis.min(where=finite, initial=np.inf) for axis in (x, y)]
     return np.array([low, [-axis.max(where=finite, initial=-np.inf) for axis in (x, y)]])
 
 
-def visible_dots(view: View, plane: Projection, labels: Any, most: int) -> Dots:
+def visible_dots(view: View, every: Dots, most: int, by_score: bool = False) -> Dots:
     """All in view if they are no more than `most`, and otherwise one in each cell."""
 
     def thin(count: int, dots: Dots, rows: np.ndarray) -> tuple[int, Dots]:
-        return count, dots.take(rows if count <= most else _one_in_a_cell(view, dots, rows))
+        return count, dots.take(
+            rows if count <= most else _one_in_a_cell(view, dots, rows, by_score)
+        )
 
-    def of_block(_: Region, x: np.ndarray, y: np.ndarray, labels: Any) -> tuple[int, Dots]:
-        inside = view.holds(x, y)
-        rows = np.flatnonzero(inside if labels is None else inside & (labels >= NOISE))
-        return thin(len(rows), Dots(x, y, labels), rows)
+    def of_block(_: Region, *columns: Any) -> tuple[int, Dots]:
+        dots = Dots(*columns)
+        inside = view.holds(dots.x, dots.y)
+        rows = np.flatnonzero(inside if dots.labels is None else inside & (dots.labels > HIDDEN))
+        return thin(len(rows), dots, rows)
 
     def combine(first: tuple[int, Dots], second: tuple[int, Dots]) -> tuple[int, Dots]:
         dots = first[1].joined(second[1])
         return thin(first[0] + second[0], dots, np.arange(len(dots.x)))
 
-    return fold(of_block, combine, plane.x, plane.y, labels)[1]
+    return fold(of_block, combine, *every)[1]
 
 
-def _one_in_a_cell(view: View, dots: Dots, rows: np.ndarray) -> np.ndarray:
+def _one_in_a_cell(view: View, dots: Dots, rows: np.ndarray, by_score: bool) -> np.ndarray:
     x, y = view.in_cells(dots.x, dots.y)
     cells = x[rows].astype(np.int32) * (CELLS + 1) + y[rows].astype(np.int32)
     # The greatest label wins: a cluster over noise, and a small cluster over a large one.
-    ranks = (
-        rows if dots.labels is None else (dots.labels[rows].astype(np.int64) + 1) * len(x) + rows
-    )
+    claims = 0 if dots.labels is None else dots.labels[rows].astype(np.int64) - HIDDEN
+    if by_score:
+        scores = (np.nan_to_num(dots.scores[rows]) * _SCORE_STEPS).astype(np.int64)
+        claims = np.where(dots.labels[rows] == OTHER, 0, 1 + scores)
+    ranks = claims * len(x) + rows
     winners = np.full((CELLS + 1) ** 2, -1)
     np.maximum.at(winners, cells, ranks)
     return winners[winners >= 0] % len(x)
