@@ -20,6 +20,11 @@ def cut(
 ) -> xr.DataArray:
     if (eps is None) == (n_clusters is None):
         raise TypeError("cut takes either eps or n_clusters; pass exactly one of them.")
+    if n_clusters is not None and "by" in result.attrs:
+        raise ValueError(
+            "cut(n_clusters=) cannot be combined with by, as each group would need a distance of "
+            "its own. Pass eps, or use select(n_clusters=), which counts in each group."
+        )
     if eps is not None:
         eps = not_negative("eps", eps)
     wanted = 0 if n_clusters is None else whole_number("n_clusters", n_clusters, 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from dask.utils import format_bytes, parse_bytes
 
 from dask_hclust.fit.reading import MOST_SAMPLES
 from dask_hclust.inputs.checks import check_block
+from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
 from dask_hclust.inputs.columns import is_part
 from dask_hclust.inputs.convert import (
     FeatureDim,
@@ -20,11 +21,16 @@ from dask_hclust.inputs.convert import (
     as_points,
     is_url,
     open_input,
+    read_keys,
     takes_feature_dim,
 )
-from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.grouping import Grouping, find_groups
+from dask_hclust.inputs.points import Reading, computed
 from dask_hclust.inputs.tables import Table, require_same_crs
+from dask_hclust.inputs.weights import counted
 from dask_hclust.metrics import Metric, metric_of
+from dask_hclust.metrics.apart import Apart
+from dask_hclust.result.groups import keys_of
 from dask_hclust.result.reader import as_counts, fitted_rows, grid_of, is_weighted, read, require
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.system import free_bytes
@@ -44,12 +50,34 @@ class Reader(NamedTuple):
     named: Reading  # for points with names
     bare: Reading
     crs: Any  # of a fitted geometry
+    groups: Grouping | None = None  # without its rows. The metric then keeps them apart
 
-    def read(self, new: Opened, feature_dim: FeatureDim) -> Points:
+    def read(self, new: Opened, feature_dim: FeatureDim, by: Any = None) -> Points:
+        """Where there are groups, the matrix ends with a column of their numbers."""
+        if self.groups is None:
+            if by is not None:
+                raise ValueError("by has no meaning here, as the fit had no groups. Leave it out.")
+            return self._features(new, feature_dim, self.metric)
+        points = self._features(new, feature_dim, cast(Apart, self.metric).within)
+        if points.matrix.shape[0] == 0:
+            return _with_groups(points, np.empty(0))
+        names = list(self.groups.keys)
+        if by is None and not (self.groups.are_columns and (new.has_names or names[0].isdecimal())):
+            raise ValueError(
+                "The fit had groups, and these points have no column that tells theirs. Pass by=, "
+                "with a column's name or a value for each new row."
+            )
+        by = (names if names[1:] else names[0]) if by is None else by
+        keys = read_keys(by, new.data, points.grid, feature_dim)
+        if len(keys) != len(names):
+            raise ValueError(f"by has {len(keys)} keys, but the fit had {names}. Pass as many.")
+        return _with_groups(points, find_groups(keys, list(self.groups.keys.values())))
+
+    def _features(self, new: Opened, feature_dim: FeatureDim, metric: Metric) -> Points:
         if isinstance(new.data, Table):
             require_same_crs(self.crs, new.data.crs, "The fitted and the new points")
         like = self.named if new.has_names else self.bare
-        points = as_points(new, metric=self.metric, feature_dim=feature_dim, like=like)
+        points = as_points(new, metric=metric, feature_dim=feature_dim, like=like)
         if points.matrix.shape[0] == 0:
             return replace(points, matrix=np.empty((0, self.n_features)))
         if points.matrix.shape[1] != self.n_features:
@@ -58,6 +86,15 @@ class Reader(NamedTuple):
                 f"{self.n_features}. Pass the same features, in the same order."
             )
         return points
+
+
+def _with_groups(points: Points, numbers: Any) -> Points:
+    matrix = counted(points.matrix)
+    if len(numbers) != len(matrix):
+        raise ValueError(f"by has {len(numbers)} values for {len(matrix)} rows; pass one for each.")
+    if points.lazy:
+        return replace(points, matrix=flatten_cubes([matrix, numbers], 1))
+    return replace(points, matrix=side_by_side(1, matrix, computed(numbers)))
 
 
 class Fitted(NamedTuple):
@@ -79,13 +116,14 @@ class Question(NamedTuple):
     fitted: Any
     feature_dim: FeatureDim = None
     storage_options: Mapping[str, Any] | None = None
+    by: Any = None  # the groups of the new points
 
 
 def read_points(
     pool: Pool, result: xr.Dataset, question: Question, n_trees: int = 1
 ) -> tuple[Points, Fitted]:
     """(the points asked about; the fit), if there is room for the fit's points in `n_trees`."""
-    new, fitted, feature_dim, storage_options = question
+    new, fitted, feature_dim, storage_options, by = question
     metric = _searchable_metric(result)
     _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))
     for_new = storage_options if is_url(new) else None
@@ -99,7 +137,23 @@ def read_points(
     if fitted_dim is None and new_dim is None:
         fitted_dim = feature_dim  # to be refused
     fit = _read_fit(pool, result, metric, fitted, fitted_dim)
-    return fit.points if new is None else fit.reader.read(new, new_dim), fit
+    fit = _in_groups(fit) if "by" in result.attrs else fit
+    if new is None and by is not None:
+        raise ValueError("by gives the groups of new points, but there are none. Leave it out.")
+    return fit.points if new is None else fit.reader.read(new, new_dim, by), fit
+
+
+def _in_groups(fit: Fitted) -> Fitted:
+    """With a further axis, along which no row is near one of another group."""
+    [numbers], attrs = read(fit.result, "point_group"), fit.result.attrs
+    groups = Grouping(numbers[:0].copy(), keys_of(fit.result), bool(attrs["by_columns"]))
+    metric = Apart.of(fit.metric, fit.reader.n_features, groups.n_groups)
+    rows = fit.rows.take(np.flatnonzero(numbers[fit.rows.index] >= 0))
+    return fit._replace(
+        points=_with_groups(fit.points, np.where(numbers < 0, np.nan, numbers)),
+        rows=rows._replace(points=metric.with_axis(rows.points, numbers[rows.index])),
+        reader=fit.reader._replace(metric=metric, groups=groups),
+    )
 
 
 def _searchable_metric(result: xr.Dataset) -> Metric:

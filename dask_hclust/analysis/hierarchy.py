@@ -46,8 +46,9 @@ def read_clusters(result: xr.Dataset, n_clusters: int) -> Clusters:
         raise rearranged()
     # A row that joins at the very distance of a cluster's birth joins its parent.
     reach = np.nextafter(birth[nodes], 0)
-    if 0 in nodes:  # the root is born at infinity, and holds its rows as far as selection did
-        reach[:] = result.attrs["cluster_selection_epsilon"] or np.nan_to_num(last[0], posinf=0)
+    if (is_root := birth[nodes] == np.inf).any():  # which holds its rows as far as selection did
+        ends = np.nan_to_num(last[nodes[is_root]], posinf=0)
+        reach[is_root] = result.attrs["cluster_selection_epsilon"] or ends
     return Clusters(np.append(reach, 0.0), np.append(last[nodes], 0.0))
 
 
@@ -59,5 +60,8 @@ def read_nodes(result: xr.Dataset) -> tuple[Nodes, np.ndarray] | None:
     numbers = np.arange(len(parent))
     if (parent >= numbers).any() or (parent[1:] < 0).any() or leave_node.max() >= len(parent):
         raise rearranged()
-    columns = (parent, -1), (birth, np.inf), (deepest_below(parent, last), np.inf)
+    deepest = deepest_below(parent, last)
+    if "by" in result.attrs:  # the first node only joins the roots of the groups
+        deepest[:1] = np.inf
+    columns = (parent, -1), (birth, np.inf), (deepest, np.inf)
     return Nodes(*(np.append(values, none) for values, none in columns)), leave_node

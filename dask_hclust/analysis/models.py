@@ -148,7 +148,8 @@ class NearestCluster(NamedTuple):
         if self.ranked is None:
             return np.full(len(queries.index), NOISE), np.full(len(queries.index), np.inf)
         keys, labels = nearest(pool, queries, self.ranked)
-        return labels, self.metric.to_distance(keys)
+        distances = self.metric.to_distance(keys)
+        return np.where(distances < np.inf, labels, NOISE), distances  # none of another group
 
 
 class Membership(NamedTuple):
@@ -187,7 +188,7 @@ class Membership(NamedTuple):
         closest = np.where(labels == NOISE, is_least.argmax(axis=0), labels)
         reach = self.follower.clusters.reach[closest]
         table[0] = np.where(labels == NOISE, np.minimum(reach, distances), reach)
-        table[1:] -= gaps
+        table[1:] -= np.nan_to_num(gaps, posinf=0)
         table[1:] += distances
         least = table.min(axis=0)
         for line in table:

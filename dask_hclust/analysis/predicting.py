@@ -10,6 +10,7 @@ from dask_hclust.analysis.blockwise import answer_all, as_chunks
 from dask_hclust.analysis.fitted import Fitted, Question, read_points
 from dask_hclust.analysis.models import Follower, Membership, NearestCluster, NearestCore
 from dask_hclust.inputs.convert import FeatureDim, open_input
+from dask_hclust.parameters import described
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.runtime.codes import NOISE
@@ -27,15 +28,37 @@ class Predictor:
             fit = read_points(pool, result, question)[1]
             self._reader, self._model = fit.reader, _model_of(pool, fit)
 
+    @described
     def predict(
         self,
         new: Any,
         *,
+        by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
-        """What `result.hclust.predict` gives. Only lazy points get a lazy answer."""
-        points = self._reader.read(open_input(new, storage_options), feature_dim)
+        """What `result.hclust.predict` gives. Only lazy points get a lazy answer.
+
+        Parameters
+        ----------
+        by
+            After a fit with `by`, the groups of the new points: a column's name, a list of them, or
+            a value for each row. By default, the columns that the fit was grouped by.
+
+        Returns
+        -------
+        xarray.Dataset
+            `labels`, `probabilities` and `outlier_scores`; after `dbscan`, only `labels`.
+
+        Examples
+        --------
+        >>> import dask_hclust as dh
+        >>> points = [[0.0], [0.1], [0.2], [0.3], [5.0], [5.1], [5.2]]
+        >>> predictor = dh.hdbscan(points, min_cluster_size=3).hclust.predictor(points)
+        >>> predictor.predict([[5.05], [0.15], [90.0]]).labels.values.tolist()
+        [1, 0, -1]
+        """
+        points = self._reader.read(open_input(new, storage_options), feature_dim, by)
         with local_pool() as pool:
             return answer_all(pool, self._model, points)
 

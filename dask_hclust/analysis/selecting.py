@@ -13,6 +13,7 @@ from dask_hclust.fit.variables import table_arrays
 from dask_hclust.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions
 from dask_hclust.result.building import make_result
+from dask_hclust.result.groups import with_cluster_keys
 from dask_hclust.result.loading import backed_like, is_lazy, room_here
 from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
 from dask_hclust.result.spreading import open_workspace, read_plot
@@ -77,7 +78,7 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
         name: recorded[name] for name in recorded if not VARIABLES[name].selected
     }
     numbers = {dim: fresh.variables[dim] for dim in NUMBERED}
-    return kept.assign(fresh.data_vars.variables).assign_coords(numbers)
+    return with_cluster_keys(kept.assign(fresh.data_vars.variables).assign_coords(numbers))
 
 
 def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:

@@ -15,7 +15,7 @@ from dask_hclust.execution.cancel import new_fit
 from dask_hclust.execution.progress import Phases, Progress
 from dask_hclust.execution.runner import Runner
 from dask_hclust.fit import reading
-from dask_hclust.fit.pipeline import _prepare, fit
+from dask_hclust.fit.pipeline import fit, prepare
 from dask_hclust.fit.recipe import OF_HDBSCAN, Context, Recipe
 from dask_hclust.fit.several_trees import can_share, require_room, several_trees
 from dask_hclust.mst.spanning import Request
@@ -130,7 +130,7 @@ def sweep(
     )
     parameters = {"method": "sweep", "resolution": resolution}
     recipe = Recipe(parameters, Request(max(ks)), OF_HDBSCAN, resolution, chosen=_NEEDED)
-    prepared = _prepare(points, how, recipe)
+    prepared = prepare(points, how, recipe)
     attributes = {**parameters, **prepared[1].attributes()}
     with (
         Progress(run.progress) as phases,

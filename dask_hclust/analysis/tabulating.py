@@ -50,12 +50,6 @@ class _Line(NamedTuple):
 
 
 COLUMNS = _Line._fields
-_ATTRIBUTES = {
-    "n_clusters": attributes_of("n_clusters", None),
-    "noise_share": attributes_of("noise_share", None),
-    "largest_share": {"long_name": "share of the points in the largest cluster"},
-    "validity": {"long_name": "relative validity"},
-}
 
 
 class Hierarchy(NamedTuple):
@@ -132,7 +126,7 @@ class Sweep:
             swept = as_lazy(swept, grid, through_files=has_local_cluster())
         # The table stays in memory, so that it shows when the dataset is printed.
         for name, column in zip(COLUMNS, zip(*self._lines, strict=True), strict=True):
-            swept[name] = dims, np.reshape(column, self._shape), dict(_ATTRIBUTES[name])
+            swept[name] = dims, np.reshape(column, self._shape), attributes_of(name, None)
         self._warn(swept)
         shared = self._steps[0].attributes()
         del shared["min_cluster_size"]

@@ -20,7 +20,7 @@ from dask_hclust.cells.spreads import (
 )
 from dask_hclust.execution.runner import Runner
 from dask_hclust.hierarchy import condense
-from dask_hclust.hierarchy.leaving import Reachability, leave_distances, unweighted
+from dask_hclust.hierarchy.leaving import APART, Reachability, leave_distances, unweighted
 from dask_hclust.hierarchy.persistence import simplify
 from dask_hclust.hierarchy.scores import Scores, Scoring, make_scoring, score_rows
 from dask_hclust.hierarchy.selection import Criteria, Selection, select_clusters, weight_within
@@ -36,6 +36,7 @@ class SpreadPlot(NamedTuple):
     columns: Table
     total: int  # the weight of all its points
     codes: Spread  # by row: the label that it gets if it is not in the ordering
+    grouped: bool = False  # whether each piece of its forest is a group, with a root of its own
 
 
 class SpreadClusters(NamedTuple):
@@ -65,7 +66,10 @@ def find_clusters(runner: Runner, plot: SpreadPlot, criteria: Criteria) -> Sprea
         leavers = table_of(map_blocks(runner, _in_no_node, plot.ordering))
     else:
         leave, turns = find_leave_distances(runner, plot, criteria.min_size)
-        valleys, nodes = tree = condense.link_nodes(turns, len(leave))
+        valleys, nodes = condense.link_nodes(turns, len(leave))
+        if plot.grouped and min(map_blocks(runner, _least, leave)) < APART:
+            nodes = condense.under_common_root(valleys, nodes)
+        tree = valleys, nodes
         del turns, valleys
         outcomes = map_blocks(
             runner, _assign, plot.ordering, plot.columns, leave, runner.share(tree)
@@ -73,16 +77,19 @@ def find_clusters(runner: Runner, plot: SpreadPlot, criteria: Criteria) -> Sprea
         add_runs(join_records([runs for _, runs in outcomes]), nodes)
         leavers = {"leave_node": Spread([node for node, _ in outcomes]), "leave_distance": leave}
         if criteria.persistence:
-            nodes, _ = simplified = simplify(nodes, criteria.persistence)
+            nodes, _ = simplified = simplify(nodes, criteria.persistence, plot.grouped)
             arguments = plot.ordering, plot.columns, leavers, runner.share(simplified)
             blocks, runs = zip(*map_blocks(runner, _merge, *arguments), strict=True)
             add_runs(join_records(runs), nodes)
             leavers = table_of(blocks)
 
-    def within(reach: float) -> int:
-        return sum(map_blocks(runner, _within, leavers["leave_distance"], plot.columns, reach))
+    def within(reach: np.ndarray) -> np.ndarray:
+        sums, shared = np.zeros(len(reach)), runner.share(reach)
+        for own, weights in map_blocks(runner, _within, leavers, plot.columns, shared):
+            sums[own] += weights
+        return sums
 
-    return SpreadClusters(nodes, select_clusters(nodes, criteria, within), leavers)
+    return SpreadClusters(nodes, select_clusters(nodes, criteria, within, plot.grouped), leavers)
 
 
 def scores_by_row(
@@ -149,8 +156,17 @@ def _in_no_node(_pool: Pool, _first: int, rows: np.ndarray) -> dict[str, Block]:
     return kept_all({"leave_node": nowhere, "leave_distance": np.full(len(rows), np.inf)})
 
 
-def _within(_pool: Pool, _first: int, leave: np.ndarray, columns: Columns, reach: float) -> int:
-    return weight_within(leave, reachability_of(columns).counts, reach)
+def _least(_pool: Pool, _first: int, leave: np.ndarray) -> float:
+    return float(leave.min(initial=np.inf))
+
+
+def _within(
+    _pool: Pool, _first: int, left: Columns, columns: Columns, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(the nodes that have any weight in this block, that weight)"""
+    counts = reachability_of(columns).counts
+    weights = weight_within(left["leave_node"], left["leave_distance"], counts, reach)
+    return np.flatnonzero(weights), weights[weights > 0]
 
 
 def _score(

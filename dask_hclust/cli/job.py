@@ -7,6 +7,7 @@ import xarray as xr
 
 from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
+from dask_hclust.cli.wording import advice_line
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.convert import Opened, open_input
 from dask_hclust.inputs.formats.places import Place
@@ -115,11 +116,13 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
     why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
     summary = {
         "rows": f"{labels.size:,}",
+        "groups": f"{result.sizes['by_group']:,}" if "by" in result.attrs else "",
         "clusters": f"{len(sizes):,}"
         + (f" (sizes {sizes[-1]:,} to {sizes[0]:,})" if len(sizes) else ""),
         "noise": f"{n_noise:,} rows ({n_noise / labels.size:.1%})",
         "left out": f"{n_left_out:,} rows with {why}" if n_left_out else "",
         "features": ", ".join(features[:20]) + f", ... ({len(features):,})" * (len(features) > 20),
         "resumed": result.attrs.get("resumed_from", "").replace("_", " "),
+        "advice": advice_line(result),
     }
     return {name: value for name, value in summary.items() if value}

@@ -43,7 +43,8 @@ def fit_by_pairs(context: Context) -> Outcome:
         groups = _groups(context, given, core, recipe.eps)
         arrays = variables.group_arrays(pool, groups, rows, numbers, weights)
     else:
-        _warn_if_lonely(core)
+        if context.points.groups is None:
+            _warn_if_lonely(core)
         arrays = {"core_distances": numbers.by_row(pool, core, rows)}
         arrays |= {} if weights is None else {"sample_weight": np.array(weights)}
     if recipe.spans:

@@ -38,6 +38,11 @@ def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
     n_rows, n_columns = matrix.shape
     require_one_each(weights, n_rows)
     weighs = np.ones(n_rows, bool) if weights is None else weights > 0
+    if points.groups is not None:
+        points.groups.require_length(n_rows)
+        given = _of_features(context, matrix, weighs & (points.groups.numbers >= 0))
+        groups = np.delete(points.groups.numbers, given.numbers.left_out)
+        return given._replace(pairs=_kept_apart(given.pairs, groups))
     if context.metric.name != PRECOMPUTED:
         return _of_features(context, matrix, weighs)
     if n_rows != n_columns:
@@ -49,6 +54,14 @@ def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
     left_out = np.flatnonzero(~weighs).astype(np.int32)
     numbers = RowNumbers(n_rows, left_out, np.full(len(left_out), HAS_NAN, np.int8))
     return Given(pairs, numbers, f"{n_rows}x{n_rows}")
+
+
+def _kept_apart(tiles: Any, groups: np.ndarray) -> Tiles:
+    def measure(rows: slice, columns: slice) -> np.ndarray:
+        is_same = groups[rows, None] == groups[columns]
+        return np.where(is_same, tiles.measure(rows, columns) if is_same.any() else 0.0, np.inf)
+
+    return Tiles(tiles.n_points, measure)
 
 
 def _of_graph(context: Context, graph: Any, weighs: np.ndarray) -> NeighbourGraph:

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask_hclust.execution.cancel import new_fit
 from dask_hclust.execution.progress import Progress
 from dask_hclust.fit import reading
+from dask_hclust.fit.by_groups import fit_by_groups
 from dask_hclust.fit.by_pairs import fit_by_pairs
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.dbscan_stages import fit_flat
@@ -29,6 +30,7 @@ from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import InputOptions, RunOptions, in_units
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import make_result
+from dask_hclust.result.groups import with_keys
 from dask_hclust.result.schema import VARIABLES, in_weights
 from dask_hclust.runtime.cache import code_digest, is_cold
 from dask_hclust.runtime.pool import Pool
@@ -42,7 +44,7 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
     """None of the fit's threads, tasks or progress lines outlives the call."""
     for_store = how.storage_options if is_url(run.store) else None
     for_input = how.storage_options if is_url(data) or for_store is None else None
-    points, metric, recipe = _prepare(data, how._replace(storage_options=for_input), recipe)
+    points, metric, recipe = prepare(data, how._replace(storage_options=for_input), recipe)
     saving: dict[str, Any] = {
         "overwrite": run.overwrite,
         "source": points.source,
@@ -59,6 +61,8 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
         context = Context(pool, phases, token, points, metric, recipe, run, cleanup)
         if metric.by_pairs or points.sparse is not None:
             outcome = fit_by_pairs(context)
+        elif points.groups is not None:
+            outcome = fit_by_groups(context, points.groups)
         else:
             outcome = _fit_by_search(context, attributes, store, for_store)
         attributes |= outcome.attributes
@@ -67,11 +71,16 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
             return _deliver(context, outcome._replace(attributes=attributes), store, saving)
 
 
-def _prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metric, Recipe]:
+def prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metric, Recipe]:
     """With the weights, and min_samples, as whole counts."""
     if (min_samples := recipe.request.min_samples) > reading.MOST_SAMPLES:
         raise ValueError(f"min_samples must be at most {reading.MOST_SAMPLES}, not {min_samples}.")
     metric = get_metric(how.metric, how.metric_params)
+    if metric.name == PRECOMPUTED and how.by is not None:
+        raise ValueError(
+            "by cannot be combined with metric='precomputed'. Fit each group's own rows and "
+            "columns of the matrix, or pass the points themselves."
+        )
     points = as_points(
         data,
         metric=metric,
@@ -80,6 +89,7 @@ def _prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metr
         columns=how.columns,
         storage_options=how.storage_options,
         times=how.scale is not None,
+        by=how.by,
     )
     if metric.name == PRECOMPUTED:  # its columns are no features
         points = replace(points, reading=Reading())
@@ -135,9 +145,14 @@ def _deliver(context: Context, outcome: Outcome, store: Any, saving: dict[str, A
     grid, arrays, wanted, attributes = outcome
     kept = [name for name, entry in VARIABLES.items() if name in wanted or entry.is_table]
     kept_arrays = {name: arrays[name] for name in kept if name in arrays}
+    labels, groups = arrays.get("labels"), context.points.groups
+    kept_arrays |= {} if groups is None else {"point_group": groups.numbers}
     arrays.clear()
     kept_arrays = in_weights(kept_arrays, context.points.weight_unit)
     result = make_result(grid, kept_arrays, attributes, context.pool)
+    if groups is not None:
+        result = with_keys(result, groups.keys, labels, groups.numbers)
+    del labels
     is_lazy = context.points.lazy or "cell_size" in attributes
     if store is not None:
         save_result(result, store, **saving)

@@ -29,28 +29,41 @@ from dask_hclust.spatial.tree import Tree, padded
 _STAGE = "core_distances"
 
 
+def rows_here(context: Context, read: Read) -> Rows:
+    """Uses up the blocks."""
+    blocks = context.runner.fetch(read.blocks) if context.points.lazy else read.blocks.copy()
+    read.blocks.clear()
+    return _joined(context.pool, blocks)
+
+
 def tree_here(context: Context, read: Read) -> Tree:
     """Uses up the blocks."""
     with context.phases.phase("k-d tree"):
-        blocks = context.runner.fetch(read.blocks) if context.points.lazy else read.blocks.copy()
-        read.blocks.clear()
         pool, plan = context.pool, make_plan(read.sample.points, read.sample.index)
-        return add_trunk(pool, plan, grow(pool, plan, _joined(pool, blocks)), context.metric.norm)
+        return add_trunk(
+            pool, plan, grow(pool, plan, rows_here(context, read)), context.metric.norm
+        )
 
 
 def search_here(context: Context, read: Read, stages: Stages) -> tuple[Tree, np.ndarray]:
     """(the tree, its padded core keys). Uses up the blocks."""
-    pool, phases, k, tree = context.pool, context.phases, context.recipe.k, tree_here(context, read)
+    tree = tree_here(context, read)
     if (saved := stages.resume(_STAGE)) is not None:
-        return tree, padded(pool, saved["keys"])
-    with phases.phase("core distances"):
-        if seconds := quadratic_seconds(pool, tree, k):
-            announce_quadratic(context, len(tree.index), seconds / pool.n_threads)
-        core = core_keys(pool, tree, k)
-        if k > 1:
-            refuse_vanishing(pool, tree, core)
+        return tree, padded(context.pool, saved["keys"])
+    with context.phases.phase("core distances"):
+        core = core_keys_here(context, tree)
     stages.keep(_STAGE, lambda: {"keys": core[: len(tree.index)]})
     return tree, core
+
+
+def core_keys_here(context: Context, tree: Tree) -> np.ndarray:
+    pool, k = context.pool, context.recipe.k
+    if seconds := quadratic_seconds(pool, tree, k):
+        announce_quadratic(context, len(tree.index), seconds / pool.n_threads)
+    core = core_keys(pool, tree, k)
+    if k > 1:
+        refuse_vanishing(pool, tree, core)
+    return core
 
 
 def search_in_cells(context: Context, read: Read, stages: Stages, largest_cell: int) -> Cells:

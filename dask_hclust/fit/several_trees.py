@@ -35,7 +35,7 @@ def can_share(context: Context) -> bool:
     points = context.points
     has_tree = not context.metric.by_pairs and points.sparse is None
     is_here = context.run.mst_on in ("auto", "client")
-    return has_tree and is_here and points.weight_unit is None
+    return has_tree and is_here and points.weight_unit is None and points.groups is None
 
 
 def require_room(context: Context, n_rows: int, n_trees: int, beside: int) -> None:

@@ -64,8 +64,12 @@ def tree_arrays(
         plot, rule = plot_of(pool, arrays, bars), selection.rule(context.points.weight_unit)
         plot = with_finite_gaps(plot) if is_forest else plot
         del bars
-        nodes, *leavers = condense(pool, plot, found["ordering"], rule.min_size, rule.persistence)
-        chosen = select_clusters(nodes, rule, partial(weight_within, leavers[1], plot.counts))
+        if grouped := context.points.groups is not None:
+            wanted = {*wanted, "labels"}  # which tell each cluster's group
+        shape = rule.min_size, rule.persistence, grouped
+        nodes, *leavers = condense(pool, plot, found["ordering"], *shape)
+        within = partial(weight_within, leavers[0], leavers[1], plot.counts)
+        chosen = select_clusters(nodes, rule, within, grouped)
         place = numbers.places(pool, found["ordering"])
         scores = score_rows(pool, make_scoring(nodes, chosen), leavers, place, wanted)
     return arrays | scores | table_arrays(nodes, chosen, selection)
@@ -79,11 +83,14 @@ def table_arrays(nodes: np.ndarray, selection: Selection, options: SelectionOpti
             nodes[field][nodes[field] == APART] = np.inf
     chosen = nodes[selection.chosen]
     _warn_of_piles(chosen["stability"])
-    if options.n_clusters not in (None, len(chosen)):
+    counts = selection.counts
+    if options.n_clusters is not None and (n_odd := np.count_nonzero(counts != options.n_clusters)):
+        found = f"There are {len(chosen)} clusters"
+        if len(counts) > 1:
+            found = f"{n_odd:,} of the groups have another number of clusters"
         warn(
-            f"There are {len(chosen)} clusters, not n_clusters={options.n_clusters}: the tree has "
-            "no more leaves, or several part at the same distance. A lower min_cluster_size gives "
-            "more leaves."
+            f"{found}, not n_clusters={options.n_clusters}: the tree has no more leaves, or "
+            "several part at the same distance. A lower min_cluster_size gives more leaves."
         )
     return {
         "cluster_node": selection.chosen,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.hierarchy.leaving import Reachability, leave_distances
+from dask_hclust.hierarchy.leaving import APART, Reachability, leave_distances
 from dask_hclust.hierarchy.persistence import simplify
 from dask_hclust.hierarchy.stability import Leavers, add_runs, sum_runs
 from dask_hclust.runtime.arrays import join_records
@@ -45,19 +45,29 @@ class CondensedTree(NamedTuple):
 
 
 def condense(
-    pool: Pool, plot: Reachability, rows: np.ndarray, min_size: int, persistence: float = 0.0
+    pool: Pool,
+    plot: Reachability,
+    rows: np.ndarray,
+    min_size: int,
+    persistence: float = 0.0,
+    grouped: bool = False,
 ) -> CondensedTree:
-    """`rows` is the ordering: the row number at each position."""
+    """`rows` is the ordering: the row number at each position.
+
+    In a `grouped` plot, each piece of the forest is a group with a root of its own.
+    """
     n_points = len(rows)
     if (int(plot.counts.sum()) if len(plot.counts) else n_points) < min_size:
         nowhere = np.full(n_points, NO_NODE, np.int32)
         return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
     leave = leave_distances(pool, plot, min_size)
     valleys, nodes = link_nodes(find_turns(pool, plot.bars, leave), n_points)
+    if grouped and leave.min() < APART:
+        nodes = under_common_root(valleys, nodes)
     leavers = Leavers(assign_points(pool, valleys, nodes, leave), leave, rows)
     add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
     if persistence:
-        nodes, merges = simplify(nodes, persistence)
+        nodes, merges = simplify(nodes, persistence, grouped)
         leavers = merges.applied_to(pool, leavers)
         add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
     return CondensedTree(nodes, leavers.node, leavers.distance)
@@ -87,6 +97,20 @@ def link_nodes(turns: Sequence[np.ndarray], n_points: int) -> tuple[np.ndarray, 
     valleys["ridge"] = joined["ridge"][ridges]
     nodes = np.empty(2 * len(valleys) - 1, CONDENSED_NODE)
     return valleys, nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
+
+
+def under_common_root(valleys: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """So that the groups' roots are the children of node 0, even if only one is large enough.
+
+    Renumbers the valleys' leaves to match.
+    """
+    if nodes["split"][0] == APART:
+        return nodes
+    nodes = join_records([nodes[:1], nodes])
+    nodes["parent"][1:] += 1
+    valleys["leaf"] += 1
+    nodes["birth"][1] = nodes["split"][0] = nodes["last"][0] = APART
+    return nodes
 
 
 def assign_points(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.hierarchy.leaving import APART
 from dask_hclust.hierarchy.stability import Leavers, deepest_below
 from dask_hclust.runtime.arrays import gather
 from dask_hclust.runtime.jit import kernel
@@ -25,17 +26,20 @@ class Merges(NamedTuple):
         return Leavers(gather(pool, self.node, leavers.node), distances, leavers.row)
 
 
-def simplify(nodes: np.ndarray, persistence: float) -> tuple[np.ndarray, Merges]:
+def simplify(
+    nodes: np.ndarray, persistence: float, grouped: bool = False
+) -> tuple[np.ndarray, Merges]:
     """(the nodes that stay, without their sums; what becomes of each node's points)"""
     parent = np.maximum(nodes["parent"], 0)
     holds_pile = _or_below(nodes, np.isinf(nodes["stability"]))
     lasts = holds_pile | (1 / nodes["deepest"] - 1 / nodes["birth"] >= persistence)
-    lasts[0] = False
+    is_root = nodes["birth"] >= (APART if grouped else np.inf)
+    lasts[is_root] = False
     splits = np.bincount(parent[lasts], minlength=len(nodes)) > 1
     stays = lasts & splits[parent]
     # Beside a split that stays, a short branch falls out where it was born.
     floor = np.where(~lasts & _or_below(nodes, splits)[parent], nodes["birth"], 0.0)
-    stays[0], floor[0] = True, 0.0
+    stays[is_root], floor[is_root] = True, 0.0
     numbers = np.cumsum(stays, dtype=np.int32) - 1
     _inherit(nodes, stays, numbers)
 

@@ -26,14 +26,15 @@ class Scoring(NamedTuple):
 
     labels: np.ndarray
     densest: np.ndarray  # the least distance in the node's cluster, and in its subtree
-    reach: float
+    reach: np.ndarray
 
 
 def make_scoring(nodes: np.ndarray, selection: Selection) -> Scoring:
     labels = np.append(np.int32(NOISE), selection.node_label)
     last = np.append(nodes["last"][selection.chosen], 0.0)[labels]
-    densest = np.column_stack([last, np.append(np.inf, nodes["deepest"])])
-    return Scoring(labels, densest, selection.reach)
+    # The points of a group that is too small for a root score as those in no node do.
+    deepest = np.append(np.inf, np.where(selection.root < 0, np.inf, nodes["deepest"]))
+    return Scoring(labels, np.column_stack([last, deepest]), np.append(np.inf, selection.reach))
 
 
 def score_rows(
@@ -85,7 +86,7 @@ def _score(
             node, distance = scores.leave_node[row] + 1, scores.leave_distance[row]
             if distance == APART:
                 scores.leave_distance[row] = distance = np.inf
-            label = scoring.labels[node] if distance <= scoring.reach else NOISE
+            label = scoring.labels[node] if distance <= scoring.reach[node] else NOISE
             probability = _share_of_level(distance, scoring.densest[node, 0]) * (label != NOISE)
             outlier_score = 1 - _share_of_level(distance, scoring.densest[node, 1])
         scores.labels[row] = label

@@ -1,6 +1,7 @@
 """Choosing flat clusters from the condensed tree."""
 
 import bisect
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,49 +29,67 @@ class Selection(NamedTuple):
     chosen: np.ndarray  # the node of each label
     sizes: np.ndarray  # of each label
     node_label: np.ndarray  # the label of the cluster that each node is in, or NOISE
-    # Points that leave at a greater distance are noise. It binds only a chosen root, which
-    # holds every point and is born at infinity.
-    reach: float
+    # By node. Points that leave at a greater distance are noise. It binds only under a chosen
+    # root, which holds every point and is born at infinity.
+    reach: np.ndarray
+    root: np.ndarray  # of each node; -1 for the one that only joins the roots of groups
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many clusters each root has."""
+        counts = np.bincount(self.root[self.chosen], minlength=len(self.root))
+        return (
+            counts[self.root == np.arange(len(counts))] if (self.root >= 0).any() else np.zeros(1)
+        )
 
 
-def weight_within(leave_distance: np.ndarray, counts: np.ndarray, reach: float) -> int:
-    """Of the points that leave at this distance or a lesser one."""
-    inside = leave_distance <= reach
-    return int(counts[inside].sum() if len(counts) else np.count_nonzero(inside))
+def weight_within(
+    leave_node: np.ndarray, leave_distance: np.ndarray, counts: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
+    """By node: of the points that leave it at its `reach` or a lesser distance."""
+    inside = leave_distance <= reach[leave_node]
+    return np.bincount(leave_node[inside], counts[inside] if len(counts) else None, len(reach))
 
 
-def select_clusters(nodes: np.ndarray, rule: Criteria, within: Callable[[float], int]) -> Selection:
+def select_clusters(
+    nodes: np.ndarray,
+    rule: Criteria,
+    within: Callable[[np.ndarray], np.ndarray],
+    grouped: bool = False,
+) -> Selection:
     """Label the clusters from the largest, and equal sizes by their first row.
 
-    `within(reach)` is `weight_within` over all the points.
+    `within(reach)` is `weight_within` over all the points. If the nodes are `grouped`, the rule
+    holds for each group's own root.
     """
-    sizes, reach = nodes["size"].copy(), np.inf
-    if rule.allow_root and len(nodes):
-        reach = rule.epsilon or min(float(nodes["last"][0]), APART / 2)
-        sizes[0] = within(reach)
-    fits = (sizes > 0) & (sizes <= rule.max_size)
-    fits[:1] &= rule.allow_root and not rule.n_clusters
-    in_time = nodes["birth"] <= rule.latest_birth
-    if fits[:1].any() and not in_time[0]:  # the root counts as born where it is first whole
-        is_whole = within(rule.latest_birth) == nodes["size"][0]
-        in_time[0] = is_whole and nodes["split"][0] <= rule.latest_birth
+    is_root = nodes["birth"] == (APART if grouped else np.inf)
+    root, sizes, reach = _owners(nodes, is_root), nodes["size"].copy(), np.full(len(nodes), np.inf)
 
-    chosen = _leaves(nodes, fits) if rule.leaves else _most_stable(nodes, fits & in_time)
+    def under_roots(reach: np.ndarray) -> np.ndarray:
+        return np.bincount(root + 1, within(reach), len(nodes) + 1)[1:][is_root]
+
+    if rule.allow_root and len(nodes):
+        reach[:] = rule.epsilon or np.minimum(nodes["last"][root], APART / 2)
+        sizes[is_root] = under_roots(reach)
+    fits = (sizes > 0) & (sizes <= rule.max_size) & (root >= 0)
+    fits[is_root] &= rule.allow_root and not rule.n_clusters
+    in_time = nodes["birth"] <= rule.latest_birth
+    if (fits & is_root & ~in_time).any():  # a root counts as born where it is first whole
+        is_whole = under_roots(np.full(len(nodes), rule.latest_birth)) == nodes["size"][is_root]
+        in_time[is_root] = is_whole & (nodes["split"][is_root] <= rule.latest_birth)
+
+    is_leaf = fits & (nodes["split"] == 0) & ~is_root
+    chosen = np.flatnonzero(is_leaf) if rule.leaves else _most_stable(nodes, fits & in_time)
     if rule.n_clusters:
-        finest = chosen if len(chosen) >= rule.n_clusters else _leaves(nodes, fits)
-        chosen = _so_many(nodes, fits, finest, rule.n_clusters)
+        chosen = _so_many_each(nodes, fits, chosen, np.flatnonzero(is_root), rule.n_clusters)
     elif rule.epsilon:
         chosen = _coarsened(nodes, fits, chosen, rule.epsilon)
 
     chosen = chosen[np.lexsort((nodes["first_row"][chosen], -sizes[chosen]))].astype(np.int32)
     label_of = np.full(len(nodes) + 1, NOISE, np.int32)  # the last is for owner -1
     label_of[chosen] = np.arange(len(chosen))
-    node_label = label_of[_owners(nodes, chosen)]
-    return Selection(chosen, sizes[chosen], node_label, reach if 0 in chosen else np.inf)
-
-
-def _leaves(nodes: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    return 1 + np.flatnonzero((fits & (nodes["split"] == 0))[1:])
+    reach[label_of[root] == NOISE] = np.inf
+    return Selection(chosen, sizes[chosen], label_of[_owners(nodes, chosen)], reach, root)
 
 
 def _most_stable(nodes: np.ndarray, fits: np.ndarray) -> np.ndarray:
@@ -85,6 +104,21 @@ def _coarsened(
     coarser = np.empty(len(nodes), np.int32)
     _find_coarser(nodes, fits, epsilon, coarser)
     return _highest(nodes, np.where(nodes["birth"][chosen] < epsilon, coarser[chosen], chosen))
+
+
+def _so_many_each(
+    nodes: np.ndarray, fits: np.ndarray, chosen: np.ndarray, roots: np.ndarray, count: int
+) -> np.ndarray:
+    """Under each root, whose descendants are the nodes up to the next."""
+    found = [chosen[:0]]
+    for start, stop in itertools.pairwise([*roots.tolist(), len(nodes)]):
+        own, own_fits = nodes[start:stop].copy(), fits[start:stop]
+        own["parent"] -= start
+        finest = chosen[slice(*chosen.searchsorted([start, stop]))] - start
+        if len(finest) < count:
+            finest = np.flatnonzero(own_fits & (own["split"] == 0))
+        found.append(start + _so_many(own, own_fits, finest, count))
+    return np.concatenate(found)
 
 
 def _so_many(nodes: np.ndarray, fits: np.ndarray, finest: np.ndarray, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,9 @@ from dask_hclust.inputs.columns import Column, ColumnChoice, as_columns
 from dask_hclust.inputs.cubes import cube_points
 from dask_hclust.inputs.dimensions import FeatureDim, as_dims
 from dask_hclust.inputs.frames import as_table
-from dask_hclust.inputs.grid import POINT
+from dask_hclust.inputs.grid import POINT, Grid
+from dask_hclust.inputs.grouping import group_rows
+from dask_hclust.inputs.keys import Key, as_keys, columns_among, read_key
 from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.provenance import traced
 from dask_hclust.inputs.sparse import dense_if_small, sparse_points
@@ -53,6 +56,7 @@ def as_points(
     storage_options: Mapping[str, Any] | None = None,
     like: Reading | None = None,
     times: bool = False,
+    by: Any = None,
 ) -> Points:
     """Check an input's type and shape, and bring it to rows by features.
 
@@ -68,10 +72,14 @@ def as_points(
                 "columns, and pass sample_weight as an array."
             )
         metric.embedded_features(points.sparse.shape[1])
+        if by is not None:
+            keys = read_keys(by, points.matrix, points.grid)
+            points = replace(points, groups=group_rows(keys))
         return points if sample_weight is None else with_weights(points, sample_weight)
     data, source = open_input(data, storage_options)
     weight_column = sample_weight if isinstance(sample_weight, str) else None
-    spare = () if weight_column is None else (weight_column,)
+    spare: tuple[Column, ...] = () if weight_column is None else (weight_column,)
+    spare += () if by is None else columns_among(as_keys(by, data), data)
     takes_times = times or metric.takes_times or bool(like and like.feature_kinds)
     choice = ColumnChoice(metric, as_columns(columns), like, spare, takes_times)
     points = _convert(data, choice, feature_dim)
@@ -93,7 +101,15 @@ def as_points(
             sample_weight, more = open_input(sample_weight)
             source += more
         points = with_weights(points, sample_weight)
+    if by is not None:
+        points = replace(points, groups=group_rows(read_keys(by, data, points.grid, feature_dim)))
     return replace(points, source=tuple(dict.fromkeys(source)))
+
+
+def read_keys(by: Any, data: Any, grid: Grid, feature_dim: FeatureDim = None) -> list[Key]:
+    """`data` is an opened input, whose points lie on `grid`."""
+    feature = partial(_column, data, feature_dim=feature_dim)
+    return [read_key(key, data, grid, feature) for key in as_keys(by, data)]
 
 
 def _require_kinds(kinds: tuple[str, ...], like: Reading) -> None:

@@ -6,12 +6,15 @@ import importlib
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.times import EPOCH, NUMBER, from_seconds
+
+if TYPE_CHECKING:
+    from dask_hclust.inputs.grouping import Grouping
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ class Points:
     weights: Any = None  # a NumPy array, or a Dask array with the matrix's row chunks
     weight_unit: float | None = None  # what 1 stands for, once fractions have become counts
     sparse: Any = None  # a SciPy matrix; `matrix` then has no columns
+    groups: Grouping | None = None
     source: tuple[str, ...] = ()  # every path or URL that is read
 
     @property
@@ -97,7 +101,7 @@ class Points:
     def attributes(self) -> dict[str, Any]:
         """What a result must remember of how its points were read, as JSON values."""
         unit = {} if self.weight_unit is None else {"weight_unit": self.weight_unit}
-        return self.reading.attributes() | unit
+        return self.reading.attributes() | unit | (self.groups.attributes() if self.groups else {})
 
 
 def is_a(data: object, module_name: str, *class_names: str) -> bool:

@@ -44,6 +44,12 @@ def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
             f"metric='earth' turns {names[0]!r} and {names[1]!r} into metres, so they share one "
             "divisor. Leave both out of scale, or give both the same, such as 1000 for kilometres."
         )
+    if None in divisors and points.groups is not None:
+        raise ValueError(
+            "scale='std' cannot be combined with by, as it could mean all rows or each group's. "
+            "Pass the divisors, as in scale=frame[features].std(), or divide each group's rows by "
+            "their own deviations first."
+        )
     if None in divisors:
         spreads = standard_deviations(points, metric).tolist()
         divisors = [own or spread or 1.0 for own, spread in zip(divisors, spreads, strict=True)]

@@ -47,6 +47,10 @@ class Table(ABC):
     def matrix(self, columns: list[int], convert: Convert, meta: np.ndarray) -> Any:
         """The converted columns, whose rows are like those of `meta`."""
 
+    def values(self, column: int) -> Any:
+        """A column as it is, as a frame; or a Dask array whose blocks are such frames."""
+        return self.matrix([column], _as_it_is, np.empty((0, 1), object))
+
     @property
     @abstractmethod
     def grid(self) -> Grid: ...
@@ -276,6 +280,10 @@ def _lazy_matrix(
         for at, (read, start) in enumerate(zip(reads, starts, strict=False))
     }
     return array_from_tasks(name, tasks, (tuple(lengths), meta.shape[1:]), meta.dtype, inputs)
+
+
+def _as_it_is(frame: pd.DataFrame, _first_row: int) -> Any:
+    return frame
 
 
 def _digest(index: pd.Index) -> str:

@@ -15,6 +15,7 @@ from dask_hclust.inputs.bare_arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.grid import POINT, Grid
+from dask_hclust.inputs.pairing import data_array_values, require_labels, require_shape
 from dask_hclust.inputs.points import Points, computed, is_a
 from dask_hclust.inputs.provenance import guarded
 from dask_hclust.inputs.tables import DaskTable, table_points
@@ -31,12 +32,12 @@ def with_weights(points: Points, sample_weight: Any) -> Points:
     if not (isinstance(values, np.ndarray) or points.lazy):
         values = values.compute()
     if isinstance(values, np.ndarray):
-        _require_shape(values.shape, points.grid)
+        require_shape(values.shape, points.grid, "sample_weight")
         return replace(points, weights=_checked(values.ravel(), 0))
 
     matrix, values = counted(points.matrix), counted(values)
     grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
-    _require_shape(values.shape, grid)
+    require_shape(values.shape, grid, "sample_weight")
     if values.ndim > 1:
         values = flatten_cubes([values], values.ndim)[:, 0]
     starts = list(itertools.accumulate(matrix.chunks[0], initial=0))
@@ -53,7 +54,7 @@ def counted(array: Any) -> Any:
 def _paired_values(weights: Any, grid: Grid) -> Any:
     """The bare values. They are taken by position, which is wrong if labels say otherwise."""
     if isinstance(weights, xr.DataArray):
-        return _data_array_values(weights, grid)
+        return data_array_values(weights, grid, "sample_weight")
     if isinstance(weights, pd.Series):
         values, index = as_numbers(weights, None, [0], 0, "sample_weight")[:, 0], weights.index
     elif is_a(weights, "dask.dataframe", "Series"):
@@ -62,55 +63,10 @@ def _paired_values(weights: Any, grid: Grid) -> Any:
         values, index = column.matrix[:, 0], column.grid.coords[POINT].to_index()
     else:
         return weights if is_a(weights, "dask.array", "Array") else np.asanyarray(weights)
-    _require_shape(values.shape, grid)
+    require_shape(values.shape, grid, "sample_weight")
     if len(grid.dims) == 1:
-        _require_labels(index, grid, grid.dims[0])
+        require_labels(index, grid, grid.dims[0], "sample_weight")
     return values
-
-
-def _data_array_values(weights: xr.DataArray, grid: Grid) -> Any:
-    if weights.ndim == 1 and grid.dims == (POINT,) and weights.dims != grid.dims:
-        if (labels := weights.indexes.get(weights.dims[0])) is not None:
-            _require_shape(weights.shape, grid)
-            _require_labels(labels, grid, POINT)
-        return weights.data
-    if set(weights.dims) != set(grid.dims):
-        raise ValueError(
-            f"sample_weight has the dimensions {weights.dims}, but the points lie on {grid.dims}. "
-            "Give it exactly those, for example with .broadcast_like()."
-        )
-    weights = weights.transpose(*grid.dims)
-    _require_shape(weights.shape, grid)
-    for dim in grid.dims:
-        if dim in weights.indexes:
-            _require_labels(weights.indexes[dim], grid, dim, may_count=False)
-    return weights.data
-
-
-def _require_labels(labels: pd.Index, grid: Grid, dim: str, may_count: bool = True) -> None:
-    expected = getattr(grid.coords, "indexes", {}).get(dim)
-    if expected is None or labels.equals(expected):
-        return
-    # 0, 1, 2, ... only count the rows, unless the points have the same labels in another order.
-    if may_count and labels.equals(pd.RangeIndex(len(labels))):
-        is_whole = expected.dtype.kind in "iu"
-        if not (is_whole and expected.sort_values().equals(labels)):
-            return
-    raise ValueError(
-        f"sample_weight and the points have different labels along {dim!r}. Reindex it to "
-        "match them, or pass its .values to pair the two by position."
-    )
-
-
-def _require_shape(shape: tuple[int, ...], grid: Grid) -> None:
-    if grid.shape is None:
-        fits, expected = len(shape) == 1, "a 1-D array"
-    else:
-        fits, expected = shape in (grid.shape, (math.prod(grid.shape),)), f"shape {grid.shape}"
-    if not fits:
-        raise ValueError(
-            f"sample_weight has shape {shape}. Pass one count for each point: {expected}."
-        )
 
 
 def _checked_block(block: np.ndarray, starts: np.ndarray, block_id: Any = None) -> np.ndarray:

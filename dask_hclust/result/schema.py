@@ -46,6 +46,7 @@ _OF_THE_TREE = {
     "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
     "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
     "sample_weight": Entry(_POINT, np.int64, "sample weight", weighs=True),
+    "point_group": Entry(_POINT, np.int32, "group of the point", comment="-1: no key"),
 }
 _OF_THE_SELECTION = {
     "labels": Entry(_POINT, np.int32, "cluster label", comment=_CODES),
@@ -75,6 +76,8 @@ ENTRIES = VARIABLES | {
     "membership": Entry((ROWS, "cluster"), np.float64, "share of membership"),
     "n_clusters": Entry((), np.int32, "number of clusters"),
     "noise_share": Entry((), np.float64, "share of the points that are noise"),
+    "largest_share": Entry((), np.float64, "share of the points in the largest cluster"),
+    "validity": Entry((), np.float64, "relative validity"),
 }
 
 _RESERVED = {*VARIABLES, *(dim for entry in VARIABLES.values() for dim in entry.dims)}

@@ -108,7 +108,7 @@ def read_plot(space: Workspace) -> SpreadPlot:
         codes = scatter(runner, {}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
     else:
         codes = Spread(runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()]))
-    return SpreadPlot(ordering, columns, sum(weights), codes)
+    return SpreadPlot(ordering, columns, sum(weights), codes, "by" in space.result.attrs)
 
 
 def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:

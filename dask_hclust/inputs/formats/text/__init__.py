@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import copy
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -59,6 +61,14 @@ class _TextTable(FileTable):
     def sample(self, column: int) -> pd.Series:
         dtype = "M8[s]" if column in self._parts[0].text.dated else "f8"
         return pd.Series([], dtype=dtype, name=self.labels[column])
+
+    def values(self, column: int) -> Any:
+        """It holds numbers only if all its cells do, which takes a pass of its own."""
+        cells = (each for part in self._parts for each in part.cells(column))
+        kind = max((kind_of(*pair) for pair in cells), default=0)
+        typed = copy.copy(self)
+        typed.parts = [functools.partial(part.of_kind, kind) for part in self._parts]
+        return FileTable.values(typed, column)
 
     def rows(self) -> Iterator[pd.DataFrame]:
         """A column holds numbers only if all its cells do, which takes a pass of its own."""
@@ -178,6 +188,18 @@ class _Part:
                 if len(data) != block.size or len(records) < block.n_rows:
                     raise ValueError(f"{url} changed while it was read. Try again.")
                 yield records.first(block.n_rows)
+
+    def cells(self, column: int) -> Iterator[tuple[list[str], Any]]:
+        """For each block, the cells and their decimal mark."""
+        place = (layout := self.text.layout).places[column]
+        return ((records.column(place), layout.marks[place]) for records in self.records())
+
+    def of_kind(self, kind: int, columns: list[int]) -> pd.DataFrame:
+        [column] = columns
+        if column in self.text.dated and self.blocks:
+            return self(columns)[0].dt.tz_convert(None).to_frame()
+        blocks = [pd.Series(as_kind(*pair, kind)) for pair in self.cells(column)]
+        return pd.concat(blocks or [pd.Series([])], ignore_index=True).to_frame()
 
     def __call__(self, columns: list[int]) -> pd.DataFrame:
         pairs = zip(self.records(), self.blocks, strict=True)

@@ -1,0 +1,136 @@
+"""From the rows' keys to the numbers of their groups: in a fit, and again for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+
+from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.inputs.grid import free_name
+from dask_hclust.inputs.keys import Key
+
+NO_GROUP = -1
+
+
+class Grouping(NamedTuple):
+    numbers: np.ndarray  # int32, by row; NO_GROUP where a key is missing
+    keys: dict[str, pd.Index]  # by name, each group's value; the groups are sorted by them
+    are_columns: bool
+
+    @property
+    def n_groups(self) -> int:
+        return len(next(iter(self.keys.values())))
+
+    def attributes(self) -> dict[str, Any]:
+        return {"by": list(self.keys), "by_columns": self.are_columns}
+
+    def require_length(self, n_rows: int) -> None:
+        if len(self.numbers) != n_rows:
+            raise ValueError(
+                f"by has {len(self.numbers)} values for {n_rows} rows; pass one for each row."
+            )
+
+
+def group_rows(keys: Sequence[Key]) -> Grouping:
+    numbers, table = None, dict[str, pd.Index]()
+    for key in keys:
+        codes, values = _numbered(key.values)
+        if numbers is not None:
+            if len(codes) != len(numbers):
+                raise ValueError("The keys in by differ in length; give each a value for each row.")
+            is_whole, pairs = (numbers >= 0) & (codes >= 0), numbers * len(values) + codes
+            codes = np.full(len(codes), NO_GROUP)
+            codes[is_whole], found = pd.factorize(pairs[is_whole], sort=True)
+            earlier, own = np.divmod(found, max(len(values), 1))
+            table, values = {name: column[earlier] for name, column in table.items()}, values[own]
+        numbers, table[free_name(key.name, table)] = codes, values
+    if numbers is None or not (numbers >= 0).any():
+        raise ValueError(f"No row has a value for by={list(table)}; all are missing.")
+    return Grouping(numbers.astype(np.int32), table, all(key.is_column for key in keys))
+
+
+def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
+    """By row, as float64: the number of a fitted group, -1 for another, NaN for a missing key.
+
+    It is a Dask array if any key is.
+    """
+    known = [column.factorize() for column in fitted]
+    columns: list[Any] = []
+    for key, (_, values) in zip(keys, known, strict=True):
+        look_up = partial(_look_up, key.name, values)
+        if not dask.is_dask_collection(key.values):
+            columns.append(look_up(key.values))
+        else:
+            lazy = key.values if key.values.ndim == 2 else key.values[:, None]
+            columns.append(
+                lazy.map_blocks(look_up, name=unique_name("keys"), meta=np.empty((0, 1)))
+            )
+    if len(columns) == 1:
+        return columns[0][:, 0]
+    combine = partial(_combined, pd.MultiIndex.from_arrays([codes for codes, _ in known]))
+    table: Any = np.concatenate(columns, axis=1)
+    if not dask.is_dask_collection(table):
+        return combine(table)
+    return table.rechunk({1: -1}).map_blocks(combine, drop_axis=1, meta=np.empty(0))
+
+
+def _numbered(values: Any) -> tuple[np.ndarray, pd.Index]:
+    """(each row's place among the distinct values, or -1; those values, sorted if they can be)"""
+    if dask.is_dask_collection(values):
+        parts = dask.compute(*map(dask.delayed(_distinct), values.to_delayed(False).ravel()))
+    else:
+        parts = (_distinct(values),)
+    filled = [distinct for _, distinct in parts if len(distinct)] or [pd.Index([])]
+    joined = filled[0].append(filled[1:])
+    try:
+        places, distinct = joined.factorize(sort=True)
+    except TypeError:
+        places, distinct = joined.factorize()
+    starts = np.cumsum([0, *(len(own) for _, own in parts)])
+    renumbered = [
+        np.append(places[start : start + len(own)], NO_GROUP)[codes]
+        for (codes, own), start in zip(parts, starts, strict=False)
+    ]
+    return np.concatenate(renumbered), distinct
+
+
+def _distinct(block: Any) -> tuple[np.ndarray, pd.Index]:
+    """The values come in the plainest type, whether they were categories, Arrow's or nullable."""
+    column = block.iloc[:, 0] if isinstance(block, pd.DataFrame) else block
+    if isinstance(column, np.ndarray):
+        column = pd.Series(column.ravel().astype(column.dtype.newbyteorder("="), copy=False))
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"by must hold single values, such as numbers, text or dates ({error}). Pass several "
+            "keys as a list of columns."
+        ) from None
+    return codes.astype(np.int32), pd.Index(list(values), tupleize_cols=False)
+
+
+def _look_up(name: str, fitted: pd.Index, block: Any) -> np.ndarray:
+    codes, values = _distinct(block)
+    places = fitted.get_indexer(values)
+    if len(values) and (places < 0).all() and len({_kind(values), _kind(fitted)} - {"mixed"}) > 1:
+        raise TypeError(
+            f"The key {name!r} has values such as {values[0]!r:.60} here, but such as "
+            f"{fitted[0]!r:.60} in the fit. Convert it to the same type."
+        )
+    return np.append(places, np.nan)[codes, None]
+
+
+def _kind(values: pd.Index) -> str:
+    if values.dtype.kind in "iuf":
+        return "number"
+    return values.inferred_type.partition("-")[0] + " with a zone" * bool(getattr(values, "tz", 0))
+
+
+def _combined(fitted: pd.MultiIndex, table: np.ndarray) -> np.ndarray:
+    codes = pd.MultiIndex.from_arrays(np.nan_to_num(table.T).astype(np.int64))
+    return np.where(np.isnan(table).any(axis=1), np.nan, fitted.get_indexer(codes))
