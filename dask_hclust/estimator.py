@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_hclust.analysis.summarising import estimator_centroids
+from dask_hclust.analysis.summarising import estimator_centroids, since_1970
 from dask_hclust.api import hdbscan
 from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.frames import as_table
@@ -33,8 +33,8 @@ from dask_hclust.parameters import described
 from dask_hclust.runtime.codes import HAS_INFINITY
 
 _TREES = {
-    "kd_tree": (*KDTree.valid_metrics, "cosine", "haversine", "great_circle"),
-    "ball_tree": (*BallTree.valid_metrics, "great_circle"),
+    "kd_tree": (*KDTree.valid_metrics, "cosine", "haversine", "great_circle", "earth"),
+    "ball_tree": (*BallTree.valid_metrics, "great_circle", "earth"),
 }
 _COLUMNS = re.compile(r"(?:as in|with) columns=(\[.*?\])")
 _PAIRS_AT_ONCE = 1 << 20
@@ -43,6 +43,8 @@ _PAIRS_AT_ONCE = 1 << 20
 @described
 class HDBSCAN(ClusterMixin, BaseEstimator):
     """Exact HDBSCAN* with the interface of `sklearn.cluster.HDBSCAN`, for data in memory.
+
+    It has exactly that class's parameters. For `scale`, `by` and the rest, call `hdbscan`.
 
     Parameters
     ----------
@@ -63,7 +65,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     Attributes
     ----------
     labels_, probabilities_, centroids_, medoids_, n_features_in_, feature_names_in_
-        As in scikit-learn, with clusters numbered from the largest.
+        As in scikit-learn, with clusters numbered from the largest. A time in a centre is in
+        seconds since 1970.
     outlier_scores_
         GLOSH, as in the hdbscan package.
     result_
@@ -317,7 +320,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         # Centres have their features in the input's order.
         as_input = np.argsort(reading.input_positions) if reading.input_positions else slice(None)
         if self.store_centers != "medoid":
-            self.centroids_ = estimator_centroids(self.result_, points, strength)[:, as_input]
+            centroids = estimator_centroids(self.result_, points, strength)
+            self.centroids_ = since_1970(reading, centroids)[:, as_input]
         if self.store_centers == "centroid":
             return
         points = points.toarray() if is_sparse(points) else points
@@ -328,7 +332,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             strength = strength * self.result_["sample_weight"].values
         clusters = np.split(order, starts)[1:]
         medoids = [rows[_medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
-        self.medoids_ = matrix[medoids][:, as_input]
+        self.medoids_ = since_1970(reading, matrix[medoids])[:, as_input]
 
 
 def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:

@@ -15,6 +15,7 @@ from dask_hclust.hierarchy.stability import deepest_below
 from dask_hclust.inputs.convert import FeatureDim, as_points, open_input
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.sparse import dense_if_small, is_sparse
+from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.reader import (
@@ -54,8 +55,9 @@ def summary(
             found = _tally(result, matrix, space)
             table = _by_cluster(result, found)
             if (fingerprint := f"{fingerprint}-{found.digest:016x}") == result.attrs["fingerprint"]:
+                table = table.assign_coords(feature=features)
                 return _with_places(
-                    table.assign_coords(feature=features), space.locate(found.tables)
+                    table, space.locate(found.tables), Reading.of_result(result.attrs)
                 )
     raise ValueError(
         "`points` is not the input of this result: its fingerprint (rows x features, and a hash) "
@@ -165,10 +167,24 @@ def _persistence(result: xr.Dataset) -> np.ndarray:
         return 1 / deepest[node] - 1 / birth[node]
 
 
-def _with_places(table: xr.Dataset, places: dict[str, np.ndarray]) -> xr.Dataset:
+def _with_places(table: xr.Dataset, places: dict[str, np.ndarray], reading: Reading) -> xr.Dataset:
+    """An array has one type, so a time or a duration also gets variables of its own."""
+    timed = [at for at, kind in enumerate(reading.feature_kinds or ()) if kind != NUMBER]
+    note = {"comment": "durations in seconds; times in seconds since 1970, in UTC"} if timed else {}
     for name, values in places.items():
-        table[name] = ("cluster", "feature"), values, _described(name)
+        table[name] = ("cluster", "feature"), since_1970(reading, values), _described(name) | note
+        for at in timed:
+            readable = reading.in_own_kind(at, values[:, at])
+            table[f"{table['feature'].values[at]}_{name}"] = "cluster", readable, _described(name)
     return table
+
+
+def since_1970(reading: Reading, rows: np.ndarray) -> np.ndarray:
+    """With times as Unix time, and no longer from the fit's own origin."""
+    if reading.time_origin is None:
+        return rows
+    origin = pd.Timestamp(reading.time_origin).timestamp()
+    return rows + np.where(np.equal(reading.feature_kinds or (), TIME), origin, 0.0)
 
 
 def _described(name: str) -> dict[str, str]:

@@ -54,7 +54,7 @@ def plot_map(
     codes = paint.codes(cube["labels"].values)
     layers, colours = paint.layers(codes, cube[color].values)
     ax.pcolormesh(xs, ys, to_rgba_array(colours)[layers], shading="nearest", rasterized=True)
-    if is_plane:
+    if is_plane and xs.dtype.kind == ys.dtype.kind == "f":
         style.set_true_aspect(ax, 360.0 if is_sphere else None)
     if paint.score is None:
         xs, ys = np.meshgrid(ax.convert_xunits(xs), ax.convert_yunits(ys))
@@ -138,6 +138,8 @@ def _positions(
             values = values.astype(np.float64)
             values = np.unwrap(values, period=360) if is_longitude else values
         if (values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all():
+            if values.dtype.kind == "M":
+                style.show_dates(axis)
             return values
     names = {at: _as_text(value).replace("$", r"\$") for at, value in enumerate(coordinate.values)}
     axis.set_major_locator(MaxNLocator(_FEW, integer=True, min_n_ticks=1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -100,9 +101,14 @@ def _frame(ax: Axes, plane: Projection, bounds: np.ndarray) -> View:
     """Fit the limits to the bounds, unless the caller has set them."""
     ax.set_xlabel(plane.names[0], parse_math=False, usetex=False)
     ax.set_ylabel(plane.names[1], parse_math=False, usetex=False)
+    for axis in (ax.xaxis, ax.yaxis):  # a coordinate is hard to read as an offset and a rest
+        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(False)
     ax.update_datalim(bounds)
     ax.autoscale_view()
-    if plane.names[1] != "row":
+    for axis in itertools.compress((ax.xaxis, ax.yaxis), plane.are_dates):
+        style.show_dates(axis)
+    if plane.same_units:
         style.set_true_aspect(ax, plane.full_turn)
     return View(*ax.get_xlim(), *ax.get_ylim())
 

@@ -1,5 +1,6 @@
 """The two columns of the points that a plot shows."""
 
+import itertools
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import xarray as xr
 
 from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input
 from dask_hclust.inputs.geographic import find_pairs
-from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.points import Reading, optional
+from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
 from dask_hclust.result.reader import fitted_rows, is_large
 
@@ -21,6 +23,8 @@ class Projection(NamedTuple):
     y: Any
     names: tuple[str, str]
     full_turn: float | None  # 360 or 2 pi, if x is a longitude and y a latitude
+    are_dates: tuple[bool, ...] = ()  # which are then in matplotlib's days
+    same_units: bool = True
 
 
 def project(
@@ -38,12 +42,27 @@ def project(
         on_sphere = metric.spherical and _are_longitude_latitude(points, columns)
     axes = _axes(result, points, columns)
     names = [points.features[at] if points.features else f"feature {at}" for at in columns]
-    if len(columns) == 1:
-        return Projection(axes[0], axes[1], (names[0], "row"), None)
-    if not on_sphere:
-        return Projection(axes[0], axes[1], (names[0], names[1]), None)
-    unit, turn = ("rad", 2 * np.pi) if metric.name == "haversine" else ("degrees", 360.0)
-    return Projection(axes[0], axes[1], (f"longitude ({unit})", f"latitude ({unit})"), turn)
+    if on_sphere:
+        unit, turn = ("rad", 2 * np.pi) if metric.name == "haversine" else ("degrees", 360.0)
+        return Projection(axes[0], axes[1], (f"longitude ({unit})", f"latitude ({unit})"), turn)
+    kinds = [own[at] if (own := points.reading.feature_kinds) else NUMBER for at in columns]
+    for side, kind in enumerate(kinds):
+        if kind == TIME:
+            dates = optional("matplotlib.dates", "A plot", "plot")
+            origin = points.reading.in_own_kind(columns[side], np.zeros(1))[0]
+            axes[side] = axes[side] / dates.SEC_PER_DAY + dates.date2num(origin)
+        elif kind != NUMBER:
+            names[side] += " (s)"
+    same_units = kinds == [NUMBER] * 2 and len(_divisors(result, points, columns)) == 1
+    are_dates = tuple(kind == TIME for kind in kinds)
+    return Projection(axes[0], axes[1], (names[0], [*names, "row"][1]), None, are_dates, same_units)
+
+
+def _divisors(result: xr.Dataset, points: Points, columns: list[int]) -> set[float | None]:
+    """Those that the fit had for these columns."""
+    scale, named = result.attrs.get("scale", ()), points.features and result.attrs.get("features")
+    known = dict(zip(named or itertools.count(), scale, strict=False))
+    return {known.get(points.features[at] if named and points.features else at) for at in columns}
 
 
 def _axes(result: xr.Dataset, points: Points, columns: list[int]) -> list[Any]:
@@ -86,7 +105,7 @@ def _as_asked(
         raise ValueError(
             f"features must be two names or two column numbers, across then up, not {features!r}."
         )
-    options: Any = {"metric": get_metric("euclidean"), "feature_dim": feature_dim}
+    options: Any = {"metric": get_metric("euclidean"), "feature_dim": feature_dim, "times": True}
     if by_name:
         # An unnamed matrix would be taken as it comes, or refused for its width.
         if data.has_names:

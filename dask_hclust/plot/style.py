@@ -11,6 +11,7 @@ from dask_hclust.result.schema import units_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 NOISE_COLOUR, BRANCH_COLOUR, PLAIN_COLOUR = "#bdbdbd", "#858585", "#34506b"
 MOST_NUMBERED = 12
@@ -67,10 +68,11 @@ def set_true_aspect(ax: Axes, full_turn: float | None) -> None:
     aspect = 1.0
     if full_turn:  # a degree of longitude shrinks towards the poles
         aspect /= max(np.cos(np.mean(ax.get_ylim()) / full_turn * 2 * np.pi), 0.1)
-    if 1 / _MOST_STRETCH < aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim()) < _MOST_STRETCH:
+    stretch = aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
+    if 1 / _MOST_STRETCH < stretch < _MOST_STRETCH:
         ax.set_aspect(aspect)
-    if np.abs(ax.get_xlim()).max() >= 1e4:  # so that a map projection's long numbers do not touch
-        ax.locator_params("x", nbins=5)
+        if ax.get_xscale() == "linear":  # few ticks, so that long coordinates do not touch
+            ax.locator_params("x", nbins=min(int(_MOST_STRETCH / stretch), 8), min_n_ticks=1)
 
 
 def write_note(ax: Axes, note: str) -> None:
@@ -116,6 +118,14 @@ class DistanceScale(NamedTuple):
         metric = result.attrs.get("metric")
         quantity += f", {metric.replace('_', ' ')}" if metric else ""
         ax.set_ylabel(f"{quantity} ({unit})" if (unit := units_of(metric)) else quantity)
+
+
+def show_dates(axis: Axis) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    axis.axis_date()
+    axis.set_major_locator(locator := AutoDateLocator())
+    axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def count_along_x(ax: Axes, label: str) -> None:

@@ -205,3 +205,37 @@ def test_the_estimators_centroid_on_the_date_line():
     places = pd.DataFrame({"lon": (spots[:, 0] + 180) % 360 - 180, "lat": spots[:, 1]})
     model = dh.HDBSCAN(20, metric="great_circle", store_centers="centroid").fit(places)
     np.testing.assert_allclose(np.abs(model.centroids_), [[180, 10], [20, 0]], atol=0.1)
+
+
+@pytest.fixture
+def visits():
+    """Two stays at one place on the date line, a day apart."""
+    seconds = np.repeat([0, 86_400], [40, 30]) + np.r_[:40, :30]
+    when = pd.Timestamp("2024-03-01 12:00", tz="Asia/Tokyo") + pd.to_timedelta(seconds, "s")
+    return pd.DataFrame({"time": when, "lon": [179.9999, -179.9999] * 35, "lat": 5.0})
+
+
+def test_times_come_back_as_times(visits):
+    hclust = dh.hdbscan(visits, metric="earth", scale={"time": 0.5}, min_cluster_size=25).hclust
+    frame = hclust.summary(dd.from_pandas(visits, 3), as_frame=True)
+    assert frame.time_minimum.astype(str).tolist() == ["2024-03-01 03:00:00", "2024-03-02 03:00:00"]
+    assert frame.time_centroid[0] == pd.Timestamp("2024-03-01 03:00:19.5")
+    np.testing.assert_allclose(frame[["lat_centroid", "lon_centroid"]].abs(), [[5, 180]] * 2)
+    assert hclust.summary(visits).maximum.sel(feature="time")[1] == visits.time.max().timestamp()
+    assert "metric='earth'" in repr(dh.hdbscan(visits, metric="great_circle", resolution=1).hclust)
+
+
+def test_centres_are_in_the_points_own_units():
+    stretch = np.array([1, 1024, 1])
+    for metric in ("euclidean", "cosine"):
+        plain = dh.hdbscan(POINTS, metric=metric).hclust.summary(POINTS)
+        scaled = dh.hdbscan(POINTS * stretch, metric=metric, scale=stretch).hclust
+        np.testing.assert_array_equal(
+            scaled.summary(POINTS * stretch).centroid, plain.centroid * stretch
+        )
+
+
+def test_the_estimators_centres_have_unix_times(visits):
+    model = dh.HDBSCAN(25, metric="earth", store_centers="both").fit(visits)
+    for centres in (model.centroids_, model.medoids_):
+        assert centres[0, 0] - visits.time[0].timestamp() == pytest.approx(19.5, abs=1)

@@ -132,3 +132,11 @@ def test_thinning_keeps_the_highest_outlier_score(ax, monkeypatch, memory):
     with dask.config.set({"hclust.query-memory": memory}):
         result.hclust.plot_points(da.from_array(POINTS, (70, 2)), color="outlier_scores", ax=ax)
     assert list(dots(ax)) == [(900, 900)]
+
+
+def test_times_are_drawn_as_dates(ax):
+    when = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(20), "h")
+    frame = pd.DataFrame({"lat": np.arange(20) / 20, "lon": 8.0, "time": when})
+    dh.hdbscan(frame, metric="earth").hclust.plot_points(frame, features=["time", "lat"], ax=ax)
+    np.testing.assert_allclose(sorted(x for x, _ in dots(ax)), ax.convert_xunits(when), rtol=1e-13)
+    assert ax.get_aspect() == "auto"
