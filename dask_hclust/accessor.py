@@ -258,6 +258,7 @@ class HclustAccessor:
         new: Any,
         *,
         fitted: Any,
+        by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
@@ -269,6 +270,9 @@ class HclustAccessor:
 
         Parameters
         ----------
+        by
+            After a fit with `by`, the groups of the new points: a column's name, a list of them,
+            or a value for each row. By default, the columns that the fit was grouped by.
         feature_dim
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
@@ -288,7 +292,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
         return predicting.predict(self._result, question)
 
     @described
@@ -331,6 +335,7 @@ class HclustAccessor:
         new: Any = None,
         *,
         fitted: Any,
+        by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
@@ -343,6 +348,9 @@ class HclustAccessor:
         new
             ...
             By default, the answer is for the fitted points.
+        by
+            After a fit with `by`, the groups of the new points: a column's name, a list of them,
+            or a value for each row. By default, the columns that the fit was grouped by.
         feature_dim
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
@@ -362,7 +370,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
         return predicting.nearest_cluster(self._result, question)
 
     @described
@@ -371,6 +379,7 @@ class HclustAccessor:
         new: Any = None,
         *,
         fitted: Any,
+        by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
     ) -> xr.DataArray:
@@ -381,6 +390,9 @@ class HclustAccessor:
         new
             ...
             By default, the answer is for the fitted points.
+        by
+            After a fit with `by`, the groups of the new points: a column's name, a list of them,
+            or a value for each row. By default, the columns that the fit was grouped by.
         feature_dim
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
@@ -406,7 +418,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
         return predicting.membership(self._result, question)
 
     @described

@@ -67,6 +67,7 @@ def overview(result: xr.Dataset) -> Overview:
         )
         facts["features"] = _listed(list(result.attrs.get("features") or ()))
         facts["rows"] = _rows(result)
+        facts["groups"] = f"{result.sizes['by_group']:,}" if "by_group" in result.sizes else ""
         if "cluster_size" in result.variables:
             facts |= _clusters(result, census := take_census(result))
         elif "reachability" in result.variables:
@@ -92,7 +93,9 @@ def take_census(result: xr.Dataset) -> Census:
     else:
         is_usable = labels >= NOISE
         total = (is_usable.sum() if weights is None else weights.sum(where=is_usable)).item()
-    # It is less than the clusters' sum if the fit had weights, and did not keep them.
+        if weights is None and np.count_nonzero(labels >= 0) != sizes.sum():
+            total = np.nan
+    # Rows and sizes disagree if the fit had weights, and did not keep them.
     return Census(sizes, total if total >= sizes.sum() else np.nan, labels is None)
 
 
@@ -125,7 +128,8 @@ def _against_noise(result: xr.Dataset, n_clusters: int) -> list[str]:
         return [finding, "Try a greater eps, or a lower min_samples."]
     if limits := [name for name in _LIMITS if attrs.get(name)]:
         return [finding, f"Try it without {' and '.join(limits)}."]
-    single = "If the data may be one cluster, set allow_single_cluster=True."
+    whole = "a group" if "by" in attrs else "the data"
+    single = f"If {whole} may be one cluster, set allow_single_cluster=True."
     return [finding, _try_smaller(result)] + [single] * (not attrs.get("allow_single_cluster"))
 
 

@@ -18,6 +18,7 @@ from dask_hclust.inputs.sparse import dense_if_small, is_sparse
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.result.folding import is_dask
+from dask_hclust.result.groups import keys_of, with_keys
 from dask_hclust.result.reader import (
     as_counts,
     is_weighted,
@@ -142,12 +143,16 @@ def _by_cluster(result: xr.Dataset, found: Tally) -> xr.Dataset:
         {"size": ("cluster", size, attributes_of("cluster_size", metric))},
         {"cluster": ("cluster", found.labels, {"long_name": NUMBERED["cluster"]})},
     )
-    if is_own and "cluster_size" in result.variables:
-        if not np.array_equal(read(result, "cluster_size")[0], size):
-            require(result, ["sample_weight"])  # the fit had weights, and did not keep them
-        for name, coordinate in result.coords.variables.items():
-            if coordinate.dims == ("cluster",) and name != "cluster":
-                table[str(name).removeprefix("cluster_")] = coordinate.compute()
+    has_sizes = is_own and "cluster_size" in result.variables
+    if has_sizes and not np.array_equal(read(result, "cluster_size")[0], size):
+        require(result, ["sample_weight"])  # the fit had weights, and did not keep them
+    keyed = result
+    if not is_own and "by" in result.attrs:  # the densest row is one of the cluster's, in any case
+        groups = read(result, "point_group")[0][found.densest_row]
+        keyed = with_keys(table, keys_of(result), np.arange(len(groups)), groups)
+    for name, coordinate in keyed.coords.variables.items():
+        if coordinate.dims == ("cluster",) and str(name).startswith("cluster_group"):
+            table[str(name).removeprefix("cluster_")] = coordinate.compute()
     if is_own and "cluster_stability" in result.variables:
         [stability] = read(result, "cluster_stability")
         table["stability"] = "cluster", stability.copy(), attributes_of("cluster_stability", metric)

@@ -8,7 +8,7 @@ from typing import Any
 _FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--storage-option"}
 _FLAGS |= {"metric_params": "--metric-param"}
 # Also ordinary words, so they name a parameter only before an equals sign.
-_WORDS = "columns|variables|metric|overwrite|resolution|store"
+_WORDS = "columns|variables|metric|overwrite|resolution|store|scale|by"
 _NAMES = (
     r"(?:min|max)_cluster_size|min_samples|cluster_selection_\w+|allow_single_cluster"
     r"|(?<!, )sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"

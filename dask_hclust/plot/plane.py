@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.convert import FeatureDim
+from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style
 from dask_hclust.plot.painting import HIDDEN, Paint
 from dask_hclust.plot.projection import Features, Projection, project
@@ -62,7 +63,9 @@ def plot_tree(
 
     A large tree keeps the heaviest of the edges that are long enough to see.
     """
-    require(result, ["mst_edges"])
+    # Groups, and the pieces of a graph, are joined by infinite edges, which link nothing.
+    is_forest = "by" in result.attrs or result.attrs.get("metric") == PRECOMPUTED
+    require(result, ["mst_edges"] + ["mst_weights"] * ("by" in result.attrs))
     plane = project(result, points, feature_dim, features)
     labels = read_labels(result, lazily=is_dask(plane.x))
     ax = style.axes_or_new(ax, _FIGURE)
@@ -72,6 +75,8 @@ def plot_tree(
     shown = visible_dots(view, Dots(plane.x, plane.y, paint.codes(labels)), MOST_POINTS)
     _draw_points(ax, shown, paint, shrink=0.6)
     [edges] = read(result, "mst_edges", lazily=is_dask(plane.x))
+    if is_forest and "mst_weights" in result.variables:
+        edges = edges[: read(result, "mst_weights")[0].searchsorted(np.inf)]
     n_edges, notes = len(edges), []
     if is_dask(plane.x):
         edges, ends, cut_short = ends_of(view, plane, labels, edges)
@@ -101,8 +106,8 @@ def _frame(ax: Axes, plane: Projection, bounds: np.ndarray) -> View:
     """Fit the limits to the bounds, unless the caller has set them."""
     ax.set_xlabel(plane.names[0], parse_math=False, usetex=False)
     ax.set_ylabel(plane.names[1], parse_math=False, usetex=False)
-    for axis in (ax.xaxis, ax.yaxis):  # a coordinate is hard to read as an offset and a rest
-        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+    for formatter in (ax.xaxis.get_major_formatter(), ax.yaxis.get_major_formatter()):
+        if hasattr(formatter, "set_useOffset"):  # a coordinate is hard to read in two parts
             formatter.set_useOffset(False)
     ax.update_datalim(bounds)
     ax.autoscale_view()

@@ -71,7 +71,8 @@ def set_true_aspect(ax: Axes, full_turn: float | None) -> None:
     stretch = aspect * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
     if 1 / _MOST_STRETCH < stretch < _MOST_STRETCH:
         ax.set_aspect(aspect)
-        if ax.get_xscale() == "linear":  # few ticks, so that long coordinates do not touch
+        are_long = np.abs(ax.get_xlim()).max() > min(100 * np.ptp(ax.get_xlim()), 1e4)
+        if (are_long or stretch > 2) and ax.get_xscale() == "linear":  # or the numbers would touch
             ax.locator_params("x", nbins=min(int(_MOST_STRETCH / stretch), 8), min_n_ticks=1)
 
 

@@ -239,3 +239,16 @@ def test_the_estimators_centres_have_unix_times(visits):
     model = dh.HDBSCAN(25, metric="earth", store_centers="both").fit(visits)
     for centres in (model.centroids_, model.medoids_):
         assert centres[0, 0] - visits.time[0].timestamp() == pytest.approx(19.5, abs=1)
+
+
+def test_each_cluster_names_its_group():
+    frame = FRAME.assign(ship=["a", "b"] * 199 + ["tiny", None])
+    result = dh.hdbscan(frame, by="ship", min_cluster_size=8)
+    assert "groups      3" in repr(result.hclust)
+    for of in (result, result.assign(labels=result.hclust.cut(3))):
+        table, rows = of.hclust.summary(frame, as_frame=True), frame.groupby(of.labels.values)
+        assert table.group.tolist() == rows.ship.first().loc[0:].tolist()
+        np.testing.assert_allclose(table.x_centroid, rows.x.mean().loc[0:])
+    unnamed = dh.hdbscan(POINTS, by=frame.ship.values, min_cluster_size=8).hclust
+    new = unnamed.predict(POINTS[:9], fitted=POINTS, by=frame.ship.values[:9])
+    np.testing.assert_array_equal(new.labels, result.labels[:9])

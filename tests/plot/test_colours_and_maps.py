@@ -140,3 +140,9 @@ def test_times_are_drawn_as_dates(ax):
     dh.hdbscan(frame, metric="earth").hclust.plot_points(frame, features=["time", "lat"], ax=ax)
     np.testing.assert_allclose(sorted(x for x, _ in dots(ax)), ax.convert_xunits(when), rtol=1e-13)
     assert ax.get_aspect() == "auto"
+
+
+def test_no_edge_is_drawn_between_groups(ax):
+    points = RNG.normal(size=(40, 2))
+    dh.hdbscan(points, by=np.arange(40) % 4).hclust.plot_tree(points, ax=ax)
+    assert len(ax.collections[0].get_segments()) == 4 * 9
