@@ -30,7 +30,7 @@ from dask_hclust.parameters import described
 FeatureDim = Hashable | Sequence[Hashable] | None
 Columns = str | int | Sequence[str | int] | None
 Boxsize = float | Sequence[float] | None
-Scale = Literal["std"] | Sequence[float] | Mapping[Hashable, float] | None
+Scale = Literal["std"] | Sequence[Any] | Mapping[Hashable, Any] | None
 Store = str | PathLike[str] | None
 
 _OF_DBSCAN = frozenset({"labels", "is_core", "sample_weight"})

@@ -71,13 +71,17 @@ feature_dim
 columns
     The features, by name or by number from 0. By default, all columns are features.
 scale
-    What to divide each feature by, so that features in different units can be compared: a number
-    for each, a mapping from names to numbers, or "std" for the standard deviations. The result
-    keeps it, so new points are given in their own units.
+    What to divide each feature by, so that a unit of distance means as much along each: a
+    sequence, or a dict by name in which the features that are left out get 1. A time's divisor is
+    in seconds, or a duration such as "5min". "std", for all features or for one, is the standard
+    deviation. Distances such as `resolution` are then in scaled units, but `boxsize` is not. The
+    result keeps the divisors, so its methods take unscaled points.
 by
-    Cluster each group of rows as if it were alone, such as each day or each vessel. It is a
-    column's name, or a value for each row. No two groups share a label, and a group that is too
-    small is noise.
+    Cluster each group of rows as if it were alone, such as each day or each vessel: a column's
+    name, a list of names, or a value for each row. Those columns are not features. No two groups
+    share a label, and `cluster_group` gives each cluster's group. A group that is too small is
+    noise, and a row whose key is missing gets the label -3. It cannot be combined with a
+    scale of "std", or with cells.
 storage_options
     Settings for the file system of a URL, such as credentials, as in pandas and Dask.
 variables

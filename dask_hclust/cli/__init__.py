@@ -82,6 +82,18 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     help="The column or variable of the rows' weights. It is a feature only if --column names it.",
 )
 @click.option(
+    "--scale",
+    multiple=True,
+    metavar="NAME=DIVISOR",
+    help="Divide a feature, as in z=0.5 or time=5min. Repeat it for each, or give 'std' for all.",
+)
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="NAME",
+    help="Cluster the rows of each value of this column on their own. Repeat it for several.",
+)
+@click.option(
     "--metric",
     default="euclidean",
     metavar="NAME",
