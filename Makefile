@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST ?= $(BIN)/pytest
 
-.PHONY: demo test test-kernels lint docs bench
+.PHONY: demo test test-kernels lint docs notebooks bench
 
 demo: .venv/installed
 	$(BIN)/python docs/demo.py
@@ -23,6 +23,10 @@ lint: .venv/installed-test
 # The site, in build/docs. Any warning or broken link between its pages fails the build.
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
+# They are committed with their outputs.
+notebooks: .venv/installed-test
+	$(BIN)/python docs/run_notebooks.py
 
 bench: .venv/installed-bench
 	$(BIN)/python -m bench.peers

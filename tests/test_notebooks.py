@@ -1,6 +1,7 @@
-"""The notebooks run from top to bottom, and are kept without outputs."""
+"""The notebooks run from top to bottom, and are kept with small outputs, so that plots show."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -27,10 +28,14 @@ def test_every_notebook_is_found():
 
 
 @each_notebook
-def test_no_outputs_are_stored(path):
-    for cell in nbformat.read(path, 4).cells:
-        assert not cell.get("outputs")
-        assert cell.get("execution_count") is None
+def test_the_stored_outputs_are_whole_small_and_of_no_machine(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert path.stat().st_size < 400_000
+    outputs = [output for cell in cells for output in cell.outputs]
+    pictures = [output.get("data", {}).pop("image/png", None) for output in outputs]
+    assert any(pictures)
+    assert not re.search(r"(?i:warning)|Error|Compiling|://|(?<![\w<])/\w+/", json.dumps(outputs))
 
 
 @pytest.mark.slow
@@ -52,5 +57,8 @@ def test_runs_without_warnings(path, tmp_path, monkeypatch):
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    for cell in notebook.cells:  # progress leaves one line
+        shown = [output.get("data", {}).get("text/plain", "") for output in cell.get("outputs", [])]
+        assert sum(text.startswith("Done in") or " s] " in text for text in shown) <= 1
     assert not [output for output in outputs if "\r" in output.get("text", "")]
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
