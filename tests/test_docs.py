@@ -1,71 +1,135 @@
-"""The examples in the guide and the page on plots run, and give the clusters that were planted."""
+"""The docs' Python blocks run, print what is shown under them, and find the planted clusters."""
 
+import contextlib
+import io
 import re
 from pathlib import Path
 
+import dask
+import dask.dataframe as dd
+import laspy
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+import zarr
+
+import dask_hclust as dh
 
 DOCS = Path(__file__).parents[1] / "docs"
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+RECIPES = dict(
+    section.split("\n", 1) for section in (DOCS / "recipes.md").read_text().split("\n## ")[1:]
+)
+LOOK_UP_PAGES = [
+    page.name
+    for page in sorted(DOCS.glob("*.md"))
+    if page.stem not in ("guide", "recipes") and BLOCK.search(page.read_text())
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
-
-
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
+def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    rng = np.random.default_rng(0)
-    coords = {
-        "month": [1, 7],
-        "level": [500, 850],
-        "latitude": np.linspace(-60, 60, 30),
-        "longitude": np.arange(0, 360, 9),
-    }
-    north = np.sign(coords["latitude"])[:, None]
-    winds = {name: (list(coords), 10 * north + rng.normal(size=(2, 2, 30, 40))) for name in "uv"}
-    packing = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 1.0, "_FillValue": -32768}
-    xr.Dataset(winds, coords).to_zarr("cube.zarr", encoding=dict.fromkeys("uv", packing))
-    ports = np.repeat([(-122.4, 37.8), (151.2, -33.9)], [800, 600], axis=0)
-    np.save("positions.npy", ports + rng.normal(0, 0.005, ports.shape))
-    yield
+    with dask.config.set({"temporary-directory": None}):  # a recipe sets it
+        yield
     plt.close("all")
 
 
-def run(code, names=None):
-    names = {} if names is None else names
-    exec(code, names)
+def run(text, **names):
+    for code, shown in BLOCK.findall(text):
+        if "faiss" in code:  # it is no dependency of the tests
+            continue
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, names)
+        if shown:
+            assert printed.getvalue().split() == shown.split(), printed.getvalue()
     return names
 
 
+def blobs(centres, sizes, spread=1.0):
+    return np.random.default_rng(0).normal(np.repeat(centres, sizes, axis=0), spread)
+
+
+def test_the_readme():
+    result = run((DOCS.parent / "README.md").read_text())["result"]
+    assert result.cluster_size.values.tolist() == [1000] * 3
+    assert Path("clusters.png").stat().st_size
+
+
+def test_the_guide():
+    assert run((DOCS / "guide.md").read_text())["coarse"].sizes["cluster"] == 3
+
+
+@pytest.mark.parametrize("page", LOOK_UP_PAGES)
+def test_a_page_for_looking_up(page):
+    """These pages take for granted that the reader has points and a result."""
+    points = blobs([(0, 0), (10, 0)], [700, 600])
+    zarr.create_array("points.zarr", data=points, chunks=(700, 2))
+    given = {"dh": dh, "result": dh.hdbscan(points, min_cluster_size=100, min_samples=10)}
+    given |= {"points": points, "X": points, "particles": points[:, [0, 1, 1]]}
+    given |= dict.fromkeys(["new", "X_new"], points[:5] + 0.1)
+    names = run((DOCS / page).read_text(), frame=pd.DataFrame(points), spacing=2, **given)
+    assert "__builtins__" in names  # so a block has run
+
+
 def test_the_recipes_are_ten_lines_at_most():
-    assert all(len(recipe.splitlines()) <= 10 for recipe in examples("guide.md")[:2])
+    assert len(RECIPES) == 5  # and each has a test below
+    for recipe in RECIPES.values():
+        assert len(BLOCK.search(recipe)[1].splitlines()) <= 10
 
 
-def test_the_cube_recipe():
-    labels = run(examples("guide.md")[0])["reopened"].labels
+def test_the_recipe_for_a_dask_frame():
+    harbours = [(-122.4, 37.8), (151.2, -33.9)]
+    ships = pd.DataFrame(blobs(harbours, [800, 600], 0.004), columns=["lon", "lat"])
+    dd.from_pandas(ships, 3).to_parquet("ships", write_index=False)
+    names = run(RECIPES["A Dask frame in, labelled Parquet out"])
+    centres = pd.read_csv("ports.csv")[["lon_centroid", "lat_centroid"]]
+    np.testing.assert_allclose(centres, harbours, atol=0.001)
+    assert pd.read_parquet("labelled").labels.tolist() == [0] * 800 + [1] * 600
+    assert names["waters"].cluster_size.values.tolist() == [800, 600]
+
+
+def test_the_recipe_for_lidar():
+    ground = np.random.default_rng(0).uniform(0, (400, 400, 1), (2000, 3))
+    crowns = [(50, 50, 50), (300, 80, 45), (150, 320, 60)]
+    scan = laspy.create()
+    scan.xyz = np.vstack([ground, blobs(crowns, [300, 250, 200], 4)])
+    scan.write("scan.laz")
+    run(RECIPES["Objects in LiDAR"])
+    objects = pd.read_csv("objects.csv")
+    np.testing.assert_allclose(objects[[f"{axis}_centroid" for axis in "xyz"]], crowns, atol=1)
+    assert Path("objects.png").stat().st_size
+
+
+def test_the_recipe_for_a_cube():
+    coords = {"month": [1, 7], "level": [500, 850], "latitude": np.linspace(-60, 60, 30)}
+    coords["longitude"] = np.arange(0, 360, 9)
+    u, v, z = np.random.default_rng(0).normal(size=(3, 2, 2, 30, 40))
+    north = 10 * np.sign(coords["latitude"])[:, None]
+    fields = {"u": u + north, "v": v - north, "z": 1000 * z}
+    xr.Dataset({name: (list(coords), fields[name]) for name in fields}, coords).to_netcdf(
+        "climate.nc"
+    )
+    run(RECIPES["Regions in a cube"])["cube"].close()
+    labels = xr.load_dataset("labelled.nc").labels
     assert labels.dims == ("latitude", "longitude")
-    assert (labels == (labels.latitude > 0)).all()
-    assert Path("wind.png").stat().st_size
+    assert [np.median(half) for half in np.split(labels.values, 2)] in ([0, 1], [1, 0])
 
 
-def test_the_positions_recipe_and_all_that_follows():
-    names = run("\n".join(examples("guide.md")[1:]))
-    assert names["sizes"].tolist() == [800, 600]
-    np.testing.assert_allclose(names["centres"], [(-122.4, 37.8), (151.2, -33.9)], atol=0.01)
-    np.testing.assert_array_equal(names["within_2_km"], names["reopened"].labels)
-    assert names["predicted"].values.tolist() == [0, -1]
-    assert len(names["result"].attrs["features"]) == 8
+def test_the_recipe_for_embeddings():
+    np.save("embeddings.npy", blobs(10 * np.eye(64)[:3], [200, 150, 100]))
+    names = run(RECIPES["Topics in embeddings"])
+    assert names["topics"].tolist() == [0] * 200 + [1] * 150 + [2] * 100
+    assert names["topics"][names["typical"]].tolist() == [0, 1, 2]
 
 
-def test_the_plot_examples():
-    names = run(examples("guide.md")[1])
-    names["points"] = names["places"]
-    run("\n".join(examples("plots.md")), names)
-    assert names["ax"].get_xlim() == (-123, -122)
+def test_the_recipe_for_a_billion_points():
+    points = blobs([(0, 0), (20, 0)], [1500, 1200])
+    zarr.create_array("points.zarr", data=points, chunks=(1000, 2))
+    assert run(RECIPES["A billion points"])["clusters"]["size"].tolist() == [1500, 1200]
+    assert dh.open_result("billion.zarr").attrs["mst_on"] == "cells"
