@@ -24,6 +24,9 @@ _TERM = re.compile(
 )
 _REMEDIES = {
     r"metric_params=\{'V': .*": "--metric-param 'V=[...]'.",
+    r"scale=\{'([^']*)': '(\w+)'\}": r"--scale '\1=\2'",
+    r"scale=frame\[features\]\.std\(\)": "--scale NAME=DIVISOR",
+    r"(?<=cannot be combined with )by\b": "--by",
     r"; or pass a function of two rows": "",
     r" Here select\(\) does[^.]*\.": "",
     r"If it is one point, .*on a Series\.": "If each value is a point, pass feature_dim=[].",
