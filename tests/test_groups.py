@@ -199,6 +199,14 @@ def test_columns_of_any_input(tmp_path):
     np.testing.assert_array_equal(bare.cluster_group, dh.hdbscan(POINTS, by=GROUPS).cluster_group)
 
 
+def test_a_frames_own_column_is_its_name():
+    for frame in FRAME, dd.from_pandas(FRAME, 2):
+        assert dh.hdbscan(frame, by=frame.ship).attrs["features"] == ["x", "y"]
+    predictor = dh.hdbscan(FRAME, by=FRAME.ship).hclust.predictor(FRAME)
+    by_values = predictor.predict(FRAME[["x", "y"]][:1], by=[FRAME.ship[0]])
+    xr.testing.assert_equal(by_values, predictor.predict(FRAME[:1]))
+
+
 def test_each_step_of_a_cube():
     cube = xr.DataArray(POINTS[:300].reshape(100, 3, 2), dims=["site", "month", "band"])
     result = dh.hdbscan(cube.assign_coords(month=[7, 8, 9]), feature_dim="band", by="month")

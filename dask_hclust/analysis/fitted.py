@@ -24,7 +24,7 @@ from dask_hclust.inputs.convert import (
     read_keys,
     takes_feature_dim,
 )
-from dask_hclust.inputs.grouping import Grouping, find_groups
+from dask_hclust.inputs.grouping import find_groups
 from dask_hclust.inputs.points import Reading, computed
 from dask_hclust.inputs.tables import Table, require_same_crs
 from dask_hclust.inputs.weights import counted
@@ -50,19 +50,20 @@ class Reader(NamedTuple):
     named: Reading  # for points with names
     bare: Reading
     crs: Any  # of a fitted geometry
-    groups: Grouping | None = None  # without its rows. The metric then keeps them apart
+    keys: dict[str, pd.Index] | None = None  # of any groups, which the metric then keeps apart
+    has_key_columns: bool = False
 
     def read(self, new: Opened, feature_dim: FeatureDim, by: Any = None) -> Points:
         """Where there are groups, the matrix ends with a column of their numbers."""
-        if self.groups is None:
+        if self.keys is None:
             if by is not None:
                 raise ValueError("by has no meaning here, as the fit had no groups. Leave it out.")
             return self._features(new, feature_dim, self.metric)
         points = self._features(new, feature_dim, cast(Apart, self.metric).within)
         if points.matrix.shape[0] == 0:
             return _with_groups(points, np.empty(0))
-        names = list(self.groups.keys)
-        if by is None and not (self.groups.are_columns and (new.has_names or names[0].isdecimal())):
+        names = list(self.keys)
+        if by is None and not (self.has_key_columns and (new.has_names or names[0].isdecimal())):
             raise ValueError(
                 "The fit had groups, and these points have no column that tells theirs. Pass by=, "
                 "with a column's name or a value for each new row."
@@ -71,7 +72,7 @@ class Reader(NamedTuple):
         keys = read_keys(by, new.data, points.grid, feature_dim)
         if len(keys) != len(names):
             raise ValueError(f"by has {len(keys)} keys, but the fit had {names}. Pass as many.")
-        return _with_groups(points, find_groups(keys, list(self.groups.keys.values())))
+        return _with_groups(points, find_groups(keys, list(self.keys.values())))
 
     def _features(self, new: Opened, feature_dim: FeatureDim, metric: Metric) -> Points:
         if isinstance(new.data, Table):
@@ -145,14 +146,14 @@ def read_points(
 
 def _in_groups(fit: Fitted) -> Fitted:
     """With a further axis, along which no row is near one of another group."""
-    [numbers], attrs = read(fit.result, "point_group"), fit.result.attrs
-    groups = Grouping(numbers[:0].copy(), keys_of(fit.result), bool(attrs["by_columns"]))
-    metric = Apart.of(fit.metric, fit.reader.n_features, groups.n_groups)
+    [numbers], keys = read(fit.result, "point_group"), keys_of(fit.result)
+    has_columns, n_groups = bool(fit.result.attrs["by_columns"]), len(next(iter(keys.values())))
+    metric = Apart.of(fit.metric, fit.reader.n_features, n_groups)
     rows = fit.rows.take(np.flatnonzero(numbers[fit.rows.index] >= 0))
     return fit._replace(
         points=_with_groups(fit.points, np.where(numbers < 0, np.nan, numbers)),
         rows=rows._replace(points=metric.with_axis(rows.points, numbers[rows.index])),
-        reader=fit.reader._replace(metric=metric, groups=groups),
+        reader=fit.reader._replace(metric=metric, keys=keys, has_key_columns=has_columns),
     )
 
 

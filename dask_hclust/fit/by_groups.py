@@ -57,16 +57,17 @@ def fit_by_groups(context: Context, grouping: Grouping) -> Outcome:
             "the calling process. Leave mst_on out, or select the rows of each large group and "
             "fit them without by."
         )
-    apart = Apart.of(context.metric, points.n_features, grouping.n_groups)
     with phases.phase("read"):
         source = reading.open_source(context)
-        grouping.require_length(source.n_rows)
         _require_memory(context, source.n_rows)
+        grouping.require_length(source.n_rows)
+        apart = Apart.of(context.metric, points.n_features, grouping.n_groups)
         read = reading.read_points(context, source, spread=False)
         findings, weights = read.census.findings, computed(points.weights)
         _require_room_between(findings, apart, points.n_features)
         rows, numbers = _with_groups(rows_here(context, read), findings, grouping)
-    reading.require_enough(context, read.census.weight, len(rows.index), numbers.n_rows)
+    if not len(rows.index):
+        reading.require_enough(context, 0, 0, numbers.n_rows)
     wanted = recipe.wanted(weights is not None, with_edges=True)
     attributes: dict[str, object] = {"fingerprint": findings.fingerprint}
 

@@ -1,5 +1,6 @@
 """DBSCAN's stages: in this process, or in cells."""
 
+from functools import partial
 from typing import Any
 
 from dask_hclust.cells.halo_groups import Density, label_cells
@@ -10,7 +11,7 @@ from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.routes import Route
-from dask_hclust.fit.searching import tree_here
+from dask_hclust.fit.searching import forecast_cells, tree_here
 from dask_hclust.flat.cores import counting_seconds
 from dask_hclust.flat.groups import find_groups
 from dask_hclust.hierarchy.numbering import RowNumbers
@@ -18,7 +19,9 @@ from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import computed
 from dask_hclust.mst.forecast import may_be_quadratic
 from dask_hclust.result.building import spread_variables
+from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.plan import make_plan
+from dask_hclust.spatial.tree import Tree
 
 _PASSES = 2  # linking and the borders take about as long as counting
 _LEAST_REFUSED = 1 << 22  # points in a cell and its halo
@@ -30,9 +33,9 @@ def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float)
         tree, findings = tree_here(context, read), read.census.findings
         numbers = RowNumbers(findings.n_rows, findings.left_out, findings.left_out_labels)
         with phases.phase("clusters"):
-            if may_be_quadratic(len(tree.index), context.n_axes):
+            if may_be_quadratic(n_points := len(tree.index), context.n_axes):
                 seconds = _PASSES * counting_seconds(tree, limit, k) / context.pool.n_threads
-                announce_quadratic(context, len(tree.index), seconds)
+                announce_quadratic(context, n_points, seconds)
             groups, weights = find_groups(context.pool, tree, limit, k), context.points.weights
             return variables.group_arrays(
                 context.pool, groups, tree.index, numbers, computed(weights)
@@ -43,8 +46,14 @@ def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float)
         by_row, plan = regroup(runner, read.by_row, most), make_plan(*read.sample[:2])
         dealt = deal_rows(runner, read.blocks, read.lengths, plan, context.metric.norm, most)
     with phases.phase("clusters"):
+        forecast_cells(context, dealt, partial(_seconds, limit=limit, k=k))
         room = max(2 * most, _LEAST_REFUSED) if context.run.memory_limit else 2**62
         found, sizes = label_cells(runner, dealt, Density(limit, k), by_row, room)
     found |= {"sample_weight": by_row["weights"]} if "weights" in by_row else {}
     kept = {name: spread for name, spread in found.items() if name in route.wanted}
     return {"cluster_size": sizes} | spread_variables(runner, kept, grid)
+
+
+def _seconds(_pool: Pool, cell: Tree, *, n_points: int, limit: float, k: int) -> float:
+    """Of one thread for all the cells, at least: their halos add to it."""
+    return _PASSES * counting_seconds(cell, limit, k) * n_points / len(cell.index)

@@ -1,5 +1,8 @@
 """The k-d tree and the core keys: in this process, or in cells that jobs search."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from dask_hclust.cells.search import (
@@ -76,26 +79,27 @@ def search_in_cells(context: Context, read: Read, stages: Stages, largest_cell: 
     with phases.phase("core distances"):
         if saved is not None:
             return grow_cells(runner, dealt, saved.pop("keys"))
-        _forecast_cells(context, dealt)
+        forecast_cells(context, dealt, partial(quadratic_seconds, k=context.recipe.k))
         cells = search_cells(runner, dealt, context.recipe.k)
     stages.keep(_STAGE, lambda: {"keys": lent_to_dask(runner, cells.core)})
     return cells
 
 
-def _forecast_cells(context: Context, dealt: Dealt) -> None:
+def forecast_cells(context: Context, dealt: Dealt, estimate: Callable[..., float | None]) -> None:
+    """`estimate(pool, tree, n_points=)` gives one thread's seconds for the fit, from one cell."""
     n_points, runner = int(dealt.bounds[-1]), context.runner
     if may_be_quadratic(n_points, context.n_axes):
-        job = dealt.pieces[0], runner.share(dealt.layout), context.recipe.k, n_points
+        job = dealt.pieces[0], runner.share(dealt.layout), partial(estimate, n_points=n_points)
         if seconds := runner.map(_time_cell, [job])[0]:
             n_threads = sum(worker.n_threads for worker in runner.workers())
             announce_quadratic(context, n_points, seconds / n_threads)
 
 
 def _time_cell(
-    pool: Pool, pieces: list[Rows], layout: Layout, k: int, n_points: int
+    pool: Pool, pieces: list[Rows], layout: Layout, estimate: Callable[..., float | None]
 ) -> float | None:
     tree = tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout)
-    return quadratic_seconds(pool, tree, k, n_points)
+    return estimate(pool, tree)
 
 
 def _joined(pool: Pool, blocks: list[Rows]) -> Rows:

@@ -24,7 +24,7 @@ from dask_hclust.inputs.cubes import cube_points
 from dask_hclust.inputs.dimensions import FeatureDim, as_dims
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.grid import POINT, Grid
-from dask_hclust.inputs.grouping import group_rows
+from dask_hclust.inputs.grouping import Grouping
 from dask_hclust.inputs.keys import Key, as_keys, columns_among, read_key
 from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.provenance import traced
@@ -74,7 +74,7 @@ def as_points(
         metric.embedded_features(points.sparse.shape[1])
         if by is not None:
             keys = read_keys(by, points.matrix, points.grid)
-            points = replace(points, groups=group_rows(keys))
+            points = replace(points, groups=Grouping(keys))
         return points if sample_weight is None else with_weights(points, sample_weight)
     data, source = open_input(data, storage_options)
     weight_column = sample_weight if isinstance(sample_weight, str) else None
@@ -102,14 +102,15 @@ def as_points(
             source += more
         points = with_weights(points, sample_weight)
     if by is not None:
-        points = replace(points, groups=group_rows(read_keys(by, data, points.grid, feature_dim)))
+        points = replace(points, groups=Grouping(read_keys(by, data, points.grid, feature_dim)))
     return replace(points, source=tuple(dict.fromkeys(source)))
 
 
 def read_keys(by: Any, data: Any, grid: Grid, feature_dim: FeatureDim = None) -> list[Key]:
     """`data` is an opened input, whose points lie on `grid`."""
     feature = partial(_column, data, feature_dim=feature_dim)
-    return [read_key(key, data, grid, feature) for key in as_keys(by, data)]
+    n_rows = None if grid.shape is None else math.prod(grid.shape)
+    return [read_key(key, data, grid, feature) for key in as_keys(by, data, n_rows)]
 
 
 def _require_kinds(kinds: tuple[str, ...], like: Reading) -> None:

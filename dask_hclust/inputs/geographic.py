@@ -96,11 +96,11 @@ def latitude_first(names: Sequence[str], *, chosen: bool) -> list[int]:
 def place_first(names: Sequence[str], *, chosen: bool) -> list[int]:
     """The positions of the two, and then of all the others."""
     in_order = chosen or all(map(str.isdigit, names))
-    # Among columns in the caller's order, only plain names such as `lat` move the place.
-    if in_order and (find_pairs(names[:2]) or all(pair.rank > 3 for pair in find_pairs(names))):
-        place = latitude_first(names[:2], chosen=True)
-    else:
-        place = latitude_first(names, chosen=chosen)
+    # Of columns in the caller's order it is the first two, unless the names say otherwise.
+    is_first = in_order and (find_pairs(names[:2]) or not find_pairs(names))
+    place = (
+        latitude_first(names[:2], chosen=True) if is_first else latitude_first(names, chosen=chosen)
+    )
     return [*place, *(at for at in range(len(names)) if at not in place)]
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import dask
 import numpy as np
@@ -17,17 +17,37 @@ from dask_hclust.inputs.keys import Key
 NO_GROUP = -1
 
 
-class Grouping(NamedTuple):
-    numbers: np.ndarray  # int32, by row; NO_GROUP where a key is missing
-    keys: dict[str, pd.Index]  # by name, each group's value; the groups are sorted by them
-    are_columns: bool
+class Grouping:
+    """The keys are read on first use, so that a fit that is too large is refused before that."""
+
+    def __init__(self, keys: Sequence[Key]) -> None:
+        self._keys, self._names = keys, list[str]()
+        for key in keys:
+            self._names.append(free_name(key.name, self._names))
+
+    @cached_property
+    def _found(self) -> tuple[np.ndarray, list[pd.Index]]:
+        numbers, columns = _group_rows(self._keys)
+        if not (numbers >= 0).any():
+            raise ValueError(f"No row has a value for by={self._names}; all are missing.")
+        return numbers, columns
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """int32, by row; NO_GROUP where a key is missing."""
+        return self._found[0]
+
+    @property
+    def keys(self) -> dict[str, pd.Index]:
+        """By name, each group's value. The groups are sorted by them."""
+        return dict(zip(self._names, self._found[1], strict=True))
 
     @property
     def n_groups(self) -> int:
-        return len(next(iter(self.keys.values())))
+        return len(self._found[1][0])
 
     def attributes(self) -> dict[str, Any]:
-        return {"by": list(self.keys), "by_columns": self.are_columns}
+        return {"by": list(self._names), "by_columns": all(key.is_column for key in self._keys)}
 
     def require_length(self, n_rows: int) -> None:
         if len(self.numbers) != n_rows:
@@ -36,22 +56,18 @@ class Grouping(NamedTuple):
             )
 
 
-def group_rows(keys: Sequence[Key]) -> Grouping:
-    numbers, table = None, dict[str, pd.Index]()
-    for key in keys:
+def _group_rows(keys: Sequence[Key]) -> tuple[np.ndarray, list[pd.Index]]:
+    numbers, *columns = _numbered(keys[0].values)
+    for key in keys[1:]:
         codes, values = _numbered(key.values)
-        if numbers is not None:
-            if len(codes) != len(numbers):
-                raise ValueError("The keys in by differ in length; give each a value for each row.")
-            is_whole, pairs = (numbers >= 0) & (codes >= 0), numbers * len(values) + codes
-            codes = np.full(len(codes), NO_GROUP)
-            codes[is_whole], found = pd.factorize(pairs[is_whole], sort=True)
-            earlier, own = np.divmod(found, max(len(values), 1))
-            table, values = {name: column[earlier] for name, column in table.items()}, values[own]
-        numbers, table[free_name(key.name, table)] = codes, values
-    if numbers is None or not (numbers >= 0).any():
-        raise ValueError(f"No row has a value for by={list(table)}; all are missing.")
-    return Grouping(numbers.astype(np.int32), table, all(key.is_column for key in keys))
+        if len(codes) != len(numbers):
+            raise ValueError("The keys in by differ in length; give each a value for each row.")
+        is_whole, width = (numbers >= 0) & (codes >= 0), np.int64(max(len(values), 1))
+        pairs = (numbers * width + codes)[is_whole]
+        numbers[~is_whole] = NO_GROUP
+        numbers[is_whole], found = pd.factorize(pairs, sort=True)
+        columns = [*(column[found // width] for column in columns), values[found % width]]
+    return numbers, columns
 
 
 def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
@@ -93,7 +109,7 @@ def _numbered(values: Any) -> tuple[np.ndarray, pd.Index]:
         places, distinct = joined.factorize()
     starts = np.cumsum([0, *(len(own) for _, own in parts)])
     renumbered = [
-        np.append(places[start : start + len(own)], NO_GROUP)[codes]
+        np.append(places[start : start + len(own)], NO_GROUP).astype(np.int32)[codes]
         for (codes, own), start in zip(parts, starts, strict=False)
     ]
     return np.concatenate(renumbered), distinct

@@ -27,7 +27,7 @@ class Key(NamedTuple):
     is_column: bool  # of the input, so that new points can have it too
 
 
-def as_keys(by: Any, data: Any) -> list[Any]:
+def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
     """The option as a list of keys, each a column's name or number, or a value for each row."""
     if isinstance(by, pd.MultiIndex):
         by = by.to_frame(index=False)
@@ -37,26 +37,39 @@ def as_keys(by: Any, data: Any) -> list[Any]:
         raise TypeError(
             f"by must be a column's name, a list of them, or a value for each row, not {by!r:.60}."
         )
-    if not isinstance(by, list | tuple) or len(by) > _MOST_KEYS:
-        return [by]
-    if not by:
+    if isinstance(by, list | tuple) and not by:
         raise ValueError("by is empty. Name a column, or leave it out.")
-    names = [key for key in by if isinstance(key, str)]
-    # A few strings are names, unless they repeat or the input has none of that kind.
-    are_names = len(set(names)) == len(names) and (
-        not names or not hasattr(data, "__array_function__")
-    )
-    are_keys = all(isinstance(key, str) or getattr(key, "ndim", 0) for key in by)
-    return list(by) if are_names and are_keys else [by]
+    is_list = isinstance(by, list | tuple) and len(by) <= _MOST_KEYS
+    if is_list and all(isinstance(key, str) for key in by):
+        # A few strings for as many rows are values, unless each names a column.
+        is_list = len(by) != n_rows or len({*by} & {*_names_in(data)}) == len(by)
+    elif is_list:
+        is_list = all(isinstance(key, str) or getattr(key, "ndim", 0) for key in by)
+    keys = list(by) if is_list else [by]
+    return [str(key.name) if isinstance(data, Table) and data.has(key) else key for key in keys]
 
 
 def columns_among(keys: list[Any], data: Any) -> tuple[Column, ...]:
     """Those of the keys that would otherwise be taken as features."""
     names = [key for key in keys if is_name(key)]
-    if isinstance(data, Table):  # the others are of its index
-        labels = set(map(str, data.labels))
-        return tuple(key for key in names if not isinstance(key, str) or key in labels)
-    return tuple(key for key in names if key not in getattr(data, "dims", ()))
+    if isinstance(data, xr.DataArray):
+        return tuple(
+            key for key in names if key in _feature_labels(data) or not isinstance(key, str)
+        )
+    return tuple(key for key in names if key in _names_in(data) or not isinstance(key, str))
+
+
+def _names_in(data: Any) -> list[str]:
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        names = [*data.coords, *data.dims, *getattr(data, "data_vars", ())]
+        return list(dict.fromkeys(map(str, names)))
+    return list(map(str, data.labels)) if isinstance(data, Table) else []
+
+
+def _feature_labels(array: xr.DataArray) -> set[str]:
+    """What could name a feature of a DataArray: the text in its indexes."""
+    indexes = (index for index in array.indexes.values() if index.inferred_type == "string")
+    return {label for index in indexes for label in index} - {*_names_in(array)}
 
 
 def is_name(key: Any) -> bool:
@@ -70,15 +83,16 @@ def read_key(key: Any, data: Any, grid: Grid, feature: Callable[[Column], Any]) 
         return Key(UNNAMED if name is None else str(name), _by_row(key, grid), False)
     if isinstance(data, Table):
         return _of_table(data, key, grid)
-    is_cube = isinstance(data, xr.Dataset | xr.DataArray)
-    known = [*data.coords, *data.dims, *getattr(data, "data_vars", ())] if is_cube else []
-    if isinstance(data, xr.Dataset) and key not in known:
+    known = _names_in(data)
+    if key in known or str(key).partition(".")[0] in known:  # xarray reads `time.month` too
+        return Key(str(key), _by_row(data[key], grid), True)
+    if isinstance(data, xr.Dataset):
         raise ValueError(f"by names {key!r}, which the input lacks; choose from {listed(known)}.")
-    return Key(str(key), _by_row(data[key], grid) if key in known else feature(key), True)
+    return Key(str(key), feature(key), True)
 
 
 def _of_table(table: Table, key: Column, grid: Grid) -> Key:
-    labels = [str(label) for label in table.labels]
+    labels = _names_in(table)
     if labels.count(str(key)) == 1:
         return Key(str(key), table.values(labels.index(str(key))), True)
     if not isinstance(key, str) and -len(labels) <= key < len(labels):

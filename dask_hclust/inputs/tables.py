@@ -14,6 +14,7 @@ import dask
 import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
 
 from dask_hclust.execution.dask_private import array_from_tasks, has_separate_index, partitions_of
 from dask_hclust.inputs.checks import require_countable
@@ -21,7 +22,7 @@ from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
-from dask_hclust.inputs.points import Points, is_single_precision, optional
+from dask_hclust.inputs.points import Points, is_a, is_single_precision, optional
 from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
 from dask_hclust.inputs.values import as_numbers, parts_of
 from dask_hclust.metrics import Metric
@@ -47,6 +48,10 @@ class Table(ABC):
     def matrix(self, columns: list[int], convert: Convert, meta: np.ndarray) -> Any:
         """The converted columns, whose rows are like those of `meta`."""
 
+    def has(self, column: Any) -> bool:  # noqa: ARG002
+        """Whether this is one of its own columns, as `frame.name` gives it."""
+        return False
+
     def values(self, column: int) -> Any:
         """A column as it is, as a frame; or a Dask array whose blocks are such frames."""
         return self.matrix([column], _as_it_is, np.empty((0, 1), object))
@@ -63,6 +68,10 @@ class MemoryTable(Table):
         if shapes:
             label = getattr(frame, "active_geometry_name", None) or shapes[0]
             self.geometry, self.crs = str(label), frame[label].array.crs
+
+    def has(self, column: Any) -> bool:
+        is_named = isinstance(column, pd.Series) and column.name in self.labels
+        return is_named and self._indexed and column.equals(self._frame[column.name])
 
     def sample(self, column: int) -> pd.Series:
         values = self._frame.iloc[:, column]
@@ -83,6 +92,10 @@ class DaskTable(Table):
     def __init__(self, frame: Any) -> None:
         self._frame, self.labels = frame, frame.columns
         self._indexes: list[pd.Index] = []
+
+    def has(self, column: Any) -> bool:
+        is_named = is_a(column, "dask.dataframe", "Series") and column.name in self.labels
+        return is_named and tokenize(column) == tokenize(self._frame[column.name])
 
     def sample(self, column: int) -> pd.Series:
         dtype = self._frame.dtypes.iloc[column]

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN
 
 import dask_hclust as dh
-from dask_hclust.fit import dbscan_stages, pacing
+from dask_hclust.fit import dbscan_stages, pacing, searching
 from tests.distances import around_a_box, in_cells
 from tests.shapes import SHAPES, make
 
@@ -101,11 +101,13 @@ def test_too_few_points_are_noise():
     assert result.hclust.predict(POINTS[:1], fitted=POINTS[:3]).labels == -1
 
 
-def test_a_long_quadratic_fit_says_so(monkeypatch):
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_a_long_quadratic_fit_says_so(monkeypatch, mst_on):
     monkeypatch.setattr(pacing, "_WORTH_A_WARNING", -1)
+    monkeypatch.setattr(searching, "may_be_quadratic", lambda *_: True)
     monkeypatch.setattr(dbscan_stages, "may_be_quadratic", lambda *_: True)
     with pytest.warns(UserWarning, match="all pairs of its 600 points"):
-        dh.dbscan(POINTS, eps=EPS)
+        dh.dbscan(POINTS, mst_on=mst_on, eps=EPS)
 
 
 def test_refusals(monkeypatch):

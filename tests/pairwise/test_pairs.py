@@ -196,7 +196,7 @@ def test_a_long_quadratic_fit_says_so_at_its_start(monkeypatch, options):
 
     monkeypatch.setattr(pacing, "_WORTH_A_WARNING", 0)
     monkeypatch.setattr(searching, "may_be_quadratic", lambda *_: True)
-    monkeypatch.setattr(searching, "quadratic_seconds", lambda *_: 7200.0)
+    monkeypatch.setattr(searching, "quadratic_seconds", lambda *_, **__: 7200.0)
     time = r"\d+ s" if "metric" in options else "2 hours"
     with pytest.warns(UserWarning, match=f"190 points.*about {time}.*reduce.*neighbour graph"):
         dh.hdbscan(POINTS, n_threads=1, **options)
