@@ -28,7 +28,9 @@ def test_a_fit_has_the_schemas_variables():
     points = np.vstack([PLACES, [np.inf, 0]])
     result = dh.hdbscan(points, metric="great_circle", sample_weight=np.full(61, 2))
     assert {name: v.dtype for name, v in result.items()} == {
-        name: np.dtype(entry.dtype) for name, entry in VARIABLES.items() if name != "is_core"
+        name: np.dtype(entry.dtype)
+        for name, entry in VARIABLES.items()
+        if name not in ("is_core", "point_group")
     }
     assert all("long_name" in variable.attrs for variable in result.variables.values())
     assert (result.reachability.units, result.node_stability.units) == ("m", "m-1")
