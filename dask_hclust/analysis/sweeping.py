@@ -17,7 +17,7 @@ from dask_hclust.execution.runner import Runner
 from dask_hclust.fit import reading
 from dask_hclust.fit.pipeline import fit, prepare
 from dask_hclust.fit.recipe import OF_HDBSCAN, Context, Recipe
-from dask_hclust.fit.several_trees import can_share, require_room, several_trees
+from dask_hclust.fit.several_trees import can_share, plan_descent, several_trees
 from dask_hclust.mst.spanning import Request
 from dask_hclust.options import (
     InputOptions,
@@ -158,13 +158,13 @@ def _from_one_search(
         source = reading.open_source(context)
         swept = Sweep(source.grid, steps, ks, context.points.lazy, _room(context.run))
         try:
-            require_room(context, source.n_rows, len(ks), swept.bytes_held)
+            descent_from = plan_descent(context, source.n_rows, ks, swept.bytes_held)
         except MemoryError:
             return None
         read = reading.read_points(context, source, spread=False)
     runner = Runner(context.pool.n_threads, Phases(), context.token, 1)
     space = Workspace(xr.Dataset(), runner, False, 2**40)
-    for tree in several_trees(context, read, ks):
+    for tree in several_trees(context, read, ks, descent_from):
         with phases.phase("clusters"):
             columns, edges = (
                 {name: space.hold(values) for name, values in table.items()}
@@ -172,7 +172,7 @@ def _from_one_search(
             )
             ordering, codes = space.hold(tree.ordering), space.hold(tree.codes)
             plot = SpreadPlot(ordering, columns, read.census.weight, codes)
-            swept.add(Hierarchy(space, plot, edges))
+            swept.add(Hierarchy(space, plot, edges), ks.index(tree.min_samples))
         del tree, columns, edges, ordering, plot
     return swept
 
@@ -186,11 +186,11 @@ def _from_fits(
     steps: Sequence[SelectionOptions],
 ) -> Sweep:
     swept = None
-    for k in ks:
+    for number, k in enumerate(ks):
         result = fit(data, how, recipe._replace(request=Request(k)), run)
         with open_workspace(result) as space:
             swept = swept or Sweep(space.grid, steps, ks, is_lazy(result), _room(run))
-            swept.add(read_hierarchy(space))
+            swept.add(read_hierarchy(space), number)
         del result, space
     assert swept is not None
     return swept

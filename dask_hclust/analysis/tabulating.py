@@ -97,26 +97,25 @@ class Sweep:
         most = min(room // 4, _MOST_LAZY_BYTES) if is_lazy else room // 4
         self._to_files = n_bytes > most and (active_client() is None or has_local_cluster())
         self.bytes_held = 0 if self._to_files else n_bytes
-        self._lines: list[_Line] = []
-        self._labels: list[Any] = []
+        self._lines: list[Any] = [None] * math.prod(self._shape)
+        self._labels = self._lines.copy()
         self._n_with_piles = 0
 
-    def add(self, hierarchy: Hierarchy) -> None:
-        """A line for each size."""
+    def add(self, hierarchy: Hierarchy, number: int = 0) -> None:
+        """A line for each size, from the tree of one of `min_samples`."""
         space, plot, edges = hierarchy
-        for step in self._steps:
+        for at, step in enumerate(self._steps, number * len(self._steps)):
             clusters = find_clusters(space.runner, plot, step.rule(space.unit))
             labels = scores_by_row(space.runner, plot, clusters, ["labels"], {})["labels"]
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
-            line = _Line(
+            self._lines[at] = _Line(
                 np.int32(len(sizes)),
                 (plot.total - int(sizes.sum())) / plot.total,
                 int(sizes.max(initial=0)) / plot.total,
                 _validity(space.runner, labels, edges, sizes / plot.total),
             )
-            self._lines.append(line)
-            self._labels.append(self._on_grid(space, labels))
+            self._labels[at] = self._on_grid(space, labels)
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         grid, dims = self._grid, tuple(self._axes)

@@ -1,5 +1,6 @@
 """The hierarchies of several values of min_samples, from one k-d tree and one neighbour search."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,15 +16,19 @@ from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.points import computed
+from dask_hclust.mst.descent import ball_bytes, descend, list_balls
 from dask_hclust.mst.forecast import quadratic_seconds
-from dask_hclust.mst.spanning import Request, span
+from dask_hclust.mst.spanning import Request, Spanning, span
 from dask_hclust.runtime.arrays import count_from, gather
 from dask_hclust.spatial.knn import several_core_keys
 from dask_hclust.spatial.scan import refuse_vanishing
-from dask_hclust.spatial.tree import Tree
+
+# In few dimensions a tree is quick to find anew, and large balls take longer to list.
+_BALL_PER_AXIS = 8
 
 
 class Spanned(NamedTuple):
+    min_samples: int
     ordering: np.ndarray
     plot: Arrays  # as the columns of a SpreadPlot
     edges: Arrays  # by position in the k-d tree: "row", "parent", "weight" and perhaps "core"
@@ -38,50 +43,68 @@ def can_share(context: Context) -> bool:
     return has_tree and is_here and points.weight_unit is None and points.groups is None
 
 
-def require_room(context: Context, n_rows: int, n_trees: int, beside: int) -> None:
-    """The k-d tree and all the core keys stay while each hierarchy is made."""
-    size = memory.Size(n_rows, n_rows, context.n_axes)
+def plan_descent(context: Context, n_rows: int, min_samples: Sequence[int], beside: int) -> int:
+    """The min_samples from whose tree the lesser ones are derived, or 0 if each is found anew.
+
+    Raises a MemoryError if there is no room even for that, with some bytes `beside`.
+    """
+    size, limit = memory.Size(n_rows, n_rows, context.n_axes), context.run.memory_limit
+    # The k-d tree and all the core keys stay while each hierarchy is made.
     later = memory.spanning_bytes(size, from_cells=False) + memory.result_bytes(size) // 2
-    needed = max(memory.search_bytes(size, 1), later) + 8 * n_trees * n_rows + beside
-    memory.require_memory(needed, context.run.memory_limit)
+    needed = max(memory.search_bytes(size, 1), later) + 8 * len(min_samples) * n_rows + beside
+    memory.require_memory(needed, limit)
+    small = [k for k in min_samples if k <= min(_BALL_PER_AXIS * size.n_axes, n_rows)]
+    for top in sorted(small)[:1:-1]:  # it takes two lesser ones to pay for the balls
+        with contextlib.suppress(MemoryError):
+            memory.require_memory(needed + ball_bytes(top) * n_rows, limit)
+            return top
+    return 0
 
 
-def several_trees(context: Context, read: Read, min_samples: Sequence[int]) -> Iterator[Spanned]:
-    """Uses up the blocks."""
+def several_trees(
+    context: Context, read: Read, min_samples: Sequence[int], descent_from: int
+) -> Iterator[Spanned]:
+    """From the greatest min_samples down. Uses up the blocks."""
     pool, phases, findings = context.pool, context.phases, read.census.findings
-    requests = [Request(k, start=start_row(read.census, 0)) for k in min_samples]
+    start = start_row(read.census, 0)
+    requests = [Request(k, start=start) for k in sorted(min_samples, reverse=True)]
     ks, tree = sorted({request.k for request in requests}), tree_here(context, read)
     with phases.phase("core distances"):
         if seconds := quadratic_seconds(pool, tree, ks[-1]):
             announce_quadratic(context, len(tree.index), seconds / pool.n_threads)
         keys = dict(zip(ks, several_core_keys(pool, tree, ks), strict=True))
         refuse_vanishing(pool, tree, keys[ks[0]])
-    weights = computed(context.points.weights)
+    weights, root = computed(context.points.weights), int(np.argmax(tree.index == start))
     codes = np.zeros(findings.n_rows, np.int8)
     codes[findings.left_out] = findings.left_out_labels
+    spanning = balls = None
     for request in requests:
-        ordering, plot, edges = _hierarchy(context, tree, keys[request.k], request, weights)
-        if context.points.single_precision and request.min_samples == min(min_samples):
+        with phases.phase("spanning tree"):
+            if spanning is None or balls is None:
+                spanning = span(pool, tree, keys[request.k], request)
+            else:
+                spanning = descend(pool, spanning, balls, keys[request.k], root)
+            if request.min_samples == descent_from:
+                balls = list_balls(pool, tree, keys[request.k], request.k)
+        with phases.phase("dendrogram"):
+            ordering, plot, edges = _hierarchy(context, spanning, request.min_samples, weights)
+        if context.points.single_precision and request is requests[-1]:
             warn_if_coarse(findings, context.metric, np.sort(plot["bars"][1:]))
-        yield Spanned(ordering, plot, edges, codes)
+        yield Spanned(request.min_samples, ordering, plot, edges, codes)
         del ordering, plot, edges
 
 
 def _hierarchy(
-    context: Context, tree: Tree, core: np.ndarray, request: Request, weights: np.ndarray | None
+    context: Context, spanning: Spanning, min_samples: int, weights: np.ndarray | None
 ) -> tuple[np.ndarray, Arrays, Arrays]:
-    pool, phases = context.pool, context.phases
-    with phases.phase("spanning tree"):
-        parent, keys, rows, core = span(pool, tree, core, request)
-    with phases.phase("dendrogram"):
-        heights = context.edge_distances(pool, keys)
-        del keys
-        ranked = sort_edges(pool, RootedTree(parent, heights, count_from(pool, 0, len(rows))))
-        _, places, bars = build_dendrogram(pool, ranked, with_linkage=False)
-        ordering, plot = gather(pool, rows, places), {"bars": bars}
-        edges = {"row": rows, "parent": gather(pool, rows, parent), "weight": heights}
-        if weights is not None:
-            floor, vanish = context.recipe.resolution, request.min_samples == 1
-            edges["core"] = Distances(context.metric, floor, vanish)(pool, core)
-            plot |= {"counts": weights[ordering], "core": gather(pool, edges["core"], places)}
+    pool, (parent, keys, rows, core) = context.pool, spanning
+    heights = context.edge_distances(pool, keys)
+    ranked = sort_edges(pool, RootedTree(parent, heights, count_from(pool, 0, len(rows))))
+    _, places, bars = build_dendrogram(pool, ranked, with_linkage=False)
+    ordering, plot = gather(pool, rows, places), {"bars": bars}
+    edges = {"row": rows, "parent": gather(pool, rows, parent), "weight": heights}
+    if weights is not None:
+        distances = Distances(context.metric, context.recipe.resolution, vanish=min_samples == 1)
+        edges["core"] = distances(pool, core)
+        plot |= {"counts": weights[ordering], "core": gather(pool, edges["core"], places)}
     return ordering, plot, edges
