@@ -24,15 +24,20 @@ class Curve(NamedTuple):
 
     sizes: np.ndarray
     persistence: np.ndarray  # the sum of the lengths of the leaves' lives
+    most: int  # the greatest size that may be suggested
 
     def peaks(self) -> np.ndarray:
-        """The steps that are the highest among the sizes nearby, from the highest."""
-        sizes, heights = self
-        tops = np.flatnonzero(np.diff(heights, prepend=0) > 0)
-        starts = np.maximum(sizes.searchsorted(np.ceil(sizes[tops] / _NEARBY), "right") - 1, 0)
-        stops = sizes.searchsorted(sizes[tops] * _NEARBY, "right")
-        tops = tops[tops == [a + heights[a:b].argmax() for a, b in zip(starts, stops, strict=True)]]
-        return tops[np.argsort(-heights[tops], kind="stable")]
+        """The steps that are the highest among the sizes nearby, from the highest.
+
+        The bound only picks among them, or a rising curve would always peak at the bound.
+        """
+        sizes, heights = self.sizes, self.persistence
+        rises = np.flatnonzero((np.diff(heights, prepend=0) > 0) & (sizes <= self.most))
+        starts = np.maximum(sizes.searchsorted(np.ceil(sizes[rises] / _NEARBY), "right") - 1, 0)
+        stops = sizes.searchsorted(sizes[rises] * _NEARBY, "right")
+        is_top = rises == [a + heights[a:b].argmax() for a, b in zip(starts, stops, strict=True)]
+        tops = rises[is_top] if is_top.any() else rises
+        return tops[np.argsort(-heights[tops], kind="stable")][: is_top.sum() or 1]
 
 
 def suggest(result: xr.Dataset, at_least: int | None, at_most: int | None) -> list[int]:
@@ -58,15 +63,14 @@ def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | N
         nodes = find_clusters(space.runner, plot, rule).nodes
     before, last = (np.floor(ends * unit).astype(np.int64) for ends in _lives(nodes))
     first = np.maximum(before + 1, least)
-    lives = (first <= last) & (first <= most)
-    if "by" in result.attrs:  # a whole group is no more a cluster than the root is
+    lives = first <= last
+    if plot.grouped:  # a whole group is no more a cluster than the root is
         lives &= nodes["birth"] < APART
     first, last = first[lives], last[lives]
-    changes = np.concatenate([first, np.minimum(last, most) + 1])
-    sizes, step = np.unique(changes, return_inverse=True)
+    sizes, step = np.unique(np.concatenate([first, last + 1]), return_inverse=True)
     rises = np.zeros(len(sizes), np.int64)
     np.add.at(rises, step, np.concatenate([last + 1 - first, first - last - 1]))
-    return Curve(sizes, rises.cumsum())
+    return Curve(sizes, rises.cumsum(), most)
 
 
 def _lives(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

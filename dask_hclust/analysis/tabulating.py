@@ -99,7 +99,7 @@ class Sweep:
         self.bytes_held = 0 if self._to_files else n_bytes
         self._lines: list[Any] = [None] * math.prod(self._shape)
         self._labels = self._lines.copy()
-        self._n_with_piles = 0
+        self._n_with_piles = self._n_short = 0
 
     def add(self, hierarchy: Hierarchy, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
@@ -109,6 +109,8 @@ class Sweep:
             labels = scores_by_row(space.runner, plot, clusters, ["labels"], {})["labels"]
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
+            if step.n_clusters:
+                self._n_short += bool((clusters.selection.counts != step.n_clusters).any())
             self._lines[at] = _Line(
                 np.int32(len(sizes)),
                 (plot.total - int(sizes.sum())) / plot.total,
@@ -165,10 +167,10 @@ class Sweep:
                 "is infinitely dense and so is always selected. If the piles come from rounding "
                 "or repeated records, set resolution to the precision of the data."
             )
-        if wanted and (n_short := int((swept["n_clusters"] != wanted).sum())):
+        if self._n_short:
             warn(
-                f"In {n_short} {of_all}, there are fewer clusters than n_clusters={wanted}: the "
-                "tree has no more leaves, or several part at the same distance."
+                f"In {self._n_short} {of_all}, there are fewer clusters than n_clusters={wanted}: "
+                "the tree has no more leaves, or several part at the same distance."
             )
 
 

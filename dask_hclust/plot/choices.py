@@ -62,6 +62,8 @@ def plot_suggestions(
     ax.plot(curve.sizes[peaks], curve.persistence[peaks], "o", color=colour, ms=5)
     for size, height in zip(curve.sizes[peaks], curve.persistence[peaks], strict=True):
         ax.annotate(f"{size:,}", (size, height), (0, 6), textcoords="offset points", ha="center")
+    if at_most is not None and at_most < curve.sizes[-1]:
+        ax.axvspan(at_most, curve.sizes[-1], color=style.NOISE_COLOUR, alpha=0.3, lw=0)
     ax.set_ylim(0, 1.12 * curve.persistence.max())
     ax.yaxis.set_major_formatter("{x:,.0f}")
     _sizes_along_x(ax, curve.sizes)

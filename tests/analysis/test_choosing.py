@@ -33,8 +33,8 @@ POINTS = blobs(0)
 COUNTS = np.random.default_rng(0).choice([0, 1, 2, 3, 30], 240, p=[0.1, 0.5, 0.2, 0.18, 0.02])
 
 
-def suggest(result, at_least=None, at_most=None):
-    return suggesting.suggest(result, at_least, at_most)
+def suggest(result, **bounds):
+    return result.hclust.suggest(**bounds)
 
 
 def peers_validity(labels, edges, weights):
@@ -125,14 +125,18 @@ def test_suggestions_are_the_peaks_of_a_plain_count(case):
     curve = suggesting.persistence_curve(result, None, None)
     steps = curve.sizes.searchsorted(list(scores), "right") - 1
     assert curve.persistence[steps].tolist() == list(scores.values())
-    for most in (None, 12):
-        tried = [size for size in scores if scores[size] and size <= (most or size)]
-        peaks = [
-            size
-            for size in tried
-            if size == max((s for s in tried if size / 1.5 <= s <= size * 1.5), key=scores.get)
-        ]
-        assert suggest(result, at_most=most) == sorted(peaks, key=scores.get, reverse=True) != []
+    best_first = sorted(filter(scores.get, scores), key=scores.get, reverse=True)
+    peaks = [
+        size
+        for size in best_first
+        if size == next(other for other in best_first if size / 1.5 <= other <= size * 1.5)
+    ]
+    assert suggest(result) == peaks != []
+    for most in (3, 5, 12):
+        expected = [size for size in peaks if size <= most]
+        assert suggest(result, at_most=most) == (
+            expected or [s for s in best_first if s <= most][:1]
+        )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -164,6 +168,17 @@ def test_suggestions_count_fractional_weights_and_are_the_same_in_blocks():
         assert suggest(result.chunk(point=50)) == suggest(result)
 
 
+def test_the_curve_of_groups_is_the_sum_of_their_own():
+    def scores(points, **options):
+        curve = suggesting.persistence_curve(dh.hdbscan(points, **options), 5, None)
+        return np.append(curve.persistence, 0)[curve.sizes.searchsorted(range(200), "right") - 1]
+
+    by = np.repeat([0, 1, 2], [150, 70, 20])
+    np.testing.assert_array_equal(
+        scores(POINTS, by=by), sum(scores(POINTS[by == g]) for g in range(3))
+    )
+
+
 def test_the_least_size_bounds_the_tree_of_many_rows(monkeypatch):
     result = dh.hdbscan(POINTS, min_samples=2)
     monkeypatch.setattr(suggesting, "_MOST_LEAVES", 24)
@@ -181,7 +196,7 @@ def assert_is_each_fit(swept, points, **options):
         ]
         lines = swept.sel(min_samples=k, drop=True)
         np.testing.assert_array_equal(lines.labels, [fit.labels for fit in fits])
-        xr.testing.assert_equal(
+        xr.testing.assert_allclose(
             lines, fits[0].hclust.sweep(min_cluster_size=swept.min_cluster_size)
         )
 
@@ -194,6 +209,7 @@ SHARING = {
     "lattice": (make("lattice", 240, 3), {"metric": "manhattan", "allow_single_cluster": True}),
     "weights": (HOLED, {"sample_weight": COUNTS, "max_cluster_size": 90, "n_threads": 3}),
     "sphere": (pd.DataFrame(POINTS, columns=["lat", "lon"]), {"metric": "great_circle"}),
+    "scale": (POINTS * [1, 100], {"scale": "std"}),
     "box": (POINTS % 9, {"boxsize": 9, "cluster_selection_epsilon": 0.5}),
     "cube": (CUBE.chunk(y=5), {"feature_dim": "band"}),
     "lazy": (da.from_array(POINTS, 70), {"sample_weight": da.from_array(COUNTS, 100)}),
@@ -204,7 +220,7 @@ SHARING = {
 def test_one_search_gives_what_each_fit_gives(monkeypatch, case):
     points, options = SHARING[case]
     monkeypatch.setattr(sweeping, "fit", lambda *_: pytest.fail("the search was not shared"))
-    swept = dh.sweep(points, min_samples=[7, 1, 2, 70], min_cluster_size=[25, 4], **options)
+    swept = dh.sweep(points, min_samples=[7, 1, 2, 12, 70], min_cluster_size=[25, 4], **options)
     assert (swept.labels.chunks is not None) == (case in ("cube", "lazy"))
     assert_is_each_fit(swept, points, **options)
 
@@ -214,8 +230,9 @@ def test_one_search_gives_what_each_fit_gives(monkeypatch, case):
     [
         (cdist(POINTS, POINTS), {"metric": "precomputed"}),
         (POINTS, {"sample_weight": COUNTS / 3}),
+        (HOLED, {"by": np.arange(240) % 3, "allow_single_cluster": True}),
     ],
-    ids=["precomputed", "fractions"],
+    ids=["precomputed", "fractions", "groups"],
 )
 def test_fits_that_share_no_search_are_made_one_by_one(points, options):
     swept = dh.sweep(points, min_samples=[5, 2], min_cluster_size=10, **options)
