@@ -26,23 +26,41 @@ class Curve(NamedTuple):
     persistence: np.ndarray  # the sum of the lengths of the leaves' lives
     most: int  # the greatest size that may be suggested
 
-    def peaks(self) -> np.ndarray:
-        """The steps that are the highest among the sizes nearby, from the highest.
+    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(sizes, their persistence), highest first. A step gives its first that is best nearby.
 
         The bound only picks among them, or a rising curve would always peak at the bound.
         """
         sizes, heights = self.sizes, self.persistence
-        rises = np.flatnonzero((np.diff(heights, prepend=0) > 0) & (sizes <= self.most))
-        starts = np.maximum(sizes.searchsorted(np.ceil(sizes[rises] / _NEARBY), "right") - 1, 0)
-        stops = sizes.searchsorted(sizes[rises] * _NEARBY, "right")
-        is_top = rises == [a + heights[a:b].argmax() for a, b in zip(starts, stops, strict=True)]
-        tops = rises[is_top] if is_top.any() else rises
-        return tops[np.argsort(-heights[tops], kind="stable")][: is_top.sum() or 1]
+        if not len(sizes):
+            return sizes, heights
+        order = np.argsort(-heights, kind="stable")
+        rank, ends = np.argsort(order), np.append(sizes[1:] - 1, 0)
+        before = np.append(ends, 0)[_last_better(rank)]
+        after = np.append(sizes[::-1], np.inf)[_last_better(rank[::-1])][::-1]
+        first = np.maximum(sizes, (before * _NEARBY).astype(np.int64) + 1)
+        allowed = (heights > 0) & (sizes <= self.most)
+        is_peak = allowed & (first <= np.minimum(ends, self.most)) & (first * _NEARBY < after)
+        if not is_peak.any():
+            best = order[allowed[order]][:1]
+            return sizes[best], heights[best]
+        return first[order[is_peak[order]]], heights[order[is_peak[order]]]
+
+
+def _last_better(rank: np.ndarray) -> np.ndarray:
+    """For each place, the last one before it with a lower rank, or -1."""
+    ranks = rank.tolist()
+    found: list[int] = []
+    for place, own in enumerate(ranks):
+        other = place - 1
+        while other >= 0 and ranks[other] > own:
+            other = found[other]
+        found.append(other)
+    return np.array(found, np.intp)
 
 
 def suggest(result: xr.Dataset, at_least: int | None, at_most: int | None) -> list[int]:
-    curve = persistence_curve(result, at_least, at_most)
-    return curve.sizes[curve.peaks()].tolist()
+    return persistence_curve(result, at_least, at_most).peaks()[0].tolist()
 
 
 def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | None) -> Curve:
@@ -70,7 +88,7 @@ def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | N
     sizes, step = np.unique(np.concatenate([first, last + 1]), return_inverse=True)
     rises = np.zeros(len(sizes), np.int64)
     np.add.at(rises, step, np.concatenate([last + 1 - first, first - last - 1]))
-    return Curve(sizes, rises.cumsum(), most)
+    return Curve(sizes[rises != 0], rises[rises != 0].cumsum(), most)
 
 
 def _lives(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

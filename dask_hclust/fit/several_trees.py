@@ -36,7 +36,7 @@ class Spanned(NamedTuple):
 
 
 def can_share(context: Context) -> bool:
-    """Fractional weights cannot, as they are counted in a unit that depends on min_samples."""
+    """Not under fractional weights, which are counted in a unit that depends on min_samples."""
     points = context.points
     has_tree = not context.metric.by_pairs and points.sparse is None
     is_here = context.run.mst_on in ("auto", "client")

@@ -59,8 +59,8 @@ def plot_suggestions(
         return ax
     ax.stairs(curve.persistence[:-1], curve.sizes, color=style.PLAIN_COLOUR, lw=1.2)
     peaks, colour = curve.peaks(), style.colours(np.array(1)).item()
-    ax.plot(curve.sizes[peaks], curve.persistence[peaks], "o", color=colour, ms=5)
-    for size, height in zip(curve.sizes[peaks], curve.persistence[peaks], strict=True):
+    ax.plot(*peaks, "o", color=colour, ms=5)
+    for size, height in zip(*peaks, strict=True):
         ax.annotate(f"{size:,}", (size, height), (0, 6), textcoords="offset points", ha="center")
     if at_most is not None and at_most < curve.sizes[-1]:
         ax.axvspan(at_most, curve.sizes[-1], color=style.NOISE_COLOUR, alpha=0.3, lw=0)

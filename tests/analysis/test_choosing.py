@@ -126,11 +126,12 @@ def test_suggestions_are_the_peaks_of_a_plain_count(case):
     steps = curve.sizes.searchsorted(list(scores), "right") - 1
     assert curve.persistence[steps].tolist() == list(scores.values())
     best_first = sorted(filter(scores.get, scores), key=scores.get, reverse=True)
-    peaks = [
-        size
-        for size in best_first
-        if size == next(other for other in best_first if size / 1.5 <= other <= size * 1.5)
-    ]
+    step = {s: n for n, (_, run) in enumerate(itertools.groupby(scores, scores.get)) for s in run}
+    firsts = {}
+    for size in best_first:
+        if step[size] == step[next(s for s in best_first if size / 1.5 <= s <= size * 1.5)]:
+            firsts.setdefault(step[size], size)
+    peaks = list(firsts.values())
     assert suggest(result) == peaks != []
     for most in (3, 5, 12):
         expected = [size for size in peaks if size <= most]
@@ -166,6 +167,13 @@ def test_suggestions_count_fractional_weights_and_are_the_same_in_blocks():
     assert swept.n_clusters.values.tolist() == [2, 0]
     with dask.config.set(IN_BLOCKS):
         assert suggest(result.chunk(point=50)) == suggest(result)
+
+
+def test_a_coarse_structure_is_suggested_beside_a_fine_one_that_scores_higher():
+    districts = [(0, 0), (6, 0), (3, 5), (40, 0), (46, 0), (43, 5)]
+    points = np.random.default_rng(0).normal(np.repeat(districts, 100, axis=0))
+    result = dh.hdbscan(points, min_samples=10)
+    assert set(result.hclust.sweep(min_cluster_size=suggest(result)).n_clusters.values) == {6, 2}
 
 
 def test_the_curve_of_groups_is_the_sum_of_their_own():

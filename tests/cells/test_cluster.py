@@ -252,3 +252,15 @@ def test_a_restart_during_a_fit_is_explained(local_client):
     with dask.config.set(scheduler=local_client), pytest.raises(RuntimeError, match="restarted"):
         dh.hdbscan(points)
     restarting.join()
+
+
+@pytest.mark.parametrize("shares_scratch", [True, False])
+def test_a_sweep_on_a_cluster(commanded_client, shares_scratch):
+    points = make("blobs", 2000, 3)
+    settings = {"min_samples": [2, 5, 9], "min_cluster_size": [10, 80]}
+    expected = dh.sweep(points, **settings)
+    config = {"hclust.shared-scratch": shares_scratch, "hclust.query-memory": 1000}
+    with dask.config.set(config, scheduler=commanded_client):
+        swept = dh.sweep(da.from_array(points, (600, 3)), **settings)
+        assert swept.labels.chunks is not None
+        assert swept.compute().identical(expected)
