@@ -154,7 +154,7 @@ class HclustAccessor:
             The least size to consider. By default it is `min_samples`, or about a millionth of
             the points if that is more, which bounds the memory.
         at_most
-            The greatest size to consider. By default there is no limit.
+            Greater suggestions are dropped. If that leaves none, the best size up to this is given.
 
         Examples
         --------

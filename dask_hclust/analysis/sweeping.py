@@ -153,8 +153,7 @@ def _from_one_search(
     """None if the fits can share no search."""
     if not can_share(context):
         return None
-    phases = context.phases
-    with phases.phase("read"):
+    with context.phases.phase("read"):
         source = reading.open_source(context)
         swept = Sweep(source.grid, steps, ks, context.points.lazy, _room(context.run))
         try:
@@ -165,14 +164,13 @@ def _from_one_search(
     runner = Runner(context.pool.n_threads, Phases(), context.token, 1)
     space = Workspace(xr.Dataset(), runner, False, 2**40)
     for tree in several_trees(context, read, ks, descent_from):
-        with phases.phase("clusters"):
-            columns, edges = (
-                {name: space.hold(values) for name, values in table.items()}
-                for table in (tree.plot, tree.edges)
-            )
-            ordering, codes = space.hold(tree.ordering), space.hold(tree.codes)
-            plot = SpreadPlot(ordering, columns, read.census.weight, codes)
-            swept.add(Hierarchy(space, plot, edges), ks.index(tree.min_samples))
+        columns, edges = (
+            {name: space.hold(values) for name, values in table.items()}
+            for table in (tree.plot, tree.edges)
+        )
+        ordering, codes = space.hold(tree.ordering), space.hold(tree.codes)
+        plot = SpreadPlot(ordering, columns, read.census.weight, codes)
+        swept.add(Hierarchy(space, plot, edges), ks.index(tree.min_samples))
         del tree, columns, edges, ordering, plot
     return swept
 

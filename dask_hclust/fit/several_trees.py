@@ -68,30 +68,33 @@ def several_trees(
     pool, phases, findings = context.pool, context.phases, read.census.findings
     start = start_row(read.census, 0)
     requests = [Request(k, start=start) for k in sorted(min_samples, reverse=True)]
+    costs = {f"min_samples={request.min_samples}": 40.0 for request in requests}
+    phases.expect({"k-d tree": 12, "core distances": 60} | costs)
     ks, tree = sorted({request.k for request in requests}), tree_here(context, read)
     with phases.phase("core distances"):
         if seconds := quadratic_seconds(pool, tree, ks[-1]):
             announce_quadratic(context, len(tree.index), seconds / pool.n_threads)
         keys = dict(zip(ks, several_core_keys(pool, tree, ks), strict=True))
         refuse_vanishing(pool, tree, keys[ks[0]])
+    if seconds:  # that forecast knew nothing of these phases
+        phases.expect(costs)
     weights, root = computed(context.points.weights), int(np.argmax(tree.index == start))
     codes = np.zeros(findings.n_rows, np.int8)
     codes[findings.left_out] = findings.left_out_labels
     spanning = balls = None
-    for request in requests:
-        with phases.phase("spanning tree"):
+    for request, phase in zip(requests, costs, strict=True):
+        with phases.phase(phase):  # which includes what the caller does with the tree
             if spanning is None or balls is None:
                 spanning = span(pool, tree, keys[request.k], request)
             else:
                 spanning = descend(pool, spanning, balls, keys[request.k], root)
             if request.min_samples == descent_from:
                 balls = list_balls(pool, tree, keys[request.k], request.k)
-        with phases.phase("dendrogram"):
             ordering, plot, edges = _hierarchy(context, spanning, request.min_samples, weights)
-        if context.points.single_precision and request is requests[-1]:
-            warn_if_coarse(findings, context.metric, np.sort(plot["bars"][1:]))
-        yield Spanned(request.min_samples, ordering, plot, edges, codes)
-        del ordering, plot, edges
+            if context.points.single_precision and request is requests[-1]:
+                warn_if_coarse(findings, context.metric, np.sort(plot["bars"][1:]))
+            yield Spanned(request.min_samples, ordering, plot, edges, codes)
+            del ordering, plot, edges
 
 
 def _hierarchy(
