@@ -37,15 +37,15 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, LANES)(picks))
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(picks))(picks))
 
 
 def emit_spread(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
     one = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
-    return _shuffle(builder, one, one, [0] * LANES)
+    return _shuffle(builder, one, [0] * LANES)
 
 
 def _to_mask(builder: Any, flags: Any) -> Any:
@@ -61,7 +61,7 @@ def emit_greater(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _magnitude(builder: Any, a: Any) -> Any:
-    return call_llvm(builder, f"llvm.fabs.v{LANES}f64", a)
+    return call_llvm(builder, f"llvm.fabs.v{LANES}{a.type.element.intrinsic_name}", a)
 
 
 def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
@@ -73,23 +73,30 @@ def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tup
         lower_builtin(function, *kinds)(lower)
 
 
-_BINARY = (_lanes, _lanes), (_lanes, types.float64)
-_define(operator.add, _lanes, lambda ir_, a, b: ir_.fadd(a, b), *_BINARY)
-_define(operator.sub, _lanes, lambda ir_, a, b: ir_.fsub(a, b), *_BINARY)
-_define(operator.mul, _lanes, lambda ir_, a, b: ir_.fmul(a, b), *_BINARY)
+def define_arithmetic(vector: Any, scalar: Any) -> None:
+    binary = (vector, vector), (vector, scalar)
+    _define(operator.add, vector, lambda ir_, a, b: ir_.fadd(a, b), *binary)
+    _define(operator.sub, vector, lambda ir_, a, b: ir_.fsub(a, b), *binary)
+    _define(operator.mul, vector, lambda ir_, a, b: ir_.fmul(a, b), *binary)
+    _define(min, vector, _lesser, *binary)
+    _define(max, vector, emit_greater, *binary)
+    _define(abs, vector, _magnitude, (vector,))
+    for compare, symbol in ((operator.lt, "<"), (operator.le, "<=")):
+        _define(
+            compare,
+            types.int64,
+            lambda ir_, a, b, symbol=symbol: _to_mask(ir_, ir_.fcmp_ordered(symbol, a, b)),
+            *binary,
+        )
+
+
+define_arithmetic(_lanes, types.float64)
 _define(
-    operator.pow, _lanes, lambda ir_, a, b: call_llvm(ir_, f"llvm.pow.v{LANES}f64", a, b), *_BINARY
+    operator.pow,
+    _lanes,
+    lambda ir_, a, b: call_llvm(ir_, f"llvm.pow.v{LANES}f64", a, b),
+    (_lanes, types.float64),
 )
-_define(min, _lanes, _lesser, *_BINARY)
-_define(max, _lanes, emit_greater, *_BINARY)
-_define(abs, _lanes, _magnitude, (_lanes,))
-for _operator, _symbol in ((operator.lt, "<"), (operator.le, "<=")):
-    _define(
-        _operator,
-        types.int64,
-        lambda ir_, a, b, symbol=_symbol: _to_mask(ir_, ir_.fcmp_ordered(symbol, a, b)),
-        *_BINARY,
-    )
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
@@ -169,7 +176,7 @@ def _reduce(pick: Callable[..., Any]) -> Any:
         vector, width = values[0], LANES
         while width > 1:
             width //= 2
-            upper = _shuffle(builder, vector, vector, [width + i % width for i in range(LANES)])
+            upper = _shuffle(builder, vector, [width + i % width for i in range(LANES)])
             vector = pick(builder, vector, upper)
         return builder.extract_element(vector, _INT32(0))
 

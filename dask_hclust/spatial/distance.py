@@ -35,6 +35,12 @@ def add_gap(norm: Norm, total: float, gap: float) -> float:
 
 
 @inline
+def add_gaps(fold: int, totals: Any, gaps: Any) -> Any:
+    """For vectors, under a norm without an exponent."""
+    return _fold(fold, None, totals, gaps)
+
+
+@inline
 def _raised(gap: Any, exponent: float | None) -> Any:
     if exponent is None:
         return gap
@@ -71,7 +77,7 @@ def _to_range(periods: Any, axis: int, values: Any, low: float, high: float) -> 
     return _shorter_way(periods, axis, abs(direct), max(abs(values - low), abs(values - high)))
 
 
-def _specialised(function: Callable[..., Any]) -> Callable[..., Any]:
+def specialised(function: Callable[..., Any]) -> Callable[..., Any]:
     """Supply a function's first two arguments, the fold and the number of axes, from a tree.
 
     The commonest are passed as constants, which compiles to loops without a branch.
@@ -97,22 +103,32 @@ def key_of_gap(tree: Tree, gap: float) -> float:
     return add_gap(tree.norm, 0.0, gap)
 
 
-@inline
-def point_to_point(tree: Tree, a: int, b: int) -> float:
+@specialised
+def _query_to_point(fold: int, n_axes: int, queries: Tree, a: int, tree: Tree, b: int) -> float:
     total = 0.0
-    for axis in range(len(tree.coordinates)):
-        gap = tree.coordinates[axis, a] - tree.coordinates[axis, b]
-        total = add_gap(tree.norm, total, _around(tree.norm.periods, axis, gap))
+    for axis in range(n_axes):
+        gap = queries.coordinates[axis, a] - tree.coordinates[axis, b]
+        total = _fold(fold, tree.norm.exponent, total, _around(tree.norm.periods, axis, gap))
     return total
 
 
-@_specialised
+@inline
+def query_to_point(queries: Tree, a: int, tree: Tree, b: int) -> float:
+    return _query_to_point(tree, (queries, as_int(a), tree, as_int(b)))
+
+
+@inline
+def point_to_point(tree: Tree, a: int, b: int) -> float:
+    return query_to_point(tree, a, tree, b)
+
+
+@specialised
 def _point_to_lanes(
     fold: int, n_axes: int, queries: Tree, position: int, tree: Tree, start: int
 ) -> Lanes:
     total = splat(0.0)
     for axis in range(n_axes):
-        gap = load_row(tree.coordinates, axis, start) - queries.coordinates[axis, position]
+        gap = splat(queries.coordinates[axis, position]) - load_row(tree.coordinates, axis, start)
         total = _fold(fold, tree.norm.exponent, total, _around(tree.norm.periods, axis, gap))
     return total
 
@@ -123,7 +139,7 @@ def point_to_lanes(queries: Tree, position: int, tree: Tree, start: int) -> Lane
     return _point_to_lanes(tree, (queries, position, tree, start))
 
 
-@_specialised
+@specialised
 def _lanes_to_box(
     fold: int, n_axes: int, queries: Tree, start: int, tree: Tree, node: int
 ) -> Lanes:
@@ -166,7 +182,7 @@ def gap_along(queries: Tree, a: int, tree: Tree, b: int, axis: int) -> float:
     return _shorter_way(tree.norm.periods, axis, max(ahead, behind), -min(ahead, behind))
 
 
-@_specialised
+@specialised
 def _box_to_box(fold: int, n_axes: int, tree: Tree, a: int, b: int) -> float:
     total = 0.0
     for axis in range(n_axes):
@@ -191,13 +207,13 @@ def between_boxes(tree: Tree, first: np.ndarray, second: np.ndarray) -> float:
 
 
 @inline
-def across_boxes(tree: Tree, a: int, b: int) -> float:
+def across_boxes(queries: Tree, a: int, tree: Tree, b: int) -> float:
     """A key that no point of one node exceeds to any of the other."""
     total = 0.0
     for axis in range(len(tree.coordinates)):
         reach = max(
-            tree.boxes[a, HIGH, axis] - tree.boxes[b, LOW, axis],
-            tree.boxes[b, HIGH, axis] - tree.boxes[a, LOW, axis],
+            queries.boxes[a, HIGH, axis] - tree.boxes[b, LOW, axis],
+            tree.boxes[b, HIGH, axis] - queries.boxes[a, LOW, axis],
         )
         total = add_gap(tree.norm, total, reach)
     return total

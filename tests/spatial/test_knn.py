@@ -7,7 +7,7 @@ from dask_hclust.spatial.nearest import want
 from dask_hclust.spatial.norms import EUCLIDEAN, NORMS
 from dask_hclust.spatial.sketch import make_frame
 from dask_hclust.spatial.tree import per_position
-from dask_hclust.spatial.tree_search import Search
+from dask_hclust.spatial.tree_search import Search, search_tree
 from tests.shapes import SHAPES, all_keys, kth_keys, make
 
 
@@ -104,3 +104,30 @@ def test_the_method_is_chosen_from_the_data(pool, shape, filters):
     assert (
         knn.walking_cost(pool, Search(tree, tree, True, per_position(pool, tree, np.inf)), 5) > 1
     ) == filters
+
+
+@pytest.mark.parametrize("scale", [1e-140, 1e-11, 1, 3e9, 1e140])
+@pytest.mark.parametrize("norm", NORMS)
+def test_rough_keys_lose_no_neighbour_on_a_crowded_shell(pool, norm, scale):
+    """Thousands of keys are equal in float32, so the search starts again with exact ones."""
+    rng = np.random.default_rng(0)
+    shell = rng.normal(size=(2500, 3))
+    shell /= norm.to_distance(all_keys(shell, np.zeros((1, 3)), norm))
+    points = (7 + shell * (1 + 1e-9 * rng.random((2500, 1)))) * scale
+    others = (7 + 1e-10 * rng.normal(size=(20, 3))) * scale
+    others[-1] = 1000 * scale  # which widens its leaf, and so the error
+    tree, queries = build_tree(pool, points, norm), build_tree(pool, others, norm)
+    for k in (1, 7, 40):
+        knn.tighten(pool, queries, tree, k, bounds := per_position(pool, queries, np.inf))
+        np.testing.assert_array_equal(bounds[:20], kth_keys(others, points, k, norm)[queries.index])
+
+
+@pytest.mark.parametrize("width", [0, 1e-10])
+def test_a_crowd_that_rough_keys_cannot_tell_apart_is_not_searched_through(pool, width):
+    rng = np.random.default_rng(0)
+    tree = build_tree(pool, width * rng.normal(size=(50_000, 3)), EUCLIDEAN)
+    queries = build_tree(pool, 5 + rng.normal(size=(16, 3)), EUCLIDEAN)
+    search = Search(queries, tree, False, per_position(pool, queries, np.inf))
+    assert search_tree(search, want(5, tree.counts, np.empty(0, bool)), (0, 1)) < 2000
+    expected = kth_keys(queries.coordinates[:, :16].T, tree.coordinates[:, :50_000].T, 5)
+    np.testing.assert_array_equal(search.bounds[:16], expected)

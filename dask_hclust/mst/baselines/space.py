@@ -78,7 +78,7 @@ def least_key(space: Space, a: int, b: int, gap: float) -> float:
 
 @inline
 def greatest_key(space: Space, a: int, b: int) -> float:
-    total = across_boxes(space.graph.tree, a, b)
+    total = across_boxes(space.graph.tree, a, space.graph.tree, b)
     return max(total / space.rule.slack, max(space.most_core[a], space.most_core[b]))
 
 
