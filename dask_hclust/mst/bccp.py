@@ -11,7 +11,7 @@ from dask_hclust.runtime.lanes import first_lane, least, where
 from dask_hclust.spatial.tree import Tree, lanes_of, pair_stack_depth
 from dask_hclust.spatial.walk import nearer_child, sibling
 
-NONE = -1
+NONE, ALL_STEPS = -1, 2**62
 
 
 class Closest(NamedTuple):
@@ -19,6 +19,7 @@ class Closest(NamedTuple):
     v: int
     key: float  # without an edge: a key that none is under, itself at or over the limit
     steps: int  # vectors of keys computed
+    is_final: bool  # if not, the search was cut short, and a lighter edge may exist
 
 
 def bccp_stack(tree: Tree) -> np.ndarray:
@@ -26,13 +27,15 @@ def bccp_stack(tree: Tree) -> np.ndarray:
 
 
 @inline
-def bccp(graph: Graph, a: int, b: int, limit: float, stack: np.ndarray) -> Closest:
+def bccp(
+    graph: Graph, a: int, b: int, limit: float, stack: np.ndarray, most_steps: int = ALL_STEPS
+) -> Closest:
     """Branch and bound, near children first. Among equal edges the first found wins."""
     tree = graph.tree
     u, v, pruned, steps = NONE, NONE, np.inf, 0
     stack[0, 0], stack[0, 1] = a, b
     top = 1
-    while top:
+    while top and steps < most_steps:
         top -= 1
         steps += 1
         a, b = staying_and_split(graph, stack[top, 0], stack[top, 1])
@@ -62,4 +65,4 @@ def bccp(graph: Graph, a: int, b: int, limit: float, stack: np.ndarray) -> Close
                 pruned = min(pruned, lightest)
                 if lightest < limit:
                     u, v, limit = position, start + first_lane(keys <= lightest), lightest
-    return Closest(u, v, pruned if u == NONE else limit, steps)
+    return Closest(u, v, pruned if u == NONE else limit, steps, top == 0)

@@ -1,16 +1,19 @@
 """Kruskal's algorithm on one batch of candidate edges."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.graph import Edges
-from dask_hclust.runtime.arrays import concatenate, elementwise, gather
+from dask_hclust.runtime.arrays import concatenate, elementwise, gather, join_records
 from dask_hclust.runtime.jit import kernel
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.sort import sort
 from dask_hclust.runtime.union_find import singletons, unite
+
+_FEWEST_THINNED, _FEWEST_PARTS = 1 << 13, 4
 
 
 def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
@@ -18,6 +21,26 @@ def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     _, order = sort(pool, concatenate(pool, [candidates["key"]]))
     pairs = elementwise(pool, lambda part: candidates["pair"][part], order, np.int64)
     return gather(pool, candidates, order[: _keep_joining(sets, pairs, order)])
+
+
+def thinned(pool: Pool, n_sets: int, batches: list[np.ndarray]) -> np.ndarray:
+    """The batches as one. With many threads, each first drops what closes a cycle in its own part.
+
+    That changes nothing in what `kruskal` takes, and leaves less to its one thread.
+    """
+    ends = np.cumsum([len(batch) for batch in batches])
+    n_parts = min(pool.n_threads, ends[-1] // max(_FEWEST_THINNED, n_sets // 64))
+    if n_parts < _FEWEST_PARTS:
+        return join_records(batches)
+    bounds = np.unique(
+        [0, *ends.searchsorted(np.arange(1, n_parts) * ends[-1] // n_parts), len(ends)]
+    )
+
+    def thin(span: tuple[int, int]) -> np.ndarray:
+        return kruskal(Pool(), singletons(n_sets), join_records(batches[slice(*span)]))
+
+    parts = pool.map(thin, list(itertools.pairwise(bounds)))
+    return concatenate(pool, [part.view(np.int64) for part in parts]).view(CANDIDATE)
 
 
 def minimum_forest(pool: Pool, n_vertices: int, parts: Sequence[Edges]) -> Edges:

@@ -14,7 +14,7 @@ from dask_hclust.mst.bottlenecks import bottlenecks_between
 from dask_hclust.mst.candidates import CANDIDATE
 from dask_hclust.mst.components import Components, from_basins, relabel
 from dask_hclust.mst.graph import Edges, Graph
-from dask_hclust.mst.kruskal import as_edges, kruskal
+from dask_hclust.mst.kruskal import as_edges, kruskal, thinned
 from dask_hclust.mst.pairs import Limits, Outcome, explore
 from dask_hclust.mst.seeds import Basins
 from dask_hclust.mst.windows import Windows
@@ -23,9 +23,11 @@ from dask_hclust.runtime.lanes import LANES
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.tree import ROOT
 
-_WAVE = 1 << 13  # tasks between two checks of the memory that candidates take
+# Tasks between two checks of the memory that candidates take: so many, or one for so many points.
+_WAVE, _POINTS_A_TASK = 1 << 13, 128
 _TRIAL_WAVE = 16
-_GLANCE = 200  # steps
+_GLANCE = 150  # steps
+_FEW_COMPONENTS = 256
 _FEW_EDGES = 1 << 13
 _STEPS_WORTH_A_SLICE = 1 << 15
 
@@ -40,6 +42,7 @@ class _Round(NamedTuple):
     limits: Limits
     most_slices: int  # a guess from the last round, which keeps a small one on few threads
     most_steps: float
+    n_components: int
 
 
 def default_limits(graph: Graph) -> Limits:
@@ -62,9 +65,11 @@ def memogfk(
     joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
     while n_components > 1:
         most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
+        most_slices = min(most_slices, max(2 * pool.n_threads, 2 * steps // limits.steps, 32))
         steps_each = min(limits.steps, windows.budget // _TRIAL_WAVE)
-        this = _Round(graph, components, limits._replace(steps=steps_each), most_slices, most_steps)
-        inactive = relabel(pool, graph, components, windows.ceiling, most_slices // 4 + 1)
+        own_limits = limits._replace(steps=steps_each)
+        this = _Round(graph, components, own_limits, most_slices, most_steps, n_components)
+        inactive = relabel(pool, graph, components, windows.ceiling, min(most_slices // 3 + 1, 48))
         candidates, pruned, steps = _find_candidates(pool, this, windows)
         joined.append(kruskal(pool, components.sets, candidates))
         n_components, most_steps = n_components - len(joined[-1]), most_steps - steps
@@ -82,14 +87,14 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
     tasks = np.array([(ROOT, ROOT, label, label, windows.ceiling, 0)], PAIR)
     batches, pruned, steps = [], np.inf, 0
     n_run = steps_before = 0  # tasks since the ceiling was set, and steps until then
+    most_tasks = max(_WAVE, len(this.graph.core) // _POINTS_A_TASK)
     while len(tasks):
         is_on_trial = windows.is_bold or this.most_steps < _WAVE * this.limits.steps
-        size = min(_TRIAL_WAVE + 4 * n_run, _WAVE) if is_on_trial else _WAVE
+        size = min(_TRIAL_WAVE + 4 * n_run, most_tasks) if is_on_trial else most_tasks
         in_wave, limits = slice(None, None, -(-len(tasks) // size)), this.limits
-        if (
-            n_run == 1 and len(tasks) <= _WAVE and _connected(tasks).mean() > 1 / 2
-        ):  # a glance at each bounds the others
-            in_wave, limits = slice(None), limits._replace(steps=min(limits.steps, _GLANCE))
+        if steps_before == 0 and n_run == 1 and _merits_a_glance(tasks, this.n_components):
+            in_wave = slice(None)
+            limits = limits._replace(steps=min(limits.steps, _GLANCE), is_glance=True)
         wave, waiting = np.ascontiguousarray(tasks[in_wave]), np.delete(tasks, in_wave)
         outcomes = _run_wave(pool, this._replace(limits=limits), wave)
         tasks = join_records([*(outcome.new_tasks for outcome in outcomes), waiting])
@@ -97,7 +102,7 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
         pruned = min(pruned, *(outcome.pruned for outcome in outcomes))
         steps, n_run = steps + sum(outcome.steps for outcome in outcomes), n_run + len(wave)
         share_done = n_run / (n_run + len(waiting))
-        if steps > this.most_steps * min(share_done + 1 / 4, 1):
+        if steps - steps_before > (this.most_steps - steps_before) * min(share_done + 1 / 8, 1):
             raise OverBudgetError
         if len(tasks) and windows.narrow(steps - steps_before, share_done):
             np.minimum(tasks["limit"], windows.ceiling, out=tasks["limit"])
@@ -107,12 +112,18 @@ def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.nda
             _lower_limits(tasks, join_records(batches))
         if len(tasks) and sum(map(len, batches)) > 4 * len(sets) + 64 * this.limits.output:
             # An edge that closes a cycle among these is of no use beside later ones either.
-            batches = [kruskal(pool, sets.copy(), join_records(batches))]
-    return join_records(batches), pruned, steps
+            batches = [kruskal(pool, sets.copy(), thinned(pool, len(sets), batches))]
+    return thinned(pool, len(sets), batches), pruned, steps
 
 
 def _connected(tasks: np.ndarray) -> np.ndarray:
     return np.minimum(tasks["label_a"], tasks["label_b"]) >= 0
+
+
+def _merits_a_glance(tasks: np.ndarray, n_components: int) -> bool:
+    """Between a few large components, a short search in each task bounds all the others."""
+    are_few = n_components <= _FEW_COMPONENTS or _connected(tasks).mean() > 1 / 2
+    return are_few and len(tasks) <= 4 * _WAVE
 
 
 def _lower_limits(tasks: np.ndarray, found: np.ndarray) -> None:

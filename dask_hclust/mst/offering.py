@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_hclust.mst.agenda import Pair
-from dask_hclust.mst.bccp import NONE, bccp
+from dask_hclust.mst.bccp import NONE, Closest
 from dask_hclust.mst.candidates import Candidates, lightest_between, offer
 from dask_hclust.mst.components import Components, label_of, outside
 from dask_hclust.mst.graph import Graph, edges_to_lanes
@@ -57,14 +57,9 @@ def offer_between_leaves(
 
 
 @inline
-def offer_closest(
-    graph: Graph, components: Components, pair: Pair, found: Candidates, stack: np.ndarray
-) -> tuple[float, int]:
-    """Offer the lightest edge between two nodes. Returns its key or a floor, and the steps."""
-    closest = bccp(graph, pair.a, pair.b, pair.limit, stack)
+def offer_closest(components: Components, closest: Closest, found: Candidates) -> None:
     if closest.u != NONE:
         label_u = find(components.sets, components.of_point[closest.u])
         label_v = find(components.sets, components.of_point[closest.v])
         if label_u != label_v:
             offer(found, label_u, label_v, closest.u, closest.v, closest.key)
-    return closest.key, closest.steps

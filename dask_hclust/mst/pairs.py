@@ -23,9 +23,10 @@ from dask_hclust.mst.agenda import (
     Pair,
     empty_agenda,
     next_kind,
+    put,
     take,
 )
-from dask_hclust.mst.bccp import bccp_stack
+from dask_hclust.mst.bccp import ALL_STEPS, bccp, bccp_stack
 from dask_hclust.mst.candidates import Candidates, empty_candidates, lightest_between
 from dask_hclust.mst.components import Components
 from dask_hclust.mst.graph import Graph
@@ -48,8 +49,9 @@ _FEWEST_STEPS = 1 << 14  # that are worth a call
 
 class Limits(NamedTuple):
     grain: int  # nodes of at most this many points are explored within one task
-    steps: int  # for one task, and about as many for one call
+    steps: int  # for one task, and about twice as many for one call
     output: int  # edges, and new tasks, that one task may give
+    is_glance: bool = False  # whether even a search for one closest pair ends at those steps
 
 
 class Outcome(NamedTuple):
@@ -68,6 +70,7 @@ class _Scratch(NamedTuple):
     most_new_tasks: int
     agenda: Agenda
     bccp_stack: np.ndarray
+    patience: int  # the steps of one such search
 
 
 def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Limits) -> Outcome:
@@ -83,6 +86,7 @@ def explore(graph: Graph, components: Components, tasks: np.ndarray, limits: Lim
         most_new_tasks,
         empty_agenda(),
         bccp_stack(graph.tree),
+        limits.steps if limits.is_glance else ALL_STEPS,
     )
     n_done, n_new, pruned, steps = _explore(graph, components, tasks, limits, scratch)
     edges = scratch.found.edges[: scratch.found.span[1]]
@@ -123,8 +127,18 @@ def _run_batch(task: Task, kind: int, count: int, scratch: _Scratch) -> tuple[La
         for place in range(count):
             pair = batch[place]
             _lower_limit(pair, scratch.found)
-            key, taken = offer_closest(graph, components, pair, scratch.found, scratch.bccp_stack)
-            pruned, steps = min(pruned, key), steps + taken
+            closest = bccp(graph, pair.a, pair.b, pair.limit, scratch.bccp_stack, scratch.patience)
+            offer_closest(components, closest, scratch.found)
+            steps += closest.steps
+            if closest.is_final:
+                pruned = min(pruned, closest.key)
+            else:
+                put(
+                    task.agenda,
+                    WHOLE,
+                    True,
+                    (pair.a, pair.b, pair.label_a, pair.label_b, pair.limit, 0),
+                )
     return pruned, steps
 
 
@@ -163,7 +177,7 @@ def _explore(
     found, n_done, n_new, steps, pruned = scratch.found, 0, 0, 0, np.inf
     while (
         n_done < len(tasks)
-        and steps < max(limits.steps, _FEWEST_STEPS)
+        and steps < max(2 * limits.steps, _FEWEST_STEPS)
         and found.span[1] + scratch.most_edges <= len(found.edges)
         and n_new + scratch.most_new_tasks <= len(scratch.new_tasks)
     ):

@@ -73,12 +73,12 @@ def _consider_lanes(task: Task, leaf: Side, b: Side, limit: float) -> Lanes:
     first, lanes = tree.nodes[leaf[0]].start, lanes_of(tree, leaf[0])
     lanes &= outside(task.components, first, leaf[1], b[1]) | -as_int(b[1] == MIXED)
     lanes &= as_int(_is_void(leaf[1], b[1])) - 1
-    floors = where(lanes, lane_floors(task.graph, first, b[0]), np.inf)
-    live, is_inner = floors < limit, tree.nodes[b[0]].left != 0
+    floors = lane_floors(task.graph, first, b[0])
+    live, is_inner = (floors < limit) & lanes, tree.nodes[b[0]].left != 0
     kind = LEAF_AND_NODE if is_inner else TWO_LEAVES
     kind = WHOLE if is_inner & _stays_whole(task, leaf, b, False) else kind
     put(task.agenda, kind, live != 0, (leaf[0], b[0], leaf[1], b[1], limit, live))
-    return where(~live, floors, np.inf)
+    return where(lanes ^ live, floors, np.inf)
 
 
 @inline

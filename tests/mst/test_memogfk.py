@@ -3,6 +3,7 @@ import pytest
 from numba import njit
 
 from bench import datasets
+from dask_hclust.mst import kruskal
 from dask_hclust.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.mst.graph import make_graph
 from dask_hclust.mst.memogfk import memogfk
@@ -51,7 +52,8 @@ def test_any_number_of_points(pool, n):
 
 
 @pytest.mark.parametrize("limits", [None, Limits(grain=256, steps=300, output=40)])
-def test_tied_edges_do_not_depend_on_the_threads(limits):
+def test_tied_edges_do_not_depend_on_the_threads(monkeypatch, limits):
+    monkeypatch.setattr(kruskal, "_FEWEST_THINNED", 8)
     points, found = make("lattice", 40_000, 3), []
     for n_threads in (1, 2, 7):
         with Pool(n_threads) as pool:
@@ -130,3 +132,11 @@ def test_bccp_finds_the_lightest_edge_or_a_floor_under_it(pool, shape):
         missed = call_bccp(graph, left, left + 1, lightest / 2, stack)
         assert missed.u == NONE
         assert lightest / 2 <= missed.key <= lightest
+
+
+def test_far_clusters_of_many_axes_cost_less_than_their_pairs(pool):
+    """A glance at each two bounds the search, however wide the window that first reaches them."""
+    points = datasets.make("32D-blobs-6k")
+    graph = graph_of(pool, points, 5)
+    edges = memogfk(pool, graph, find_basins(pool, graph), most_steps=len(points) ** 2 / 32)
+    assert (edges.keys > 20**2).sum() == 49
