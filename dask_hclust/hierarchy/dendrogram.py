@@ -14,13 +14,13 @@ from dask_hclust.hierarchy.rooting import RootedTree
 from dask_hclust.hierarchy.topdown import find_dominators
 from dask_hclust.runtime.arrays import empty, full, gather, inverse, scatter
 from dask_hclust.runtime.jit import kernel
-from dask_hclust.runtime.pool import SHORTEST_SLICE, Pool
+from dask_hclust.runtime.pool import LONGEST_SLICE, SHORTEST_SLICE, Pool
 from dask_hclust.runtime.sort import sort
 
 # For each edge: the merge that holds all it dominates, plus one, or 0; and how many those are.
 _SUBTREE = np.dtype([("top", np.int32), ("size", np.int32)])
-_BLOCKS = 16
-_FEWEST_MERGING_THREADS = 3  # each thread reads every edge, which two do not make up for
+_BLOCKS, _SHARE_BITS = 12, 4
+_FEWEST_MERGING_THREADS = 4  # that make up for sharing the edges out
 
 
 class SortedTree(NamedTuple):
@@ -61,7 +61,7 @@ def build_dendrogram(
     linkage = np.empty((n_edges * with_linkage, 4))
     pool.run(_write_linkage, len(linkage), tree, subtrees, before, linkage)
     del subtrees
-    position = full(pool, n_edges + 1, 0, np.int32)
+    position = np.zeros(n_edges + 1, np.int32)
     pool.run(_place, n_edges, dominator, before, position)
     del before
     ordering, bars = scatter(pool, tree.index, position), scatter(pool, tree.weights, position)
@@ -71,23 +71,31 @@ def build_dendrogram(
 def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(each edge's subtree, its dominator's just before it merges)
 
-    Edges merge in order of rank, a block at a time. Those that merge within their block go
-    first. That completes the block's subtrees, and threads share out the later dominators.
+    Edges merge in order of rank, a block at a time. Those of a block that lead to different
+    dominators beyond it touch no subtree in common, so threads share them out.
     """
     n_edges = len(dominator) - 1
     subtrees = full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE)
-    before = empty(pool, n_edges, _SUBTREE)
+    before, order = empty(pool, n_edges, _SUBTREE), np.empty(0, np.int32)
     if pool.n_threads < _FEWEST_MERGING_THREADS:
-        pool.run_in_order(_merge, n_edges, dominator, subtrees, before, 0, n_edges + 1)
+        pool.run_in_order(_merge, n_edges, dominator, subtrees, before, order)
         return subtrees, before
 
-    def merge(block: tuple[int, int], ranks: list[int]) -> None:
-        spans = list(itertools.pairwise(ranks))
-        pool.map(lambda span: _merge(dominator, subtrees, before, *span, *block), spans)
+    def share_out(block: tuple[int, int]) -> list[int]:
+        shares, bounds = (
+            np.empty(block[1] - block[0], np.uint8),
+            np.zeros((1 << _SHARE_BITS) + 2, int),
+        )
+        _share_out(dominator, shares, bounds, order, *block)
+        return bounds[:-1].tolist()
 
-    for start, stop in pool.slices(n_edges, max(n_edges // _BLOCKS, SHORTEST_SLICE)):
-        merge((start, stop), [start, stop])
-        merge((start, stop), np.linspace(stop, n_edges + 1, pool.n_threads + 1, dtype=int).tolist())
+    order, length = (
+        np.empty(n_edges, np.int32),
+        min(max(n_edges // _BLOCKS + 1, SHORTEST_SLICE), LONGEST_SLICE),
+    )
+    for bounds in pool.map(share_out, pool.slices(n_edges, length, length)):
+        spans = sorted(itertools.pairwise(bounds), key=lambda span: span[0] - span[1])
+        pool.map(lambda span: _merge(dominator, subtrees, before, order, *span), spans)
     return subtrees, before
 
 
@@ -100,19 +108,42 @@ def _name_ends(
 
 
 @kernel
+def _share_out(
+    dominator: np.ndarray,
+    shares: np.ndarray,
+    bounds: np.ndarray,
+    order: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """List a block's edges by a hash of the dominator beyond it, and write each share's bounds."""
+    for edge in range(stop - 1, start - 1, -1):
+        above = dominator[edge]
+        hashed = (above * 0x9E3779B1 & 0xFFFFFFFF) >> 32 - _SHARE_BITS
+        inherited = shares[min(above, stop - 1) - start]
+        shares[edge - start] = share = inherited if above < stop else hashed
+        bounds[share + 2] += 1
+    bounds[0] = bounds[1] = start
+    for share in range(2, len(bounds)):
+        bounds[share] += bounds[share - 1]
+    for edge in range(start, stop):
+        cursor = shares[edge - start] + 1
+        order[bounds[cursor]] = edge
+        bounds[cursor] += 1
+
+
+@kernel
 def _merge(
     dominator: np.ndarray,
     subtrees: np.ndarray,
     before: np.ndarray,
-    low: int,
-    high: int,
+    order: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Add each edge whose dominator is in low:high to that one's subtree."""
-    for edge in range(start, stop):
-        if np.uint32(dominator[edge] - low) >= high - low:
-            continue
+    """Add edges to their dominators' subtrees. An empty `order` stands for that of the ranks."""
+    for place in range(start, stop):
+        edge = order[place] if len(order) else place
         subtree = subtrees[dominator[edge]]
         before[edge].top, before[edge].size = subtree.top, subtree.size
         subtree.top = edge + 1

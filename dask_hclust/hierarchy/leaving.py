@@ -63,7 +63,7 @@ def leave_distances(pool: Pool, plot: Reachability, min_size: int) -> np.ndarray
         leave[start:stop] = heights[start - first :]
 
     # A slice starts by reading one run before it, so it should not be shorter than that.
-    length = max(longest_run, SHORTEST_SLICE)
+    length = max(longest_run, SHORTEST_SLICE * (1 + pool.n_threads // 16))
     pool.map(scan, pool.slices(n_points, length, 2 * length))
     return leave
 

@@ -1,12 +1,15 @@
 """Directing a tree's edges towards the vertex at which its ordering starts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_hclust.runtime.arrays import gather
-from dask_hclust.runtime.jit import kernel
+from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import Pool
+
+# A tree's joining edges: how many, the XOR of their numbers, and that of the trees they lead to.
+_TIES = np.dtype([("count", np.int32), ("edges", np.int32), ("others", np.int32)])
 
 
 class RootedTree(NamedTuple):
@@ -38,46 +41,48 @@ def root_at(pool: Pool, forest: Forest, index: np.ndarray, root: int) -> RootedT
     """Root the joined forest at a vertex. Its `parent` and `weight` are overwritten."""
     n_trees, root_tree = len(forest.u) + 1, forest.member_of[root]
     tree_u, tree_v = (gather(pool, forest.member_of, ends) for ends in (forest.u, forest.v))
-    degree, way_up = np.zeros((2, n_trees), np.int32)
-    if _peel(tree_u, tree_v, root_tree, degree, way_up) != n_trees - 1:
+    ties = np.zeros(n_trees, _TIES)
+    if _peel(tree_u, tree_v, root_tree, ties) != n_trees - 1:
         raise ValueError("The edges do not form a tree.")
-    pool.run(_hang_trees, n_trees, forest, tree_u, way_up, np.int32(root))
+    pool.run(_hang_trees, n_trees, forest, tree_u, ties, np.int32(root))
     return RootedTree(forest.parent, forest.weight, index)
 
 
-@kernel
-def _peel(
-    tree_u: np.ndarray, tree_v: np.ndarray, root_tree: int, degree: np.ndarray, way_up: np.ndarray
-) -> int:
-    """Find each tree's edge towards the root, and return how many trees have one.
+@inline
+def _toggle(ties: Any, change: int, edge: int, other: int) -> None:
+    ties.count += change
+    ties.edges ^= edge
+    ties.others ^= other
 
-    We peel off trees with one edge left, which the XOR of their edges' numbers then names.
+
+@kernel
+def _peel(tree_u: np.ndarray, tree_v: np.ndarray, root_tree: int, ties: np.ndarray) -> int:
+    """Leave each tree only its edge towards the root, and return how many trees have one.
+
+    We peel off trees with one edge left, which the XORs then name.
     """
     for edge in range(len(tree_u)):
-        for tree in (tree_u[edge], tree_v[edge]):
-            degree[tree] += 1
-            way_up[tree] ^= edge
+        for tree, other in ((tree_u[edge], tree_v[edge]), (tree_v[edge], tree_u[edge])):
+            _toggle(ties[tree], 1, edge, other)
     peeled = 0
-    for first in range(len(degree)):
+    for first in range(len(ties)):
         tree = first
-        while degree[tree] == 1 and tree != root_tree:
-            edge, degree[tree] = way_up[tree], 0
-            tree ^= tree_u[edge] ^ tree_v[edge]
-            degree[tree] -= 1
-            way_up[tree] ^= edge
-            peeled += 1
+        while tree <= first and ties[tree].count == 1 and tree != root_tree:
+            ties[tree].count, above = 0, ties[tree].others
+            _toggle(ties[above], -1, ties[tree].edges, tree)
+            tree, peeled = above, peeled + 1
     return peeled
 
 
 @kernel
 def _hang_trees(
-    forest: Forest, tree_u: np.ndarray, way_up: np.ndarray, root: int, start: int, stop: int
+    forest: Forest, tree_u: np.ndarray, ties: np.ndarray, root: int, start: int, stop: int
 ) -> None:
     """Hang each tree from its edge towards the root, reversing the path to its old root."""
     for tree in range(start, stop):
         vertex, parent, weight = root, root, np.inf
         if tree != forest.member_of[root]:
-            edge = way_up[tree]
+            edge = ties[tree].edges
             vertex, parent, weight = forest.u[edge], forest.v[edge], forest.edge_weights[edge]
             if tree_u[edge] != tree:
                 vertex, parent = parent, vertex

@@ -14,7 +14,7 @@ import numpy as np
 from dask_hclust.runtime.jit import inline, kernel
 from dask_hclust.runtime.pool import LONGEST_SLICE, Pool
 
-_MOST_LEVELS = 5  # each level costs a pass over the edges
+_MOST_LEVELS = 4  # each level costs a pass over the edges
 
 
 def find_dominators(pool: Pool, predecessor: np.ndarray, levels: int | None = None) -> None:
@@ -55,7 +55,7 @@ def _split(
             _contract(predecessor, shortcut, middle, middle + first, min(middle + last, stop))
 
     # The first edges shorten the paths for the rest, so the slices start short and grow.
-    n_slices = len(pool.slices(longest * len(halves)))
+    n_slices = 2 * len(pool.slices(longest * len(halves)))
     bounds = [longest * number**2 // n_slices**2 for number in range(1, n_slices + 1)]
     pool.map(lambda span: contract(*span), list(itertools.pairwise([0, *bounds])))
     return [half for start, middle, stop in halves for half in ((start, middle), (middle, stop))]

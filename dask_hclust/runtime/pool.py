@@ -73,7 +73,7 @@ class Pool:
     ) -> list[tuple[int, int]]:
         """Cut range(count) into (start, stop) pairs that shrink, so that threads end together."""
         if shortest is None:  # each slice takes the GIL, which many threads would queue for
-            shortest = max(SHORTEST_SLICE, -(-count // (2 * max(self.n_threads, 24))))
+            shortest = max(SHORTEST_SLICE, -(-count // max(self.n_threads, 48)))
         shares = 3 * self.n_threads if self.n_threads > 1 else 1
         spans, start = [], 0
         while start < count:

@@ -61,7 +61,7 @@ def sort(pool: Pool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     pool.map(
         lambda span: _sort_buckets(ordered, order, bounds[span[0] : span[1] + 1]),
-        pool.slices(n_buckets, shortest=2, longest=32),
+        pool.slices(n_buckets, shortest=max(n_buckets // 96, 2), longest=32),
     )
     return ordered.view(np.float64), order
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.runtime.arrays import kernel_ready
-from dask_hclust.runtime.jit import inline, kernel
+from dask_hclust.runtime.jit import as_int, inline, kernel
+from dask_hclust.runtime.select import select
 
 BUCKET_SIZES = 1 << 14, 1 << 16  # near what the second-level cache holds
 SAMPLES_PER_BUCKET = 32
@@ -43,44 +44,112 @@ def sample_indices(n_points: int) -> np.ndarray:
     return starts + np.random.default_rng(0).integers(run, size=len(starts))
 
 
-def make_plan(sample: np.ndarray, indices: np.ndarray) -> Plan:
-    """Split at the middle of the sample's widest side, moved as far as balance requires."""
-    splits: list[tuple[int, int, float, int, int]] = [(0, 0, 0.0, 0, 0)]
-    samples: list[int] = []
-    pending = [(0, np.ascontiguousarray(sample.T), indices, 0)]
-    deepest = 0
-    while pending:
-        node, columns, members, depth = pending.pop()
-        if len(members) <= SAMPLES_PER_BUCKET:
-            splits[node] = (node, 0, np.inf, 0, len(samples))
-            samples.append(len(members))
-            deepest = max(deepest, depth)
-            continue
-        axis = int((columns.max(axis=1) - columns.min(axis=1)).argmax())
-        cut, cut_index = _choose_cut(columns[axis], members)
-        right = columns[axis] >= cut
-        if cut_index:
-            right &= (columns[axis] > cut) | (members >= cut_index)
-        child = len(splits)
-        splits[node] = (child, axis, cut, cut_index, -1)
-        splits += splits[:1] * 2
-        pending.append((child + 1, columns.compress(right, 1), members[right], depth + 1))
-        pending.append((child, columns.compress(~right, 1), members[~right], depth + 1))
-    left, axes, cuts, cut_indices, buckets = map(np.array, zip(*splits, strict=True))
-    return Plan(left, axes, cuts, cut_indices, buckets, np.array(samples), deepest)
+class _Sample(NamedTuple):
+    points: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
+    order: np.ndarray  # each node's members are a run of it, ascending
+    spare: np.ndarray
+    values: np.ndarray
+    pending: np.ndarray  # (node, start, stop, depth)
 
 
-def _choose_cut(values: np.ndarray, indices: np.ndarray) -> tuple[float, int]:
-    ordered, margin = np.sort(values), len(values) // _LEAST_SHARE
-    middle = ordered[0] / 2 + ordered[-1] / 2
-    cut = float(min(max(middle, ordered[margin]), ordered[-margin]))
-    below = int(ordered.searchsorted(cut))
-    if below >= margin:
+def make_plan(points: np.ndarray, indices: np.ndarray) -> Plan:
+    """Split at the middle of a sample's widest side, moved as far as balance requires."""
+    count = len(indices)
+    left, axis, cut_index, bucket, samples = np.zeros((5, 2 * count + 1), np.int64)
+    cut, order = np.full(len(left), np.inf), np.arange(count)
+    given = kernel_ready(points, np.float64), kernel_ready(indices, np.int64)
+    sample = _Sample(
+        *given, order, order.copy(), np.empty(count), np.empty((count + 1, 4), np.int64)
+    )
+    plan = Plan(left, axis, cut, cut_index, bucket, samples, 0)
+    n_nodes, depth = _split_sample(sample, plan, SAMPLES_PER_BUCKET)
+    nodes = (column[:n_nodes].copy() for column in plan[:5])
+    return Plan._make([*nodes, samples[: (n_nodes + 1) // 2].copy(), depth])
+
+
+@inline
+def _widest_side(sample: _Sample, members: np.ndarray) -> tuple[int, float]:
+    """(its axis, its middle)"""
+    widest, width, middle = 0, -1.0, 0.0
+    for axis in range(sample.points.shape[1]):
+        low, high = np.inf, -np.inf
+        for member in members:
+            low, high = (
+                min(low, sample.points[member, axis]),
+                max(high, sample.points[member, axis]),
+            )
+        if high - low > width:
+            widest, width, middle = axis, high - low, low / 2 + high / 2
+    return widest, middle
+
+
+@inline
+def _choose_cut(
+    sample: _Sample, members: np.ndarray, axis: int, middle: float
+) -> tuple[float, int]:
+    size, margin, values = len(members), len(members) // _LEAST_SHARE, sample.values
+    for place in range(size):
+        values[place] = sample.points[members[place], axis]
+    cut = max(middle, select(values, as_int(0), size, margin))
+    cut = min(cut, select(values, as_int(0), size, size - margin))
+    n_below = n_tied = 0
+    for member in members:
+        sample.spare[n_tied] = sample.index[member]
+        n_below += sample.points[member, axis] < cut
+        n_tied += sample.points[member, axis] == cut
+    if n_below >= margin:
         return cut, 0
-    tied = indices[values == cut]
-    if len(values) - below - len(tied) >= margin:
-        return float(np.nextafter(cut, np.inf)), 0
-    return cut, int(tied[len(values) // 2 - below])
+    if size - n_below - n_tied >= margin:
+        return np.nextafter(cut, np.inf), 0
+    return cut, sample.spare[size // 2 - n_below]
+
+
+@kernel
+def _split_sample(sample: _Sample, plan: Plan, most_in_bucket: int) -> tuple[int, int]:
+    """Fill in the plan, and return (its nodes, its depth)."""
+    pending, top, n_nodes, n_buckets, deepest = sample.pending, 1, 1, 0, 0
+    pending[0, 0], pending[0, 1], pending[0, 2], pending[0, 3] = 0, 0, len(sample.order), 0
+    while top:
+        top -= 1
+        node, start, stop, depth = (
+            pending[top, 0],
+            pending[top, 1],
+            pending[top, 2],
+            pending[top, 3],
+        )
+        members, deepest = sample.order[start:stop], max(deepest, depth)
+        if len(members) <= most_in_bucket:
+            plan.left[node], plan.bucket[node], plan.samples[n_buckets] = (
+                node,
+                n_buckets,
+                len(members),
+            )
+            n_buckets += 1
+            continue
+        axis, middle = _widest_side(sample, members)
+        plan.left[node], plan.axis[node], plan.bucket[node] = n_nodes, axis, -1
+        plan.cut[node], plan.cut_index[node] = _choose_cut(sample, members, axis, middle)
+        n_left = n_right = 0
+        for member in members:
+            is_right = _child(plan, node, sample.points, sample.index, member) - n_nodes
+            members[n_left] = sample.spare[n_right] = member
+            n_left, n_right = n_left + 1 - is_right, n_right + is_right
+        for place in range(n_right):
+            members[n_left + place] = sample.spare[place]
+        for child, first, last in (
+            (n_nodes + 1, start + n_left, stop),
+            (n_nodes, start, start + n_left),
+        ):
+            pending[top, 0], pending[top, 1], pending[top, 2], pending[top, 3] = (
+                child,
+                first,
+                last,
+                depth + 1,
+            )
+            top += 1
+        n_nodes += 2
+    return n_nodes, deepest
 
 
 @inline

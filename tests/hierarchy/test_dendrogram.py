@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.cluster.hierarchy import is_valid_linkage, leaves_list
 
+from dask_hclust.hierarchy import dendrogram
 from dask_hclust.hierarchy.dendrogram import build_dendrogram, named_edges, sort_edges
 from dask_hclust.hierarchy.rooting import loose_edges, root_at
 from dask_hclust.runtime.pool import Pool
@@ -70,9 +71,10 @@ def prim(edges, start):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("shape", PARENTS)
-def test_top_down_equals_union_find_and_prim(pool, short_slices, shape, weights):
+def test_top_down_equals_union_find_and_prim(pool, short_slices, monkeypatch, shape, weights):
     rng = np.random.default_rng(0)
     for n, levels in [(1, None), (2, 3), (3, 1), (300, 0), (300, 1), (301, None), (777, 5)]:
+        monkeypatch.setattr(dendrogram, "_FEWEST_MERGING_THREADS", 1 if n % 2 else 9)
         ranked, start = ranked_tree(pool, shape, weights, n, rng)
         linkage, ordering, bars = build_dendrogram(pool, ranked, levels)
         edges = named_edges(pool, ranked)
@@ -90,8 +92,9 @@ def test_top_down_equals_union_find_and_prim(pool, short_slices, shape, weights)
 )
 def test_threads_that_race_on_long_paths_agree_with_one(pool, shape, weights):
     dendrograms = []
-    for threads, levels in [(Pool(1), 0), (pool, 4)]:
+    for n_threads, levels in [(1, 0), (5, 4)]:
         ranked, _ = ranked_tree(pool, shape, weights, 100_000, np.random.default_rng(1))
-        dendrograms.append(build_dendrogram(threads, ranked, levels))
+        with Pool(n_threads) as threads:
+            dendrograms.append(build_dendrogram(threads, ranked, levels))
     for sequential, parallel in zip(*dendrograms, strict=True):
         np.testing.assert_array_equal(sequential, parallel)
