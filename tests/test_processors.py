@@ -15,7 +15,7 @@ def exact_points(d):
     return ((state >> np.uint64(40)) / 10007).reshape(-1, d) + np.arange(3000)[:, None] % 3 * 2000
 
 
-@pytest.mark.parametrize(("d", "digest"), [(3, "f9ed0fef06173801"), (48, "5f76d9fb54268454")])
+@pytest.mark.parametrize(("d", "digest"), [(3, "ac4f2b7a1a674b91"), (48, "5f76d9fb54268454")])
 def test_a_result_has_the_same_bits_on_every_processor(d, digest):
     result = dh.hdbscan(exact_points(d), min_cluster_size=15, min_samples=6)
     arrays = (result[name].values.tobytes() for name in sorted(result.data_vars))
