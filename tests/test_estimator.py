@@ -46,9 +46,13 @@ def test_fitted_attributes_equal_scikit_learns(metric):
     assert adjusted_rand_score(ours.labels_, theirs.labels_) == 1
     np.testing.assert_allclose(ours.probabilities_, theirs.probabilities_, atol=1e-5)
     order = [theirs.labels_[ours.labels_ == label][0] for label in range(len(ours.medoids_))]
-    # Ours is taken on the sphere, which differs a little from their mean of the angles.
-    tolerance = 1e-3 if ours.metric == "haversine" else 1e-6
-    np.testing.assert_allclose(ours.centroids_, theirs.centroids_[order], rtol=tolerance)
+    expected = theirs.centroids_[order]
+    if metric == "haversine":  # theirs is a mean of angles, which is wrong on a sphere
+        weights = ours.probabilities_ * (ours.labels_ == np.arange(len(order))[:, None])
+        lat, lon = points.T
+        x, y, z = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)] @ weights.T
+        expected = np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+    np.testing.assert_allclose(ours.centroids_, expected, rtol=1e-6)
     np.testing.assert_array_equal(ours.medoids_, theirs.medoids_[order])
 
 

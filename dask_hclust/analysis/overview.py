@@ -18,16 +18,8 @@ _MOST_COUNTED = 1 << 25  # labels in memory
 _MOST_LISTED = 8
 _LIMITS = ("max_cluster_size", "cluster_selection_persistence", "cluster_selection_epsilon_max")
 _PARAMETERS = (
-    *(
-        "eps",
-        "min_cluster_size",
-        "min_samples",
-        "metric",
-        "metric_params",
-        "scale",
-        "boxsize",
-        "by",
-    ),
+    *("eps", "min_cluster_size", "min_samples"),
+    *("metric", "metric_params", "scale", "boxsize", "by"),
     *("cluster_selection_method", "cluster_selection_epsilon", "n_clusters", *_LIMITS),
     *("allow_single_cluster", "resolution", "rho"),
 )

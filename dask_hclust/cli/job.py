@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from dask_hclust.analysis.overview import percent
 from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
 from dask_hclust.cli.wording import advice_line
@@ -119,7 +120,7 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
         "groups": f"{result.sizes['by_group']:,}" if "by" in result.attrs else "",
         "clusters": f"{len(sizes):,}"
         + (f" (sizes {sizes[-1]:,} to {sizes[0]:,})" if len(sizes) else ""),
-        "noise": f"{n_noise:,} rows ({n_noise / labels.size:.1%})",
+        "noise": f"{n_noise:,} rows ({percent(n_noise / labels.size)})",
         "left out": f"{n_left_out:,} rows with {why}" if n_left_out else "",
         "features": ", ".join(features[:20]) + f", ... ({len(features):,})" * (len(features) > 20),
         "resumed": result.attrs.get("resumed_from", "").replace("_", " "),

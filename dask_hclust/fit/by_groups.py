@@ -30,12 +30,10 @@ from dask_hclust.mst.spanning import Spanning, span
 from dask_hclust.runtime.codes import HAS_NAN
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.nearest import UNMARKED, want
+from dask_hclust.spatial.knn import core_keys
 from dask_hclust.spatial.rows import Rows
 from dask_hclust.spatial.scan import refuse_vanishing
-from dask_hclust.spatial.tree import Tree, per_position
-from dask_hclust.spatial.tree_search import Search, search_tree
-from dask_hclust.spatial.walk import walk_slices
+from dask_hclust.spatial.tree import Tree
 
 # A tree of its own pays from the rows that keep all threads busy. With many axes it pays much
 # sooner, as only there can pairs be sieved.
@@ -135,10 +133,8 @@ def _parts(
     context: Context, apart: Apart, rows: Rows, groups: np.ndarray, is_searched: np.ndarray
 ) -> Iterator[_Part]:
     """The k-d trees, one at a time."""
-    sizes, least = (
-        np.bincount(groups),
-        _ALONE_FROM_IF_WIDE if context.n_axes >= _WIDE else _ALONE_FROM,
-    )
+    sizes = np.bincount(groups)
+    least = _ALONE_FROM_IF_WIDE if context.n_axes >= _WIDE else _ALONE_FROM
     is_shared = is_searched & (sizes < least) & context.recipe.request.on_main_path
     if is_shared.sum() < 2:
         is_shared[:] = False
@@ -176,7 +172,10 @@ def _dbscan(context: Context, apart: Apart, parts: Iterator[_Part]) -> tuple[Gro
 
 def _search(context: Context, part: _Part) -> Spanning:
     pool, recipe, tree = context.pool, context.recipe, part.tree
-    core = _walk(pool, tree, recipe.k) if part.is_shared else core_keys_here(context, tree)
+    if part.is_shared:
+        core = _shared_core_keys(pool, tree, recipe.k)
+    else:
+        core = core_keys_here(context, tree)
     if not recipe.spans:
         return _loose(part.rows[:0])._replace(rows=part.rows, core=core[: len(part.rows)])
     if not part.is_shared:
@@ -191,13 +190,10 @@ def _search(context: Context, part: _Part) -> Spanning:
     return Spanning(*root_at(pool, forest, part.rows, 0), core)
 
 
-def _walk(pool: Pool, tree: Tree, k: int) -> np.ndarray:
-    """The core keys, never by the sieve, which would compare the pairs between groups too."""
-    core = per_position(pool, tree, np.inf if k > 1 else 0.0)
+def _shared_core_keys(pool: Pool, tree: Tree, k: int) -> np.ndarray:
+    """Never by the sieve, which would compare the pairs between groups too."""
+    core = core_keys(pool, tree, k, may_sieve=False)
     if k > 1:
-        search, wanted = Search(tree, tree, True, core), want(k, tree.counts, UNMARKED)
-        spans = walk_slices(pool, tree, min(k, wanted.room))
-        pool.map(lambda nodes: search_tree(search, wanted, nodes), spans)
         refuse_vanishing(pool, tree, core)
     return core
 

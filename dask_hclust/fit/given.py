@@ -14,7 +14,7 @@ from dask_hclust.inputs.points import computed
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.mst.graph import Edges
-from dask_hclust.pairwise.every_pair import Tiles
+from dask_hclust.pairwise.every_pair import Tiles, with_zero_diagonal
 from dask_hclust.pairwise.neighbours import NeighbourGraph
 from dask_hclust.pairwise.sparse_rows import SparseRows
 from dask_hclust.runtime.codes import HAS_NAN
@@ -140,9 +140,8 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
         return metric.embed(usable[rows].toarray(), int) if is_sparse else usable[rows]
 
     def measure(rows: slice, columns: slice) -> np.ndarray:
-        distances = metric.between(embedded(rows), embedded(columns))
-        own = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
-        distances[own - rows.start, own - columns.start] = 0.0  # whatever the metric says
+        tile = metric.between(embedded(rows), embedded(columns))
+        distances = with_zero_diagonal(tile, rows, columns)
         return _checked(distances, partial(_pair_at, row_of, rows, columns))
 
     return Given(Tiles(findings.n_usable, measure), numbers, findings.fingerprint)

@@ -15,6 +15,13 @@ TILE = 1024
 _EDGES_PER_POINT = 8  # that are collected before they are reduced to a forest
 
 
+def with_zero_diagonal(tile: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    """In place. A point is at no distance from itself, whatever a metric or a matrix says."""
+    own = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
+    tile[own - rows.start, own - columns.start] = 0.0
+    return tile
+
+
 class Tiles(NamedTuple):
     n_points: int
     measure: Callable[[slice, slice], np.ndarray]  # a new, symmetric block of float64 distances
@@ -66,10 +73,7 @@ class Tiles(NamedTuple):
         return [slice(start, min(start + starts.step, self.n_points)) for start in starts]
 
     def _tile(self, rows: slice, columns: slice) -> np.ndarray:
-        tile = self.measure(rows, columns)
-        own = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
-        tile[own - rows.start, own - columns.start] = 0.0
-        return tile
+        return with_zero_diagonal(self.measure(rows, columns), rows, columns)
 
     def _span(self, core: np.ndarray, rows: slice, columns: slice) -> Edges:
         keys = np.maximum(self._tile(rows, columns), np.maximum.outer(core[rows], core[columns]))

@@ -18,11 +18,11 @@ from dask_hclust.spatial.tree_search import Search, search_tree
 from dask_hclust.spatial.walk import walk_slices
 
 
-def core_keys(pool: Pool, tree: Tree, k: int) -> np.ndarray:
+def core_keys(pool: Pool, tree: Tree, k: int, may_sieve: bool = True) -> np.ndarray:
     """The key from each position to its k-th nearest point, itself included; padded."""
     keys = per_position(pool, tree, np.inf if k > 1 else 0.0)
     if k > 1:
-        tighten(pool, tree, tree, k, keys)
+        tighten(pool, tree, tree, k, keys, may_sieve=may_sieve)
     return keys
 
 
@@ -42,6 +42,7 @@ def tighten(
     bounds: np.ndarray,
     used: np.ndarray = UNMARKED,
     lesser: Lesser = NO_LESSER,
+    may_sieve: bool = True,
 ) -> None:
     """Lower each query's bound to the key of its k-th nearest point in the tree.
 
@@ -49,7 +50,7 @@ def tighten(
     bound, and at a few that were overtaken.
     """
     search, wanted = Search(queries, tree, queries is tree, bounds), want(k, tree.counts, used)
-    if walking_cost(pool, search, k) > 1:
+    if may_sieve and walking_cost(pool, search, k) > 1:
         search_dense(pool, queries, tree, wanted, bounds, lesser)
     else:
         search = search._replace(lesser=lesser)  # not for the trial, whose walks may give up
