@@ -12,7 +12,7 @@ from dask_hclust.spatial.nearest import Nearest
 
 class Lesser(NamedTuple):
     ks: np.ndarray  # ascending, and under the search's own k
-    keys: np.ndarray  # (one of the ks, the query's position); infinite at first
+    keys: np.ndarray  # (one of the ks, the query's position)
 
 
 NO_LESSER = Lesser(np.empty(0, np.int64), np.empty((0, 0)))
@@ -34,3 +34,5 @@ def report(nearest: Nearest, query: int, lesser: Lesser, position: int) -> None:
         elif not nearest.wanted.in_heap and held >= k:
             lesser.keys[which, position] = select(nearest.keys, first, first + held, first + k - 1)
             held = k
+        else:  # the bound that the search was given
+            lesser.keys[which, position] = nearest.bounds[query]

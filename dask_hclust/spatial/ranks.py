@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.runtime.arrays import aligned
-from dask_hclust.runtime.jit import inline
+from dask_hclust.runtime.jit import as_int, inline
 from dask_hclust.runtime.lanes import LANES, Lanes, first_lane, load, stay_rolled, store
 from dask_hclust.runtime.select import select
 from dask_hclust.runtime.singles import (
@@ -127,3 +127,12 @@ def exact_keys(ranks: Ranks, count: int, k: int, frame: Frame, ceilings: Lanes) 
             key = select(ranks.measured, first, first + n_measured, first + k - 1 - nearer)
         ranks.found[lane] = min(key, ranks.found[lane])
     return load(ranks.found, 0)
+
+
+@inline
+def keep_nearer(ranks: Ranks, count: int, k: int, frame: Frame) -> int:
+    """List only the points that may be among some query's k nearest, and return their count."""
+    bounds, kept = surely_over(frame, load_singles(ranks.ranked, k - 1)), as_int(0)
+    for place in range(count):
+        kept = offer(ranks, kept, ranks.listed[place], load_singles(ranks.offered, place), bounds)
+    return kept

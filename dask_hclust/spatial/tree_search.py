@@ -20,6 +20,7 @@ from dask_hclust.spatial.ranks import (
     Ranks,
     clear_ranks,
     exact_keys,
+    keep_nearer,
     make_ranks,
     offer,
     rank_offered,
@@ -224,10 +225,13 @@ def _begin_leaf(search: Search, walk: _Walk, leaf: int) -> Frame:
 @inline
 def _finish_together(search: Search, frame: Frame, walk: _Walk, size: int) -> None:
     ranks, lesser, ceilings = walk.ranks, search.lesser, load(walk.bounds, 0)
-    for which in range(len(lesser.ks) + 1):
+    count, listed_for = walk.tally[0].listed, 2 * ranks.k
+    for which in range(len(lesser.ks), -1, -1):
         is_lesser = which < len(lesser.ks)
         k = lesser.ks[which] if is_lesser else ranks.k
-        store(walk.keys, 0, exact_keys(ranks, walk.tally[0].listed, k, frame, ceilings))
+        if is_lesser and 3 * k < 2 * listed_for:
+            count, listed_for = keep_nearer(ranks, count, k, frame), k
+        store(walk.keys, 0, exact_keys(ranks, count, k, frame, ceilings))
         found = lesser.keys[which] if is_lesser else search.bounds
         for lane in range(size):
             found[frame.first + lane] = walk.keys[lane]

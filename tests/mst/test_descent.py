@@ -12,7 +12,7 @@ from tests.shapes import SHAPES, all_keys, make
 
 def prims_keys(keys):
     best, outside, found = keys[0].copy(), np.arange(len(keys)) > 0, []
-    while outside.any():
+    for _ in range(len(keys) - 1):
         last = np.where(outside, best, np.inf).argmin()
         found.append(best[last])
         outside[last], best = False, np.minimum(best, keys[last])

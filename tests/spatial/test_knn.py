@@ -40,7 +40,7 @@ def test_a_count_stands_for_that_many_rows(pool, method, k):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("ks", [[4], [1, 2, 9, 16], [3, 17, 63], [2, 64, 65, 200]], ids=str)
-@pytest.mark.parametrize("shape", ["blobs", "piles"])
+@pytest.mark.parametrize("shape", ["blobs", "piles", "rounded", "all-equal"])
 def test_one_search_gives_several_ranks(pool, method, shape, ks, weighted):
     points = make(shape, 300, 3)
     counts = np.random.default_rng(0).choice([1, 2, 30] if weighted else [1], 300).astype(np.int32)
