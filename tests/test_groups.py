@@ -283,3 +283,10 @@ def test_refused_questions():
         result.hclust.predictor(POINTS).predict(POINTS[:1], by=[datetime.time(1)])
     with pytest.raises(ValueError, match="select"):
         result.hclust.cut(n_clusters=3)
+
+
+@each("other", ["Béa ", "béa", "Be\u0301a", "Béa.", "\uff22éa"])
+def test_keys_that_look_alike_are_pointed_out(other):
+    with pytest.warns(UserWarning, match="look alike"):
+        result = dh.hdbscan(np.arange(20.0)[:, None], by=["Béa", other] * 10)
+    assert result.sizes["by_group"] == 2

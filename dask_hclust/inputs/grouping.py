@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,7 @@ import dask
 import numpy as np
 import pandas as pd
 
+from dask_hclust.execution.alerts import warn
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.grid import free_name
 from dask_hclust.inputs.keys import Key
@@ -30,6 +32,8 @@ class Grouping:
         numbers, columns = _group_rows(self._keys)
         if not (numbers >= 0).any():
             raise ValueError(f"No row has a value for by={self._names}; all are missing.")
+        for name, column in zip(self._names, columns, strict=True):
+            _warn_of_lookalikes(name, column)
         return numbers, columns
 
     @property
@@ -68,6 +72,19 @@ def _group_rows(keys: Sequence[Key]) -> tuple[np.ndarray, list[pd.Index]]:
         numbers[is_whole], found = pd.factorize(pairs, sort=True)
         columns = [*(column[found // width] for column in columns), values[found % width]]
     return numbers, columns
+
+
+def _warn_of_lookalikes(name: str, keys: pd.Index) -> None:
+    """Such keys may be distinct, as in an id, so they are not merged."""
+    spellings: dict[str, str] = {}
+    for key in keys.unique() if keys.inferred_type == "string" else ():
+        plain = " ".join(unicodedata.normalize("NFKC", key).casefold().split()).rstrip(".")
+        if (first := spellings.setdefault(plain, key)) != key:
+            warn(
+                f"The key {name!r} has the values {first!a:.60} and {key!a:.60}, which look alike "
+                "but make separate groups. If they mean the same, give them one spelling."
+            )
+            return
 
 
 def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:

@@ -13,6 +13,7 @@ MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "no
 WHOLE, REAL, TEXT = range(3)  # what a column holds; each kind includes those before it
 
 _NO_TIME = MISSING | {"nat"}
+_DATE = re.compile(r"\d{1,4}([/. -])(\d\d?|[a-z]{3,9})\1\d{2,4}\b")
 _TRUTH = {"true": "1", "false": "0"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 _TYPOGRAPHY |= {0xFEE0 + ord(sign): ord(sign) for sign in "0123456789+-.,"}  # full-width forms
@@ -88,6 +89,13 @@ def _as_float(row: int, cell: str, mark: str | None) -> float:
         return float(text.translate(_PLAIN[mark or "."]))
     if is_number(cell):
         raise BadCell(row, cell, f"but the decimal mark elsewhere is {mark!r}. Use one throughout.")
+    if _DATE.match(text):
+        raise BadCell(
+            row,
+            cell,
+            "which looks like a date. Write dates as in ISO 8601, such as 2024-05-31 14:30, or "
+            "choose other features with columns=[...].",
+        )
     raise BadCell(
         row,
         cell,
