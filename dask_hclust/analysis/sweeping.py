@@ -164,14 +164,11 @@ def _from_one_search(
     runner = Runner(context.pool.n_threads, Phases(), context.token, 1)
     space = Workspace(xr.Dataset(), runner, False, 2**40)
     for tree in several_trees(context, read, ks, descent_from):
-        columns, edges = (
-            {name: space.hold(values) for name, values in table.items()}
-            for table in (tree.plot, tree.edges)
-        )
+        columns = {name: space.hold(values) for name, values in tree.plot.items()}
         ordering, codes = space.hold(tree.ordering), space.hold(tree.codes)
         plot = SpreadPlot(ordering, columns, read.census.weight, codes)
-        swept.add(Hierarchy(space, plot, edges), ks.index(tree.min_samples))
-        del tree, columns, edges, ordering, plot
+        swept.add(Hierarchy(space, plot, space.hold(tree.parents)), ks.index(tree.min_samples))
+        del tree, columns, ordering, plot
     return swept
 
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.cells.clusters import SpreadPlot, find_clusters, scores_by_row
+from dask_hclust.cells.clusters import SpreadPlot, find_clusters
 from dask_hclust.cells.exchange import arranged, scatter, take
 from dask_hclust.cells.spreads import (
     Block,
     Columns,
     Spread,
-    Table,
     hold,
+    kept,
     kept_all,
     map_blocks,
     table_of,
@@ -24,6 +24,7 @@ from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.progress import Phases
 from dask_hclust.execution.runner import Runner
 from dask_hclust.execution.scheduler import active_client
+from dask_hclust.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.hierarchy.validity import Extremes, extremes_of, relative_validity
 from dask_hclust.inputs.grid import Grid, free_name
 from dask_hclust.options import SelectionOptions
@@ -32,6 +33,8 @@ from dask_hclust.result.building import ANSWER, make_answer, spread_variables
 from dask_hclust.result.loading import has_local_cluster
 from dask_hclust.result.schema import attributes_of, claim
 from dask_hclust.result.spreading import Workspace, read_plot
+from dask_hclust.runtime.arrays import count_from, gather, scatter_into
+from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.pool import Pool
 
 _MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
@@ -57,21 +60,19 @@ class Hierarchy(NamedTuple):
 
     space: Workspace
     plot: SpreadPlot
-    # For each point, in any order that keeps a cluster's points mostly together: its "row", that
-    # of its "parent", the "weight" of the edge between them and, if it has copies, its "core".
-    edges: Table | None
+    parents: Spread | None  # by position: the position at the other end of its bar's edge
 
 
 def read_hierarchy(space: Workspace) -> Hierarchy:
     plot, runner = read_plot(space), space.runner
     if "mst_edges" not in space.result.variables:
         return Hierarchy(space, plot, None)
+    positions = {"": Spread(map_blocks(runner, _positions, plot.ordering))}
+    by_row = scatter(runner, positions, plot.ordering, plot.codes.bounds)
     ends = table_of(map_blocks(runner, _ends, space.hold(space.read("mst_edges")["mst_edges"])))
-    rows = ends.pop("row")
-    parents = take(runner, scatter(runner, ends, rows, plot.codes.bounds, _by_row), plot.ordering)
-    cores = {"core": plot.columns["core"]} if "core" in plot.columns else {}
-    edges = {"row": plot.ordering, "weight": plot.columns["bars"]}
-    return Hierarchy(space, plot, edges | parents | cores)
+    earlier, later = (take(runner, by_row, ends.pop(end)) for end in ("earlier", "later"))
+    parents = scatter(runner, earlier, later[""], plot.ordering.bounds, _parents)
+    return Hierarchy(space, plot, parents[""])
 
 
 class Sweep:
@@ -103,10 +104,12 @@ class Sweep:
 
     def add(self, hierarchy: Hierarchy, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
-        space, plot, edges = hierarchy
+        space, plot, _ = hierarchy
         for at, step in enumerate(self._steps, number * len(self._steps)):
             clusters = find_clusters(space.runner, plot, step.rule(space.unit))
-            labels = scores_by_row(space.runner, plot, clusters, ["labels"], {})["labels"]
+            scoring = space.runner.share(make_scoring(clusters.nodes, clusters.selection))
+            labels = Spread(map_blocks(space.runner, _label, clusters.leavers, scoring))
+            clusters.leavers.clear()
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
             if step.n_clusters:
@@ -115,9 +118,9 @@ class Sweep:
                 np.int32(len(sizes)),
                 (plot.total - int(sizes.sum())) / plot.total,
                 int(sizes.max(initial=0)) / plot.total,
-                _validity(space.runner, labels, edges, sizes / plot.total),
+                _validity(hierarchy, labels, sizes / plot.total),
             )
-            self._labels[at] = self._on_grid(space, labels)
+            self._labels[at] = self._on_grid(space, plot, labels)
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         grid, dims = self._grid, tuple(self._axes)
@@ -133,16 +136,17 @@ class Sweep:
         del shared["min_cluster_size"]
         return swept.assign_coords(self._axes).assign_attrs({**attributes, **shared})
 
-    def _on_grid(self, space: Workspace, labels: Spread) -> Any:
+    def _on_grid(self, space: Workspace, plot: SpreadPlot, labels: Spread) -> Any:
         runner, grid = space.runner, self._grid
         if space.is_large:
-            flat = spread_variables(runner, {"labels": labels}, grid)
-        elif self._to_files:
-            (runner := Runner(1, Phases(), runner.token)).use_files(True)
-            filed = hold(runner, labels.blocks[0].values, labels.bounds)
-            flat = spread_variables(runner, {"labels": filed}, grid)
-        else:
-            flat = {"labels": labels.blocks[0].values}
+            flat = space.arrays(scatter(runner, {"labels": labels}, plot.ordering, plot.codes))
+        else:  # in one block, which needs no exchange
+            [by_row] = map_blocks(runner, _by_row, labels, plot.ordering, plot.codes)
+            flat = {"labels": by_row}
+            if self._to_files:
+                (runner := Runner(1, Phases(), runner.token)).use_files(True)
+                filed = hold(runner, by_row, plot.codes.bounds)
+                flat = spread_variables(runner, {"labels": filed}, grid)
         return make_answer(grid, flat, None)["labels"].data
 
     def _stacked(self) -> Any:
@@ -183,33 +187,50 @@ def _without(grid: Grid, names: set[str]) -> Grid:
     return replace(grid, dims=tuple(free.get(dim, dim) for dim in grid.dims), coords=coords.coords)
 
 
-def _validity(runner: Runner, labels: Spread, edges: Table | None, shares: np.ndarray) -> float:
-    if edges is None:
+def _validity(hierarchy: Hierarchy, labels: Spread, shares: np.ndarray) -> float:
+    """`labels` are by position."""
+    space, plot, parents = hierarchy
+    if parents is None:
         return math.nan
     if not len(shares):
         return 0.0
-    ends = [take(runner, {"": labels}, edges[end])[""] for end in ("row", "parent")]
-    parts = map_blocks(runner, _extremes, ends, edges["weight"], edges.get("core"), len(shares))
+    ends = [labels, take(space.runner, {"": labels}, parents)[""]]
+    parts = map_blocks(space.runner, _extremes, ends, plot.columns, len(shares))
     return relative_validity([part for block in parts for part in block], shares)
 
 
 def _extremes(
-    pool: Pool,
-    _first: int,
-    ends: list[np.ndarray],
-    weights: np.ndarray,
-    core: np.ndarray | None,
-    n_clusters: int,
+    pool: Pool, _first: int, ends: list[np.ndarray], plot: Columns, n_clusters: int
 ) -> list[Extremes]:
-    parts = extremes_of(pool, ends, weights, n_clusters)
-    # A row's copies join each other at its core distance, which no other edge of it is under.
-    return parts if core is None else parts + extremes_of(pool, ends[:1] * 2, core, n_clusters)
+    parts = extremes_of(pool, ends, plot["bars"], n_clusters)
+    if "core" in plot:  # where a row's copies join each other; no other edge of it is lighter
+        parts += extremes_of(pool, ends[:1] * 2, plot["core"], n_clusters)
+    return parts
+
+
+def _label(pool: Pool, _first: int, leavers: Columns, scoring: Scoring) -> Block:
+    nodes = leavers["leave_node"] + np.int32(1)
+    labels = gather(pool, scoring.labels, nodes)
+    if scoring.reach.min() < np.inf:
+        labels[leavers["leave_distance"] > gather(pool, scoring.reach, nodes)] = NOISE
+    return kept(labels)
+
+
+def _by_row(
+    pool: Pool, _first: int, labels: np.ndarray, ordering: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    scatter_into(pool, labels, ordering, by_row := codes.astype(np.int32))
+    return by_row
+
+
+def _positions(pool: Pool, first: int, ordering: np.ndarray) -> Block:
+    return kept(count_from(pool, first, len(ordering)))
 
 
 def _ends(_pool: Pool, _first: int, edges: np.ndarray) -> dict[str, Block]:
-    return kept_all({"parent": edges[:, 0].copy(), "row": edges[:, 1].copy()})
+    return kept_all({"earlier": edges[:, 0].copy(), "later": edges[:, 1].copy()})
 
 
-def _by_row(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
-    """Any row will do as the parent of the root, whose edge is infinite."""
-    return {"parent": np.maximum(arranged(pool, columns, place)["parent"], 0)}
+def _parents(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
+    """The first position, whose bar is infinite, is its own."""
+    return {"": np.maximum(arranged(pool, columns, place)[""], 0)}

@@ -19,7 +19,7 @@ from dask_hclust.inputs.points import computed
 from dask_hclust.mst.descent import ball_bytes, descend, list_balls
 from dask_hclust.mst.forecast import quadratic_seconds
 from dask_hclust.mst.spanning import Request, Spanning, span
-from dask_hclust.runtime.arrays import count_from, gather
+from dask_hclust.runtime.arrays import count_from, gather, inverse
 from dask_hclust.spatial.knn import several_core_keys
 from dask_hclust.spatial.scan import refuse_vanishing
 
@@ -31,7 +31,7 @@ class Spanned(NamedTuple):
     min_samples: int
     ordering: np.ndarray
     plot: Arrays  # as the columns of a SpreadPlot
-    edges: Arrays  # by position in the k-d tree: "row", "parent", "weight" and perhaps "core"
+    parents: np.ndarray  # by position: the position at the other end of its bar's edge
     codes: np.ndarray  # by row: the label of one that is left out
 
 
@@ -90,24 +90,22 @@ def several_trees(
                 spanning = descend(pool, spanning, balls, keys[request.k], root)
             if request.min_samples == descent_from:
                 balls = list_balls(pool, tree, keys[request.k], request.k)
-            ordering, plot, edges = _hierarchy(context, spanning, request.min_samples, weights)
+            ordering, plot, parents = _hierarchy(context, spanning, request.min_samples, weights)
             if context.points.single_precision and request is requests[-1]:
                 warn_if_coarse(findings, context.metric, np.sort(plot["bars"][1:]))
-            yield Spanned(request.min_samples, ordering, plot, edges, codes)
-            del ordering, plot, edges
+            yield Spanned(request.min_samples, ordering, plot, parents, codes)
+            del ordering, plot, parents
 
 
 def _hierarchy(
     context: Context, spanning: Spanning, min_samples: int, weights: np.ndarray | None
-) -> tuple[np.ndarray, Arrays, Arrays]:
+) -> tuple[np.ndarray, Arrays, np.ndarray]:
     pool, (parent, keys, rows, core) = context.pool, spanning
     heights = context.edge_distances(pool, keys)
     ranked = sort_edges(pool, RootedTree(parent, heights, count_from(pool, 0, len(rows))))
     _, places, bars = build_dendrogram(pool, ranked, with_linkage=False)
     ordering, plot = gather(pool, rows, places), {"bars": bars}
-    edges = {"row": rows, "parent": gather(pool, rows, parent), "weight": heights}
     if weights is not None:
         distances = Distances(context.metric, context.recipe.resolution, vanish=min_samples == 1)
-        edges["core"] = distances(pool, core)
-        plot |= {"counts": weights[ordering], "core": gather(pool, edges["core"], places)}
-    return ordering, plot, edges
+        plot |= {"counts": weights[ordering], "core": distances(pool, gather(pool, core, places))}
+    return ordering, plot, gather(pool, gather(pool, inverse(pool, places), parent), places)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.hierarchy.rooting import Forest, root_at
-from dask_hclust.mst.candidates import Candidates, empty_candidates, offer
+from dask_hclust.mst.candidates import CANDIDATE, Candidates, empty_candidates, offer
 from dask_hclust.mst.dense_seeds import scaled
 from dask_hclust.mst.kruskal import as_edges, kruskal
 from dask_hclust.mst.seeds import basins_of
@@ -85,8 +85,9 @@ def descend(pool: Pool, above: Spanning, balls: Balls, core: np.ndarray, root: i
 
     def crossing(start: int) -> np.ndarray:
         stop = min(start + _SLICE, n_points)
-        found = empty_candidates(int(balls.counts[start:stop].sum()) + stop - start)
-        _cross(balls, above.parent, above.keys, core, basins.basin, found, start, stop)
+        edges = np.empty(int(balls.counts[start:stop].sum()) + stop - start, CANDIDATE)
+        count = _cross(balls, above, core, basins.basin, edges, start, stop)
+        _offer_all(edges[:count], core, basins.basin, found := empty_candidates(count))
         return join_records([found.edges[: found.span[1]]])
 
     candidates = join_records(pool.map(crossing, range(0, n_points, _SLICE)))
@@ -172,40 +173,49 @@ def _sieve(sieve: Sieve, limits: np.ndarray, core: np.ndarray, balls: Balls) -> 
 
 @kernel
 def _link(balls: Balls, core: np.ndarray, link: np.ndarray, start: int, stop: int) -> None:
-    """Seeds: each point's link to the densest point in its new ball, or to itself."""
+    """Seeds: each point's link to a denser point in its new ball, or to itself."""
     for position in range(start, stop):
-        own = least = core[position]
-        densest = position
+        own, link[position] = core[position], position
         for place in range(balls.counts[position]):
             member = balls.members[position, place]
-            key = core[member] if balls.keys[position, place] <= own else np.inf
-            densest, least = (member if key < least else densest), min(key, least)
-        link[position] = densest
+            if (balls.keys[position, place] <= own) & (core[member] < own):
+                link[position] = member
+                break
 
 
 @kernel
 def _cross(
     balls: Balls,
-    parent: np.ndarray,
-    former_keys: np.ndarray,
+    above: Spanning,
     core: np.ndarray,
     basin: np.ndarray,
-    found: Candidates,
+    crossing: np.ndarray,
     start: int,
     stop: int,
-) -> None:
-    """Offer the edges between basins, and shrink the balls.
+) -> int:
+    """List the edges between basins without a branch, and count them. Shrinks the balls.
 
-    An edge of the former tree keeps its key. If it has become lighter, it is also in a ball.
+    An edge of the tree above keeps its key. If it has become lighter, it is also in a ball.
     """
+    count = 0
     for u in range(start, stop):
-        own, home, kept = core[u], basin[u], 0
+        own, home, members, keys, kept = core[u], basin[u], balls.members[u], balls.keys[u], 0
         for place in range(balls.counts[u]):
-            v, key = balls.members[u, place], balls.keys[u, place]
-            if basin[v] != home:
-                offer(found, home, basin[v], u, v, max(key, max(own, core[v])))
-            balls.members[u, kept], balls.keys[u, kept] = v, key
+            v, key, edge = members[place], keys[place], crossing[count]
+            edge.u, edge.v, edge.key = u, v, key
+            count += basin[v] != home
+            members[kept], keys[kept] = v, key
             kept += key < own
-        balls.counts[u] = kept
-        if basin[parent[u]] != home:
-            offer(found, home, basin[parent[u]], u, parent[u], former_keys[u])
+        balls.counts[u], edge = kept, crossing[count]
+        edge.u, edge.v, edge.key = u, above.parent[u], above.keys[u]
+        count += basin[above.parent[u]] != home
+    return count
+
+
+@kernel
+def _offer_all(
+    crossing: np.ndarray, core: np.ndarray, basin: np.ndarray, found: Candidates
+) -> None:
+    for number in range(len(crossing)):
+        u, v = crossing[number].u, crossing[number].v
+        offer(found, basin[u], basin[v], u, v, max(crossing[number].key, max(core[u], core[v])))
