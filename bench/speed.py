@@ -141,7 +141,7 @@ def embeddings(n_rows: int, features: list[int], peers: list[str]) -> None:
             our_time, _ = timed(ours, embedding(*case), 10)
             times = [isolated(embedding_peer, name, case, PATIENCE * our_time) for name in peers]
             ratios = [f"{t / our_time:.1f}x" if t else f"over {PATIENCE}x" for t in times]
-            yield [f"{case[0]}, {n_rows:,} x {case[2]}", f"{our_time:.1f}", *ratios]
+            yield [f"{case[0]}, {case[1]:,} x {case[2]}", f"{our_time:.1f}", *ratios]
 
     print_table(["Set", "Ours (s)", *peers], rows())
 
