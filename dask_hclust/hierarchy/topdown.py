@@ -55,7 +55,7 @@ def _split(
             _contract(predecessor, shortcut, middle, middle + first, min(middle + last, stop))
 
     # The first edges shorten the paths for the rest, so the slices start short and grow.
-    n_slices = 2 * len(pool.slices(longest * len(halves)))
+    n_slices = 2 * len(pool.slices(longest * len(halves))) - 1
     bounds = [longest * number**2 // n_slices**2 for number in range(1, n_slices + 1)]
     pool.map(lambda span: contract(*span), list(itertools.pairwise([0, *bounds])))
     return [half for start, middle, stop in halves for half in ((start, middle), (middle, stop))]
