@@ -3,20 +3,22 @@
 import contextlib
 import threading
 import uuid
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 
-from dask_hclust.execution.dask_private import state_of_task
+from dask_hclust.execution.dask_private import retire_local_threads, state_of_task
 from dask_hclust.runtime.pool import Pool
 
 _running: dict[str, int] = {}  # how many tasks of each fit this process is running
 _stopped: set[str] = set()
+_abandoned: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
 _changed = threading.Condition()
 
 
 @contextlib.contextmanager
 def new_fit() -> Iterator[str]:
-    """A token for a fit's tasks. Leaving ends those that run in this process, and waits."""
+    """A token for a fit's tasks. An error ends those that run in this process. It may be nested."""
     token = uuid.uuid4().hex
     try:
         yield token
@@ -26,10 +28,18 @@ def new_fit() -> Iterator[str]:
 
 
 def stop(token: str) -> None:
-    """End the fit's tasks in this process, and wait for them."""
+    """End the fit's tasks in this process, and wait for those that have a pool."""
+    _abandoned.update(retire_local_threads())
     with _changed:
         _stopped.add(token)  # for good: a task may have been queued but not yet started
         _changed.wait_for(lambda: token not in _running)
+
+
+def check_cancelled() -> None:
+    """Raise CancelledError in a Dask task whose call was interrupted or has failed."""
+    state = state_of_task()
+    if threading.current_thread() in _abandoned or (state and state.state == "cancelled"):
+        raise CancelledError
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from dask import threaded
 
 _WATCH_SECONDS = 0.1
 _held: list[Any] = []
@@ -90,6 +91,19 @@ def state_of_task() -> Any:
         return worker.state.tasks.get(worker.get_current_task())
     except (ValueError, KeyError):  # no worker here, or a thread that a task has started
         return None
+
+
+def retire_local_threads() -> list[threading.Thread]:
+    """The threads that ran this thread's graphs under the threaded scheduler. They get no more."""
+    caller = threading.current_thread()
+    with threaded.pools_lock:
+        pools = list(threaded.pools.pop(caller, {}).values())
+        if caller is threaded.main_thread and threaded.default_pool is not None:
+            pools.append(threaded.default_pool)
+            threaded.default_pool = None
+    for pool in pools:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return [thread for pool in pools for thread in pool._threads]
 
 
 def hold_while_clients_wait(value: Any) -> None:

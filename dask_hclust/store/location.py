@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import shutil
 import threading
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dask_hclust.store.blocks import run_in_threads
+from dask_hclust.store.secrets import hiding_secrets as hiding_secrets
+from dask_hclust.store.secrets import without_secrets as without_secrets
 
 StoreLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -24,7 +25,7 @@ class Location:
 
     def __init__(self, address: str, options: StorageOptions = None) -> None:
         self.address, self.options = address, dict(options or {})
-        self.url = without_password(address)  # for messages
+        self.url = without_secrets(address)  # for messages
         self.is_local = "://" not in address
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -166,7 +167,7 @@ def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location
     text = str(store) if "://" in str(store) else os.fsdecode(store)
     if not text:
         raise ValueError("store is an empty string. Give a path or an fsspec URL.")
-    if "://" in text and "::" in (shown := without_password(text)):
+    if "://" in text and "::" in (shown := without_secrets(text)):
         raise ValueError(
             f"store={shown!r} is a chained URL, whose cache or archive could hide a failed save. "
             "Give the plain path or URL."
@@ -175,14 +176,13 @@ def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location
     return Location(text.rstrip("/") if "://" in canonical else canonical, storage_options)
 
 
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^/:]*):[^/]*@", r"\1@", text)
+without_password = without_secrets
 
 
 def overlaps(location: Location, source: str) -> bool:
     """Whether the location is, contains or lies inside the path or URL `source`."""
     # The last link of a chained URL is where the bytes are.
-    innermost = without_password(source).rpartition("::")[2] if "://" in source else source
+    innermost = without_secrets(source).rpartition("::")[2] if "://" in source else source
     ours, theirs = (
         _canonical(text).replace(os.sep, "/").rstrip("/") + "/"
         for text in (location.url, innermost)

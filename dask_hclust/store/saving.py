@@ -18,7 +18,7 @@ from dask_hclust.store.location import (
     flush_file,
     locate,
     overlaps,
-    without_password,
+    without_secrets,
 )
 
 _WORKSPACE_SUFFIX = ".partial"
@@ -41,7 +41,7 @@ def check_target(
         if overlaps(location, place) or overlaps(workspace, place):
             raise ValueError(
                 f"The store {location.url} is, contains or lies inside the input "
-                f"{without_password(place)}. Save the result somewhere else."
+                f"{without_secrets(place)}. Save the result somewhere else."
             )
     _check_replaceable(location, overwrite)
     workspace.check_writable()
