@@ -11,10 +11,11 @@ import xarray as xr
 
 from dask_hclust.analysis import assigning, cutting, selecting, suggesting
 from dask_hclust.analysis.selecting import Keep
-from dask_hclust.inputs.convert import FeatureDim
+from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.options import true_or_false
 from dask_hclust.parameters import described
 from dask_hclust.result.reader import check
+from dask_hclust.result.schema import INPUTS
 from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
@@ -83,7 +84,9 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        return selecting.select(self._result, options)
+        selected = selecting.select(self._result, options)
+        selected.encoding[INPUTS] = self._result.encoding.get(INPUTS, ())
+        return selected
 
     @described
     def sweep(
@@ -211,6 +214,7 @@ class HclustAccessor:
         as_frame: bool = False,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
     ) -> Any:
         """The table of clusters: how large and how lasting each is, and where it lies.
 
@@ -249,7 +253,9 @@ class HclustAccessor:
         from dask_hclust.analysis import summarising
 
         as_frame = true_or_false("as_frame", as_frame)
-        table = summarising.summary(self._result, points, feature_dim, storage_options)
+        table = summarising.summary(
+            self._result, points, feature_dim, storage_options, read_options
+        )
         return summarising.as_frame(table) if as_frame else table
 
     @described
@@ -261,6 +267,7 @@ class HclustAccessor:
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         """`labels`, `probabilities` and `outlier_scores` of new points, on their own grid.
 
@@ -277,6 +284,8 @@ class HclustAccessor:
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
             For the file system of whichever of `new` and `fitted` is a URL.
+        read_options
+            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -292,7 +301,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.predict(self._result, question)
 
     @described
@@ -302,6 +311,7 @@ class HclustAccessor:
         *,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
     ) -> Predictor:
         """An object whose `predict(new)` answers at once, as it keeps the fitted points' k-d tree.
 
@@ -326,7 +336,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(None, fitted, feature_dim, storage_options)
+        question = predicting.Question(None, fitted, feature_dim, storage_options, read_options)
         return predicting.Predictor(self._result, question)
 
     @described
@@ -338,6 +348,7 @@ class HclustAccessor:
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
     ) -> xr.Dataset:
         """`labels` of, and `distances` to, the nearest fitted row that is in a cluster.
 
@@ -355,6 +366,8 @@ class HclustAccessor:
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
             For the file system of whichever of `new` and `fitted` is a URL.
+        read_options
+            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -370,7 +383,7 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.nearest_cluster(self._result, question)
 
     @described
@@ -382,6 +395,7 @@ class HclustAccessor:
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
     ) -> xr.DataArray:
         """Each row's soft membership, along a dimension `cluster` of -1 (noise), 0, 1, ...
 
@@ -397,6 +411,8 @@ class HclustAccessor:
             As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
         storage_options
             For the file system of whichever of `new` and `fitted` is a URL.
+        read_options
+            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -418,25 +434,25 @@ class HclustAccessor:
         """
         from dask_hclust.analysis import predicting  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, by)
+        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.membership(self._result, question)
 
     @described
     def assign(
         self, data: Any, variables: assigning.Variables = ("labels",), *, check_order: bool = True
     ) -> Any:
-        """The fitted data with `labels` beside it, joined by position; lazy if the data is.
+        """The fitted data with `labels` beside it; lazy if the data is.
 
         Parameters
         ----------
         data
-            A pandas or Dask frame, or an xarray object, with the rows of the fit in their order.
-            A Dask frame is read once here, to count its rows. A DataArray gets the variables as
-            coordinates.
+            A pandas or Dask frame, or an xarray object, with the rows of the fit. They pair by
+            their index or coordinates, or else by position. Lazy data is read once here, unless
+            its coordinates settle the order. A DataArray gets the variables as coordinates.
         variables
             The per-point variables to add, or a mapping from each to the name to give it.
         check_order
-            Refuse data whose index or coordinates are not those of the fit.
+            If False, the rows pair by position, whatever their labels and values say.
 
         Returns
         -------
@@ -486,7 +502,10 @@ class HclustAccessor:
         """
         overwrite = true_or_false("overwrite", overwrite)
         check(self._result)
-        save_result(self._result, store, overwrite=overwrite, storage_options=storage_options)
+        source = self._result.encoding.get(INPUTS, ())
+        save_result(
+            self._result, store, overwrite=overwrite, source=source, storage_options=storage_options
+        )
 
     @described
     def plot_reachability(self, *, ax: Axes | None = None) -> Axes:

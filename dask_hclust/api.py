@@ -52,7 +52,7 @@ def hdbscan(
     sample_weight: Any = None,
     resolution: float = 0.0,
     algorithm: Algorithm = "memogfk",
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -60,6 +60,7 @@ def hdbscan(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
@@ -128,6 +129,7 @@ def hdbscan(
         scale,
         by,
         storage_options,
+        read_options,
         sample_weight,
     )
     return fit(points, reading, recipe.choosing(variables), run)
@@ -140,7 +142,7 @@ def dbscan(
     eps: float,
     min_samples: int = 5,
     sample_weight: Any = None,
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -148,6 +150,7 @@ def dbscan(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
@@ -197,6 +200,7 @@ def dbscan(
         scale,
         by,
         storage_options,
+        read_options,
         sample_weight,
     )
     return fit(points, reading, recipe, run)
@@ -209,7 +213,7 @@ def optics(
     min_samples: int = 5,
     start: int = 0,
     rho: float = 0.0,
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -217,6 +221,7 @@ def optics(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
@@ -261,7 +266,15 @@ def optics(
     request = Request(min_samples, start=start, slack=slack)
     recipe = Recipe(parameters, request, CORE | TREE | DENDROGRAM).choosing(variables)
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        read_options,
     )
     return fit(points, reading, recipe, run)
 
@@ -271,7 +284,7 @@ def single_linkage(
     points: Any,
     *,
     start: int = 0,
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -279,6 +292,7 @@ def single_linkage(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
@@ -309,7 +323,15 @@ def single_linkage(
     parameters = {"method": "single_linkage"}
     recipe = Recipe(parameters, request, TREE | DENDROGRAM).choosing(variables)
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        read_options,
     )
     return fit(points, reading, recipe, run)
 
@@ -319,7 +341,7 @@ def emst(
     points: Any,
     *,
     algorithm: EmstAlgorithm = "memogfk",
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -327,6 +349,7 @@ def emst(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     variables: Variables = None,
     store: Store = None,
     overwrite: bool = False,
@@ -359,7 +382,15 @@ def emst(
     parameters = {"method": "emst", "algorithm": str(algorithm)}
     recipe = Recipe(parameters, Request(1, algorithm), TREE).choosing(variables)
     reading = InputOptions(
-        metric, metric_params, boxsize, feature_dim, columns, scale, by, storage_options
+        metric,
+        metric_params,
+        boxsize,
+        feature_dim,
+        columns,
+        scale,
+        by,
+        storage_options,
+        read_options,
     )
     return fit(points, reading, recipe, run)
 
@@ -370,7 +401,7 @@ def core_distances(
     *,
     min_samples: int = 5,
     sample_weight: Any = None,
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -378,6 +409,7 @@ def core_distances(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     store: Store = None,
     overwrite: bool = False,
     n_threads: int | None = None,
@@ -416,6 +448,7 @@ def core_distances(
         scale,
         by,
         storage_options,
+        read_options,
         sample_weight,
     )
     result = fit(points, reading, Recipe(parameters, Request(min_samples), CORE), run)

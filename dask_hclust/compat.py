@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from dask_hclust.api import optics
+from dask_hclust.inputs.arrays import is_sparse
 from dask_hclust.inputs.points import optional
-from dask_hclust.inputs.sparse import is_sparse
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.options import not_negative, one_of, whole_number
 

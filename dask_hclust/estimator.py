@@ -1,8 +1,10 @@
 """`HDBSCAN`: the scikit-learn estimator over `hdbscan`."""
 
+import contextlib
 import numbers
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +18,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.analysis.summarising import estimator_centroids, since_1970
 from dask_hclust.api import hdbscan
-from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Reading
-from dask_hclust.inputs.sparse import dense_if_small, is_sparse
+from dask_hclust.inputs.reading import as_points, only_features
+from dask_hclust.inputs.units import require_metric_for_degrees
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
 from dask_hclust.options import (
     MetricName,
@@ -123,7 +126,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         ----------
         X
             A row for each point, or a square matrix of distances under `metric="precomputed"`.
-            The estimator keeps a reference to it, for `predict`.
+            The estimator keeps its features, for `predict`.
         y
             Not used; it is there for pipelines.
 
@@ -141,12 +144,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         """
         metric = get_metric(self.metric, self.metric_params)
         self._check_parameters(is_sparse(X))
-        try:
-            points = self._checked(X, metric)
-        except (TypeError, ValueError) as error:  # there is no `columns` here
-            if "columns=" in str(error):
-                error.args = (_COLUMNS.sub(r"as in X[\1]", str(error)),)
-            raise
+        with _in_own_terms():
+            points = self._checked(X, metric, weights=sample_weight)
         self.result_ = hdbscan(
             points,
             min_cluster_size=self.min_cluster_size,
@@ -165,7 +164,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
         )
         self._store_centers(points, metric)
-        self._for_predict = {} if metric.by_pairs else {"points": points}
+        # A pickle is shared as a model, and must not carry the table's other columns along.
+        features = only_features(points, Reading.of_result(self.result_.attrs))
+        self._for_predict = {} if metric.by_pairs else {"points": features}
         return self
 
     @described
@@ -253,7 +254,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, metric: Metric, reset: bool = True) -> Any:
+    def _checked(self, X: Any, metric: Metric, reset: bool = True, weights: Any = None) -> Any:
         """What has names is read as `hdbscan` reads it, and the rest as scikit-learn does."""
         refusal = None
         if isinstance(X, xr.DataArray) and X.ndim == 2:  # rows by features, whatever their names
@@ -262,7 +263,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         if isinstance(X, xr.DataArray | xr.Dataset) or as_table(X) is not None:
             try:
                 with warnings.catch_warnings(action="ignore"):  # the fit gives them
-                    as_points(X, metric=metric)
+                    points = as_points(X, metric=metric, sample_weight=weights)
+                if reset and self.metric == "euclidean":  # which may only be the default
+                    require_metric_for_degrees(points, "l2")
             except TypeError as error:  # scikit-learn also takes numbers as text or categories
                 refusal = error
             else:
@@ -333,6 +336,18 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         clusters = np.split(order, starts)[1:]
         medoids = [rows[_medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
         self.medoids_ = since_1970(reading, matrix[medoids])[:, as_input]
+
+
+@contextlib.contextmanager
+def _in_own_terms() -> Iterator[None]:
+    """There is no `columns` here, so a remedy selects from X, or passes its bare values."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if "columns=" in str(error):
+            remedy = _COLUMNS.sub(r"as in X[\1]", str(error))
+            error.args = (f"{remedy} X.to_numpy() takes every column as it is.",)
+        raise
 
 
 def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:

@@ -132,6 +132,7 @@ class InputOptions(NamedTuple):
     scale: Any
     by: Any
     storage_options: Any
+    read_options: Any
     sample_weight: Any = None
 
 

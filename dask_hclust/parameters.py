@@ -54,8 +54,10 @@ resolution
 start
     The row at which the ordering starts. If row 0 is left out, 0 means the first usable row.
 metric
-    How distance is measured: "euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean",
-    "mahalanobis", "cosine" or "correlation". For latitude and longitude, "great_circle" gives
+    How distance is measured. The default is "euclidean", but points that declare degrees on a
+    sphere need a metric to be given. Others are "manhattan", "chebyshev", "minkowski",
+    "seuclidean", "mahalanobis", "cosine" and "correlation".
+    For latitude and longitude, "great_circle" gives
     metres from degrees, and "haversine" radians from radians; both ignore other columns. "earth"
     gives metres too, and counts other columns, such as time or height. Any other of SciPy's
     metrics, or a function of two rows, takes quadratic time. With "precomputed", the data is a
@@ -69,7 +71,8 @@ feature_dim
     The dimension, or dimensions, of an array or an xarray object that hold the features. Each
     place along the other dimensions is a point.
 columns
-    The features, by name or by number from 0. By default, all columns are features.
+    The features, by name or by number from 0. By default, all columns are features, and one that
+    is named like an identifier is refused.
 scale
     What to divide each feature by, so that a unit of distance means as much along each: a
     sequence, or a dict by name in which the features that are left out get 1. A time's divisor is
@@ -83,7 +86,12 @@ by
     noise, and a row whose key is missing gets the label -3. It cannot be combined with a
     scale of "std", or with cells.
 storage_options
-    Settings for the file system of a URL, such as credentials, as in pandas and Dask.
+    Settings for the file system of a URL, such as credentials, as in pandas and Dask. For URLs of
+    several protocols they may be keyed by protocol, as in {"s3": {"anon": True}}.
+read_options
+    What a file leaves open; a refusal names the entry to give. For text, pandas' "encoding",
+    "sep", "decimal", "thousands", "header", "skiprows" and "date_format". For Zarr,
+    "absent_chunks" ("fill" or "missing") and "fill_value" ("number" or "missing").
 variables
     The per-point and per-edge variables to keep, or "all". Work that only the others need is
     skipped. By default a fit keeps all, but one in cells leaves out the edges and `linkage`.

@@ -1,18 +1,22 @@
-"""A result's per-point variables, put on the data that it was fitted to, by position."""
+"""A result's per-point variables, put on the data that it was fitted to."""
 
-import hashlib
 import itertools
 import sys
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.task_spec import Task, TaskRef
 
+from dask_hclust.analysis import matching
 from dask_hclust.execution.chunks import Chunks
 from dask_hclust.execution.dask_private import block_keys, frame_from_tasks, graph_of
+from dask_hclust.inputs.frames import digest_of, unchanged
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.loading import has_local_cluster, load
@@ -20,6 +24,10 @@ from dask_hclust.result.reader import check, grid_of, require
 from dask_hclust.result.schema import VARIABLES
 
 Variables = str | Iterable[str] | Mapping[str, str]
+
+_REMEDY = (
+    "Assign first, and rearrange afterwards. If the order is the fit's, pass check_order=False."
+)
 
 
 def assign(result: xr.Dataset, data: Any, variables: Variables, check_order: bool) -> Any:
@@ -69,6 +77,21 @@ def _in_chunks(columns: xr.Dataset, chunks: Chunks) -> xr.Dataset:
     return as_lazy(columns, grid, through_files=has_local_cluster())
 
 
+def _in_order(
+    witness: xr.Dataset,
+    columns: xr.Dataset,
+    data: Any,
+    indexes: list[pd.Index | None],
+    sums: Callable[[matching.Rows], matching.Sums],
+) -> tuple[xr.Dataset, dict[Any, np.ndarray]]:
+    """The columns in the order of the data's rows, and the places that they were taken from."""
+    found = matching.places_in_fit(witness, data, indexes, sums, remedy=_REMEDY)
+    places = {
+        dim: own for dim, own in zip(grid_of(witness).dims, found, strict=True) if own is not None
+    }
+    return columns.copy(data=_in_memory(columns)).isel(places) if places else columns, places
+
+
 def _onto_cube(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> Any:
     """Here and below, `witness` is the result if the order of the rows is to be checked."""
     if any(data.sizes.get(dim) != size for dim, size in columns.sizes.items()):
@@ -76,11 +99,22 @@ def _onto_cube(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> An
             f"The result's points lie on {dict(columns.sizes)}, but the data has the sizes "
             f"{dict(data.sizes)}. Pass the fitted rows, with the same names of dimensions."
         )
-    fitted = {} if witness is None else witness.coords.variables
-    for name, theirs in data.coords.variables.items():
-        ours = fitted.get(f"input_{name}" if name in VARIABLES else name, theirs)
-        if ours.ndim and theirs.ndim and not ours.broadcast_equals(theirs):
-            raise _another_order(f"coordinate {name!r}")
+    if witness is not None:
+        dims = grid_of(witness).dims
+        turned, indexes = data.transpose(*dims, ...), [data.indexes.get(dim) for dim in dims]
+
+        def sums(rows: matching.Rows) -> matching.Sums:
+            return matching.sums_of_points(matching.as_fitted(witness, turned), rows)
+
+        columns, places = _in_order(witness, columns, turned, indexes, sums)
+        fitted = witness.coords.to_dataset().isel(places, missing_dims="ignore").variables
+        for name, theirs in data.coords.variables.items():
+            ours = fitted.get(f"input_{name}" if name in VARIABLES else name, theirs)
+            if ours.ndim and theirs.ndim and not ours.broadcast_equals(theirs):
+                raise ValueError(
+                    f"The data's coordinate {name!r} is not that of the fit, so its rows may be "
+                    f"in another order. {_REMEDY}"
+                )
     cubes = [data.variable] if isinstance(data, xr.DataArray) else data.data_vars.variables.values()
     if lazy := [cube.chunksizes for cube in cubes if cube.chunks is not None]:
         sizes = {dim: lengths for chunks in reversed(lazy) for dim, lengths in chunks.items()}
@@ -90,25 +124,6 @@ def _onto_cube(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> An
         columns = columns.copy(data=_in_memory(columns))
     new = dict(columns.variables)
     return data.assign_coords(new) if isinstance(data, xr.DataArray) else data.assign(new)
-
-
-class _Partition(NamedTuple):
-    length: int
-    counts_rows: bool  # whether its index is only row numbers, which may start again
-    digest: str
-
-
-def _describe(index: pd.Index) -> _Partition:
-    hashes = pd.util.hash_pandas_object(index, categorize=False).to_numpy()
-    digest = hashlib.sha256(hashes.tobytes()).hexdigest()
-    return _Partition(len(index), index.name is None and _counts_rows(index), digest)
-
-
-def _counts_rows(index: pd.Index) -> bool:
-    if index.dtype.kind not in "iu" or index.hasnans:
-        return not len(index)
-    values = index.to_numpy(np.int64)
-    return bool(((np.diff(values) == 1) | (values[1:] == 0)).all())
 
 
 def _require_length(columns: xr.Dataset, n_rows: int) -> None:
@@ -124,78 +139,53 @@ def _require_length(columns: xr.Dataset, n_rows: int) -> None:
         )
 
 
-def _require_order(result: xr.Dataset, parts: Sequence[_Partition]) -> None:
-    counted = all(part.counts_rows for part in parts)
-    if (fitted := result.indexes.get(grid_of(result).dims[0])) is None:
-        # A table's result lacks an index if that only counted rows. A bare array says nothing.
-        fits = counted or not result.attrs.get("features")
-    else:
-        bounds = itertools.accumulate((part.length for part in parts), initial=0)
-        fits = (counted and not _was_shuffled(fitted)) or all(
-            part.digest == _describe(fitted[start:stop]).digest
-            for part, (start, stop) in zip(parts, itertools.pairwise(bounds), strict=True)
-        )
-    if not fits:
-        raise _another_order("index")
-
-
-def _was_shuffled(fitted: pd.Index) -> bool:
-    """Whether the fit saw row numbers out of order, so that rows in order are not its rows."""
-    return (
-        fitted.dtype.kind in "iu"
-        and not (fitted.is_monotonic_increasing or _counts_rows(fitted))
-        and 0 <= fitted.min() <= fitted.max() < len(fitted)
-    )
-
-
-def _another_order(what: str) -> ValueError:
-    return ValueError(
-        f"The data's {what} is not that of the fit, so its rows may be in another order. Assign "
-        "first, and rearrange afterwards. If the order is the same, pass check_order=False."
-    )
-
-
 def _onto_pandas(witness: xr.Dataset | None, columns: xr.Dataset, data: pd.DataFrame) -> Any:
     _require_length(columns, len(data))
-    [dim] = columns.sizes
-    if witness is not None and not data.index.equals(witness.indexes.get(dim)):
-        # xarray names the row numbers of a frame after their dimension.
-        index = data.index.rename(None) if data.index.name == dim else data.index
-        _require_order(witness, [_describe(index)])
+    if witness is not None:
+        sums = partial(matching.sums_of_frame, data, time_origin=witness.attrs.get("time_origin"))
+        columns, _ = _in_order(witness, columns, data, [data.index], sums)
     return data.assign(**_in_memory(columns))
 
 
 def _onto_dask(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> Any:
-    import dask
-    from dask.task_spec import Task, TaskRef
-
-    # Dask may partition a frame anew for each use, so both passes take one fixed graph.
+    # Dask may partition a frame anew for each use, so all passes take one fixed graph.
     frame = data.optimize()
     partitions = frame.to_delayed(optimize_graph=False)
-    parts = dask.compute(*(dask.delayed(_describe_frame)(partition) for partition in partitions))
-    _require_length(columns, sum(part.length for part in parts))
+    origin = None if witness is None else witness.attrs.get("time_origin")
+    summing = partial(matching.sums_of_frame, time_origin=origin)
+    survey = dask.delayed(partial(_survey, None if witness is None else summing))
+    indexes, digests, in_place = zip(*dask.compute(*map(survey, partitions)), strict=True)
+    starts = list(itertools.accumulate(map(len, indexes), initial=0))
+    _require_length(columns, starts[-1])
+
+    def sums(rows: matching.Rows) -> matching.Sums:
+        if rows is None:
+            return matching.joined_sums(in_place, starts)
+        each = zip(partitions, digests, np.split(rows, starts[1:-1]), strict=True)
+        found = (dask.delayed(summing)(dask.delayed(unchanged)(p, d), own) for p, d, own in each)
+        return matching.joined_sums(dask.compute(*found), [0] * len(partitions))
+
     if witness is not None:
-        _require_order(witness, parts)
-    lazy = _in_chunks(columns, (tuple(part.length for part in parts),))
+        grid = grid_of(witness)
+        only_counts = grid.index(grid.dims[0]) is None and all(map(matching.counts_rows, indexes))
+        labels = None if only_counts else indexes[0].append(list(indexes[1:]))
+        columns, _ = _in_order(witness, columns, data, [labels], sums)
+    lazy = _in_chunks(columns, (tuple(map(len, indexes)),))
     names, arrays = tuple(lazy), [column.data for column in lazy.variables.values()]
     name = f"hclust-assign-{uuid.uuid4().hex}"
-    keys = zip(parts, (each.key for each in partitions), *map(block_keys, arrays), strict=True)
+    keys = zip(digests, (each.key for each in partitions), *map(block_keys, arrays), strict=True)
     tasks = [
-        Task((name, number), _join, part.digest, names, *map(TaskRef, inputs))
-        for number, (part, *inputs) in enumerate(keys)
+        Task((name, number), _join, digest, names, *map(TaskRef, inputs))
+        for number, (digest, *inputs) in enumerate(keys)
     ]
     empty = {column: np.empty(0, array.dtype) for column, array in zip(names, arrays, strict=True)}
     return frame_from_tasks(frame, empty, tasks, graph_of([partitions[0], *arrays]))
 
 
-def _describe_frame(partition: pd.DataFrame) -> _Partition:
-    return _describe(partition.index)
+def _survey(summing: Any, partition: pd.DataFrame) -> tuple[pd.Index, int, matching.Sums]:
+    return partition.index, digest_of(partition), summing(partition, None) if summing else {}
 
 
-def _join(digest: str, names: tuple[str, ...], partition: pd.DataFrame, *blocks: Any) -> Any:
-    if _describe(partition.index).digest != digest:
-        raise ValueError(
-            "The Dask DataFrame gave different rows, or another order, when computed again, as "
-            "it can after a shuffle. Call .persist() before the fit, and assign to that frame."
-        )
-    return partition.assign(**{name: np.array(b) for name, b in zip(names, blocks, strict=True)})
+def _join(digest: int, names: tuple[str, ...], partition: pd.DataFrame, *blocks: Any) -> Any:
+    columns = {name: np.array(block) for name, block in zip(names, blocks, strict=True)}
+    return unchanged(partition, digest).assign(**columns)

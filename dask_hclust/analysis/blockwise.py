@@ -4,7 +4,9 @@ import itertools
 import math
 import operator
 import pickle
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -18,9 +20,11 @@ from dask_hclust.analysis.models import Model
 from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, split
 from dask_hclust.execution.dask_private import array_from_tasks, block_keys
 from dask_hclust.execution.scheduler import constant, task
-from dask_hclust.inputs.checks import MAX_ROWS, check_block, require_measurable
+from dask_hclust.inputs.checks import check_block, require_measurable
 from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.convert import Points
+from dask_hclust.inputs.limits import require_countable
+from dask_hclust.inputs.points import Points, counted
+from dask_hclust.inputs.sources import stamps_of
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import make_answer
 from dask_hclust.result.loading import has_local_cluster
@@ -32,16 +36,11 @@ _FEWEST_ROWS = 256  # in a part, since each part searches every cluster anew
 
 def answer_all(pool: Pool, model: Model, points: Points) -> xr.Dataset:
     """The model's outputs on the points' grid; one with a second axis lies along `cluster`."""
-    matrix = points.matrix
-    if math.isnan(matrix.shape[0]):
-        matrix = matrix.copy().compute_chunk_sizes()  # xarray needs lengths
-    if len(matrix) > MAX_ROWS:
-        raise ValueError(
-            f"There are {len(matrix):,} new rows; the limit is {MAX_ROWS:,}. Pass them in parts."
-        )
+    matrix = counted(points.matrix)  # xarray needs lengths
+    require_countable(len(matrix))
     grid = points.grid.with_rows(len(matrix))
     if points.lazy:
-        arrays = _lazily(model, matrix)
+        arrays = _lazily(model, matrix, points)
         if _row_values(model) > 2:  # in the input's chunks, a wide table could fill the memory
             grid = _in_bounded_chunks(grid, arrays[0].chunks[0])
     else:
@@ -81,7 +80,7 @@ def _answer(
             f"The input declares a chunk of {shape[0]} rows at row {first_row}, but gave "
             f"{len(block)}. Call compute_chunk_sizes() on it."
         )
-    require_measurable(findings, model.metric, block.dtype)
+    require_measurable(findings, model.metric)
     arrays: list[np.ndarray] = []
     for dtype, tail in model.outputs().values():
         array: np.ndarray = np.empty((len(block), *tail), dtype)
@@ -105,12 +104,15 @@ def _answer_chunk(model: Model, block: Any, first_row: int, shape: tuple[int, in
     return _answer(Pool(), model, block, first_row, shape)
 
 
-def _lazily(model: Model, matrix: Any) -> list[Any]:
+def _lazily(model: Model, matrix: Any, points: Points) -> list[Any]:
     most = max(BLOCK_VALUES // _row_values(model), 1)
     lengths = tuple(piece for length in matrix.chunks[0] for piece in split(length, most))
     if lengths != matrix.chunks[0]:
         matrix = matrix.rechunk({0: lengths}, method="tasks")
     shared, name, answers = _ship(model), unique_name("hclust-answer"), {}
+    if points.source:  # each time that the answer is computed, its input must be as it is now
+        stamps = partial(stamps_of, points.source, points.stored)
+        shared = task(_if_unchanged, shared, constant((stamps, stamps())))
     starts = itertools.accumulate(lengths, initial=0)
     for at, (block, length, start) in enumerate(
         zip(block_keys(matrix), lengths, starts, strict=False)
@@ -126,6 +128,16 @@ def _lazily(model: Model, matrix: Any) -> list[Any]:
         chunks = (lengths, *((size,) for size in tail))
         arrays.append(array_from_tasks(part, answers | picks, chunks, dtype, [matrix, shared]))
     return arrays
+
+
+def _if_unchanged(model: Model, witness: tuple[Callable[[], int], int]) -> Model:
+    stamps, then = witness
+    if stamps() != then:
+        raise ValueError(
+            "The input of this lazy answer was rewritten after the call, or a worker sees other "
+            "files there. Repeat the call, and compute the answer before you change its input."
+        )
+    return model
 
 
 def _ship(model: Model) -> Delayed:

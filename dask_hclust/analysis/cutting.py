@@ -11,6 +11,7 @@ from dask_hclust.execution.alerts import warn
 from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.building import make_answer
 from dask_hclust.result.loading import backed_like
+from dask_hclust.result.reader import widened_eps
 from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
 from dask_hclust.runtime.pool import Pool
 
@@ -33,8 +34,11 @@ def cut(
         plot = read_plot(space)
         joins = _join_distances(space, plot, in_units(min_size, space.unit))
         if eps is None:
-            eps = _distance_for(space, wanted, plot.columns["bars"], joins)
-        labels = space.arrays({"labels": label_runs(space.runner, plot, joins, eps, space.longest)})
+            eps = level = _distance_for(space, wanted, plot.columns["bars"], joins)
+        else:
+            level = widened_eps(result, eps)
+        found = label_runs(space.runner, plot, joins, level, space.longest)
+        labels = space.arrays({"labels": found})
     answer = backed_like(result, make_answer(space.grid, labels, None), space.grid)
     return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
 

@@ -13,21 +13,12 @@ from dask.utils import format_bytes, parse_bytes
 from dask_hclust.fit.reading import MOST_SAMPLES
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
-from dask_hclust.inputs.columns import is_part
-from dask_hclust.inputs.convert import (
-    FeatureDim,
-    Opened,
-    Points,
-    as_points,
-    is_url,
-    open_input,
-    read_keys,
-    takes_feature_dim,
-)
+from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.grouping import find_groups
-from dask_hclust.inputs.points import Reading, computed
-from dask_hclust.inputs.tables import Table, require_same_crs
-from dask_hclust.inputs.weights import counted
+from dask_hclust.inputs.points import Points, Reading, computed, counted
+from dask_hclust.inputs.reading import as_points, takes_feature_dim
+from dask_hclust.inputs.sources import Source, is_stored, open_input, share_options
+from dask_hclust.inputs.units import require_same_crs, require_same_units
 from dask_hclust.metrics import Metric, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.result.groups import keys_of
@@ -49,36 +40,39 @@ class Reader(NamedTuple):
     n_features: int
     named: Reading  # for points with names
     bare: Reading
-    crs: Any  # of a fitted geometry
+    crs: Any  # of the fitted features
     keys: dict[str, pd.Index] | None = None  # of any groups, which the metric then keeps apart
     has_key_columns: bool = False
+    units: tuple[str, ...] = ()  # that the fitted features declare
 
-    def read(self, new: Opened, feature_dim: FeatureDim, by: Any = None) -> Points:
+    def read(self, new: Source, feature_dim: FeatureDim, by: Any = None) -> Points:
         """Where there are groups, the matrix ends with a column of their numbers."""
         if self.keys is None:
             if by is not None:
                 raise ValueError("by has no meaning here, as the fit had no groups. Leave it out.")
             return self._features(new, feature_dim, self.metric)
-        points = self._features(new, feature_dim, cast(Apart, self.metric).within)
+        names, within = list(self.keys), cast(Apart, self.metric).within
+        if by is None and self.has_key_columns and (new.has_names or names[0].isdecimal()):
+            by = names if names[1:] else names[0]
+        points = self._features(new, feature_dim, within, by)
         if points.matrix.shape[0] == 0:
             return _with_groups(points, np.empty(0))
-        names = list(self.keys)
-        if by is None and not (self.has_key_columns and (new.has_names or names[0].isdecimal())):
+        if points.groups is None:
             raise ValueError(
                 "The fit had groups, and these points have no column that tells theirs. Pass by=, "
                 "with a column's name or a value for each new row."
             )
-        by = (names if names[1:] else names[0]) if by is None else by
-        keys = read_keys(by, new.data, points.grid, feature_dim)
-        if len(keys) != len(names):
+        if len(keys := points.groups.given) != len(names):
             raise ValueError(f"by has {len(keys)} keys, but the fit had {names}. Pass as many.")
         return _with_groups(points, find_groups(keys, list(self.keys.values())))
 
-    def _features(self, new: Opened, feature_dim: FeatureDim, metric: Metric) -> Points:
-        if isinstance(new.data, Table):
-            require_same_crs(self.crs, new.data.crs, "The fitted and the new points")
+    def _features(
+        self, new: Source, feature_dim: FeatureDim, metric: Metric, by: Any = None
+    ) -> Points:
         like = self.named if new.has_names else self.bare
-        points = as_points(new, metric=metric, feature_dim=feature_dim, like=like)
+        points = as_points(new, metric=metric, feature_dim=feature_dim, like=like, by=by)
+        require_same_crs(self.crs, points.crs, "The fitted and the new points")
+        require_same_units(self.units, points)
         if points.matrix.shape[0] == 0:
             return replace(points, matrix=np.empty((0, self.n_features)))
         if points.matrix.shape[1] != self.n_features:
@@ -117,6 +111,7 @@ class Question(NamedTuple):
     fitted: Any
     feature_dim: FeatureDim = None
     storage_options: Mapping[str, Any] | None = None
+    read_options: Mapping[str, Any] | None = None
     by: Any = None  # the groups of the new points
 
 
@@ -124,12 +119,13 @@ def read_points(
     pool: Pool, result: xr.Dataset, question: Question, n_trees: int = 1
 ) -> tuple[Points, Fitted]:
     """(the points asked about; the fit), if there is room for the fit's points in `n_trees`."""
-    new, fitted, feature_dim, storage_options, by = question
+    new, fitted, feature_dim, storage_options, read_options, by = question
     metric = _searchable_metric(result)
     _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))
-    for_new = storage_options if is_url(new) else None
-    fitted = open_input(fitted, storage_options if is_url(fitted) or not for_new else None)
-    new = None if new is None else open_input(new, for_new)
+    for_new, for_fitted = share_options(storage_options, new, fitted)
+    of_new, of_fitted = (read_options, None) if is_stored(new) else (None, read_options)
+    fitted = open_input(fitted, for_fitted, of_fitted, result.attrs.get("read_options"))
+    new = None if new is None else open_input(new, for_new, of_new)
     # One of the two may be a cube and the other a plain table.
     fitted_dim, new_dim = (
         feature_dim if data and takes_feature_dim(data, feature_dim) else None
@@ -173,7 +169,7 @@ def _searchable_metric(result: xr.Dataset) -> Metric:
 
 
 def _read_fit(
-    pool: Pool, result: xr.Dataset, metric: Metric, fitted: Opened, feature_dim: FeatureDim
+    pool: Pool, result: xr.Dataset, metric: Metric, fitted: Source, feature_dim: FeatureDim
 ) -> Fitted:
     like = Reading.of_result(result.attrs)
     # Bare columns may be in the order of the features or of the input; the fingerprint tells.
@@ -190,14 +186,7 @@ def _read_fit(
         )
     if like.features is None and points.features is not None:
         like = order = replace(points.reading, feature_dim=like.feature_dim)
-    table, crs = fitted.data, None
-    if (
-        isinstance(table, Table)
-        and like.features
-        and is_part(like.features[0], str(table.geometry))
-    ):
-        crs = table.crs
-    reader = Reader(metric, points.matrix.shape[1], like, order, crs)
+    reader = Reader(metric, points.matrix.shape[1], like, order, points.crs, units=points.units)
     return Fitted(result, points, rows, read(result, "labels")[0], reader)
 
 

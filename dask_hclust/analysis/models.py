@@ -14,7 +14,7 @@ from dask_hclust.flat.borders import nearest_cores
 from dask_hclust.flat.cores import Cores, find_cores
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
-from dask_hclust.result.reader import read
+from dask_hclust.result.reader import read, widened_eps
 from dask_hclust.runtime.arrays import read_only
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.pool import Pool
@@ -114,7 +114,8 @@ class NearestCore(NamedTuple):
         if not len(rows.index):
             return cls(fit.metric, None, np.array([NOISE]))
         tree = build_tree(pool, rows.points, fit.metric.norm)
-        cores = find_cores(pool, tree, fit.metric.largest_key(fit.result.attrs["eps"]), 0)
+        limit = fit.metric.largest_key(widened_eps(fit.result, fit.result.attrs["eps"]))
+        cores = find_cores(pool, tree, limit, 0)
         return cls(fit.metric, cores, np.append(fit.labels[rows.index[tree.index]], NOISE))
 
     def outputs(self) -> Outputs:

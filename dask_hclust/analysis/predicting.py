@@ -9,7 +9,8 @@ import xarray as xr
 from dask_hclust.analysis.blockwise import answer_all, as_chunks
 from dask_hclust.analysis.fitted import Fitted, Question, read_points
 from dask_hclust.analysis.models import Follower, Membership, NearestCluster, NearestCore
-from dask_hclust.inputs.convert import FeatureDim, open_input
+from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.sources import open_input
 from dask_hclust.parameters import described
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
 from dask_hclust.result.schema import NUMBERED
@@ -36,6 +37,7 @@ class Predictor:
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: Mapping[str, Any] | None = None,
+        read_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """What `result.hclust.predict` gives. Only lazy points get a lazy answer.
 
@@ -58,7 +60,7 @@ class Predictor:
         >>> predictor.predict([[5.05], [0.15], [90.0]]).labels.values.tolist()
         [1, 0, -1]
         """
-        points = self._reader.read(open_input(new, storage_options), feature_dim, by)
+        points = self._reader.read(open_input(new, storage_options, read_options), feature_dim, by)
         with local_pool() as pool:
             return answer_all(pool, self._model, points)
 

@@ -12,9 +12,11 @@ from dask_hclust.analysis.centres import Space
 from dask_hclust.analysis.overview import has_own_labels
 from dask_hclust.analysis.tallying import VALUES_AT_ONCE, Columns, Tally, tally
 from dask_hclust.hierarchy.stability import deepest_below
-from dask_hclust.inputs.convert import FeatureDim, as_points, open_input
-from dask_hclust.inputs.points import Reading
-from dask_hclust.inputs.sparse import dense_if_small, is_sparse
+from dask_hclust.inputs.arrays import dense_if_small, is_sparse
+from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import Reading, counted
+from dask_hclust.inputs.reading import as_points
+from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.result.folding import is_dask
@@ -43,14 +45,17 @@ def summary(
     points: Any,
     feature_dim: FeatureDim = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     require(result, ["labels"])
     space = Space.of_result(result.attrs)
     if points is None:
-        if feature_dim is not None or storage_options:
-            raise ValueError("feature_dim and storage_options describe the points. Pass those too.")
+        if feature_dim is not None or storage_options or read_options:
+            raise ValueError(
+                "feature_dim, storage_options and read_options describe the points. Pass those too."
+            )
         return _by_cluster(result, _tally(result, None, space))
-    for matrix, features in _readings(result, points, feature_dim, storage_options):
+    for matrix, features in _readings(result, points, feature_dim, storage_options, read_options):
         fingerprint = "{}x{}".format(*matrix.shape)
         if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
             found = _tally(result, matrix, space)
@@ -71,7 +76,7 @@ def estimator_centroids(result: xr.Dataset, points: Any, probabilities: np.ndarr
     """As in scikit-learn, rows count by their probability, and a cosine fit has plain means."""
     space = Space.of_result(result.attrs)
     space = space if space.on_sphere else space._replace(direction=None)
-    matrix, _ = next(_readings(result, points, None, None))
+    matrix, _ = next(_readings(result, points, None))
     return space.locate(_tally(result, matrix, space, probabilities).tables)["centroid"]
 
 
@@ -88,7 +93,7 @@ def as_frame(table: xr.Dataset) -> pd.DataFrame:
 
 
 def _readings(
-    result: xr.Dataset, data: Any, feature_dim: FeatureDim, storage_options: Any
+    result: xr.Dataset, data: Any, feature_dim: FeatureDim, storage: Any = None, options: Any = None
 ) -> Iterator[tuple[Any, list[Any]]]:
     """(a matrix, its features). Bare columns may be in the features' order or in the input's."""
     if "fingerprint" not in result.attrs or result.attrs.get("metric", PRECOMPUTED) == PRECOMPUTED:
@@ -98,14 +103,13 @@ def _readings(
         )
     if is_sparse(data := dense_if_small(data)):
         data = _dense_in_blocks(data)
-    opened, like = open_input(data, storage_options), Reading.of_result(result.attrs)
+    like = Reading.of_result(result.attrs)
+    opened = open_input(data, storage, options, like.read_options)
     for order in [like] if opened.has_names else like.orders():
         points = as_points(
             opened, metric=metric_of(result.attrs), feature_dim=feature_dim, like=order
         )
-        matrix = points.matrix
-        if math.isnan(matrix.shape[0]):
-            matrix = matrix.copy().compute_chunk_sizes()
+        matrix = counted(points.matrix)
         features = like.features or points.features or like.input_positions
         yield matrix, list(features or range(matrix.shape[1]))
 

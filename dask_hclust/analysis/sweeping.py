@@ -53,7 +53,7 @@ def sweep(
     cluster_selection_epsilon_max: float | None = None,
     sample_weight: Any = None,
     resolution: float = 0.0,
-    metric: MetricName = "euclidean",
+    metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
     boxsize: Boxsize = None,
     feature_dim: FeatureDim = None,
@@ -61,6 +61,7 @@ def sweep(
     scale: Scale = None,
     by: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
     n_threads: int | None = None,
     mst_on: Placement = "auto",
     memory_limit: MemoryLimit = "auto",
@@ -126,6 +127,7 @@ def sweep(
         scale,
         by,
         storage_options,
+        read_options,
         sample_weight,
     )
     parameters = {"method": "sweep", "resolution": resolution}

@@ -17,6 +17,7 @@ import click
 from dask_hclust.cli.running import running_on
 from dask_hclust.cli.wording import one_line
 from dask_hclust.parameters import meaning
+from dask_hclust.store.secrets import without_secrets
 
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _INTERRUPTED = 130  # as a shell reports SIGINT
@@ -95,10 +96,10 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
 )
 @click.option(
     "--metric",
-    default="euclidean",
     metavar="NAME",
-    help="How distance is measured: one of SciPy's metrics, or, for latitude and longitude in "
-    "degrees, 'great_circle'. 'earth' also counts other columns, such as time or height.",
+    help="How distance is measured: 'euclidean' by default, another of SciPy's metrics, or, for "
+    "latitude and longitude in degrees, 'great_circle'. 'earth' also counts other columns, such "
+    "as time or height.",
 )
 @click.option(
     "--metric-param",
@@ -141,6 +142,14 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     callback=_as_mapping,
     more="Repeat it for each, as in anon=true.",
 )
+@_shared(
+    "--read-option",
+    "read_options",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_as_mapping,
+    more="Repeat it for each, as in decimal=,",
+)
 @click.option(
     "--scheduler",
     default="threads",
@@ -172,7 +181,6 @@ def main(
     started = time.perf_counter()
     try:
         from dask_hclust.cli.job import run
-        from dask_hclust.store.location import without_password
 
         with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
@@ -184,15 +192,15 @@ def main(
     except Exception as error:
         explained = isinstance(error, _EXPLAINED) and str(error)
         parts = [explained or f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
-        raise click.ClickException(one_line(" ".join(parts))) from error
+        raise click.ClickException(one_line(without_secrets(" ".join(parts)))) from error
     summary |= {
         "seconds": f"{time.perf_counter() - started:.1f}",
     }
     places = {"store": store, "table": options["table"]}
-    summary |= {name: without_password(place) for name, place in places.items() if place}
+    summary |= {name: without_secrets(place) for name, place in places.items() if place}
     for name, value in summary.items():
         click.echo(f"{name:9} {value}")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {one_line(str(message))}", err=True)
+    click.echo(f"Warning: {one_line(without_secrets(str(message)))}", err=True)

@@ -10,9 +10,9 @@ from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
 from dask_hclust.cli.wording import advice_line
 from dask_hclust.inputs.columns import listed
-from dask_hclust.inputs.convert import Opened, open_input
-from dask_hclust.inputs.formats.places import Place
+from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, computed
+from dask_hclust.inputs.sources import Source, open_input, share_options
 from dask_hclust.inputs.table_rows import rows_of
 
 
@@ -26,25 +26,22 @@ def run(
     feature_dims: Sequence[str],
     keep: Sequence[str],
     storage_options: dict[str, Any],
+    read_options: dict[str, Any],
     memory_limit: str,
     scale: Sequence[str] = (),
     by: Sequence[str] = (),
     **options: Any,
 ) -> dict[str, str]:
-    def options_for(place: str) -> dict[str, Any] | None:
-        return storage_options or None if "://" in place else None
-
-    if storage_options and not any(map(options_for, (source, store, table or ""))):
-        raise ValueError("storage_options is for a URL, but every path is local. Leave it out.")
-    whole = opened = open_input(source, options_for(source))
+    for_source, for_store, for_table = share_options(storage_options, source, store, table)
+    whole = opened = open_input(source, for_source, read_options)
     if input_variables:
         opened, options["sample_weight"] = _narrow(whole, input_variables, options["sample_weight"])
         if isinstance(opened.data, xr.Dataset):
             columns = columns or input_variables
-    _require_outside(Place.of(source, options_for(source)), store, table)
-    target = None if table is None else TableFile(table, options_for(table))
+    _require_outside(Place.of(source, for_source), store, table)
+    target = None if table is None else TableFile(table, for_table)
     if target is not None:
-        target.check(opened.source, store, overwrite=options["overwrite"])
+        target.check(opened.places, store, overwrite=options["overwrite"])
     variables = list(dict.fromkeys(["labels", *keep]))  # the summary and the table need labels
     if keep:
         options["variables"] = "all" if "all" in keep else variables
@@ -55,7 +52,7 @@ def run(
         scale=_as_scale(scale),
         by=list(by) or None,
         feature_dim=[dim for dim in feature_dims if dim] if feature_dims else None,
-        storage_options=options_for(store),
+        storage_options=for_store,
         memory_limit=None if memory_limit.lower() == "none" else memory_limit,
         **options,
     )
@@ -95,7 +92,7 @@ def _require_outside(source: Place, *outputs: str | None) -> None:
             )
 
 
-def _narrow(opened: Opened, names: Sequence[str], weight: str | None) -> tuple[Opened, Any]:
+def _narrow(opened: Source, names: Sequence[str], weight: str | None) -> tuple[Source, Any]:
     """(one variable as an array of its own, whose columns can be chosen; the weights)"""
     if not isinstance(dataset := opened.data, xr.Dataset):
         raise ValueError(

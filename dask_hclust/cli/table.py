@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,9 +15,9 @@ import xarray as xr
 from fsspec.utils import infer_compression
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.frames import from_arrow
 from dask_hclust.inputs.grid import free_name
+from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import computed, optional
 from dask_hclust.result.building import flat_rows
 from dask_hclust.store.location import locate, overlaps
@@ -46,9 +48,13 @@ class TableFile:
                     f"--table {place.url} would be written over or into {what}, {other}. Choose "
                     "another place for it."
                 )
-        if place.fs.isdir(place.path):
+        try:
+            found = place.fs.info(place.path)["type"]  # `exists` would take any error for "no"
+        except FileNotFoundError:
+            found = None
+        if found == "directory":
             raise IsADirectoryError(f"--table {place.url} is a folder. Give the name of a file.")
-        if not overwrite and place.fs.exists(place.path):
+        if found and not overwrite:
             raise FileExistsError(f"{place.url} exists. Pass --overwrite to replace it.")
         if place.is_local:
             place.fs.makedirs(folder := place.path.rpartition("/")[0] or "/", exist_ok=True)
@@ -62,6 +68,8 @@ class TableFile:
         parts = _labelled(parts, {str(name): flat_rows(added[name].data) for name in added})
         try:
             with fs.open(draft, "wb", compression=infer_compression(path)) as stream:
+                if self._place.is_local and os.path.exists(path):
+                    shutil.copymode(path, draft)  # a private file stays private
                 if self._separator is None:
                     _write_parquet(parts, stream)
                 else:
@@ -100,6 +108,8 @@ def _names(labels: Iterable[Any], added: Iterable[str], *, warns: bool) -> list[
 
 def _renamed(table: Any, names: list[str]) -> Any:
     """pandas' metadata goes by name, and would give the new labels an old column's type."""
+    import pyarrow as pa
+
     metadata = dict(table.schema.metadata or {})
     if names != table.column_names:
         metadata.pop(b"pandas", None)
@@ -108,7 +118,8 @@ def _renamed(table: Any, names: list[str]) -> Any:
         for column in geo.get("columns", {}).values():
             column.pop("bbox", None)
         metadata[b"geo"] = json.dumps(geo).encode()
-    return table.rename_columns(names).replace_schema_metadata(metadata)
+    fields = (field.with_name(name) for field, name in zip(table.schema, names, strict=True))
+    return pa.table(table.columns, schema=pa.schema(fields, metadata))
 
 
 def _write_parquet(parts: Iterable[Any], stream: Any) -> None:

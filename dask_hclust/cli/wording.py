@@ -1,6 +1,7 @@
 """The library's messages in the command's terms: flags for parameters, and no calls of Python."""
 
 import ast
+import json
 import re
 import shlex
 from typing import Any
@@ -22,6 +23,7 @@ _TERM = re.compile(
     r"|variables(?= has '))"
     rf"(?![\w/-]|\.\w)(?:=(?P<value>{_VALUE})?)?)"
 )
+_READ_OPTIONS = re.compile(r"read_options=(\{.*?\})")
 _REMEDIES = {
     r"metric_params=\{'V': .*": "--metric-param 'V=[...]'.",
     r"scale=\{'([^']*)': '(\w+)'\}": r"--scale '\1=\2'",
@@ -36,7 +38,8 @@ _REMEDIES = {
     r"(?<=which defaults to min_cluster_size) in hdbscan": "",
     r"Rename it first, for example with \.rename\(.*\)\.": "Rename it in the input.",
     r"Give it exactly those, for example with \S+": "Choose a variable that has exactly those.",
-    r"Otherwise pass xarray\.open_zarr\(.*\)\.": "Otherwise save it again with another fill value.",
+    r"(?<![\w-])read_options(?!=)": "--read-option",
+    r", or open it in Python with .* and pass the points": "",
     r",? (or )?(open (it|them) in Python|and pass the object)[^.]*(\.open_mfdataset)?": "",
 }
 
@@ -45,7 +48,19 @@ def one_line(message: str) -> str:
     message = " ".join(message.split())
     for python, plain in _REMEDIES.items():
         message = re.sub(python, plain, message)
-    return _TERM.sub(_as_flag, message)
+    return _READ_OPTIONS.sub(_as_read_flags, _TERM.sub(_as_flag, message))
+
+
+def _as_read_flags(options: re.Match[str]) -> str:
+    try:
+        entries = ast.literal_eval(options[1]).items()
+    except (ValueError, SyntaxError, AttributeError):
+        return f"--read-option {options[1]}"
+    pairs = (
+        f"{key}={value if str(value).isprintable() else json.dumps(value)}"
+        for key, value in entries
+    )
+    return " ".join(f"--read-option {shlex.quote(pair)}" for pair in pairs)
 
 
 def advice_line(result: Any) -> str:

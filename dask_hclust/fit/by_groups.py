@@ -67,7 +67,7 @@ def fit_by_groups(context: Context, grouping: Grouping) -> Outcome:
     if not len(rows.index):
         reading.require_enough(context, 0, 0, numbers.n_rows)
     wanted = recipe.wanted(weights is not None, with_edges=True)
-    attributes: dict[str, object] = {"fingerprint": findings.fingerprint}
+    attributes: dict[str, object] = findings.attributes()
 
     # DBSCAN needs no neighbours, and counts for itself.
     least = recipe.request.min_samples if recipe.eps is None else 0
@@ -78,7 +78,10 @@ def fit_by_groups(context: Context, grouping: Grouping) -> Outcome:
     del rows, groups
     if recipe.eps is not None:
         with phases.phase("clusters"):
-            arrays = variables.group_arrays(pool, *_dbscan(context, apart, parts), numbers, weights)
+            clusters = _dbscan(
+                context, apart, parts, context.metric.widened(recipe.eps, findings.rounding)
+            )
+            arrays = variables.group_arrays(pool, *clusters, numbers, weights)
         return Outcome(source.grid, arrays, wanted, attributes)
 
     with phases.phase("spanning tree" if recipe.spans else "core distances"):
@@ -157,9 +160,11 @@ def _part(pool: Pool, rows: Rows, metric: Metric) -> _Part:
     return _Part(tree, rows.index[tree.index], isinstance(metric, Apart))
 
 
-def _dbscan(context: Context, apart: Apart, parts: Iterator[_Part]) -> tuple[Groups, np.ndarray]:
+def _dbscan(
+    context: Context, apart: Apart, parts: Iterator[_Part], eps: float
+) -> tuple[Groups, np.ndarray]:
     """(the clusters of all the parts, the rows that they are of)"""
-    limit = min(context.metric.largest_key(context.recipe.eps or 0.0), apart.ceiling)
+    limit = min(context.metric.largest_key(eps), apart.ceiling)
     found, count = [], 0
     for tree, rows, _ in parts:
         numbers, is_core, n_clusters = find_groups(context.pool, tree, limit, context.recipe.k)

@@ -25,7 +25,7 @@ def fit_by_pairs(context: Context) -> Outcome:
     _refuse_options(context)
     with phases.phase("read"):
         given = read_pairs(context, weights := computed(context.points.weights))
-    pairs, numbers, fingerprint = given
+    pairs, numbers, attributes = given
     rows = numbers.among_all(pool, np.arange(pairs.n_points, dtype=np.int32))
     counts = np.ones(len(rows), np.int64) if weights is None else weights[rows]
     require_enough(context, int(counts.sum()), len(rows), numbers.n_rows)
@@ -38,9 +38,9 @@ def fit_by_pairs(context: Context) -> Outcome:
         core = pairs.core_distances(pool, recipe.request.min_samples, counts)
         core = np.maximum(core, recipe.resolution)
     wanted = recipe.wanted(weights is not None, with_edges=True)
-    attributes: dict[str, object] = {"fingerprint": fingerprint}
     if recipe.eps is not None:
-        groups = _groups(context, given, core, recipe.eps)
+        eps = context.metric.widened(recipe.eps, attributes.get("scale_rounding", 0.0))
+        groups = _groups(context, given, core, eps)
         arrays = variables.group_arrays(pool, groups, rows, numbers, weights)
     else:
         if context.points.groups is None:

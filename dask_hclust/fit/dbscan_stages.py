@@ -28,6 +28,7 @@ _LEAST_REFUSED = 1 << 22  # points in a cell and its halo
 
 
 def fit_flat(context: Context, route: Route, read: Read, grid: Grid, eps: float) -> dict[str, Any]:
+    eps = context.metric.widened(eps, read.census.findings.rounding)
     limit, k, phases = context.metric.largest_key(eps), context.recipe.k, context.phases
     if not route.stays_in_cells:
         tree, findings = tree_here(context, read), read.census.findings

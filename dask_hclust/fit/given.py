@@ -10,9 +10,10 @@ from dask_hclust.fit import memory
 from dask_hclust.fit.recipe import Context
 from dask_hclust.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
-from dask_hclust.inputs.points import computed
+from dask_hclust.inputs.points import computed, counted
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import PRECOMPUTED
+from dask_hclust.metrics.unsearchable import CALLABLE
 from dask_hclust.mst.graph import Edges
 from dask_hclust.pairwise.every_pair import Tiles, with_zero_diagonal
 from dask_hclust.pairwise.neighbours import NeighbourGraph
@@ -22,19 +23,18 @@ from dask_hclust.runtime.system import free_bytes
 
 _ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600
+_TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
 
 
 class Given(NamedTuple):
     pairs: Tiles | NeighbourGraph  # of the usable rows
     numbers: RowNumbers
-    fingerprint: str
+    attributes: dict[str, Any]  # of the values, for the result
 
 
 def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
     points = context.points
-    matrix = points.matrix if points.sparse is None else points.sparse
-    if np.isnan(matrix.shape[0]):
-        matrix = matrix.copy().compute_chunk_sizes()
+    matrix = counted(points.matrix) if points.sparse is None else points.sparse
     n_rows, n_columns = matrix.shape
     require_one_each(weights, n_rows)
     weighs = np.ones(n_rows, bool) if weights is None else weights > 0
@@ -53,7 +53,7 @@ def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
     pairs = (_of_matrix if points.sparse is None else _of_graph)(context, matrix, weighs)
     left_out = np.flatnonzero(~weighs).astype(np.int32)
     numbers = RowNumbers(n_rows, left_out, np.full(len(left_out), HAS_NAN, np.int8))
-    return Given(pairs, numbers, f"{n_rows}x{n_rows}")
+    return Given(pairs, numbers, {"fingerprint": f"{n_rows}x{n_rows}"})
 
 
 def _kept_apart(tiles: Any, groups: np.ndarray) -> Tiles:
@@ -69,6 +69,10 @@ def _of_graph(context: Context, graph: Any, weighs: np.ndarray) -> NeighbourGrap
     memory.require_memory(needed, context.run.memory_limit)
     u, v = graph.row.astype(np.int32), graph.col.astype(np.int32)
     distances = _checked(graph.data, lambda at: (u[at], v[at]))
+    nearest = np.full(graph.shape[0], np.inf)
+    if (own := distances[is_own := u == v]).any():
+        np.minimum.at(nearest, u[~is_own], distances[~is_own])
+        _refuse_similarities(own, nearest[u[is_own]])
     most, least = np.bincount(u[u != v], minlength=1).max(), context.recipe.request.min_samples - 1
     if most < least and context.points.weights is None and context.recipe.eps is None:
         raise ValueError(
@@ -106,6 +110,8 @@ def _of_matrix(context: Context, matrix: Any, weighs: np.ndarray) -> Tiles:
             )
         return least
 
+    if side := min(len(row_of), _TRIAL_SIDE):
+        _require_least_diagonal(part(slice(0, side), slice(0, side)))
     return Tiles(len(row_of), measure)
 
 
@@ -126,7 +132,7 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
         blocks.append(sparse.csr_array(kept, dtype=np.float64) if is_sparse else kept)
         parts.append(part._replace(glimpse=part.glimpse[:0].copy()))
     findings = merge_findings(parts)
-    require_measurable(findings, metric, matrix.dtype)
+    require_measurable(findings, metric)
     usable: Any = sparse.vstack(blocks, "csr") if is_sparse else np.concatenate(blocks)
     numbers = RowNumbers(n_rows, findings.left_out, findings.left_out_labels)
     row_of = numbers.among_all(pool, np.arange(findings.n_usable, dtype=np.int32))
@@ -134,7 +140,7 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
         compressed = usable.indptr.astype(np.int64), usable.indices.astype(np.int32), usable.data
         keys = SparseRows(*compressed, metric.norm).keys
         tiles = Tiles(findings.n_usable, lambda *sides: metric.to_distance(keys(*sides)))
-        return Given(tiles, numbers, findings.fingerprint)
+        return Given(tiles, numbers, findings.attributes())
 
     def embedded(rows: slice) -> np.ndarray:
         return metric.embed(usable[rows].toarray(), int) if is_sparse else usable[rows]
@@ -144,7 +150,24 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
         distances = with_zero_diagonal(tile, rows, columns)
         return _checked(distances, partial(_pair_at, row_of, rows, columns))
 
-    return Given(Tiles(findings.n_usable, measure), numbers, findings.fingerprint)
+    if metric.name == CALLABLE and (side := min(findings.n_usable, _TRIAL_SIDE // 8)):
+        _require_least_diagonal(metric.between(*[embedded(slice(0, side))] * 2))
+    return Given(Tiles(findings.n_usable, measure), numbers, findings.attributes())
+
+
+def _require_least_diagonal(corner: np.ndarray) -> None:
+    others = np.where(np.eye(len(corner), dtype=bool), np.inf, corner)
+    _refuse_similarities(np.diag(corner), others.min(axis=1))
+
+
+def _refuse_similarities(own: np.ndarray, nearest: np.ndarray) -> None:
+    """By each row's value for itself, and its least for another. Infinity may mark the former."""
+    if (is_odd := (own > nearest + 100 * _ROUNDING) & (own < np.inf)).mean() > 0.5:
+        raise ValueError(
+            f"A row is {own[is_odd][0]:.6g} from itself and {nearest[is_odd][0]:.6g} from another, "
+            "so these are similarities, not distances. Convert them, for example as "
+            "1 - similarity. If they are distances, set the diagonal to 0."
+        )
 
 
 def _pair_at(row_of: np.ndarray, rows: slice, columns: slice, at: int) -> tuple[int, int]:

@@ -22,16 +22,18 @@ from dask_hclust.fit.pacing import phase_costs
 from dask_hclust.fit.recipe import Context, Outcome, Recipe
 from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import choose_route
-from dask_hclust.inputs.convert import as_points, is_url
 from dask_hclust.inputs.points import Points, Reading
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.scales import with_scale
+from dask_hclust.inputs.sources import share_options
+from dask_hclust.inputs.units import require_metric_for_degrees
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import InputOptions, RunOptions, in_units
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import make_result
 from dask_hclust.result.groups import with_keys
-from dask_hclust.result.schema import VARIABLES, in_weights
+from dask_hclust.result.schema import INPUTS, VARIABLES, in_weights
 from dask_hclust.runtime.cache import code_digest, is_cold
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.norms import NORMS
@@ -42,8 +44,7 @@ StorageOptions = Mapping[str, Any] | None
 
 def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dataset:
     """None of the fit's threads, tasks or progress lines outlives the call."""
-    for_store = how.storage_options if is_url(run.store) else None
-    for_input = how.storage_options if is_url(data) or for_store is None else None
+    for_input, for_store = share_options(how.storage_options, data, run.store)
     points, metric, recipe = prepare(data, how._replace(storage_options=for_input), recipe)
     saving: dict[str, Any] = {
         "overwrite": run.overwrite,
@@ -68,9 +69,12 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
         attributes |= outcome.attributes
         attributes["seconds"] = {name: round(time, 6) for name, time in phases.seconds.items()}
         with phases.phase("result" if store is None else "save"):
-            return _deliver(context, outcome._replace(attributes=attributes), store, saving)
+            result = _deliver(context, outcome._replace(attributes=attributes), store, saving)
+    result.encoding[INPUTS] = points.source
+    return result
 
 
+@new_fit()
 def prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metric, Recipe]:
     """With the weights, and min_samples, as whole counts."""
     if (min_samples := recipe.request.min_samples) > reading.MOST_SAMPLES:
@@ -88,9 +92,12 @@ def prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metri
         sample_weight=how.sample_weight,
         columns=how.columns,
         storage_options=how.storage_options,
+        read_options=how.read_options,
         times=how.scale is not None,
         by=how.by,
     )
+    if how.metric is None:
+        require_metric_for_degrees(points)
     if metric.name == PRECOMPUTED:  # its columns are no features
         points = replace(points, reading=Reading())
     metric = in_box(metric, how.boxsize, points.n_features)
@@ -117,7 +124,7 @@ def _fit_by_search(
                 phases.explain_compile()  # the workers cannot say so themselves
         read = reading.read_points(context, source, spread=route.stays_in_cells)
     start = reading.start_row(read.census, recipe.request.start)
-    attributes: dict[str, Any] = {"fingerprint": read.census.findings.fingerprint}
+    attributes: dict[str, Any] = read.census.findings.attributes()
     checkpoint = None
     if recipe.spans:
         attributes["start"] = start

@@ -13,16 +13,17 @@ from dask_hclust.execution.chunks import BLOCK_VALUES, groups, split
 from dask_hclust.execution.dask_private import blocks_of, with_tasks
 from dask_hclust.execution.jobs import keep
 from dask_hclust.execution.scratch import free_scratch_bytes
+from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.recipe import Context
 from dask_hclust.inputs.checks import (
     Findings,
     check_block,
     count_usable,
     merge_findings,
-    require_countable,
     require_measurable,
 )
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import Metric
 from dask_hclust.runtime.arrays import kernel_ready
@@ -84,6 +85,9 @@ class _Piece(NamedTuple):
 
 def open_source(context: Context) -> Source:
     """Chunks of unknown length are computed, and kept so that each is computed only once."""
+    limit, chunk_bytes = context.run.memory_limit, context.points.chunk_bytes
+    if isinstance(limit, int) and chunk_bytes > ORDINARY_BYTES:
+        require_memory(chunk_bytes, limit, subject="Reading the input's largest chunk")
     matrix, graph, chunks = context.points.matrix, None, [context.points.matrix]
     lengths = list(matrix.chunks[0]) if context.points.lazy else [len(matrix)]
     if context.points.lazy:
@@ -121,7 +125,7 @@ def read_points(context: Context, source: Source, spread: bool) -> Read:
     blocks, samples, parts, columns = zip(*pieces, strict=True)
     census = _merge(parts)
     require_enough(context, census.weight, census.findings.n_usable, census.findings.n_rows)
-    require_measurable(census.findings, context.metric, points.matrix.dtype)
+    require_measurable(census.findings, context.metric)
     lengths = [part.findings.n_usable for part in parts]
     return Read(list(blocks), lengths, join_rows(samples), census, table_of(columns))
 

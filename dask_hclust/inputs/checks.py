@@ -6,15 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.execution.alerts import warn
+from dask_hclust.inputs.limits import require_exact
 from dask_hclust.inputs.points import refuse_sparse, require_real
 from dask_hclust.metrics import Metric
-from dask_hclust.runtime.arrays import count_from, elementwise, places_where, read_only
+from dask_hclust.runtime.arrays import (
+    count_from,
+    elementwise,
+    kernel_ready,
+    places_where,
+    read_only,
+)
 from dask_hclust.runtime.codes import HAS_NAN
+from dask_hclust.runtime.digest import sum_columns
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.spatial.scan import scan_rows
 
-MAX_ROWS = 1 << 30  # a dendrogram's 2n - 1 nodes are numbered in int32
+_WITNESSES = 8  # the most features whose digests a result keeps
 _GLIMPSE = 64
 
 
@@ -27,10 +35,18 @@ class Findings(NamedTuple):
     largest: float  # magnitude among the usable rows
     digest: int  # of the usable rows' values and numbers
     glimpse: np.ndarray  # a few usable rows, as given
+    sums: np.ndarray  # of some features, as `column_sums` gives them
+    rounding: float  # the most that `scale` can have added to a gap
 
     @property
     def fingerprint(self) -> str:
         return f"{self.n_rows}x{self.glimpse.shape[1]}-{self.digest:016x}"
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result must remember of the values."""
+        digests = [f"{plain:016x}{placed:016x}" for plain, placed in self.sums.tolist()]
+        rounding = {"scale_rounding": self.rounding} if self.rounding else {}
+        return {"fingerprint": self.fingerprint, "feature_digests": digests} | rounding
 
 
 def check_block(
@@ -67,8 +83,21 @@ def check_block(
         max((largest for _, largest in scans), default=0.0),
         sum(digest for digest, _ in scans) % 2**64,
         rows.points[:: len(rows.index) // _GLIMPSE + 1].copy(),
+        column_sums(pool, values, index, np.arange(0, n_features, -(-n_features // _WITNESSES))),
+        metric.rounding(rows.points),
     )
     return rows._replace(points=_embed(pool, metric, rows)), findings
+
+
+def column_sums(pool: Pool, block: Any, rows: np.ndarray, columns: Any = None) -> np.ndarray:
+    """For each column, a sum that only its values change, and one that their `rows` change too.
+
+    The sums of blocks add up, modulo 2**64, to those of the whole.
+    """
+    values, rows = _as_float64(pool, block), kernel_ready(rows, np.int32)
+    columns = np.arange(values.shape[1]) if columns is None else columns
+    parts = pool.run(sum_columns, len(values), values, columns, rows)
+    return sum(parts, np.zeros((len(columns), 2), np.uint64))
 
 
 def _require_shape(block: Any, first_row: int, counts: np.ndarray | None, n_features: int) -> None:
@@ -103,6 +132,7 @@ def count_usable(block: Any) -> int:
 
 def _as_float64(pool: Pool, block: Any) -> np.ndarray:
     require_real(block.dtype, "A block of the input")
+    require_exact(block, "The input")
 
     def convert(part: np.ndarray) -> np.ndarray:
         return np.ma.filled(part.astype(np.float64), np.nan)
@@ -136,19 +166,13 @@ def merge_findings(findings: Sequence[Findings]) -> Findings:
         max(part.largest for part in findings),
         sum(part.digest for part in findings) % 2**64,
         np.concatenate([part.glimpse for part in findings]),
+        np.sum([part.sums for part in findings], axis=0),
+        max(part.rounding for part in findings),
     )
 
 
-def require_countable(n_rows: int) -> None:
-    if n_rows > MAX_ROWS:
-        raise ValueError(
-            f"The input has {n_rows:,} rows, and the limit is {MAX_ROWS:,}. Cluster a part of "
-            "it, or merge equal rows and pass their counts as sample_weight."
-        )
-
-
-def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> None:
-    """Refuse coordinates whose keys can overflow, and warn of what was rounded or left out."""
+def require_measurable(findings: Findings, metric: Metric) -> None:
+    """Refuse coordinates whose keys can overflow, and warn of what was left out."""
     n_features = findings.glimpse.shape[1]
     if findings.largest > metric.largest_input(n_features):
         divided = f" and a scale of {min(metric.scale):.3g}" if metric.scale else ""
@@ -161,15 +185,6 @@ def require_measurable(findings: Findings, metric: Metric, dtype: np.dtype) -> N
         warn(
             f"{findings.n_undefined:,} of the rows {metric.why_undefined} and no "
             f"{metric.name} distance. They are left out, with the label {HAS_NAN}."
-        )
-    warn_of_large_integers(dtype, findings.largest)
-
-
-def warn_of_large_integers(dtype: np.dtype, largest: float) -> None:
-    if dtype.kind in "iu" and largest > 2**53:
-        warn(
-            "The points hold integers beyond 2**53, which float64 rounds. Subtract an offset "
-            "from them first."
         )
 
 

@@ -12,7 +12,11 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
-from dask_hclust.execution.dask_private import array_from_tasks, block_keys
+from dask_hclust.execution.dask_private import array_from_tasks, block_keys, stored_arrays
+from dask_hclust.inputs.limits import require_exact
+from dask_hclust.inputs.points import is_a
+
+_MOST_BLOCKS = 1 << 20
 
 
 def unique_name(prefix: str) -> str:
@@ -20,12 +24,33 @@ def unique_name(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
+def in_blocks(stored: Any, unit: Sequence[int] | None = None, chunks: Any = None) -> Any:
+    """A Dask array over a stored one, in these chunks or in blocks of whole `unit`s."""
+    import dask.array as da
+
+    meta = np.empty((0,) * len(stored.shape), stored.dtype)
+    chunks = chunks or _block_shape(stored.shape, unit)
+    return da.from_array(stored, chunks, name=unique_name("read-array"), meta=meta)
+
+
 def chunk_variable(variable: Any) -> Any:
     """Put a variable that xarray opened without Dask into a graph with keys of its own."""
     stored = variable.encoding.get("preferred_chunks", {})
-    steps = [int(np.max(stored.get(dim, 1))) for dim in variable.dims]
-    chunks = dict(zip(variable.dims, chunk_shape(variable.shape, BLOCK_VALUES, steps), strict=True))
+    sides = _block_shape(variable.shape, [int(np.max(stored.get(d, 1))) for d in variable.dims])
+    chunks = dict(zip(variable.dims, sides, strict=True))
     return variable.chunk(chunks, from_array_kwargs={"name": unique_name("read-variable")})
+
+
+def _block_shape(shape: Sequence[int], unit: Sequence[int] | None) -> tuple[int, ...]:
+    """An array that is far past the limits is one block, which is refused if it is ever used."""
+    sides = chunk_shape(shape, BLOCK_VALUES, unit)
+    return sides if math.prod(shape) <= _MOST_BLOCKS * math.prod(sides) else tuple(shape)
+
+
+def zarr_behind(lazy: Any) -> list[Any]:
+    """The Zarr arrays that a Dask array or an xarray variable reads, which neither records."""
+    arrays = (getattr(array, "zarr_array", array) for array in stored_arrays(lazy))
+    return list({id(a): a for a in arrays if is_a(a, "zarr", "Array")}.values())
 
 
 def whole_rows(matrix: Any) -> Any:
@@ -74,6 +99,8 @@ def side_by_side(n_grid_dims: int, *cubes: np.ndarray) -> np.ndarray:
     matrices = [cube.reshape(n_rows, math.prod(cube.shape[n_grid_dims:])) for cube in cubes]
     if len(matrices) == 1:
         return matrices[0]
+    for matrix in matrices:  # before they share a type with floats
+        require_exact(matrix, "A variable")
     if any(np.ma.isMaskedArray(matrix) for matrix in matrices):
         return np.ma.concatenate(matrices, axis=1)
     return np.concatenate(matrices, axis=1)

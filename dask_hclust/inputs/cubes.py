@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,17 +12,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.dask_private import block_type
-from dask_hclust.inputs.bare_arrays import as_real
-from dask_hclust.inputs.checks import require_countable
-from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns
+from dask_hclust.inputs.arrays import as_real
+from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns, zarr_behind
 from dask_hclust.inputs.columns import ColumnChoice, listed
 from dask_hclust.inputs.dimensions import Dims, feature_dims_of
 from dask_hclust.inputs.geographic import find_pairs, latitude_first
 from dask_hclust.inputs.grid import cube_grid
+from dask_hclust.inputs.limits import require_countable, require_few_features, require_free
+from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.points import Points, is_single_precision
-from dask_hclust.inputs.provenance import guarded
 from dask_hclust.inputs.times import (
     EPOCH,
     NUMBER,
@@ -33,9 +31,7 @@ from dask_hclust.inputs.times import (
     kind_of,
     origin_of,
 )
-
-NODATA = re.compile(r"(?i)_*((fill|missing)_?values?|no_?data(_?val(ue)?s?)?)")  # CF's and GDAL's
-CAVEAT = "dask_hclust_caveat"  # a key of `encoding`: a reader's warning, if the variable is used
+from dask_hclust.inputs.units import plain_unit
 
 
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
@@ -49,17 +45,17 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
     feature_dims = feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
     grid_dims = _grid_dims(arrays, feature_dims)
-    require_countable(math.prod(cube.sizes[dim] for dim in grid_dims))
-    grid = cube_grid(cube, grid_dims)
+    widths = [math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays]
+    require_countable(n_rows := math.prod(cube.sizes[dim] for dim in grid_dims))
+    require_few_features(width := sum(widths))
+    declared = [array.encoding | array.attrs for array in arrays]
+    grid = cube_grid(cube, grid_dims, declared[0].get("grid_mapping"))
 
     names = column_names(cube, arrays, feature_dims)
-    widths = [math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays]
-    width = sum(widths)
-    if isinstance(cube, xr.DataArray):
-        choice = choice.by_name(names or [str(at) for at in range(width)])
-    elif names is None:
+    if isinstance(cube, xr.Dataset) and names is None:
         choice = replace(choice, columns=None)
-    positions, reading = choice.choose(names, width)
+    floats = np.repeat([array.dtype.kind == "f" for array in arrays], widths)
+    positions, reading = choice.choose(names, width, set(itertools.compress(names or (), floats)))
     reading = replace(reading, columns=columns)
     if isinstance(cube, xr.Dataset) and asked.metric.spherical and asked.names_wanted is None:
         reading = asked.noting_ignored(
@@ -68,6 +64,8 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     if feature_dims or feature_dim is not None:
         reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
 
+    if not any(array.chunks for array in arrays) and (arrays[1:] or "source" in declared[0]):
+        require_free(8 * n_rows * width, "Loading the features", "Call .chunk() on them first.")
     subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
     kinds = [kind_of(array.data) if choice.times else NUMBER for array in arrays]
     dated = [_seconds(a, EPOCH).data for a, kind in zip(arrays, kinds, strict=True) if kind == TIME]
@@ -86,7 +84,18 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     else:
         matrix = side_by_side(len(grid_dims), *map(np.asanyarray, values))
     single = is_single_precision(value.dtype for value in values)
-    return Points(take_columns(matrix, positions), grid, reading, single)
+    units = [
+        plain_unit(array.attrs.get("units")) * (kind == NUMBER)
+        for array, kind in zip(arrays, kinds, strict=True)
+    ]
+    return Points(
+        take_columns(matrix, positions),
+        grid,
+        reading,
+        single,
+        stored=tuple(stored for value in lazy for stored in zarr_behind(value)),
+        units=tuple(np.repeat(units, widths)[positions].tolist()),
+    )
 
 
 def _seconds(array: xr.DataArray, origin: str | None) -> xr.DataArray:
@@ -116,7 +125,7 @@ def _feature_variables(
     elif choice.metric.spherical and (wanted := _latitude_longitude(dataset, known, choice)):
         if choice.metric.takes_times:
             wanted += [name for name in variables if name not in wanted and choice.wants(str(name))]
-        choice = replace(choice, columns=tuple(map(str, wanted)))
+        choice = choice.implying(wanted)
     else:
         wanted = [name for name in variables if choice.wants(str(name))]
     if not wanted:
@@ -189,42 +198,14 @@ def _grid_dims(arrays: Sequence[xr.DataArray], feature_dims: Dims) -> Dims:
 
 
 def _values(array: xr.DataArray, subject: str, dims: Dims) -> Any:
-    if CAVEAT in array.encoding:
-        warn(array.encoding[CAVEAT])
     data = array.data
     if not isinstance(block_type(data), np.ndarray):
         raise TypeError(
             f"The values must be dense NumPy or Dask arrays, not {type(data).__name__}. "
             "Convert them with .as_numpy()."
         )
-    data = guarded(data).transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
-    return without_nodata(array, as_real(data, subject))
-
-
-def without_nodata(array: xr.DataArray, data: Any) -> Any:
-    """The data, with NaN for what the array's attributes declare to be missing."""
-    if not len(nodata := _nodata(array, data.dtype)):
-        return data
-    if isinstance(data, np.ndarray):
-        return _blank(data, nodata)
-    return data.map_blocks(_blank, nodata, meta=_blank(block_type(data), nodata))
-
-
-def _nodata(array: xr.DataArray, dtype: np.dtype) -> np.ndarray:
-    """The values that are declared to be missing, and that nothing has masked yet."""
-    values = []
-    for declared in (np.ravel(v) for key, v in array.attrs.items() if NODATA.fullmatch(str(key))):
-        for value in declared.tolist():
-            try:
-                values.append(float(value) if isinstance(value, str) else value + 0)
-            except (TypeError, ValueError):
-                continue  # such as None, or "none"
-    with np.errstate(over="ignore"):  # float32's least value is often written out too long
-        return np.array([v for v in values if v == v], dtype if dtype.kind == "f" else None)
-
-
-def _blank(block: np.ndarray, nodata: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(block, nodata), np.nan, block)
+    data = data.transpose([array.dims.index(dim) for dim in dims if dim in array.dims])
+    return without_missing(as_real(data, subject), array.attrs, array.encoding, subject)
 
 
 def column_names(

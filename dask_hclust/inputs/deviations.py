@@ -13,8 +13,8 @@ import numpy as np
 
 from dask_hclust.execution.chunks import BLOCK_VALUES
 from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.points import Points
-from dask_hclust.inputs.weights import counted, require_one_each
+from dask_hclust.inputs.points import Points, counted
+from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import Metric
 
 

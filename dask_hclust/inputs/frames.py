@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import json
+import zlib
+from dataclasses import replace
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
 
+from dask_hclust.execution.dask_private import partitions_of
+from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
+from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import is_a, optional
-from dask_hclust.inputs.tables import DaskTable, MemoryTable, Table
+from dask_hclust.inputs.tables import SAMPLE_ROWS, Frames, Table, lazy_frames
 from dask_hclust.inputs.values import parts_of
 
 
@@ -19,10 +28,6 @@ def as_table(data: Any) -> Table | None:
         return MemoryTable(data)
     if is_a(data, "geopandas.array", "GeometryArray"):
         return MemoryTable(pd.DataFrame({"geometry": data}), indexed=False)
-    if is_a(data, "laspy", "LasData"):
-        from dask_hclust.inputs.formats.las import in_memory
-
-        return in_memory(data)
     if is_a(data, "dask.dataframe", "DataFrame"):
         return DaskTable(data)
     if is_a(data, "dask.dataframe", "Series"):
@@ -36,8 +41,10 @@ def as_table(data: Any) -> Table | None:
         table = MemoryTable(from_arrow(data), indexed=False)
         table.geometry, table.crs = geometry_of(data.schema)
         return table
+    if type(data).__module__.startswith("astropy.") and (found := _from_astropy(data)):
+        return found
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
-        return MemoryTable(from_records(data), indexed=False)
+        return MemoryTable(from_arrays({n: data[n] for n in data.dtype.names}), indexed=False)
     if isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.ndim == 1:
         if len(data) and is_a(data[0], "shapely", "Geometry"):
             return as_table(optional("geopandas", "Reading shapes", "geo").array.from_shapely(data))
@@ -46,34 +53,241 @@ def as_table(data: Any) -> Table | None:
     return None
 
 
+class MemoryTable(Table):
+    def __init__(self, frame: pd.DataFrame, *, indexed: bool = True) -> None:
+        self._frame, self._indexed = frame, indexed
+        self.labels, self.dtypes = frame.columns, frame.dtypes.tolist()
+        self.geometry, self.crs = _shapes_in(frame)
+
+    def column_of(self, values: Any) -> int | None:
+        is_named = self._indexed and isinstance(values, pd.Series) and values.name in self.labels
+        if is_named and values.equals(self._frame[values.name]):
+            return self.labels.get_loc(values.name)
+        return None
+
+    def sample(self, column: int) -> pd.Series:
+        values = self._frame.iloc[:, column]
+        return values if values.dtype.kind == "O" else values.iloc[:0]
+
+    def read(self, columns: list[int], keys: list[int]) -> Frames:
+        is_whole = columns + keys == list(range(len(self.labels)))
+        return self._frame if is_whole else self._frame.iloc[:, columns + keys]
+
+    @property
+    def grid(self) -> Grid:
+        return index_grid(self._frame.index) if self._indexed else matrix_grid(len(self._frame))
+
+
+def _shapes_in(frame: Any) -> tuple[str | None, Any]:
+    """The label of a pandas or Dask frame's column of shapes, and their CRS."""
+    dtypes = zip(frame.columns, frame.dtypes.tolist(), strict=True)
+    shapes = [n for n, dtype in dtypes if not isinstance(dtype, np.dtype) and dtype == "geometry"]
+    if not shapes:
+        return None, None
+    label = getattr(frame, "active_geometry_name", None) or shapes[0]
+    return str(label), getattr(getattr(frame[label], "array", frame[label]), "crs", None)
+
+
+class DaskTable(Table):
+    """It is computed once at the start, as the answer must have a length and carries the labels.
+
+    A shuffle can give its rows in another order each time, so later passes are held to that one.
+    """
+
+    def __init__(self, frame: Any) -> None:
+        self._frame, self.labels, self.dtypes = frame, frame.columns, frame.dtypes.tolist()
+        self.geometry, self.crs = _shapes_in(frame)
+        self._indexes: list[pd.Index] = []
+
+    def column_of(self, values: Any) -> int | None:
+        is_named = is_a(values, "dask.dataframe", "Series") and values.name in self.labels
+        if is_named and tokenize(values) == tokenize(self._frame[values.name]):
+            return self.labels.get_loc(values.name)
+        return None
+
+    def sample(self, column: int) -> pd.Series:
+        dtype = self.dtypes[column]
+        if dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype):
+            return self._first_rows.iloc[:, column]
+        return super().sample(column)
+
+    @functools.cached_property
+    def _first_rows(self) -> pd.DataFrame:
+        for partition in self._frame.partitions:
+            if len(rows := partition.map_partitions(pd.DataFrame.head, SAMPLE_ROWS).compute()):
+                break
+        return rows
+
+    def read(self, columns: list[int], keys: list[int]) -> Frames:
+        distinct = sorted({*columns, *keys})
+        is_whole = len(distinct) == len(self._frame.columns)
+        parts = partitions_of(self._frame if is_whole else self._frame.iloc[:, distinct])
+        found = dask.compute(*map(dask.delayed(_index_and_digest), parts))
+        self._indexes = [index for index, _ in found]
+        order = np.searchsorted(distinct, columns + keys)
+        reads = [
+            Task(None, _in_order, Task(None, unchanged, TaskRef(part.key), digest), order)
+            for part, (_, digest) in zip(parts, found, strict=True)
+        ]
+        return lazy_frames(reads, list(map(len, self._indexes)), parts)
+
+    @property
+    def grid(self) -> Grid:
+        return joined_grid(self._indexes)
+
+
+def joined_grid(indexes: list[pd.Index]) -> Grid:
+    require_countable(sum(map(len, indexes)))
+    grid = index_grid(indexes[0].append(indexes[1:]) if indexes[1:] else indexes[0])
+    return replace(grid, chunks=(tuple(map(len, indexes)),))
+
+
+def digest_of(partition: pd.DataFrame) -> int:
+    """A checksum of a frame's index and cells, in their order."""
+    digest = zlib.crc32(pd.util.hash_pandas_object(partition.index).to_numpy().data)
+    for _, column in partition.items():
+        if column.dtype.kind == "O" and column.dtype != "geometry" and parts_of(column):
+            column = column.astype(object).map(
+                lambda cell: str(cell) if isinstance(cell, dict) else np.asarray(cell).tobytes(),
+                "ignore",
+            )
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+        values = column if is_plain else pd.util.hash_pandas_object(column, index=False)
+        digest = zlib.crc32(np.ascontiguousarray(values).data, digest)
+    return digest
+
+
+def unchanged(partition: pd.DataFrame, digest: int) -> pd.DataFrame:
+    if digest_of(partition) != digest:
+        raise ValueError(
+            "The Dask DataFrame gave different rows, or another order, when computed again, as "
+            "it can after a merge or a shuffle, or if its files were rewritten. Call .persist() "
+            "on it first, and use that frame throughout."
+        )
+    return partition
+
+
+def _index_and_digest(partition: pd.DataFrame) -> tuple[pd.Index, int]:
+    return partition.index, digest_of(partition)
+
+
+def _in_order(partition: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
+    return partition.iloc[:, order]
+
+
+class _PolarsTable(Table):
+    """A query is collected once, with only the columns that are needed. That needs no pyarrow."""
+
+    def __init__(self, frame: Any) -> None:
+        self._query, self._length = frame.lazy(), 0
+        empty = _from_polars(self._query.collect_schema().to_frame())
+        self.labels, self.dtypes = empty.columns, empty.dtypes.tolist()
+
+    def sample(self, column: int) -> pd.Series:
+        head = self._query.select(self.labels[column]).drop_nulls().head(SAMPLE_ROWS)
+        return _from_polars(head.collect()).iloc[:, 0]
+
+    def read(self, columns: list[int], keys: list[int]) -> Frames:
+        names = list(self.labels[columns + keys])
+        frame = _from_polars(self._query.select(list(dict.fromkeys(names))).collect())
+        self._length = len(frame)
+        return frame[names]
+
+    @property
+    def grid(self) -> Grid:
+        return matrix_grid(self._length)
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    def cells(column: Any) -> Any:
+        if hasattr(column.dtype, "fields"):
+            return pd.Series(column.to_list(), dtype=object)
+        if column.dtype.is_integer() and column.has_nulls():  # which floats could round
+            is_null = column.is_null().to_numpy()
+            return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), is_null)
+        values = column.to_numpy()
+        return values if values.ndim == 1 else pd.Series(list(values), dtype=object)
+
+    return pd.DataFrame({column.name: cells(column) for column in frame})
+
+
+def from_arrays(arrays: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A frame of arrays, masked or not. One with a shape gives a column for each of its places."""
+    columns = {}
+    for name, values in arrays.items():
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)  # FITS is big-endian
+        if values.ndim == 1:
+            columns[name] = values
+        else:
+            flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+            columns |= {f"{name}[{at}]": flat[:, at] for at in range(flat.shape[1])}
+    for name, values in columns.items():
+        if np.ma.is_masked(values) and values.dtype.kind in "iu":  # which floats could round
+            columns[name] = pd.arrays.IntegerArray(np.ma.getdata(values), np.ma.getmask(values))
+        elif np.ma.is_masked(values) and values.dtype.kind in "SUb":
+            columns[name] = np.where(np.ma.getmask(values), None, values)  # type: ignore[call-overload]
+    return pd.DataFrame(columns, copy=False)
+
+
+def _from_astropy(data: Any) -> Table | None:
+    """Tables, FITS tables and sky coordinates, with their masks and units."""
+    import astropy.table
+
+    if is_a(data, "astropy.io.fits", "FITS_rec"):
+        data = astropy.io.fits.BinTableHDU(data)
+    if is_a(data, "astropy.io.fits", "HDUList", "BinTableHDU", "TableHDU"):
+        data = astropy.table.Table.read(data)  # which scales the values, and masks the null ones
+    elif is_a(data, "astropy.coordinates", "SkyCoord"):
+        names = {own: name for name, own in data.get_representation_component_names().items()}
+        angles = {axis: getattr(data.spherical, axis).to("deg").ravel() for axis in ("lat", "lon")}
+        data = astropy.table.Table({names.get(axis, axis): angles[axis] for axis in angles})
+    if not isinstance(data, astropy.table.Table):
+        return None
+    arrays: dict[str, np.ndarray] = {}
+    for name, column in data.columns.items():
+        mask = np.asarray(getattr(column, "mask", False))
+        values = column.utc.datetime64 if is_a(column, "astropy.time", "Time") else column
+        arrays[name] = np.ma.array(np.asarray(getattr(values, "unmasked", values)), mask=mask)
+    table = MemoryTable(from_arrays(arrays), indexed=False)
+    table.units = {name: str(getattr(data[name], "unit", None) or "") for name in data.colnames}
+    return table
+
+
 def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
-    """The columns without a copy; those in which pandas stored an index only `with_index`."""
+    """The columns as a frame; those in which pandas stored an index only `with_index`."""
+    import pyarrow as pa
+
     stored = [] if with_index else stored_index(table.schema)
-    encodings = _geo(table.schema).get("columns", {})
+    shapes = geometry_columns(table.schema)
     table = table.select([at for at, name in enumerate(table.column_names) if name not in stored])
-    for at, column in enumerate(table.columns):
-        if storage := getattr(column.type, "storage_type", None):  # such as a tensor's
-            table = table.set_column(at, table.column_names[at], column.cast(storage))
-    frame = table.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
-    for name in frame.columns:
-        if encodings.get(name, {}).get("encoding") == "WKB":
-            shapes = optional("geopandas", "Reading GeoParquet", "geo").GeoSeries
-            frame[name] = shapes.from_wkb(table[name].to_numpy())
-        elif encodings.get(name, {}).get("encoding") == "point":
-            frame[name] = _with_named_axes(frame[name])
+    for at, field in enumerate(table.schema):
+        if storage := getattr(field.type, "storage_type", None):  # such as a tensor's
+            table = table.set_column(at, field.name, table.column(at).cast(storage))
+    frame = table.to_pandas(
+        types_mapper=lambda kind: None if pa.types.is_floating(kind) else pd.ArrowDtype(kind),
+        ignore_metadata=True,
+    )
+    for name in shapes.keys() & set(frame.columns):
+        if shapes[name].get("encoding") == "WKB":
+            from_wkb = optional("geopandas", "Reading GeoParquet", "geo").GeoSeries.from_wkb
+            frame[name] = from_wkb(table[name].to_numpy(zero_copy_only=False))
+        elif shapes[name].get("encoding") == "point":
+            frame[name] = _with_named_axes(pa.array(frame[name]))
     return frame
 
 
-def _with_named_axes(points: pd.Series) -> Any:
-    """GeoArrow's points may be vectors, whose one field is named `xy` or `xyz`."""
+def _with_named_axes(points: Any) -> Any:
+    """GeoArrow's points as x, y and any z. They may be vectors, whose field is named as `xym`."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if not pa.types.is_fixed_size_list(kind := points.dtype.pyarrow_dtype):
-        return points
-    axes = [pc.list_element(pa.array(points), at) for at in range(kind.list_size)]
-    names = kind.value_field.name if kind.value_field.name.startswith("xy") else "xyzm"
-    return pd.arrays.ArrowExtensionArray(pc.make_struct(*axes, field_names=names[: len(axes)]))
+    if pa.types.is_fixed_size_list(kind := points.type):
+        names = kind.value_field.name if kind.value_field.name.startswith("xy") else "xyzm"
+        axes = {names[at]: pc.list_element(points, at) for at in range(kind.list_size)}
+    else:
+        axes = {field.name: pc.struct_field(points, field.name) for field in kind}
+    axes.pop("m", None)  # a measure, such as a time, and no coordinate
+    return pd.arrays.ArrowExtensionArray(pc.make_struct(*axes.values(), field_names=list(axes)))
 
 
 def stored_index(schema: Any) -> list[str]:
@@ -82,62 +296,28 @@ def stored_index(schema: Any) -> list[str]:
 
 
 def geometry_of(schema: Any) -> tuple[str | None, Any]:
-    """(the name of a GeoParquet table's main column of shapes, its CRS)"""
-    geo = _geo(schema)
-    if (name := geo.get("primary_column")) not in schema.names:
-        return None, None
-    return name, geo["columns"][name].get("crs", "OGC:CRS84")  # the standard's default
+    """The name of an Arrow table's main column of shapes, and its CRS."""
+    shapes = geometry_columns(schema)
+    name = next((name for name in shapes if name in schema.names), None)
+    return name, shapes[name].get("crs", "OGC:CRS84") if name else None  # the standard's default
 
 
-def _geo(schema: Any) -> dict[str, Any]:
-    """GeoParquet's metadata, or the same facts from GeoArrow's."""
+def geometry_columns(schema: Any) -> dict[str, dict[str, Any]]:
+    """GeoParquet's metadata by column, the main one first, or the same facts from GeoArrow's."""
     if b"geo" in (schema.metadata or {}):
-        return json.loads(schema.metadata[b"geo"])
+        geo = json.loads(schema.metadata[b"geo"])
+        return dict(sorted(geo["columns"].items(), key=lambda c: c[0] != geo["primary_column"]))
     columns = {}
     for field in schema:
         marks = field.metadata or {}
-        if (kind := marks.get(b"ARROW:extension:name", b"").decode()).startswith("geoarrow."):
-            crs = json.loads(marks.get(b"ARROW:extension:metadata") or "{}").get("crs")
+        kind = marks.get(b"ARROW:extension:name", b"").decode()
+        facts = marks.get(b"ARROW:extension:metadata")
+        if hasattr(field.type, "__arrow_ext_serialize__"):  # where geoarrow.pyarrow is imported
+            kind, facts = field.type.extension_name, field.type.__arrow_ext_serialize__()
+        if kind.startswith("geoarrow."):
             encoding = kind.removeprefix("geoarrow.").replace("wkb", "WKB")
-            columns[field.name] = {"encoding": encoding, "crs": crs}
-    return {"primary_column": next(iter(columns), None), "columns": columns}
-
-
-def from_records(records: np.ndarray) -> pd.DataFrame:
-    """A structured array's fields. One that has a shape gives a column for each of its places."""
-    columns = {}
-    for name in records.dtype.names or ():
-        values = records[name]
-        values = values.astype(values.dtype.newbyteorder("="), copy=False)  # FITS is big-endian
-        if values.ndim == 1:
-            columns[name] = values
-        else:
-            flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-            columns |= {f"{name}[{at}]": flat[:, at] for at in range(flat.shape[1])}
-    return pd.DataFrame(columns, copy=False)
-
-
-class _PolarsTable(MemoryTable):
-    """Only the chosen columns are collected and converted, and that needs no pyarrow."""
-
-    def __init__(self, frame: Any) -> None:
-        self._polars, self._indexed = frame.lazy(), False
-        self.labels = pd.Index(self._polars.collect_schema().names())
-
-    def sample(self, column: int) -> pd.Series:
-        name = self.labels[column]
-        return _from_polars(self._polars.select(name).head(1000).collect())[name]
-
-    def matrix(self, columns: list[int], convert: Any, meta: np.ndarray) -> np.ndarray:  # noqa: ARG002
-        self._frame = _from_polars(self._polars.select(list(self.labels[columns])).collect())
-        return convert(self._frame, 0)
-
-
-def _from_polars(frame: Any) -> pd.DataFrame:
-    def cells(column: Any) -> Any:
-        if hasattr(column.dtype, "fields"):
-            return column.to_list()
-        values = column.to_numpy()
-        return values if values.ndim == 1 else list(values)
-
-    return pd.DataFrame({column.name: pd.Series(cells(column)) for column in frame})
+            columns[field.name] = {
+                "encoding": encoding,
+                "crs": json.loads(facts or "{}").get("crs"),
+            }
+    return columns

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
-
-from dask_hclust.execution.alerts import warn
 
 RANK_OF_X_AND_Y = 4
 # (latitude, longitude, rank with no stem, rank with one). The lowest rank wins.
@@ -38,6 +37,11 @@ _NOT_A_PLACE = re.compile(
     r"|i?var(iance)?|cov|corr|resid(ual)?|res(olution)?|d|diff|delta|offset|shift|pm|vel(ocity)?"
     r"|speed|u?u?id|idx|index|key|code|name|count|bnds|bounds|flag|qc|quality|ref|dir|hem(isphere)?"
 )
+_SIDE = re.compile(r"ref|dir(ection)?|hem(i|isphere)?|sign|ns|ew|card(inal)?")
+_HEMISPHERE = re.compile(  # VizieR's is `DE-`
+    r"(?i)hem(i|ispheres?)|(n|north)[ _/-]?(or[ _])?(s|south)([ _]?ind\w*)?|de-"
+    r"|(e|east)[ _/-]?(or[ _])?(w|west)([ _]?ind\w*)?"
+)
 _XY_STEM = r"coord(?:inate)?|point|gps|geo|pos|loc|centroid"  # which may be glued to x and y
 _GLUED_XY = re.compile(rf"(?i)\b(?:({_XY_STEM})([xy])|([xy])({_XY_STEM}))(?![a-z])")
 _SHORTEST_GLUED = 3  # `startlat` has an axis word in it, but `extra` and `day` have none
@@ -61,36 +65,49 @@ def find_pairs(names: Sequence[str]) -> list[Pair]:
     """The latitudes and longitudes that belong together, likeliest first."""
     axes = [axis for axis in _axes(names) if not _describes_a_place(names[axis.at], axis.stem)]
     ranks: dict[tuple[int, int], int] = {}
-    for up, across in itertools.product(axes, axes):
-        if up.is_latitude > across.is_latitude and up[2:4] == across[2:4] and up.at != across.at:
-            rank = _FAMILIES[up.family][3] if up.stem else _FAMILIES[up.family][2]
-            if rank is not None:
-                ranks[up.at, across.at] = min(rank, ranks.get((up.at, across.at), rank))
+    partners = defaultdict(list)
+    for across in (axis for axis in axes if not axis.is_latitude):
+        partners[across.family, across.stem].append(across.at)
+    for up in (axis for axis in axes if axis.is_latitude):
+        rank = _FAMILIES[up.family][3] if up.stem else _FAMILIES[up.family][2]
+        for at in partners[up.family, up.stem]:
+            if rank is not None and at != up.at:
+                ranks[up.at, at] = min(rank, ranks.get((up.at, at), rank))
     return sorted(Pair(rank, *places) for places, rank in ranks.items())
 
 
 def latitude_first(names: Sequence[str], *, chosen: bool) -> list[int]:
     """The positions of the two. `chosen` says that the caller picked these columns, in order."""
+    if (found := _by_names(names, chosen)) is None:
+        raise ValueError(
+            f"Cannot tell which of {list(names)[:40]} are the latitude and the longitude. Choose "
+            "the two, latitude first, as in columns=['lat', 'lon']."
+        )
+    if not chosen and (signs := list(filter(_is_hemisphere, names))):
+        raise ValueError(
+            f"The hemisphere may be given apart from the latitude and the longitude, in {signs}. "
+            "Make the southern and western values negative. If they have their signs already, "
+            f"say so with columns={[names[at] for at in found]}."
+        )
+    return found
+
+
+def _by_names(names: Sequence[str], chosen: bool) -> list[int] | None:
     pairs = find_pairs(names)
-    if len(pairs) == 1 or (pairs and pairs[0].rank < pairs[1].rank):
-        rank, *found = pairs[0]
-        return _guess(names, found) if rank > 1 and len(pairs) > 1 else found
-    axes = [axis for axis in _axes(names) if not axis.glued]
+    if len(pairs) == 1 or (pairs and pairs[0].rank < min(pairs[1].rank, 2)):
+        return list(pairs[0][1:])
+    if len(names) != 2:
+        return None
+    # `lat` means latitude wherever it stands, but a lone `b` or `de` means nothing.
+    axes = [a for a in _axes(names) if not a.glued and a.family < (1 if a.stem else 3)]
     if not chosen:
         axes = [axis for axis in axes if not _describes_a_place(names[axis.at], axis.stem)]
-    # `lat` means latitude wherever it stands, but a lone `b` or `de` means nothing.
-    axes = [a for a in axes if a.family == 0 or (len(names) == 2 and a.family < 3 and not a.stem)]
     ups, acrosses = ({a.at for a in axes if a.is_latitude == up} for up in (True, False))
     if len(ups) == len(acrosses) == 1 and ups != acrosses:
-        return [*ups, *acrosses] if len(names) == 2 else _guess(names, [*ups, *acrosses])
-    doubtful = len(ups) > 1 or len(acrosses) > 1 or any(map(_is_no_coordinate, names))
-    if len(names) == 2 and (chosen or not doubtful):
-        found = [1, 0] if ups == {1} or acrosses == {0} else [0, 1]
-        return found if chosen or all(map(str.isdigit, names)) else _guess(names, found)
-    raise ValueError(
-        f"Cannot tell which of {list(names)} are the latitude and the longitude. Choose the two, "
-        "latitude first, as in columns=['lat', 'lon']."
-    )
+        return [*ups, *acrosses]
+    if chosen or all(map(str.isdigit, names)):
+        return [1, 0] if ups == {1} or acrosses == {0} else [0, 1]
+    return None
 
 
 def place_first(names: Sequence[str], *, chosen: bool) -> list[int]:
@@ -102,15 +119,6 @@ def place_first(names: Sequence[str], *, chosen: bool) -> list[int]:
         latitude_first(names[:2], chosen=True) if is_first else latitude_first(names, chosen=chosen)
     )
     return [*place, *(at for at in range(len(names)) if at not in place)]
-
-
-def _guess(names: Sequence[str], found: list[int]) -> list[int]:
-    latitude, longitude = (names[at] for at in found)
-    warn(
-        f"Taking {latitude!r} as the latitude and {longitude!r} as the longitude, though the names "
-        f"do not settle it. Say which they are, latitude first: columns={[latitude, longitude]}."
-    )
-    return found
 
 
 def _words(name: str) -> list[str]:
@@ -143,6 +151,8 @@ def _describes_a_place(name: str, stem: Sequence[str]) -> bool:
     return name.startswith("e_") or any(map(_NOT_A_PLACE.fullmatch, stem))
 
 
-def _is_no_coordinate(name: str) -> bool:
-    words = _words(name)
-    return words != ["d"] and _describes_a_place(name, words)
+def _is_hemisphere(name: str) -> bool:
+    if _HEMISPHERE.fullmatch(name.strip()):
+        return True
+    stems = [axis.stem for axis in _axes([name]) if axis.family < 2]
+    return any(_SIDE.fullmatch(word) for stem in stems for word in stem)

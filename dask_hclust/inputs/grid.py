@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
+import xarray as xr
 
 from dask_hclust.execution.chunks import Chunks
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
+from dask_hclust.inputs.limits import require_free
 
 POINT = "point"
 
@@ -24,6 +24,11 @@ class Grid:
     shape: tuple[int, ...] | None  # None while the length of a Dask array is unknown
     coords: Mapping[Any, Any] = field(default_factory=dict)
     chunks: Chunks | None = None  # the input's own chunks or partitions along `dims`, if known
+    mapping: str | None = None  # CF's `grid_mapping`: the coordinate that holds the CRS
+
+    def index(self, dim: str) -> pd.Index | None:
+        """The labels along a dimension, if it has any."""
+        return getattr(self.coords, "indexes", {}).get(dim)
 
     def with_rows(self, n: int, lengths: Sequence[int] | None = None) -> Grid:
         """This grid, once the rows have been counted: in all, and in each of the input's chunks."""
@@ -45,9 +50,6 @@ def matrix_grid(n_rows: float) -> Grid:
 
 def index_grid(index: pd.Index) -> Grid:
     """The grid of a DataFrame, whose index becomes the coordinate of ``point``."""
-    import pandas as pd
-    import xarray as xr
-
     if not isinstance(index, pd.MultiIndex):
         attrs = {} if index.name is None else {"long_name": str(index.name)}
         coords = xr.Coordinates({POINT: (POINT, index.rename(POINT), attrs)})
@@ -60,7 +62,7 @@ def index_grid(index: pd.Index) -> Grid:
     return Grid((POINT,), (len(index),), coords)
 
 
-def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...]) -> Grid:
+def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...], mapping: Any) -> Grid:
     """The grid of an xarray object along ``dims``, with its coordinates loaded."""
     for dim in dims:
         if not isinstance(dim, str):
@@ -68,11 +70,20 @@ def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...]) -> Gr
                 f"The result cannot have the input's dimension {dim!r}: the name must be a string. "
                 f"Rename it first, for example with .rename({{{dim!r}: 'input_{dim}'}})."
             )
+    # The long form of a mapping also lists the coordinates that it is for, as in "crs: x y".
+    named = [word.rstrip(":") for word in str(mapping or "").split()]
+    if isinstance(cube, xr.Dataset):
+        cube = cube.set_coords([name for name in named if name in cube and not cube[name].ndim])
     coords = cube.coords.to_dataset()
     coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
+    require_free(coords.nbytes, "Loading the coordinates", "Drop some with .drop_vars().")
     # The source's encoding describes its chunks and codecs, which a new store must not inherit.
     coords = coords.compute().drop_encoding()
-    return Grid(tuple(map(str, dims)), tuple(cube.sizes[dim] for dim in dims), coords.coords)
+    shape, mapping = (
+        tuple(cube.sizes[d] for d in dims),
+        mapping if {*named} <= {*coords.coords} else None,
+    )
+    return Grid(tuple(map(str, dims)), shape, coords.coords, mapping=mapping or None)
 
 
 def free_name(name: str, taken: Iterable[Hashable]) -> str:

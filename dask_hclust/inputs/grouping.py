@@ -23,13 +23,13 @@ class Grouping:
     """The keys are read on first use, so that a fit that is too large is refused before that."""
 
     def __init__(self, keys: Sequence[Key]) -> None:
-        self._keys, self._names = keys, list[str]()
+        self.given, self._names = keys, list[str]()
         for key in keys:
             self._names.append(free_name(key.name, self._names))
 
     @cached_property
     def _found(self) -> tuple[np.ndarray, list[pd.Index]]:
-        numbers, columns = _group_rows(self._keys)
+        numbers, columns = _group_rows(self.given)
         if not (numbers >= 0).any():
             raise ValueError(f"No row has a value for by={self._names}; all are missing.")
         for name, column in zip(self._names, columns, strict=True):
@@ -51,7 +51,7 @@ class Grouping:
         return len(self._found[1][0])
 
     def attributes(self) -> dict[str, Any]:
-        return {"by": list(self._names), "by_columns": all(key.is_column for key in self._keys)}
+        return {"by": list(self._names), "by_columns": all(key.is_column for key in self.given)}
 
     def require_length(self, n_rows: int) -> None:
         if len(self.numbers) != n_rows:
@@ -61,9 +61,9 @@ class Grouping:
 
 
 def _group_rows(keys: Sequence[Key]) -> tuple[np.ndarray, list[pd.Index]]:
-    numbers, *columns = _numbered(keys[0].values)
+    numbers, *columns = _numbered(keys[0])
     for key in keys[1:]:
-        codes, values = _numbered(key.values)
+        codes, values = _numbered(key)
         if len(codes) != len(numbers):
             raise ValueError("The keys in by differ in length; give each a value for each row.")
         is_whole, width = (numbers >= 0) & (codes >= 0), np.int64(max(len(values), 1))
@@ -95,14 +95,13 @@ def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
     known = [column.factorize() for column in fitted]
     columns: list[Any] = []
     for key, (_, values) in zip(keys, known, strict=True):
-        look_up = partial(_look_up, key.name, values)
+        look_up = partial(_look_up, key.name, key.parse, values)
         if not dask.is_dask_collection(key.values):
             columns.append(look_up(key.values))
         else:
-            lazy = key.values if key.values.ndim == 2 else key.values[:, None]
-            columns.append(
-                lazy.map_blocks(look_up, name=unique_name("keys"), meta=np.empty((0, 1)))
-            )
+            shape = {"meta": np.empty((0, 1)), "chunks": (key.values.chunks[0], (1,))}
+            shape |= {"new_axis": 1} if key.values.ndim == 1 else {}
+            columns.append(key.values.map_blocks(look_up, name=unique_name("keys"), **shape))
     if len(columns) == 1:
         return columns[0][:, 0]
     combine = partial(_combined, pd.MultiIndex.from_arrays([codes for codes, _ in known]))
@@ -112,14 +111,15 @@ def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
     return table.rechunk({1: -1}).map_blocks(combine, drop_axis=1, meta=np.empty(0))
 
 
-def _numbered(values: Any) -> tuple[np.ndarray, pd.Index]:
+def _numbered(key: Key) -> tuple[np.ndarray, pd.Index]:
     """(each row's place among the distinct values, or -1; those values, sorted if they can be)"""
-    if dask.is_dask_collection(values):
+    if dask.is_dask_collection(values := key.values):
         parts = dask.compute(*map(dask.delayed(_distinct), values.to_delayed(False).ravel()))
     else:
         parts = (_distinct(values),)
     filled = [distinct for _, distinct in parts if len(distinct)] or [pd.Index([])]
     joined = filled[0].append(filled[1:])
+    joined = joined if key.parse is None else key.parse(joined)
     try:
         places, distinct = joined.factorize(sort=True)
     except TypeError:
@@ -147,8 +147,10 @@ def _distinct(block: Any) -> tuple[np.ndarray, pd.Index]:
     return codes.astype(np.int32), pd.Index(list(values), tupleize_cols=False)
 
 
-def _look_up(name: str, fitted: pd.Index, block: Any) -> np.ndarray:
+def _look_up(name: str, parse: Any, fitted: pd.Index, block: Any) -> np.ndarray:
     codes, values = _distinct(block)
+    if parse is not None and _kind(fitted) != "string":  # each alone, as a block has only some
+        values = pd.Index([parse(values[at : at + 1])[0] for at in range(len(values))])
     places = fitted.get_indexer(values)
     if len(values) and (places < 0).all() and len({_kind(values), _kind(fitted)} - {"mixed"}) > 1:
         raise TypeError(

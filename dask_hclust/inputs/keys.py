@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.columns import Column, listed
+from dask_hclust.inputs.columns import Column, Names, listed
 from dask_hclust.inputs.grid import POINT, Grid
-from dask_hclust.inputs.pairing import data_array_values, require_labels, require_shape
+from dask_hclust.inputs.pairing import paired
 from dask_hclust.inputs.points import is_a
-from dask_hclust.inputs.tables import DaskTable, Table
+from dask_hclust.inputs.tables import Table
 
 UNNAMED = "group"
 _MOST_KEYS = 16
@@ -25,6 +25,7 @@ class Key(NamedTuple):
     # By row. Of a Dask array, only the blocks may be used: they can be frames of one column.
     values: Any
     is_column: bool  # of the input, so that new points can have it too
+    parse: Callable[[pd.Index], pd.Index] | None = None  # as `Table.key_parser` gives it
 
 
 def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
@@ -45,18 +46,18 @@ def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
         is_list = len(by) != n_rows or len({*by} & {*_names_in(data)}) == len(by)
     elif is_list:
         is_list = all(isinstance(key, str) or getattr(key, "ndim", 0) for key in by)
-    keys = list(by) if is_list else [by]
-    return [str(key.name) if isinstance(data, Table) and data.has(key) else key for key in keys]
+    return list(by) if is_list else [by]
 
 
 def columns_among(keys: list[Any], data: Any) -> tuple[Column, ...]:
     """Those of the keys that would otherwise be taken as features."""
-    names = [key for key in keys if is_name(key)]
-    if isinstance(data, xr.DataArray):
-        return tuple(
-            key for key in names if key in _feature_labels(data) or not isinstance(key, str)
-        )
-    return tuple(key for key in names if key in _names_in(data) or not isinstance(key, str))
+    if not keys:
+        return ()
+    known = _feature_labels(data) if isinstance(data, xr.DataArray) else _names_in(data)
+    if isinstance(data, Table):
+        keys = [key if data.column_of(key) is None else key_name(key) for key in keys]
+        return tuple(key for key in keys if is_name(key) and Names(list(known)).matching(key))
+    return tuple(k for k in keys if is_name(k) and (k in known or not isinstance(k, str)))
 
 
 def _names_in(data: Any) -> list[str]:
@@ -76,57 +77,34 @@ def is_name(key: Any) -> bool:
     return isinstance(key, str | numbers.Integral)
 
 
+def key_name(values: Any) -> str:
+    name = None if is_a(values, "dask.array", "Array") else getattr(values, "name", None)
+    return UNNAMED if name is None else str(name)
+
+
 def read_key(key: Any, data: Any, grid: Grid, feature: Callable[[Column], Any]) -> Key:
-    """`feature` gives a column of an array."""
+    """Any key but a table's own column. `feature` gives a column of an array."""
     if not is_name(key):
-        name = getattr(key, "name", None) if not is_a(key, "dask.array", "Array") else None
-        return Key(UNNAMED if name is None else str(name), _by_row(key, grid), False)
-    if isinstance(data, Table):
-        return _of_table(data, key, grid)
+        return Key(key_name(key), _by_row(key, grid), False)
     known = _names_in(data)
-    if key in known or str(key).partition(".")[0] in known:  # xarray reads `time.month` too
+    if isinstance(data, Table):
+        for name, coordinate in grid.coords.items():  # the levels of its index
+            if key == (coordinate.attrs.get("long_name") if name == POINT else name):
+                return Key(str(key), coordinate.to_index(), True)
+    elif key in known or str(key).partition(".")[0] in known:  # xarray reads `time.month` too
         return Key(str(key), _by_row(data[key], grid), True)
-    if isinstance(data, xr.Dataset):
-        raise ValueError(f"by names {key!r}, which the input lacks; choose from {listed(known)}.")
-    return Key(str(key), feature(key), True)
-
-
-def _of_table(table: Table, key: Column, grid: Grid) -> Key:
-    labels = _names_in(table)
-    if labels.count(str(key)) == 1:
-        return Key(str(key), table.values(labels.index(str(key))), True)
-    if not isinstance(key, str) and -len(labels) <= key < len(labels):
-        return Key(labels[key], table.values(key % len(labels)), True)
-    for name, coordinate in grid.coords.items():
-        if key == (coordinate.attrs.get("long_name") if name == POINT else name):
-            return Key(str(key), coordinate.to_index(), True)
-    raise ValueError(
-        f"by names {key!r}, but the input has {labels.count(str(key)) or 'no'} such columns; "
-        f"choose from {listed(labels)}."
-    )
+    elif not isinstance(data, xr.Dataset):
+        return Key(str(key), feature(key), True)
+    raise ValueError(f"by names {key!r}, which the input lacks; choose from {listed(known)}.")
 
 
 def _by_row(values: Any, grid: Grid) -> Any:
-    index = None
-    if isinstance(values, xr.DataArray):
-        if set(values.dims) < set(grid.dims):
-            sizes = dict(zip(grid.dims, grid.shape or (), strict=True))
-            values = values.expand_dims({d: n for d, n in sizes.items() if d not in values.dims})
-        values = data_array_values(values, grid, "by")
-    elif isinstance(values, pd.Series):
-        index = values.index
-    elif is_a(values, "dask.dataframe", "Series", "Index"):
-        table = DaskTable(values.to_frame(name=UNNAMED))
-        values, index = table.values(0), table.grid.coords[POINT].to_index()
+    if isinstance(values, xr.DataArray) and set(values.dims) < set(grid.dims):
+        sizes = dict(zip(grid.dims, grid.shape or (), strict=True))
+        values = values.expand_dims({d: n for d, n in sizes.items() if d not in values.dims})
     elif isinstance(values, list | tuple | range):
-        values = pd.Series(values)  # which keeps tuples whole, and numbers apart from text
-    elif np.ma.isMaskedArray(values):
+        values = pd.Series(values).array  # which keeps tuples whole, and numbers apart from text
+    values = paired(values, grid, "by")
+    if np.ma.isMaskedArray(values):
         values = np.where(np.ma.getmaskarray(values), None, values)  # type: ignore[call-overload]
-    elif not isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        values = values if is_a(values, "dask.array", "Array") else np.asarray(values)
-    if np.isnan(values.size):
-        values = values.copy().compute_chunk_sizes()
-    require_shape(values.shape if index is None else index.shape, grid, "by")
-    if index is not None and len(grid.dims) == 1:
-        require_labels(index, grid, grid.dims[0], "by")
-    return values.reshape(-1) if values.ndim > 1 and index is None else values
+    return values.reshape(-1) if values.ndim > 1 else values

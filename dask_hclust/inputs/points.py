@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -33,6 +34,7 @@ class Reading:
     )
     time_origin: str | None = None  # the day from whose start, in UTC, times count their seconds
     ignored_columns: tuple[str, ...] | None = None  # beside a latitude and a longitude
+    read_options: Mapping[str, Any] | None = None
 
     def attributes(self) -> dict[str, Any]:
         values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items()}
@@ -68,7 +70,7 @@ class Reading:
     @classmethod
     def of_result(cls, attributes: Mapping[Any, Any]) -> Reading:
         values: dict[str, Any] = {field.name: attributes.get(field.name) for field in fields(cls)}
-        values |= {name: tuple(v) for name, v in values.items() if np.ndim(v)}
+        values |= {name: tuple(v) for name, v in values.items() if isinstance(v, list | np.ndarray)}
         return cls(**values)
 
 
@@ -85,6 +87,10 @@ class Points:
     sparse: Any = None  # a SciPy matrix; `matrix` then has no columns
     groups: Grouping | None = None
     source: tuple[str, ...] = ()  # every path or URL that is read
+    stored: tuple[Any, ...] = ()  # the Zarr arrays behind the features
+    chunk_bytes: int = 0  # of the largest piece that a file gives only whole
+    units: tuple[str, ...] = ()  # by feature, as declared; "" for none
+    crs: Any = None  # of the features, if they are a geometry's or a point cloud's coordinates
 
     @property
     def lazy(self) -> bool:
@@ -113,6 +119,11 @@ def is_a(data: object, module_name: str, *class_names: str) -> bool:
 def computed(array: Any) -> Any:
     """With Dask's query planning, `numpy.asarray` would give an array of lazy scalars."""
     return array.compute() if hasattr(array, "compute") else array
+
+
+def counted(array: Any) -> Any:
+    """The array with known lengths. A Dask array that lacks them is computed for that."""
+    return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
 
 
 def optional(module: str, what: str, extra: str) -> Any:

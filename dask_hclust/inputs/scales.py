@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.columns import is_part, listed
+from dask_hclust.inputs.columns import Names, listed, whole_of
 from dask_hclust.inputs.deviations import standard_deviations
 from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.times import NUMBER
+from dask_hclust.inputs.units import require_one_unit
 from dask_hclust.metrics import PRECOMPUTED, Metric
 
 STD = "std"
@@ -25,12 +26,14 @@ STD = "std"
 def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
     """The metric that divides these points as the option asks."""
     if scale is None:
+        require_one_unit(points, metric, ())
         return metric
     _require_scalable(metric)
     reading, n_features = points.reading, points.n_features
     names = reading.features or tuple(map(str, reading.input_positions or range(n_features)))
     kinds = reading.feature_kinds or (NUMBER,) * n_features
     given = _by_feature(scale, names, reading, metric)
+    require_one_unit(points, metric, given)
     for at in (at for at, kind in enumerate(kinds) if kind != NUMBER and at not in given):
         if not metric.takes_times:
             raise TypeError(
@@ -100,13 +103,15 @@ def _by_feature(
 
 def _by_name(scale: Any, names: tuple[str, ...], reading: Reading) -> Iterator[tuple[int, Any]]:
     """As in `columns`, a name covers the parts of a vector, and a number counts input columns."""
-    by_key: dict[Any, int] = dict(
-        zip(reading.input_positions or range(len(names)), range(len(names)), strict=True)
-    )
-    by_key |= {name: at for at, name in enumerate(names)}
+    inputs = reading.input_positions or range(len(names))
+    by_number, known = dict(zip(inputs, range(len(names)), strict=True)), Names(names)
     for key, value in scale.items():
-        own = by_key.get(str(key), by_key.get(key))
-        found = [at for at, n in enumerate(names) if is_part(n, key)] if own is None else [own]
+        if isinstance(key, numbers.Integral) and str(key) not in names:
+            found = [by_number[int(key)]] if key in by_number else []
+        else:
+            found = (
+                known.matching(str(key)) if str(key) in names or not str(key).isdecimal() else []
+            )
         if not found:
             raise ValueError(
                 f"scale names {key!r}, but the features are {listed(names)}. Correct the name, or "
@@ -122,7 +127,7 @@ def _place_was_moved(reading: Reading) -> bool:
         return max(positions[:2], default=0) > min(positions[2:], default=math.inf)
     place, first = (reading.features or ())[:2], reading.columns[0]
     return bool(place) and not (
-        all(is_part(name, first) for name in place)
+        all(whole_of(name) == first for name in place)
         or {*reading.columns[:2]} <= {*place, *(positions[:2] or (0, 1))}
     )
 

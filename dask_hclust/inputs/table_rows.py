@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, regions
+from dask_hclust.inputs.columns import whole_of
 from dask_hclust.inputs.cubes import column_names
 from dask_hclust.inputs.dimensions import Dims
 from dask_hclust.inputs.points import Reading
@@ -20,7 +21,9 @@ from dask_hclust.inputs.tables import FileTable
 def rows_of(data: Any, reading: Reading, grid_dims: Dims) -> Iterator[Any]:
     """DataFrames or Arrow tables of one schema. A cube gives a row for each cell of its grid."""
     if isinstance(data, FileTable):
-        return data.rows()
+        features = {whole_of(name) for name in reading.features or ()}
+        named = [at for at, label in enumerate(data.labels) if str(label) in features]
+        return data.rows(named or reading.input_positions or range(len(data.labels)))
     if not isinstance(data, xr.DataArray | xr.Dataset):
         axes, dims = (1,) if reading.feature_dim is None else reading.feature_dim, iter(grid_dims)
         names = [f"axis_{axis}" if axis in axes else next(dims) for axis in range(data.ndim)]

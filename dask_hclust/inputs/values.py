@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from dask_hclust.inputs.checks import warn_of_large_integers
+from dask_hclust.inputs.limits import require_exact, too_large
 from dask_hclust.inputs.points import require_real
 
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
@@ -20,6 +20,8 @@ def parts_of(sample: pd.Series) -> list[str] | None:
     """The names of the numbers in each cell, if a cell holds several."""
     if not (sample.dtype.kind == "O" and len(present := sample.dropna())):
         return None
+    if sample.dtype.name == "geometry" and not (is_empty := present.array.is_empty).all():
+        present = present[~is_empty]
     cell = present.iloc[0]
     if sample.dtype.name == "geometry":
         return list("xyz" if cell.has_z else "xy") if cell.geom_type == "Point" else None
@@ -29,7 +31,12 @@ def parts_of(sample: pd.Series) -> list[str] | None:
 
 
 def as_numbers(
-    column: pd.Series, parts: list[str] | None, taken: list[int], first_row: int, subject: str = ""
+    column: pd.Series,
+    parts: list[str] | None,
+    taken: list[int],
+    first_row: int,
+    subject: str = "",
+    ignore_z: bool = False,
 ) -> np.ndarray:
     """Rows by the parts `taken`, or by one for plain cells. What is missing becomes NaN."""
     subject = subject or f"Column {column.name!r}"
@@ -37,6 +44,8 @@ def as_numbers(
         return _scalars(column, subject, first_row)[:, None]
     if column.dtype.name == "geometry":
         values = _coordinates(column, subject, first_row)
+        if not ignore_z and len(taken) == len(parts):
+            _require_z(column, "z" in parts, subject, first_row)
     elif parts[0] == "0":
         values = _vectors(column, len(parts), subject, first_row)
     else:
@@ -51,7 +60,11 @@ def from_objects(cells: np.ndarray, subject: str, first_row: int = 0) -> np.ndar
     missing = pd.isna(flat)
     if not all(issubclass(kind, _NUMBERS) for kind in set(map(type, flat[~missing]))):
         _refuse_cell(cells, subject, first_row)
-    return np.where(missing, np.nan, flat).astype(np.float64).reshape(cells.shape)
+    values = np.where(missing, np.nan, flat).astype(np.float64)
+    for cell in flat[(np.abs(values) >= 2**53) & np.isfinite(values)]:
+        if cell == int(cell) and int(cell) != int(float(cell)):
+            raise too_large(int(cell), subject)
+    return values.reshape(cells.shape)
 
 
 def _scalars(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
@@ -60,7 +73,9 @@ def _scalars(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
         raise TypeError(f"{subject} is sparse; make it dense with .sparse.to_dense().")
     if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("decimal"):
         # Arrow's direct cast can be an ulp off the float that the digits spell.
-        return _arrow(column).cast("string").cast("double").to_numpy(zero_copy_only=False)
+        values = _arrow(column).cast("string").cast("double").to_numpy(zero_copy_only=False)
+        from_objects(column[np.abs(values) >= 2**53].to_numpy(object), subject)  # refuses rounding
+        return values
     if pd.api.types.is_object_dtype(dtype) or dtype.name == "null[pyarrow]":
         return from_objects(column.to_numpy(object), subject, first_row)
     if pd.api.types.is_string_dtype(dtype) and column.notna().any():
@@ -69,11 +84,12 @@ def _scalars(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
         _coordinates(column, subject, first_row)  # names a cell that is not a point
     require_real(dtype, subject)
     plain = getattr(dtype, "numpy_dtype", dtype)
-    if plain.kind == "f" or column.hasnans:
-        return column.to_numpy(plain if plain.kind == "f" else np.float64, na_value=np.nan)
-    values = column.to_numpy(plain)
-    warn_of_large_integers(plain, max(-int(values.min(initial=0)), int(values.max(initial=0))))
-    return values
+    if plain.kind == "f":
+        return column.to_numpy(plain, na_value=np.nan)
+    require_exact((column.dropna() if column.hasnans else column).to_numpy(plain), subject)
+    return (
+        column.to_numpy(np.float64, na_value=np.nan) if column.hasnans else column.to_numpy(plain)
+    )
 
 
 def _refuse_cell(cells: np.ndarray, subject: str, first_row: int) -> NoReturn:
@@ -134,6 +150,7 @@ def _vectors(column: pd.Series, width: int, subject: str, first_row: int) -> np.
         values = np.array(list(cells)).reshape(len(cells), width)
         if values.dtype.kind not in "biuf":
             values = from_objects(np.array(list(cells), object), subject, first_row)
+    require_exact(values, subject)
     if present.all():
         return values
     filled = np.full((len(column), width), np.nan, np.result_type(values, np.float32))
@@ -153,3 +170,12 @@ def _coordinates(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
             "other features with columns=[...]."
         )
     return np.column_stack([get(shapes) for get in (shapely.get_x, shapely.get_y, shapely.get_z)])
+
+
+def _require_z(column: pd.Series, has_z: bool, subject: str, first_row: int) -> None:
+    shapes = column.array
+    if (odd := (shapes.has_z != has_z) & ~(shapes.is_empty | shapes.isna())).any():
+        raise ValueError(
+            f"{subject} holds points with and without a z, as at row {first_row + odd.argmax()}. "
+            "Give all of them the same axes, with .force_2d() or .force_3d()."
+        )

@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from dask_hclust.inputs.bare_arrays import as_real
+from dask_hclust.inputs.arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes
-from dask_hclust.inputs.columns import ColumnChoice
-from dask_hclust.inputs.grid import POINT, Grid
-from dask_hclust.inputs.pairing import data_array_values, require_labels, require_shape
-from dask_hclust.inputs.points import Points, computed, is_a
-from dask_hclust.inputs.provenance import guarded
-from dask_hclust.inputs.tables import DaskTable, table_points
+from dask_hclust.inputs.pairing import paired
+from dask_hclust.inputs.points import Points, computed, counted, is_a
 from dask_hclust.inputs.values import as_numbers
-from dask_hclust.metrics import get_metric
 
 MAX_TOTAL_WEIGHT = 2**53  # cluster sizes must stay exact as float64
 _FEWEST_UNITS = 1000  # in min_samples
@@ -28,53 +20,47 @@ _FEWEST_UNITS = 1000  # in min_samples
 
 def with_weights(points: Points, sample_weight: Any) -> Points:
     """The points with new float64 weights, which are lazy if both they and the points are."""
-    values = as_real(guarded(_paired_values(sample_weight, points.grid)), "sample_weight")
-    if not (isinstance(values, np.ndarray) or points.lazy):
-        values = values.compute()
-    if isinstance(values, np.ndarray):
-        require_shape(values.shape, points.grid, "sample_weight")
-        return replace(points, weights=_checked(values.ravel(), 0))
-
-    matrix, values = counted(points.matrix), counted(values)
-    grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
-    require_shape(values.shape, grid, "sample_weight")
+    values = paired(sample_weight, points.grid, "sample_weight")
+    if not is_a(values, "dask.array", "Array"):
+        return replace(points, weights=_checked(values, 0))
     if values.ndim > 1:
         values = flatten_cubes([values], values.ndim)[:, 0]
-    starts = list(itertools.accumulate(matrix.chunks[0], initial=0))
-    weights = values.rechunk(matrix.chunks[:1], method="tasks").map_blocks(
-        _checked_block, starts=np.array(starts), meta=np.empty(0)
-    )
+    starts = np.cumsum([0, *values.chunks[0]])
+    weights = values.map_blocks(_checked_block, starts=starts, meta=np.empty(0))
+    if not points.lazy:
+        return replace(points, weights=weights.compute())
+    matrix = counted(points.matrix)
+    require_one_each(weights, len(matrix))
+    grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
+    weights = weights.rechunk(matrix.chunks[:1], method="tasks")
     return replace(points, matrix=matrix, grid=grid, weights=weights)
 
 
-def counted(array: Any) -> Any:
-    return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
+def refuse_as_feature(sample_weight: Any, points: Points) -> None:
+    """Refuse weights that are also a feature, by their name or their values."""
+    if sample_weight is None or isinstance(sample_weight, str) or not points.features:
+        return
+    name, weights = str(getattr(sample_weight, "name", "")), points.weights
+    if not points.lazy and len(weights) and weights.min() < weights.max():
+        alike = np.flatnonzero(points.matrix[0] == weights[0])
+        same = (at for at in alike if np.array_equal(points.matrix[:, at], weights))
+        name = next((points.features[at] for at in same), name)
+    if name in points.features:
+        raise ValueError(
+            f"{name!r} would be both the weights and a feature. Pass sample_weight={name!r}, "
+            "which leaves it out of the features, or list the features with columns=[...]."
+        )
 
 
-def _paired_values(weights: Any, grid: Grid) -> Any:
-    """The bare values. They are taken by position, which is wrong if labels say otherwise."""
-    if isinstance(weights, xr.DataArray):
-        return data_array_values(weights, grid, "sample_weight")
-    if isinstance(weights, pd.Series):
-        values, index = as_numbers(weights, None, [0], 0, "sample_weight")[:, 0], weights.index
-    elif is_a(weights, "dask.dataframe", "Series"):
-        table = DaskTable(weights.to_frame("sample_weight"))
-        column = table_points(table, ColumnChoice(get_metric("euclidean")))
-        values, index = column.matrix[:, 0], column.grid.coords[POINT].to_index()
-    else:
-        return weights if is_a(weights, "dask.array", "Array") else np.asanyarray(weights)
-    require_shape(values.shape, grid, "sample_weight")
-    if len(grid.dims) == 1:
-        require_labels(index, grid, grid.dims[0], "sample_weight")
-    return values
+def _checked_block(block: Any, starts: np.ndarray, block_id: Any = None) -> np.ndarray:
+    return _checked(block, starts[block_id[0]])
 
 
-def _checked_block(block: np.ndarray, starts: np.ndarray, block_id: Any = None) -> np.ndarray:
-    return _checked(as_real(block, "sample_weight"), starts[block_id[0]])
-
-
-def _checked(values: np.ndarray, first_row: int) -> np.ndarray:
-    weights = np.ma.filled(values.astype(np.float64), np.nan)
+def _checked(values: Any, first_row: int) -> np.ndarray:
+    if not isinstance(values, np.ndarray):
+        column = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(values)
+        values = as_numbers(column, None, [0], first_row, "sample_weight")
+    weights = np.ma.filled(as_real(values, "sample_weight").astype(np.float64), np.nan).ravel()
     if not (is_valid := (weights >= 0) & (weights < np.inf)).all():
         row = int(is_valid.argmin())
         raise ValueError(

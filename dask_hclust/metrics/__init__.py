@@ -39,8 +39,9 @@ _ALIASES = {
 }
 
 
-def get_metric(metric: str | Callable[..., float], params: Any = None) -> Metric:
+def get_metric(metric: str | Callable[..., float] | None, params: Any = None) -> Metric:
     """By SciPy's name or one of scikit-learn's aliases, or from a function of two rows."""
+    metric = "euclidean" if metric is None else metric
     if not isinstance(params := {} if params is None else params, Mapping):
         raise TypeError(f"metric_params must be a dict, such as {{'p': 3}}, not {params!r}.")
     if callable(metric):

@@ -33,6 +33,11 @@ class Metric:
         """Whether the kernels search other coordinates than the input's."""
         return self.projects or self.scale is not None
 
+    @property
+    def keeps_gaps(self) -> bool:
+        """Whether a distance is a norm of the gaps between scaled features."""
+        return not self.projects or self.takes_times or self.norm.periods is not None
+
     def attributes(self) -> dict[str, Any]:
         """What a result must remember of it."""
         optional = {"metric_params": dict(self.params), "scale": list(self.scale or ())}
@@ -44,6 +49,23 @@ class Metric:
 
     def scaled(self, coordinates: np.ndarray) -> np.ndarray:
         return coordinates if self.scale is None else coordinates / self.scale
+
+    def rounding(self, coordinates: np.ndarray) -> float:
+        """The most that dividing by `scale` can add to a gap between two of these rows."""
+        if self.scale is None or not self.keeps_gaps:
+            return 0.0
+        is_rounded = np.frexp(self.scale)[0] != 0.5  # as a power of two divides exactly
+        columns = (coordinates[:, at] for at in np.flatnonzero(is_rounded))
+        largest = [max(column.max(initial=0), -column.min(initial=0)) for column in columns]
+        with np.errstate(over="ignore"):
+            return float(
+                (2.0**-50 * np.array(largest) / np.array(self.scale)[is_rounded]).max(initial=0)
+                * len(largest)
+            )
+
+    def widened(self, distance: float, rounding: float) -> float:
+        """The most that two points this far apart can measure, after so much `rounding`."""
+        return distance + rounding
 
     def embed(self, coordinates: np.ndarray, rows: RowNumber) -> np.ndarray:
         """Map finite float64 rows into the space the kernels search.
@@ -119,6 +141,9 @@ class Squared(Metric):
 
     def key_factor(self, factor: float) -> float:
         return factor
+
+    def widened(self, distance: float, rounding: float) -> float:
+        return distance + rounding * (2 * distance**0.5 + rounding)
 
     def coordinate_step(self, magnitudes: np.ndarray) -> float:
         return super().coordinate_step(magnitudes) ** 2

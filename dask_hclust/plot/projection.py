@@ -2,18 +2,23 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.convert import FeatureDim, Points, as_points, open_input
+from dask_hclust.analysis.matching import places_in_fit, rows_at, sums_of_points
+from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.geographic import find_pairs
-from dask_hclust.inputs.points import Reading, optional
+from dask_hclust.inputs.points import Points, Reading, computed, counted, optional
+from dask_hclust.inputs.reading import as_points
+from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
-from dask_hclust.result.reader import fitted_rows, is_large
+from dask_hclust.result.reader import fitted_rows, grid_of, is_large
 
 Features = Sequence[str | int] | None
 
@@ -32,7 +37,8 @@ def project(
 ) -> Projection:
     metric = metric_of(result.attrs)
     metric = metric if metric.spherical else get_metric("euclidean")  # only drawn, so of any width
-    data, like = open_input(data), Reading.of_result(result.attrs)
+    like = Reading.of_result(result.attrs)
+    data = open_input(data, remembered=like.read_options)
     if features is None:
         points = _as_fitted(data, metric, feature_dim, like)
         columns = [1, 0] if metric.spherical else [0, 1][: points.matrix.shape[1]]
@@ -40,7 +46,7 @@ def project(
     else:
         points, columns = _as_asked(data, feature_dim, features, like)
         on_sphere = metric.spherical and _are_longitude_latitude(points, columns)
-    axes = _axes(result, points, columns)
+    axes = _axes(result, data, points, columns)
     names = [points.features[at] if points.features else f"feature {at}" for at in columns]
     if on_sphere:
         unit, turn = ("rad", 2 * np.pi) if metric.name == "haversine" else ("degrees", 360.0)
@@ -65,21 +71,31 @@ def _divisors(result: xr.Dataset, points: Points, columns: list[int]) -> set[flo
     return {known.get(points.features[at] if named and points.features else at) for at in columns}
 
 
-def _axes(result: xr.Dataset, points: Points, columns: list[int]) -> list[Any]:
-    """The columns; after a single one, the row numbers."""
-    matrix = points.matrix
-    if points.lazy and is_large(result):
+def _axes(result: xr.Dataset, data: Any, points: Points, columns: list[int]) -> list[Any]:
+    """The columns in the order of the fit's rows; after a single one, the row numbers."""
+    stays_lazy = points.lazy and is_large(result)
+    if points.grid.shape:  # before they are loaded
+        _require_same_rows(result, points, len(points.matrix))
+    matrix = (counted if stays_lazy else computed)(points.matrix[:, columns])
+    _require_same_rows(result, points, len(matrix))
+    if {"labels", "reachability"} & {*result.variables}:
+        grid = grid_of(result)
+        is_alike = points.grid.shape == grid.shape
+        indexes = [points.grid.index(dim) for dim in points.grid.dims] if is_alike else [None]
+        sums = partial(sums_of_points, replace(points, matrix=matrix))
+        remedy = "Pass the rows in the order in which they were fitted."
+        places = places_in_fit(result, data, indexes, sums, remedy=remedy, any_labels=True)
+        if any(own is not None for own in places):
+            matrix = matrix[np.argsort(rows_at(places, grid.shape or ()))]
+    if stays_lazy:
         import dask.array as da
 
-        matrix = matrix.copy().compute_chunk_sizes() if np.isnan(matrix.shape[0]) else matrix
-        axes = [matrix[:, at].map_blocks(_as_floats, dtype=np.float64) for at in columns]
-        axes += [da.arange(len(matrix), chunks=matrix.chunks[:1], dtype=np.float64)]
-    else:
-        values = matrix[:, columns].compute() if points.lazy else matrix[:, columns]
-        axes = list(map(_as_floats, values.T))
-        axes += [np.arange(len(values), dtype=np.float64)] if len(axes) == 1 else []
-    _require_same_rows(result, points, len(axes[0]))
-    return axes[:2]
+        axes = [
+            matrix[:, at].map_blocks(_as_floats, dtype=np.float64) for at in range(len(columns))
+        ]
+        return [*axes, da.arange(len(matrix), chunks=matrix.chunks[:1], dtype=np.float64)][:2]
+    axes = list(map(_as_floats, matrix.T))
+    return axes if axes[1:] else [*axes, np.arange(len(matrix), dtype=np.float64)]
 
 
 def _as_floats(column: np.ndarray) -> np.ndarray:

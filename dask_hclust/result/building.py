@@ -64,13 +64,14 @@ def _dataset(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Da
     grid, variables = claim(grid), {}
     chunks: dict[str, tuple[int, ...]] = {}  # xarray wants one chunking of each dimension
     for name, array in arrays.items():
-        dims = ENTRIES[name].dims
+        dims, attributes = ENTRIES[name].dims, attributes_of(name, metric)
         if ENTRIES[name].per_point:
             dims, array = (*grid.dims, *dims[1:]), _on_grid(grid, array)
+            attributes |= {"grid_mapping": grid.mapping} if grid.mapping else {}
         if is_dask(array):
             shared = tuple(map(chunks.setdefault, dims, array.chunks))
             array = with_chunks(array, shared)
-        variables[name] = xr.Variable(dims, array, attributes_of(name, metric), fastpath=True)
+        variables[name] = xr.Variable(dims, array, attributes, fastpath=True)
     return xr.Dataset(variables, grid.coords)
 
 

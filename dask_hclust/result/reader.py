@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.metrics import metric_of
 from dask_hclust.result.building import ANSWER, flat_rows
 from dask_hclust.result.digests import digests_of
 from dask_hclust.result.folding import is_dask
@@ -80,7 +81,8 @@ def grid_of(result: xr.Dataset) -> Grid:
     if not (names := _per_point(result)):
         require(result, ["labels"])
     rows = result[names[0]]
-    return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords, rows.chunks)
+    mapping = (rows.encoding | rows.attrs).get("grid_mapping")
+    return Grid(tuple(map(str, rows.dims)), rows.shape, rows.coords, rows.chunks, mapping)
 
 
 def is_large(result: xr.Dataset) -> bool:
@@ -94,6 +96,12 @@ def is_large(result: xr.Dataset) -> bool:
 def fitted_rows(result: xr.Dataset) -> int | None:
     rows, _, _ = result.attrs.get("fingerprint", "").partition("x")
     return int(rows) if rows.isdigit() else None
+
+
+def widened_eps(result: xr.Dataset, eps: float) -> float:
+    """The distance up to which points are `eps` apart, as the fit's `scale` has rounded them."""
+    rounding = result.attrs.get("scale_rounding")
+    return eps if rounding is None else metric_of(result.attrs).widened(eps, rounding)
 
 
 def is_weighted(result: xr.Dataset) -> bool:

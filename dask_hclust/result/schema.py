@@ -11,6 +11,7 @@ from dask_hclust.inputs.grid import Grid, free_name
 from dask_hclust.runtime.codes import MEANINGS
 
 ROWS = "<rows>"  # stands for the dimensions of the grid
+INPUTS = "dask_hclust_inputs"  # a key of `encoding`: the places that the fit read
 _UNITS = {"great_circle": "m", "haversine": "rad"}
 _CODES = "; ".join(f"{code}: {meaning}" for code, meaning in MEANINGS.items())
 

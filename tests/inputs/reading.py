@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.metrics import get_metric
 
 ROWS = np.random.default_rng(0).normal([55, -1], [1, 2], (30, 2)).round(4)

@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import get_metric
 

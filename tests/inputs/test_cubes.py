@@ -5,8 +5,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from dask_hclust.inputs import chunking
-from dask_hclust.inputs.convert import as_points
 from dask_hclust.inputs.points import Reading
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.metrics import get_metric
 
 VALUES = np.random.default_rng(0).normal(size=(3, 2, 5, 7))

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dask_hclust.inputs.convert import as_points
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.metrics import get_metric
 
 pytestmark = pytest.mark.filterwarnings("error:.*are absent", "ignore:Consolidated metadata")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_hclust.inputs.convert import open_input
+from dask_hclust.inputs.sources import open_input
 from tests.inputs.reading import GAPPY, PLACES, ROWS, assert_reads, read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -1,49 +1,97 @@
-"""One reader for each file format. It gives a table, an xarray object or a Dask array."""
+"""From a path to its format's reader, which gives a table, an xarray object or a Dask array."""
 
 from __future__ import annotations
 
 import importlib
 import re
+import zipfile
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from dask_hclust.inputs.formats.places import Place
+from dask.utils import natural_sort_key
+
+from dask_hclust.inputs.places import Place
+from dask_hclust.inputs.read_options import TEXT, ZARR, ReadOptions, options_for
+from dask_hclust.store.secrets import hiding_secrets
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
-# By reader: how its files start, and how their names end. Each has `read(files, place)`.
+# By reader: how its files start, and how their names end.
 _FORMATS = {
-    "parquet": ((b"PAR1",), r"parquet|parq|pq|geoparquet"),
-    "npy": ((b"\x93NUMPY",), r"npy"),
-    "las": ((b"LASF",), r"las|laz"),
-    "netcdf": ((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), r"nc|nc4|cdf"),
-    "text": ((), r"(csv|tsv|tab|txt|dat|xyz)(\.(gz|bz2|xz|zst|zip))?"),
-    "zarr_nodes": ((), r"zip|ozx"),
+    "parquet": (rb"PAR1", r"parquet|parq|pq|geoparquet"),
+    "npy": (rb"\x93NUMPY", r"npy"),
+    "las": (rb"LASF", r"las|laz"),
+    "netcdf": (rb"CDF[\x01\x02\x05]|\x89HDF", r"nc|nc4|cdf"),
+    "zip": (rb"PK\x03\x04", r"zip|ozx"),
+    "text": (rb"(?!)", r"(csv|ecsv|tsv|tab|txt|dat|xyz)(\.(gz|bz2|xz|zst))?"),
 }
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
+# What is not read: how its files start, and the call that opens one.
+_OTHERS = {
+    "a FITS file": (rb"SIMPLE  =", "astropy.table.Table.read"),
+    "a VOTable": (rb"(?s)\s*<.*<VOTABLE", "astropy.table.Table.read"),
+    "an IPAC table": (rb"\\(fixlen|\w+ *=)", "astropy.table.Table.read"),
+    "a PLY file": (rb"ply\r?\n", "plyfile.PlyData.read(...)['vertex'].data"),
+    "a mesh": (
+        rb"(?s)(C?OFF\s|solid .*facet|# vtk |(#.*\n)?v +-?[\d.]+ )",
+        "meshio.read(...).points",
+    ),
+    "a PCD file": (rb"# \.PCD|VERSION [\d.]+\s+FIELDS", "pypcd4.PointCloud.from_path(...).pc_data"),
+    "an E57 file": (rb"ASTM-E57", "pye57"),
+    "a raster": (rb"II[*+]\0|MM\0[*+]|(?i:ncols\s+\d+\s+nrows)", "rioxarray.open_rasterio"),
+    "an image": (rb"\x89PNG|\xff\xd8\xff", "imageio.v3.imread"),
+    "a GRIB file": (rb"GRIB", "xarray.open_dataset"),
+    "an HDF4 file": (rb"\x0e\x03\x13\x01", "pyhdf"),
+    "a MATLAB file": (rb"MATLAB \d", "scipy.io.loadmat"),
+    "a Matrix Market file": (rb"%%MatrixMarket", "scipy.io.mmread"),
+    "an Arrow file": (rb"ARROW1|FEA1", "pandas.read_feather"),
+    "an ORC file": (rb"ORC[^\w,;]", "pandas.read_orc"),
+    "a GeoPackage or another SQLite file": (rb"SQLite format", "geopandas.read_file"),
+    "a shapefile": (rb"\0\0\x27\x0a", "geopandas.read_file"),
+    "GeoJSON, GPX or KML": (rb'(?s)\s*(\{.*"Feature|<.*<(gpx|kml))', "geopandas.read_file"),
+    "JSON": (rb'\s*(\{\s*"|\[\s*[\[{\d-])', "pandas.read_json"),
+    "XML or a web page": (rb"\s*<[?!a-zA-Z]", "pandas.read_xml or pandas.read_html"),
+    "a workbook": (rb"\xd0\xcf\x11\xe0", "pandas.read_excel"),
+    "a pickle": (rb"\x80[\x02-\x05]", "pandas.read_pickle, if you trust it,"),
+}
+_ARCHIVE = rb"(?s).{257}ustar|7z\xbc\xaf|Rar!"
+_ZIPPED = {
+    "a workbook": r"\[Content_Types\]\.xml|content\.xml|Index/Document\.iwa",
+    "a shapefile": r".*\.shp",
+}
+_NOTES = re.compile(
+    r"(?i)(read_?me|licen[cs]e|copying|citation|notice|changelog)(\.(txt|rst))?"
+    r"|.*\.(md|crc|json|ya?ml|xml|log|md5|sha\d*|prj|lax|pdf|html?)"
+)
 
 
-def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any, tuple[str, ...]]:
-    """(what is at a path, a pattern or a URL; the places that are read for it)"""
-    place = Place.of(path, storage_options)
-    if any(map(place.has, _ZARR_MARKERS)):
-        return _reader("zarr_nodes").read([], place), (place.url,)
-    inside = re.fullmatch(r"(?i)(.*\.(?:zip|nc4?))[/\\](.+)", place.address)
-    if (
-        inside
-        and "::" not in place.url
-        and (file := Place.of(inside[1], storage_options)).fs.isfile(file.path)
-    ):
-        reader = _reader(_by_suffix(file) or "")
-        return reader.read([file], file, inside[2].replace("\\", "/")), (file.url,)
-    files = place.files()
-    if files != [place]:  # a folder of tables may hold notes or checksums too
-        files = _of_one_format(files, place)
-    source = tuple(match.url for match in place.matches()) if place.is_pattern else (place.url,)
-    return _reader(_format_of(files[0])).read(files, place), source
+@hiding_secrets()
+def open_path(
+    path: Any, storage_options: Mapping[str, Any] | None, given: Any, remembered: ReadOptions | None
+) -> tuple[Any, tuple[str, ...], ReadOptions]:
+    """What is at a path, a pattern or a URL; the places that are read; and the read_options."""
+    place, inside = _with_inside(Place.of(path, storage_options))
+    name, files = "zarr", []
+    if not any(map(place.has, _ZARR_MARKERS)):
+        files = _of_one_format(place.files(), place)
+        name = _format_of(files[0])
+    if name == "zip":
+        name, files = _in_archives(files, inside)
+    options = options_for({"text": TEXT, "zarr": ZARR}.get(name), given, remembered)
+    reader = importlib.import_module(f"{__name__}.{name}")
+    further = {"text": (options,), "zarr": (options, inside), "netcdf": (inside or None,)}
+    places = [match.url for match in place.matches()] if place.is_pattern else [place.url]
+    return reader.read(files, place, *further.get(name, ())), tuple(places), options
 
 
-def _reader(name: str) -> Any:
-    return importlib.import_module(f"{__name__}.{name}")
+def _with_inside(place: Place) -> tuple[Place, str]:
+    """An archive or a file of groups, and the path within it."""
+    inside = re.fullmatch(r"(?i)(.*\.(?:zip|nc4?|h5|hdf5?|he5|h5ad|loom))[/\\](.+)", place.address)
+    if inside and "::" not in place.address:
+        file = Place.of(inside[1], place.options)
+        if file.fs.isfile(file.path):
+            return file, inside[2].replace("\\", "/")
+    return place, ""
 
 
 def _by_suffix(file: Place) -> str | None:
@@ -52,28 +100,59 @@ def _by_suffix(file: Place) -> str | None:
 
 
 def _of_one_format(files: list[Place], place: Place) -> list[Place]:
-    notes = r"(?i)(readme|licen[cs]e).*|.*\.(md|crc|json|ya?ml|xml|log|md5|sha\d*|prj)"
-    files = [file for file in files if not re.fullmatch(notes, file.name)] or files
+    """The data among the files of a folder, which may hold notes or checksums too."""
+    files = [file for file in files if not _NOTES.fullmatch(file.name)] or files
     if len(formats := set(map(_by_suffix, files)) - {None}) > 1:
-        suffix = files[0].name.rpartition(".")[2]
+        sizes: Counter[str] = Counter()
+        for file in files:
+            sizes[file.name.rpartition(".")[2]] += file.stamp[0] or 1
+        pattern = f"{place.at(place.root).url}/**/*.{sizes.most_common(1)[0][0]}"
         raise ValueError(
             f"{place.url} holds files of several formats, {sorted(map(str, formats))}. Choose "
-            f"those of one with a pattern, such as '{place.root}/*.{suffix}'."
+            f"those of one with a pattern, such as {pattern!r}."
         )
     return files
 
 
+def _in_archives(archives: list[Place], inside: str) -> tuple[str, list[Place]]:
+    """The format and the files. A zip archive is a Zarr store, or else a folder of text files."""
+    members = []
+    for archive in archives:
+        try:
+            with archive.open() as stream:
+                names = zipfile.ZipFile(stream).namelist()
+        except zipfile.BadZipFile as error:
+            raise ValueError(f"{archive.url} is not a whole zip archive; copy it again.") from error
+        if any(name.rpartition("/")[2] in _ZARR_MARKERS for name in names):
+            return "zarr", archives
+        for kind in (k for k in _ZIPPED if any(re.fullmatch(_ZIPPED[k], name) for name in names)):
+            raise _not_read(archive, kind, _OTHERS[kind][1])
+        if all(name.endswith(".npy") for name in names):
+            raise _not_read(archive, "an .npz file", "numpy.load(...)[name]")
+        names = [
+            n for n in names if not re.search(r"(^|/)(\.|__MACOSX|$)", n) and inside in ("", n)
+        ]
+        members += [replace(archive, member=name) for name in sorted(names, key=natural_sort_key)]
+    if not (members := [m for m in members if not _NOTES.fullmatch(m.name)] or members):
+        raise FileNotFoundError(f"{archives[0].url} holds no {inside or 'data files'}; check it.")
+    return _format_of(members[0]), members
+
+
 def _format_of(file: Place) -> str:
-    with file.open() as stream:
-        start = stream.read(512)
-    signed = (name for name, (signs, _) in _FORMATS.items() if start.startswith(signs))
-    if name := next(signed, None) or _by_suffix(file):
-        return name
-    if file.name.lower().endswith(_WORKBOOKS):
-        raise ValueError(f"{file.url} is a workbook. Save the sheet as CSV, and pass that.")
-    if re.fullmatch(rb"\s*[^{\[<\0][^\0]*", start):  # text, but neither JSON nor XML
-        return "text"
-    raise ValueError(
-        f"{file.url} is not a Zarr store, nor a .npy, Parquet, CSV, NetCDF or LAS file. Save it as "
-        "one of those, or open it in Python and pass the object."
+    with (file := file.unpacked()).open() as stream:
+        start = stream.read(1024).removeprefix(b"\xef\xbb\xbf")
+    signed = next((name for name, (sign, _) in _FORMATS.items() if re.match(sign, start)), None)
+    for kind, (sign, call) in _OTHERS.items():
+        if signed is None and re.match(sign, start):
+            raise _not_read(file, kind, call)
+    name = signed or _by_suffix(file) or "text"
+    if re.match(_ARCHIVE, start) or (name != "text" and not file.can_seek):
+        raise ValueError(f"{file.url} is packed, and is not plain text. Unpack it, and pass that.")
+    return name
+
+
+def _not_read(file: Place, kind: str, call: str) -> ValueError:
+    return ValueError(
+        f"{file.url} is {kind}, which is not read here. Save it as CSV, Parquet, Zarr, NetCDF, "
+        f"LAS or .npy, or open it in Python with {call} and pass the points."
     )

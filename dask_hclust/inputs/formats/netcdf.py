@@ -8,17 +8,18 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape
-from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.formats.conventions import decode
-from dask_hclust.inputs.formats.places import Place
+from dask_hclust.inputs.chunking import in_blocks
+from dask_hclust.inputs.formats.conventions import decode, is_time, require_loadable
+from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import optional
 
-_DEFAULT_FILL = 9.969209968386869e36  # of floats that were never written; no attribute says so
+# Of values that were never written, where no attribute names another. Those of bytes and of
+# unsigned types are left alone, as they are also what a saturated sensor gives.
+_DEFAULT_FILLS = {"f4": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+_DEFAULT_FILLS |= {"f8": _DEFAULT_FILLS["f4"], "i8": -9223372036854775806}
 _ONE_AT_A_TIME = threading.RLock()  # HDF5 shares its state among the handles of one file
 
 
@@ -32,10 +33,22 @@ def read(files: list[Place], place: Place, group: str | None = None) -> xr.Datas
         if not raw.variables:
             raise ValueError(
                 f"{place.url} has no variables at this level. If they are in a group, add its "
-                f"name to the path, as in {place.name}/group."
+                f"name to the path, as in {place.name}/{_first_group(files[0], group)}."
             )
         variables = {n: _lazy(files[0], group, n, each) for n, each in raw.variables.items()}
     return decode(xr.Dataset(variables, attrs=raw.attrs))
+
+
+def _first_group(file: Place, group: str | None) -> str:
+    """The path of the first group that holds an array, to be shown as an example."""
+    import h5py
+
+    def parent(_: str, node: Any) -> str | None:
+        return node.parent.name.lstrip("/") if isinstance(node, h5py.Dataset) else None
+
+    with contextlib.suppress(OSError), file.open() as stream, h5py.File(stream) as opened:
+        return opened[group or "/"].visititems(parent) or "group"
+    return "group"
 
 
 @contextlib.contextmanager
@@ -44,6 +57,7 @@ def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
         stream.seek(0)
         options: dict[str, Any] = {"group": group, "decode_cf": False, "cache": False}
+        options["create_default_indexes"] = False  # which would load an axis of any declared size
         if engine == "h5netcdf":
             options["phony_dims"] = "access"  # plain HDF5 does not name its dimensions
             optional("h5netcdf", "Reading NetCDF", "netcdf")
@@ -66,18 +80,20 @@ def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
 
 
 def _lazy(file: Place, group: str | None, name: Hashable, variable: xr.Variable) -> xr.Variable:
-    is_time = " since " in str(variable.attrs.get("units"))
-    if variable.dims in ((), (name,)) or variable.dtype.kind not in "biuf" or is_time:
+    if (
+        variable.dims in ((), (name,))
+        or variable.dtype.kind not in "biuf"
+        or is_time(variable.attrs)
+    ):
+        require_loadable(f"{name!r} of {file.url}", variable.shape, variable.dtype.itemsize)
         return xr.Variable(variable.dims, np.array(variable.values), variable.attrs)
-    dtype = variable.dtype.newbyteorder("=")
-    values = da.from_array(
-        _Stored(file, group, name, variable.shape, dtype),
-        chunk_shape(variable.shape, BLOCK_VALUES, variable.encoding.get("chunksizes")),
-        name=unique_name("read-netcdf"),
-        meta=np.empty((0,) * variable.ndim, dtype),
-    )
-    unwritten = {"nodata": _DEFAULT_FILL} if dtype.kind == "f" else {}
-    return xr.Variable(variable.dims, values, unwritten | variable.attrs)
+    dtype, attrs = variable.dtype.newbyteorder("="), dict(variable.attrs)
+    if (fill := _DEFAULT_FILLS.get(dtype.str[1:])) and (
+        dtype.kind == "f" or not {"_FillValue", "_Unsigned"} & {*attrs}
+    ):
+        attrs["___FillValue"] = fill  # beside any other mark
+    stored = _Stored(file, group, name, variable.shape, dtype)
+    return xr.Variable(variable.dims, in_blocks(stored, variable.encoding.get("chunksizes")), attrs)
 
 
 @dataclass(frozen=True)

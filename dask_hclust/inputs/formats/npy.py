@@ -9,10 +9,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, regions
-from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.formats.places import Place
-from dask_hclust.inputs.frames import from_records
+from dask_hclust.execution.chunks import BLOCK_VALUES, regions
+from dask_hclust.inputs.chunking import in_blocks
+from dask_hclust.inputs.frames import from_arrays
+from dask_hclust.inputs.limits import require_countable
+from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.tables import FileTable
 
 
@@ -21,20 +22,12 @@ def read(files: list[Place], place: Place) -> da.Array | FileTable:
         raise ValueError(
             f"{place.url} cannot be memory-mapped. Copy it to a local disk, or store it as Zarr."
         )
-    arrays = [_NpyFile.at(file.url) for file in files]
+    arrays = [_NpyFile.at(file) for file in files]
     if len({(array.shape[1:], array.dtype.names) for array in arrays}) > 1:
         raise ValueError(f"The arrays in {place.url} differ in their columns; pass one of them.")
     if arrays[0].dtype.names and arrays[0].ndim == 1:
         return _Records(arrays)
-    parts = [
-        da.from_array(
-            array,
-            chunk_shape(array.shape, BLOCK_VALUES),
-            name=unique_name("read-npy"),
-            meta=np.empty((0,) * array.ndim, array.dtype),
-        )
-        for array in arrays
-    ]
+    parts = [in_blocks(array) for array in arrays]
     return da.concatenate(parts) if parts[1:] else parts[0]
 
 
@@ -42,33 +35,35 @@ def read(files: list[Place], place: Place) -> da.Array | FileTable:
 class _NpyFile:
     """Maps the file in each task, since a memmap in a graph would be pickled with its data."""
 
-    path: str
+    file: Place
     shape: tuple[int, ...]
     dtype: np.dtype
 
     @classmethod
-    def at(cls, path: str) -> _NpyFile:
+    def at(cls, file: Place) -> _NpyFile:
         try:
-            mapped = np.load(path, mmap_mode="r")
+            mapped = np.load(file.address, mmap_mode="r")
         except (ValueError, EOFError) as error:
             raise ValueError(
-                f"{path} is not a whole .npy file of numbers; write it again with numpy.save. "
+                f"{file.url} is not a whole .npy file of numbers; write it again with numpy.save. "
                 f"({error})"
             ) from error
-        return cls(path, mapped.shape, mapped.dtype)
+        return cls(file, mapped.shape, mapped.dtype)
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
-        return np.array(np.load(self.path, mmap_mode="r")[region])
+        with self.file.open():  # which refuses a file that has changed
+            return np.array(np.load(self.file.address, mmap_mode="r")[region])
 
 
 class _Records(FileTable):
     def __init__(self, arrays: list[_NpyFile]) -> None:
-        self._head = from_records(arrays[0][(slice(1),)])
-        self.labels = self._head.columns
+        require_countable(sum(array.shape[0] for array in arrays))
+        self._head = _frame(arrays[0], (slice(1),))
+        self.labels, self.dtypes = self._head.columns, self._head.dtypes.tolist()
         step = max(1, BLOCK_VALUES // len(self.labels))
         pieces = [(array, rows) for array in arrays for rows in regions(array.shape, (step,))]
         self.parts = [functools.partial(_fields, *piece) for piece in pieces]
@@ -78,5 +73,12 @@ class _Records(FileTable):
         return self._head.iloc[:, column]
 
 
-def _fields(array: _NpyFile, rows: tuple[slice, ...], columns: list[int]) -> pd.DataFrame:
-    return from_records(array[rows]).iloc[:, columns]
+def _frame(array: _NpyFile, rows: tuple[slice, ...]) -> pd.DataFrame:
+    records = array[rows]
+    return from_arrays({name: records[name] for name in array.dtype.names or ()})
+
+
+def _fields(
+    array: _NpyFile, rows: tuple[slice, ...], columns: list[int], keys: list[int]
+) -> pd.DataFrame:
+    return _frame(array, rows).iloc[:, columns + keys]

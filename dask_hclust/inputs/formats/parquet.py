@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import json
 import re
 import urllib.parse
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,19 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.execution.chunks import BLOCK_VALUES, groups
-from dask_hclust.inputs.formats.places import Place
-from dask_hclust.inputs.frames import from_arrow, geometry_of, stored_index
+from dask_hclust.inputs.frames import (
+    from_arrow,
+    geometry_columns,
+    geometry_of,
+    joined_grid,
+    stored_index,
+)
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.limits import require_countable
+from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import optional
-from dask_hclust.inputs.tables import FileTable, joined_grid, require_same_crs
+from dask_hclust.inputs.tables import SAMPLE_ROWS, FileTable
+from dask_hclust.inputs.units import require_same_crs
 
 _READERS = 8  # threads for footers and indexes, which mostly wait
 _PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(large_)?string"
@@ -26,24 +35,30 @@ _PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(
 
 def read(files: list[Place], place: Place) -> FileTable:
     optional("pyarrow.parquet", "Reading Parquet", "parquet")
-    return _ParquetTable(files, place.root)
+    return _ParquetTable(files, place)
 
 
 class _ParquetTable(FileTable):
-    def __init__(self, files: list[Place], root: str) -> None:
+    def __init__(self, files: list[Place], place: Place) -> None:
         with ThreadPoolExecutor(_READERS) as threads:
             footers = list(threads.map(_footer, files))
         self._files = list(zip(files, footers, strict=True))
         schemas = [footer.schema for _, footer in self._files]
-        self.usual = list(
-            dict.fromkeys(n for s in schemas for n in s.names if n not in stored_index(s))
-        )
+        require_countable(sum(sum(footer.lengths) for footer in footers))
+        fields: dict[str, Any] = {}
+        for schema in schemas:
+            index = stored_index(schema)
+            fields |= {
+                f.name: f.type for f in schema if f.name not in fields and f.name not in index
+            }
+        self.usual, root = list(fields), place.root
         keys = _hive_keys([file.path[len(root) :] for file, _ in self._files])
         keys = keys.drop(columns=self.usual, errors="ignore")
         self.labels = pd.Index([*self.usual, *keys.columns])
-        self.geometry, self.crs = geometry_of(schemas[0])
-        for schema in schemas[1:]:
-            require_same_crs(self.crs, geometry_of(schema)[1], f"The files of {root}")
+        self.dtypes = [*map(_dtype, fields.values()), *keys.dtypes]
+        for name, crs in map(geometry_of, schemas):
+            require_same_crs(self.crs, crs, f"The files of {place.url}")
+            self.geometry, self.crs = self.geometry or name, self.crs or crs
         self.parts: list[_Part] = []
         self.lengths: list[int] = []
         for at, (file, footer) in enumerate(self._files):
@@ -58,11 +73,11 @@ class _ParquetTable(FileTable):
         if name in schema.names and re.match(_PLAIN, str(schema.field(name).type)):
             return from_arrow(schema.empty_table().select([name])).iloc[:, 0]
         for part in self.parts:
-            if (values := part([column], first_rows=1000).iloc[:, 0]).notna().any():
+            if (values := part([column], [], SAMPLE_ROWS).iloc[:, 0]).notna().any():
                 break
         return values
 
-    def rows(self) -> Iterator[Any]:
+    def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
         """As they are stored, with the metadata of pandas and GeoParquet, and Hive's keys."""
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -90,6 +105,11 @@ class _ParquetTable(FileTable):
         return Grid(plain.dims, plain.shape, joined_grid(indexes).coords, plain.chunks)
 
 
+def _dtype(kind: Any) -> np.dtype:
+    is_number = re.fullmatch(r"u?int\d+|(half)?float|double", str(kind))
+    return np.dtype(kind.to_pandas_dtype() if is_number else object)
+
+
 @dataclass(frozen=True)
 class _Footer:
     schema: Any
@@ -115,7 +135,26 @@ def _footer(file: Place) -> _Footer:
         values = [first.column(at).num_values for at in range(first.num_columns)] if first else []
         # Few of a wide table's columns are features, but a column of vectors is read whole.
         row_values = max(values) // lengths[0] if values else 1
-        return _Footer(parquet.schema_arrow, lengths, max(row_values, 4))
+        return _Footer(_schema(parquet), lengths, max(row_values, 4))
+
+
+def _schema(parquet: Any) -> Any:
+    """The Arrow schema, with Parquet's own geometry types as GeoArrow's."""
+    schema = parquet.schema_arrow
+    described = geometry_columns(schema)
+    for column in (parquet.schema.column(at) for at in range(len(parquet.schema))):
+        if column.logical_type.type in ("GEOMETRY", "GEOGRAPHY") and column.path not in described:
+            crs = json.loads(column.logical_type.to_json()).get("crs") or "OGC:CRS84"
+            if crs.startswith("projjson:"):  # the key under which the file's metadata has it
+                crs = parquet.metadata.metadata[crs.removeprefix("projjson:").encode()].decode()
+            crs = None if crs == "srid:0" else crs.replace("srid:", "EPSG:")
+            marks = {
+                "ARROW:extension:name": "geoarrow.wkb",
+                "ARROW:extension:metadata": json.dumps({"crs": crs}),
+            }
+            if (at := schema.get_field_index(column.path)) >= 0:
+                schema = schema.set(at, schema.field(at).with_metadata(marks))
+    return schema
 
 
 def _hive_keys(paths: Sequence[str]) -> pd.DataFrame:
@@ -124,7 +163,8 @@ def _hive_keys(paths: Sequence[str]) -> pd.DataFrame:
     keys = pd.DataFrame([{k: urllib.parse.unquote(v) for k, v in pairs} for pairs in folders])
     keys = keys.reindex(range(len(paths))).mask(lambda k: k == "__HIVE_DEFAULT_PARTITION__")
     for name, values in keys.items():
-        if values.dropna().str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all():
+        # A code stays text if a number would lose a digit of it, as in 007 or 1.10.
+        if values.dropna().str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.(0|\d{0,14}[1-9]))?").all():
             keys[name] = pd.to_numeric(values)
     return keys
 
@@ -136,15 +176,18 @@ class _Part:
     labels: pd.Index
     keys: pd.DataFrame  # one row
 
-    def __call__(self, columns: list[int], first_rows: int | None = None) -> pd.DataFrame:
+    def __call__(
+        self, columns: list[int], keys: list[int], first_rows: int | None = None
+    ) -> pd.DataFrame:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        names = list(self.labels[columns])
-        stored = [name for name in names if name not in self.keys]
+        names = list(self.labels[columns + keys])
+        stored = [name for name in dict.fromkeys(names) if name not in self.keys]
         with self.file.open() as stream:
             parquet = pq.ParquetFile(stream)
-            if missing := [name for name in stored if name not in parquet.schema_arrow.names]:
+            schema = _schema(parquet)
+            if missing := sorted({*stored} - {*schema.names}):
                 raise ValueError(
                     f"{self.file.url} lacks the columns {missing}, which other files have. Leave "
                     "that file out, or choose other features with columns=[...]."
@@ -154,15 +197,15 @@ class _Part:
             else:
                 batches = parquet.iter_batches(first_rows, self.row_groups, stored)
                 batch = next(batches, None) if self.row_groups else None
-                empty = parquet.schema_arrow.empty_table().select(stored)
+                empty = schema.empty_table().select(stored)
                 table = empty if batch is None else pa.table(batch)
             length = sum(parquet.metadata.row_group(at).num_rows for at in self.row_groups)
-            metadata = parquet.schema_arrow.metadata
-        frame = from_arrow(table.replace_schema_metadata(metadata)) if stored else pd.DataFrame()
+        fields = [schema.field(name).with_type(table[name].type) for name in stored]
+        table = pa.table(table.select(stored).columns, schema=pa.schema(fields, schema.metadata))
+        frame = from_arrow(table) if stored else pd.DataFrame()
         rows = np.zeros(len(frame) if stored else min(length, first_rows or length), int)
-        keys = self.keys[[name for name in names if name in self.keys]]
-        if len(keys.columns):
-            frame = pd.concat([frame, keys.iloc[rows].reset_index(drop=True)], axis=1)
+        if own := [name for name in self.keys if name in names]:
+            frame = pd.concat([frame, self.keys[own].iloc[rows].reset_index(drop=True)], axis=1)
         return frame[names]
 
 

@@ -16,10 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from fsspec.utils import infer_compression
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.inputs.formats.places import Place
 from dask_hclust.inputs.formats.text.cells import (
     BadCell,
     as_floats,
@@ -30,13 +28,15 @@ from dask_hclust.inputs.formats.text.cells import (
 )
 from dask_hclust.inputs.formats.text.layout import Dialect, find_layout
 from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode, split
+from dask_hclust.inputs.places import Place
+from dask_hclust.inputs.read_options import ReadOptions
 from dask_hclust.inputs.tables import FileTable
 
 BLOCK_BYTES = 4 << 20
 _HEAD_BYTES, _HEAD_LINES = 1 << 20, 1000  # in which the layout is sought
 
 
-def read(files: list[Place], place: Place) -> FileTable:
+def read(files: list[Place], place: Place, options: ReadOptions) -> FileTable:
     texts = [_TextFile.at(file) for file in files]
     for text in texts[1:]:
         if text.layout.names != texts[0].layout.names:
@@ -57,20 +57,19 @@ class _TextTable(FileTable):
             self.usual = list(self.labels[1:])
         self.parts = self._parts = [part for text in texts for part in text.parts()]
         self.lengths = [sum(block.n_rows for block in part.blocks) for part in self._parts]
+        dated = texts[0].dated
+        self.dtypes = [np.dtype("M8[s]" if at in dated else "f8") for at in range(len(self.labels))]
 
-    def sample(self, column: int) -> pd.Series:
-        dtype = "M8[s]" if column in self._parts[0].text.dated else "f8"
-        return pd.Series([], dtype=dtype, name=self.labels[column])
-
-    def values(self, column: int) -> Any:
-        """It holds numbers only if all its cells do, which takes a pass of its own."""
-        cells = (each for part in self._parts for each in part.cells(column))
-        kind = max((kind_of(*pair) for pair in cells), default=0)
+    def read(self, columns, keys):
+        kinds = [
+            max((kind_of(*p) for part in self._parts for p in part.cells(k)), default=0)
+            for k in keys
+        ]
         typed = copy.copy(self)
-        typed.parts = [functools.partial(part.of_kind, kind) for part in self._parts]
-        return FileTable.values(typed, column)
+        typed.parts = [functools.partial(_both, part, kinds) for part in self._parts]
+        return FileTable.read(typed, columns, keys)
 
-    def rows(self) -> Iterator[pd.DataFrame]:
+    def rows(self, features) -> Iterator[pd.DataFrame]:
         """A column holds numbers only if all its cells do, which takes a pass of its own."""
         blocks = [block for part in self._parts for block in part.blocks]
         if any(block.is_legacy for block in blocks):
@@ -90,6 +89,12 @@ class _TextTable(FileTable):
                 yield [(records.column(at), layout.marks[at]) for at in layout.places]
 
 
+def _both(part, kinds, columns, keys):
+    return pd.concat(
+        [part(columns), *(part.of_kind(kind, [k]) for kind, k in zip(kinds, keys))], axis=1
+    )
+
+
 class _Block(NamedTuple):
     size: int  # in bytes
     first_line: int
@@ -101,7 +106,6 @@ class _Block(NamedTuple):
 @dataclass(frozen=True)
 class _TextFile:
     file: Place
-    compression: str | None
     wide_encoding: str | None = None  # UTF-16 or UTF-32
     layout: Dialect = None  # type: ignore[assignment]
     start: int = 0  # of the first row, in the bytes that `open` gives
@@ -109,7 +113,7 @@ class _TextFile:
 
     @classmethod
     def at(cls, file: Place) -> _TextFile:
-        text = cls(file, infer_compression(file.name))
+        text = cls(file.unpacked())
         with text.open() as stream:
             text = replace(text, wide_encoding=_wide_encoding(stream.read(4)))
         with text.open() as stream:
@@ -127,7 +131,7 @@ class _TextFile:
     @contextlib.contextmanager
     def open(self, start: int = 0) -> Iterator[Any]:
         """Bytes in which ASCII means what it says."""
-        with self.file.open(compression=self.compression) as stream:
+        with self.file.open() as stream:
             if self.wide_encoding:
                 stream = _AsUtf8(stream, self.wide_encoding)
             (stream.seek if self.can_seek else stream.read)(start)
@@ -135,7 +139,7 @@ class _TextFile:
 
     @property
     def can_seek(self) -> bool:
-        return not (self.compression or self.wide_encoding)
+        return self.file.can_seek and not self.wide_encoding
 
     def parts(self) -> list[_Part]:
         blocks = list(self._blocks())

@@ -5,41 +5,41 @@ Values come from the array given, by its own metadata. Its parent only lends nam
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import posixpath
-import struct
 import zipfile
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dask_hclust.execution.alerts import warn
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape
-from dask_hclust.inputs.chunking import unique_name
-from dask_hclust.inputs.cubes import CAVEAT, NODATA, without_nodata
+from dask_hclust.inputs.chunking import in_blocks
 from dask_hclust.inputs.dimensions import USUAL_FEATURE_DIM, looks_like_a_table
-from dask_hclust.inputs.formats.conventions import decode
-from dask_hclust.inputs.formats.places import Place
-from dask_hclust.inputs.stores import (
-    Indexable,
-    chunk_lengths,
+from dask_hclust.inputs.formats.conventions import decode, is_time, require_loadable
+from dask_hclust.inputs.missing import NODATA, without_missing
+from dask_hclust.inputs.places import Place
+from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.zarr_stores import (
+    dimension_names,
     innermost,
     is_being_written,
     location,
     read_only,
+    regular_chunks,
+    stored_attributes,
 )
+from dask_hclust.store.secrets import hiding_secrets
 
 Node = zarr.Array | zarr.Group
 _ANY_GRID = {"array.rectilinear_chunks": True}  # Zarr opens those only on request
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_DESCRIBING = ("valid_range", "valid_min", "valid_max", "units", "grid_mapping")
 
 
-def read(files: list[Place], place: Place, inside: str = "") -> Any:
+def read(files: list[Place], place: Place, read_options: ReadOptions, inside: str) -> Any:
     """`files` is the one archive that holds the store, or nothing."""
     if files[1:]:
         raise ValueError(f"{place.url} holds several archives; pass one.")
@@ -51,7 +51,9 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
         protocol = files[0].url.partition("://")[0]
         store, options = f"zip://::{files[0].address}", {protocol: options or {}}
     elif place.is_local:
-        store = LocalStore(place.url, read_only=True)
+        store = LocalStore(place.address, read_only=True)
+    elif "::" not in store:  # a file system that fsspec has cached would hide what is new
+        options = {"skip_instance_cache": True, **place.options}
     try:
         if files:
             with files[0].open() as stream:  # a zipped folder has the store one level down
@@ -61,30 +63,24 @@ def read(files: list[Place], place: Place, inside: str = "") -> Any:
                 inside = posixpath.join(min(tops), inside).rstrip("/")
         with zarr.config.set(_ANY_GRID):
             node = zarr.open(store, path=inside, mode="r", storage_options=options)
-    except (FileNotFoundError, zipfile.BadZipFile) as error:
+    except FileNotFoundError as error:
         raise FileNotFoundError(
-            f"No Zarr array or group at {place.url}. Check the path, or unpack it if it is an "
-            "archive of other files."
+            f"No Zarr array or group at {place.url}; check the path."
         ) from error
-    return read_node(node)
+    return read_node(node, read_options)
 
 
-def read_node(node: Any) -> Any:
+def read_node(node: Any, options: ReadOptions) -> Any:
     """A Dataset for a group, a DataArray for an array that names its axes, else a Dask array."""
+    fill = options.get("fill_value")
     with zarr.config.set(_ANY_GRID):
-        return _read_node(node)
-
-
-def _read_node(node: Any) -> Any:
-    if not isinstance(node, Node):
-        node = zarr.open(read_only(node), mode="r")
-    node = _afresh(node)
-    if isinstance(node, zarr.Array):
-        return _read_array(node, *_parent(node))
-    if images := _multiscales(node):
-        finest = images[0]["datasets"][0]["path"]
-        return _read_array(_afresh(node[finest]), node, finest)
-    return _read_group(node)
+        node = _afresh(node if isinstance(node, Node) else zarr.open(read_only(node), mode="r"))
+        if isinstance(node, zarr.Array):
+            return _read_array(node, *_parent(node), fill)
+        if images := _multiscales(node):
+            finest = images[0]["datasets"][0]["path"]
+            return _read_array(_afresh(node[finest]), node, finest, fill)
+        return _read_group(node, fill)
 
 
 def _afresh(node: Any) -> Any:
@@ -98,20 +94,20 @@ def _afresh(node: Any) -> Any:
     return node
 
 
-def _read_group(group: zarr.Group) -> xr.Dataset:
+def _read_group(group: zarr.Group, fill: str | None) -> xr.Dataset:
     names = set(group.array_keys()) if group.metadata.consolidated_metadata else set()
     with contextlib.suppress(OSError, NotImplementedError, ValueError):  # HTTP may not list
         listing = zarr.open_group(group.store, path=group.path, mode="r", use_consolidated=False)
         names = set(listing.array_keys()) or names
     # A store lists its arrays in no fixed order, and the features' order affects rounding.
     arrays = {name: _member(group, name) for name in sorted(names)}
-    if not arrays or not all(a and _dimension_names(a) is not None for a in arrays.values()):
+    if not arrays or not all(a and dimension_names(a) is not None for a in arrays.values()):
         raise ValueError(
             f"The Zarr group {location(group) or group.name} is not a dataset written by xarray. "
             f"Pass the path of one of its members: {sorted(group.keys())}."
         )
     variables = {
-        name: _variable(array, _dimension_names(array), group, load=_labels_an_axis(array, name))
+        name: _variable(array, dimension_names(array), fill, load=_labels_an_axis(array, name))
         for name, array in arrays.items()
     }
     try:
@@ -124,14 +120,18 @@ def _read_group(group: zarr.Group) -> xr.Dataset:
     return decode(dataset)
 
 
-def _read_array(array: zarr.Array, parent: zarr.Group | None, name: str) -> Any:
+def _read_array(array: zarr.Array, parent: zarr.Group | None, name: str, fill: str | None) -> Any:
     axes = _ome_axes(parent, name, array.ndim)
-    dims = _dimension_names(array) or tuple(axis["name"] for axis in axes)
-    variable = _variable(array, dims or [f"dim_{axis}" for axis in range(array.ndim)], parent)
-    variable.attrs = {key: value for key, value in variable.attrs.items() if _is_packing(key)}
+    dims = dimension_names(array) or tuple(axis["name"] for axis in axes)
+    variable = _variable(array, dims or [f"dim_{axis}" for axis in range(array.ndim)], fill)
+    attrs, variable.attrs = (
+        variable.attrs,
+        {k: v for k, v in variable.attrs.items() if _is_packing(k)},
+    )
     cube = decode(xr.Dataset({"values": variable}))["values"].rename(None)
+    cube.attrs |= {key: attrs[key] for key in _DESCRIBING if key in attrs}
     if not dims:
-        return without_nodata(cube, cube.data)
+        return without_missing(cube.data, cube.attrs, cube.encoding, "The input")
     if parent is not None:
         cube = cube.assign_coords(_coordinates(parent, array, name, dict(cube.sizes)))
     if axes:
@@ -149,65 +149,49 @@ def _is_packing(key: str) -> bool:
     return key in _PACKING or bool(NODATA.fullmatch(key))
 
 
-def _variable(array: Any, dims: Any, parent: zarr.Group | None, load: bool = False) -> xr.Variable:
-    """Not yet decoded."""
-    attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
-    kind, fill, encoding = array.dtype.kind, attrs.get("_FillValue"), {}
-    if kind not in "iuf":
-        attrs.pop("_FillValue", None)
-    elif isinstance(fill, str):
-        # xarray writes a float64 in base64, which ends in padding; other writers spell "NaN".
-        packed = fill.endswith("=") and struct.unpack("<d", base64.b64decode(fill))
-        attrs["_FillValue"] = packed[0] if packed else float(fill)
-    elif fill is None and array.metadata.zarr_format == 2 and _dimension_names(array):
-        is_missing = array.fill_value is not None
-        if array.fill_value == 0:
-            is_missing, encoding[CAVEAT] = _zero_is_missing(array, parent)
-        if is_missing:
+def _variable(array: Any, dims: Any, fill: str | None, load: bool = False) -> xr.Variable:
+    """Not yet decoded. `fill` says what the array's fill value means, and `load` that it labels."""
+    attrs, kind, is_doubtful = stored_attributes(array), array.dtype.kind, False
+    if kind in "iuf" and "_FillValue" not in attrs and array.fill_value is not None:
+        # Zarr 2 has one field for its default fill, 0, and for xarray's mark of missing values.
+        is_mark = array.metadata.zarr_format == 2 and dimension_names(array) is not None
+        if is_mark and array.fill_value == 0 and "scale_factor" not in attrs:
+            is_mark, is_doubtful = False, fill is None and not load
+        if is_mark if fill is None or load else fill == "missing":
             attrs["_FillValue"] = array.fill_value
-    if isinstance(attrs.get("nodata"), int | float):  # it is in packed units
-        attrs.setdefault("missing_value", attrs.pop("nodata"))
-    if load or not array.ndim or kind not in "biuf" or " since " in str(attrs.get("units")):
+    if load or not array.ndim or kind not in "biuf" or is_time(attrs):
+        require_loadable(location(array) or "an array", array.shape, array.dtype.itemsize)
         values = np.asarray(array[...])
-        return xr.Variable(dims, values.astype(object) if kind == "T" else values, attrs, encoding)
-
-    lengths = chunk_lengths(array)
-    steps = [max(axis, default=1) for axis in lengths]
-    regular = all(set(axis[:-1]) <= {step} for axis, step in zip(lengths, steps, strict=True))
-    values = da.from_array(
-        array[...] if is_being_written(array.store) else Indexable(array),
-        chunk_shape(array.shape, BLOCK_VALUES, steps) if regular else lengths,
-        name=unique_name("read-zarr"),
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
-    return xr.Variable(dims, values, attrs, encoding)
-
-
-def _zero_is_missing(array: zarr.Array, parent: Any) -> tuple[bool, str]:
-    """Zarr 2 has one field for its default fill, 0, and for xarray's mark of missing values.
-
-    xarray writes 0 there only on request, and it shows itself by packing or consolidating.
-    """
-    by_xarray = "scale_factor" in array.attrs or bool(
-        parent and parent.metadata.consolidated_metadata
-    )
-    taken, other = ("missing", "False") if by_xarray else ("ordinary", "True")
-    return by_xarray, (
-        f"{location(array) or 'The array'} is Zarr 2 with the fill value 0, which may be a mere "
-        f"default or mark what is missing. Its zeros are taken as {taken} values. Otherwise pass "
-        f"xarray.open_zarr(..., mask_and_scale={other})."
+        return xr.Variable(dims, values.astype(object) if kind == "T" else values, attrs)
+    stored, unit = _Stored(array, is_doubtful), regular_chunks(array)
+    stored = stored[...] if is_being_written(array.store) else stored
+    return xr.Variable(
+        dims, in_blocks(stored, unit, None if unit else array.read_chunk_sizes), attrs
     )
 
 
-def _dimension_names(array: Any) -> tuple[str, ...] | None:
-    """None if some axis has no name."""
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    names = tuple(names or ())
-    return names if len(names) == array.ndim and all(names) else None
+class _Stored:
+    """For Dask, which asks a Zarr array for its `shards`: an error if they are rectilinear."""
+
+    def __init__(self, array: zarr.Array, has_doubtful_zeros: bool) -> None:
+        self.zarr_array, self._has_doubtful_zeros = array, has_doubtful_zeros
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, region: Any) -> Any:
+        with hiding_secrets():
+            values = self.zarr_array[region]
+        if self._has_doubtful_zeros and not np.all(values):
+            raise ValueError(
+                f"{location(self.zarr_array) or 'The array'} holds zeros, and is Zarr 2 with the "
+                "fill value 0, which may be a mere default or mark what is missing. Say which, "
+                "with read_options={'fill_value': 'number'} or "
+                "read_options={'fill_value': 'missing'}."
+            )
+        return values
 
 
 def _labels_an_axis(array: Any, name: str) -> bool:
-    return _dimension_names(array) == (name,)
+    return dimension_names(array) == (name,)
 
 
 def _member(group: zarr.Group, name: str) -> Any:
@@ -243,9 +227,11 @@ def _coordinates(
     named = [array.attrs.get("coordinates"), array.attrs.get("grid_mapping")]
     named += [parent.attrs.get("coordinates")]
     coordinates = {}
-    for other in dict.fromkeys([*sizes, *" ".join(str(text or "") for text in named).split()]):
+    for other in dict.fromkeys(
+        [*sizes, *" ".join(str(text or "") for text in named).replace(":", " ").split()]
+    ):
         sibling = None if other == name else _member(parent, other)
-        if sibling is None or (dims := _dimension_names(sibling)) is None or set(dims) - set(sizes):
+        if sibling is None or (dims := dimension_names(sibling)) is None or set(dims) - set(sizes):
             continue
         if sibling.shape != tuple(sizes[dim] for dim in dims):
             warn(f"The coordinate {other!r} does not have the shape of {name!r}, and is left out.")

@@ -1,0 +1,164 @@
+"""Arrays whose dimensions have no names, as points: dense, sparse, or lists of neighbours."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_hclust.execution.dask_private import block_type
+from dask_hclust.inputs.chunking import take_columns, whole_rows
+from dask_hclust.inputs.columns import ColumnChoice
+from dask_hclust.inputs.grid import matrix_grid
+from dask_hclust.inputs.limits import require_countable, require_few_features, require_free
+from dask_hclust.inputs.points import Points, is_a, is_single_precision, refuse_sparse, require_real
+from dask_hclust.inputs.values import from_objects
+from dask_hclust.metrics import PRECOMPUTED, Metric
+
+# A matrix with few columns, or few zeros, loses little memory as a dense one, and gains a tree.
+_NARROW, _FULL_ENOUGH = 64, 1 / 4
+
+
+def as_array(data: Any) -> Any:
+    """A NumPy array, masked if the data is, or else a Dask array."""
+    refuse_sparse(block_type(data))
+    if is_a(data, "dask.array", "Array"):
+        return data
+    if is_a(data, "astropy.utils.masked", "Masked"):
+        return np.ma.MaskedArray(np.asarray(data.unmasked), data.mask)
+    if isinstance(data, np.ma.MaskedArray) or is_a(data, "astropy.nddata", "NDData"):
+        # Rewrapped because the values may be an np.matrix, whose rows stay 2-D.
+        return np.ma.MaskedArray(np.asarray(data.data), False if data.mask is None else data.mask)
+    masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
+    try:
+        array = np.ma.array(data) if masked else np.asarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"The points do not form a matrix; give every row the same length. ({error})"
+        ) from error
+    if array.ndim == 1 and len(array) and _names_a_file(array[0]):
+        raise TypeError("The input is a list of paths. Pass their folder, or a pattern with *.")
+    if array.dtype.kind in "SU" and isinstance(data, list | tuple):
+        return np.array(data, object)  # so that the cell at fault can be named
+    if array.ndim == 0:
+        raise TypeError(
+            f"Cannot read points from a {type(data).__name__}. Pass a NumPy, Dask or Zarr array, "
+            "an xarray object, a DataFrame, or a path."
+        )
+    return array
+
+
+def _names_a_file(cell: Any) -> bool:
+    return isinstance(cell, str | os.PathLike) and ("://" in str(cell) or os.path.exists(cell))
+
+
+def array_points(array: Any, choice: ColumnChoice) -> Points:
+    if array.shape == (0,):  # an empty list has no width of its own
+        like = choice.like
+        array = array.reshape(0, len(like.features) if like and like.features else 2)
+    if array.ndim != 2:
+        raise ValueError(
+            f"The points must be 2-D, rows by features, but have shape {array.shape}. "
+            f"{_remedy_for(array.ndim, choice)}"
+        )
+    if math.isnan(width := array.shape[1]):
+        raise ValueError(
+            "The Dask array's number of features is unknown. Call compute_chunk_sizes() on it."
+        )
+    require_countable(array.shape[0])
+    require_few_features(width)
+    grid = matrix_grid(array.shape[0])
+    positions, reading = choice.choose(None, width)
+    if lazy := not isinstance(array, np.ndarray):
+        grid = replace(grid, chunks=None if grid.shape is None else array.chunks[:1])
+    matrix = as_real(take_columns(whole_rows(array) if lazy else array, positions), "The input")
+    return Points(matrix, grid, reading, is_single_precision([matrix.dtype]))
+
+
+def as_real(array: Any, subject: str) -> Any:
+    """The array, with any Python numbers in it as floats. What holds no numbers is refused."""
+    if array.dtype.kind != "O":
+        require_real(array.dtype, subject)
+        return array
+    if not isinstance(array, np.ndarray):
+        return array.map_blocks(as_real, f"A chunk of {subject.lower()}", meta=np.empty(0))
+    return from_objects(np.where(np.ma.getmaskarray(array), None, array), subject)  # type: ignore[call-overload]
+
+
+def _remedy_for(ndim: int, choice: ColumnChoice) -> str:
+    if ndim > 2:
+        return "Say which axis holds the features, as with feature_dim=0 or feature_dim=-1."
+    if choice.metric.name == PRECOMPUTED:
+        return "Make pdist's condensed distances square with scipy.spatial.distance.squareform."
+    if choice.like is not None:
+        return "If it is one point, pass [point]; for a fit of one feature, feature_dim=[]."
+    return (
+        "If it is one point, pass [point]. If each value is a point, pass feature_dim=[], or "
+        "use .reshape(-1, 1), or .to_frame() on a Series."
+    )
+
+
+def is_sparse(data: Any) -> bool:
+    return is_a(data, "scipy.sparse", "sparray", "spmatrix")
+
+
+def dense_if_small(data: Any) -> Any:
+    if not is_sparse(data):
+        return data
+    size = math.prod(data.shape)
+    if data.ndim == 2 and data.shape[1] > _NARROW and data.nnz < _FULL_ENOUGH * size:
+        return data
+    require_countable(data.shape[0])
+    require_free(size * data.dtype.itemsize, "Making the matrix dense", "Pass fewer rows.")
+    return data.toarray()
+
+
+def sparse_points(data: Any, metric: Metric) -> Points | None:
+    """Points whose matrix has no columns, beside a sparse one. None for any other input."""
+    if metric.name == PRECOMPUTED and _is_lists(data):
+        data = _graph_of_lists(*map(np.asarray, data))
+    if not is_sparse(data):
+        return None
+    require_real(data.dtype, "The sparse matrix")
+    require_countable(n_rows := data.shape[0])
+    # Compressing a graph would add up an entry that is stored twice.
+    matrix = data.tocoo() if metric.name == PRECOMPUTED else data.tocsr()
+    return Points(np.empty((n_rows, 0)), matrix_grid(n_rows), sparse=matrix)
+
+
+def _is_lists(data: Any) -> bool:
+    return isinstance(data, tuple) and len(data) == 2 and all(np.ndim(part) == 2 for part in data)
+
+
+def _graph_of_lists(first: np.ndarray, second: np.ndarray) -> Any:
+    """pynndescent gives the neighbours first, and FAISS and scikit-learn the distances."""
+    from scipy.sparse import coo_array
+
+    neighbours, distances = (first, second) if first.dtype.kind in "iu" else (second, first)
+    if (
+        neighbours.dtype.kind not in "iu"
+        or distances.dtype.kind != "f"
+        or first.shape != second.shape
+    ):
+        raise ValueError(
+            "A pair of neighbour lists must be two arrays of one shape: the neighbours' row "
+            "numbers as integers, and their distances as floats."
+        )
+    if neighbours.max(initial=0) >= (n_rows := len(neighbours)):
+        raise ValueError(
+            f"The neighbour lists name row {neighbours.max()}, but there are lists for only "
+            f"{n_rows} rows. Pass a list for every point."
+        )
+    found = neighbours >= 0  # both libraries pad a short list with -1
+    steps = np.diff(np.where(found, distances, np.nan), axis=1)
+    if (steps < 0).sum() > n_rows and not (steps > 0).any():
+        raise ValueError(
+            "The values of every neighbour list fall, as similarities do, such as FAISS's inner "
+            "products. Convert them to distances, for example as 1 - similarity. If they are "
+            "distances, give each list from the nearest neighbour on."
+        )
+    rows = np.repeat(np.arange(n_rows, dtype=np.int32), found.sum(axis=1))
+    return coo_array((distances[found], (rows, neighbours[found])), (n_rows, n_rows))

@@ -1,0 +1,77 @@
+"""The limits of an input, which are checked from its declared shape before any value is read.
+
+`docs/inputs.md` lists them.
+"""
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dask_hclust.execution.scheduler import active_client
+from dask_hclust.runtime.system import free_bytes
+
+MAX_ROWS = 1 << 30  # a dendrogram's 2n - 1 nodes are numbered in int32
+MAX_FEATURES = 1 << 20  # of dense points
+MAX_LINE_BYTES = 1 << 24
+MAX_CHUNK_BYTES = 1 << 34  # of what a file gives only in one piece
+MAX_CHUNKS = 1 << 24  # of one stored array
+ORDINARY_BYTES = 1 << 27  # up to which the free memory is not worth asking for
+
+_EXACT = 2**53
+
+
+def require_countable(n_rows: float) -> None:
+    if n_rows > MAX_ROWS:
+        raise ValueError(
+            f"The input has {n_rows:,} rows, and the limit is {MAX_ROWS:,}. Cluster a part of "
+            "it, or merge equal rows and pass their counts as sample_weight."
+        )
+
+
+def require_few_features(n_features: int) -> None:
+    if n_features > MAX_FEATURES:
+        raise ValueError(
+            f"The input has {n_features:,} features, and the limit is {MAX_FEATURES:,}. If the "
+            "points lie along that axis, name the other as feature_dim; otherwise reduce the "
+            "features first, for example with PCA."
+        )
+
+
+def require_readable(chunk_bytes: int) -> None:
+    remedy = "Store the input in smaller chunks or row groups, or decompress it if it is text."
+    if chunk_bytes > MAX_CHUNK_BYTES:
+        raise ValueError(
+            f"The input has a chunk of {format_bytes(chunk_bytes)}, which can only be read whole, "
+            f"and the limit is {format_bytes(MAX_CHUNK_BYTES)}. {remedy}"
+        )
+    if chunk_bytes > ORDINARY_BYTES and active_client() is None:
+        require_free(chunk_bytes, "Reading one chunk of the input", remedy)
+
+
+def require_free(n_bytes: int, subject: str, remedy: str) -> None:
+    """Refuse to build in this process what it has no room for."""
+    if n_bytes > ORDINARY_BYTES and n_bytes > (free := free_bytes()):
+        raise MemoryError(
+            f"{subject} needs about {format_bytes(n_bytes)}, and this process has "
+            f"{format_bytes(free)} free. {remedy}"
+        )
+
+
+def require_exact(values: np.ndarray, subject: str) -> None:
+    """Refuse integers that float64 would round, as it could then not tell them apart."""
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:
+        return
+    values = np.ma.filled(values, 0)
+    if int(values.min(initial=0)) >= -_EXACT and int(values.max(initial=0)) <= _EXACT:
+        return
+    with np.errstate(invalid="ignore"):
+        rounded = values[values.astype(np.float64).astype(values.dtype) != values]
+    if len(rounded):
+        raise too_large(int(rounded[0]), subject)
+
+
+def too_large(value: int, subject: str) -> ValueError:
+    return ValueError(
+        f"{subject} holds the integer {value}, and beyond 2**53 float64 cannot tell integers "
+        "apart. Subtract an offset first, or convert the values to floats if rounding does no "
+        "harm. If they only identify the rows, choose other features with columns=[...]."
+    )

@@ -1,0 +1,82 @@
+"""What an array's attributes declare to be missing: no-data values, and those out of range."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.execution.dask_private import block_type
+from dask_hclust.inputs.limits import require_exact
+
+# CF's and GDAL's
+NODATA = re.compile(r"(?i)_*((fill|missing)_?values?|no_?data(_?val(ue)?s?)?)")
+
+
+class _Declared(NamedTuple):
+    nodata: np.ndarray  # as stored
+    low: float
+    high: float
+    packing: tuple[float, float] | None  # (offset, step) of values that were unpacked
+    is_range_packed: bool
+    # xarray keeps a range through arithmetic, which drops the encoding that a file gave.
+    may_be_stale: bool
+    subject: str
+
+    def blank(self, block: np.ndarray) -> np.ndarray:
+        stored = np.rint((block - self.packing[0]) / self.packing[1]) if self.packing else block
+        ranged = stored if self.is_range_packed else block
+        is_missing = np.isin(stored, self.nodata) | np.ma.getmaskarray(block)
+        is_outside = ((ranged < self.low) | (ranged > self.high)) & ~is_missing
+        if self.may_be_stale and is_outside.any():
+            raise ValueError(
+                f"{self.subject} has the value {block[is_outside][0]}, outside the valid range "
+                f"that its attributes declare, {self.low} to {self.high}. Mask such values with "
+                ".where() if they are missing, or use .drop_attrs() if the range no longer holds."
+            )
+        is_missing |= is_outside
+        require_exact(np.ma.array(block, mask=is_missing), self.subject)
+        return np.where(is_missing, np.nan, block)
+
+
+def without_missing(
+    data: Any, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], subject: str
+) -> Any:
+    """The NumPy or Dask array, with NaN for whatever the attributes declare to be missing."""
+    nodata = [v for key in attrs if NODATA.fullmatch(str(key)) for v in _numbers(attrs[key])]
+    low, high = (*_numbers(attrs.get("valid_range")), -np.inf, np.inf)[:2]
+    low, high = (
+        (*_numbers(attrs.get("valid_min")), low)[0],
+        (*_numbers(attrs.get("valid_max")), high)[0],
+    )
+    if data.dtype.kind not in "iuf" or not (nodata or np.isfinite([low, high]).any()):
+        return data
+    stored, packing = np.dtype(encoding.get("dtype", data.dtype)), None
+    if stored.kind in "iu" and {"scale_factor", "add_offset"} & {*encoding}:
+        packing = (
+            np.ravel(encoding.get("add_offset", 0))[0],
+            np.ravel(encoding.get("scale_factor", 1))[0],
+        )
+    # CF gives the range of packed values as they are stored, but some write it unpacked, as floats.
+    is_packed = all(isinstance(bound, int) or np.isinf(bound) for bound in (low, high))
+    if str(encoding.get("_Unsigned")).lower() == "true" and is_packed:
+        low, high = (b % 256**stored.itemsize if np.isfinite(b) else b for b in (low, high))
+    with np.errstate(over="ignore"):  # float32's least value is often written out too long
+        marks = np.array(nodata, data.dtype if data.dtype.kind == "f" and not packing else None)
+    declared = _Declared(marks, low, high, packing, is_packed, "dtype" not in encoding, subject)
+    if isinstance(data, np.ndarray):
+        return declared.blank(data)
+    return data.map_blocks(declared.blank, meta=declared.blank(block_type(data)))
+
+
+def _numbers(declared: Any) -> list[Any]:
+    """An attribute's numbers, which some formats write as text. None, NaN and words give none."""
+    found = []
+    for value in np.ravel(np.array(declared, object)).tolist():
+        try:
+            found.append(float(value) if isinstance(value, str) else np.asarray(value + 0).item())
+        except (TypeError, ValueError):
+            continue
+    return [value for value in found if value == value]

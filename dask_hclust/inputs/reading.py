@@ -1,0 +1,220 @@
+"""From any input to `Points`: open it, take features, weights and keys, and check them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_hclust.inputs.arrays import array_points, dense_if_small, sparse_points
+from dask_hclust.inputs.chunking import zarr_behind
+from dask_hclust.inputs.columns import Column, ColumnChoice, Names, as_columns, whole_of
+from dask_hclust.inputs.cubes import cube_points
+from dask_hclust.inputs.dimensions import FeatureDim, as_dims
+from dask_hclust.inputs.frames import MemoryTable, as_table
+from dask_hclust.inputs.grid import POINT
+from dask_hclust.inputs.grouping import Grouping
+from dask_hclust.inputs.keys import Key, as_keys, columns_among, is_name, key_name, read_key
+from dask_hclust.inputs.limits import require_readable
+from dask_hclust.inputs.points import Points, Reading, is_a
+from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.sources import Source, StorageOptions, open_input
+from dask_hclust.inputs.tables import Table, table_points
+from dask_hclust.inputs.times import NUMBER
+from dask_hclust.inputs.units import require_angles
+from dask_hclust.inputs.weights import refuse_as_feature, with_weights
+from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
+
+
+def as_points(
+    data: Any,
+    *,
+    metric: Metric,
+    feature_dim: FeatureDim = None,
+    sample_weight: Any = None,
+    columns: Any = None,
+    storage_options: StorageOptions = None,
+    read_options: ReadOptions | None = None,
+    like: Reading | None = None,
+    times: bool = False,
+    by: Any = None,
+) -> Points:
+    """An input as rows by features. Its type and shape are checked; its values are, later.
+
+    `like` is how an earlier fit read its points; these are then read in the same way, and may have
+    no rows. With `times`, dates and durations may be features under any metric.
+    """
+    data = data if metric.name == PRECOMPUTED else dense_if_small(data)
+    sparse = None if like else sparse_points(data, metric)
+    source = open_input(data if sparse is None else sparse.matrix, storage_options, read_options)
+    takes_times = times or metric.takes_times or bool(like and like.feature_kinds)
+    choice = ColumnChoice(metric, as_columns(columns), like, times=takes_times)
+    if sparse is not None and (
+        feature_dim is not None or columns is not None or isinstance(sample_weight, str)
+    ):
+        raise ValueError(
+            "A sparse input has no named columns or dimensions. Leave out feature_dim and "
+            "columns, and pass sample_weight as an array."
+        )
+    points = _take(source.data, choice, feature_dim, sample_weight, by, sparse)
+
+    if like is None and points.matrix.shape[0] == 0:
+        raise ValueError("The input has no rows; check the selection or filter that made it.")
+    if like is not None:
+        _require_like(points, like, times)
+    elif columns is None:
+        refuse_as_feature(sample_weight, points)
+    metric.embedded_features(points.n_features)
+    if metric.spherical:
+        require_angles(points, metric)
+    return _guarded(points, source, sample_weight)
+
+
+def _take(
+    data: Any, choice: ColumnChoice, feature_dim: FeatureDim, weights: Any, by: Any, given: Any
+) -> Points:
+    """The features with their weights and keys. A table gives all three from the same blocks."""
+    keys = [] if by is None else as_keys(by, data)
+    spare = (*([weights] if isinstance(weights, str) else ()), *columns_among(keys, data))
+    choice, own = replace(choice, spare=spare), {}
+    if isinstance(data, Table) and not (choice.like and _is_blank(data)):
+        if feature_dim is not None and as_dims(feature_dim):
+            raise ValueError(
+                f"feature_dim={feature_dim!r} has no meaning for a table, whose columns are the "
+                "features. Leave it out, and choose them with columns=[...]."
+            )
+        names = Names([str(label) for label in data.labels])
+        at = names.find([weights])[0] if isinstance(weights, str) else data.column_of(weights)
+        places = {n: p for n, key in enumerate(keys) if (p := _place(data, names, key)) is not None}
+        points, values = table_points(data, choice, at, list(places.values()))
+        weights = weights if at is None else points.weights
+        for (n, place), column in zip(places.items(), values, strict=True):
+            is_own = place < len(names.names)
+            name = names.names[place] if is_own else key_name(keys[n])
+            own[n] = Key(name, column, is_own, data.key_parser(place))
+    else:
+        data = np.empty(0) if isinstance(data, Table) else data  # no records, and so no columns
+        points = given or _of_array(data, choice, feature_dim)
+        weights = _column(data, weights, feature_dim) if isinstance(weights, str) else weights
+    if weights is not None:
+        points = with_weights(points, weights)
+    if by is None or (choice.like and points.matrix.shape[0] == 0):
+        return points
+    shape = points.grid.shape
+    again = as_keys(by, data, math.prod(shape) if shape else None)
+    if isinstance(again[0], list | tuple):  # a few strings for as many rows are values
+        own = {}
+    found = [
+        own.get(n) or read_key(key, data, points.grid, lambda c: _column(data, c, feature_dim))
+        for n, key in enumerate(again)
+    ]
+    return replace(points, groups=Grouping(found))
+
+
+def _place(table: Table, names: Names, key: Any) -> int | None:
+    """Of the table's column that a key is, if it is one."""
+    if not is_name(key):
+        return table.column_of(key)
+    return found[0] if len(found := names.matching(key)) == 1 else None
+
+
+def _is_blank(table: Table) -> bool:
+    return type(table) is MemoryTable and not len(table.labels) and table.grid.shape == (0,)
+
+
+def _of_array(data: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        return cube_points(data, choice, feature_dim)
+    if feature_dim is None and choice.like is not None and choice.like.input_ndim == data.ndim:
+        feature_dim = choice.like.feature_dim
+    if feature_dim is None or data.shape == (0,):
+        return array_points(data, choice)
+    # As a cube, whose results lie on `point`, or on xarray's `dim_0`, `dim_1`, ...
+    axes = as_dims(feature_dim)
+    if not all(isinstance(a, numbers.Integral) or str(a).lstrip("-").isdecimal() for a in axes):
+        raise ValueError(
+            f"feature_dim={axes[0]!r} has no meaning for an array without dimension names. Give "
+            f"the number of an axis, from 0 to {data.ndim - 1}."
+        )
+    numbered = tuple(int(axis) % data.ndim for axis in axes)  # type: ignore[call-overload]
+    kept = set(range(data.ndim)) - set(numbered)
+    dims = [POINT if kept == {axis} else f"dim_{axis}" for axis in range(data.ndim)]
+    points = cube_points(xr.DataArray(data, dims=dims), choice, axes)  # which makes NaN of masks
+    reading = replace(points.reading, feature_dim=numbered, input_ndim=data.ndim)
+    return replace(points, reading=reading)
+
+
+def _column(data: Any, column: Column, feature_dim: FeatureDim) -> Any:
+    """One value for each row of an array or an xarray object."""
+    if isinstance(data, xr.Dataset) and column in data.variables:
+        return data[column]
+    if isinstance(data, xr.DataArray) and column in data.coords:
+        return data.coords[column]
+    matrix = _of_array(data, ColumnChoice(get_metric("euclidean"), (column,)), feature_dim).matrix
+    if matrix.shape[1] != 1:
+        raise ValueError(f"Column {column!r} holds several numbers in each row; it needs one.")
+    return matrix[:, 0]
+
+
+def _require_like(points: Points, like: Reading, any_kinds: bool) -> None:
+    n_rows, n_features = points.matrix.shape
+    if like.features is not None and n_features != len(like.features):
+        raise ValueError(
+            f"The points have {n_features} features, but the fit used {len(like.features)}. "
+            f"Pass {list(like.features)}, in that order."
+        )
+    if n_rows == 0 or not (like.feature_kinds or (like.features and not any_kinds)):
+        return
+    kinds, fitted = (r.feature_kinds or (NUMBER,) * n_features for r in (points.reading, like))
+    for at, (kind, expected) in enumerate(zip(kinds, fitted, strict=False)):
+        if kind != expected:
+            raise TypeError(
+                f"Feature {like.features[at] if like.features else at!r} holds {kind}s here, but "
+                f"held {expected}s in the fit. Pass a table or a Dataset in which it does too."
+            )
+
+
+def _guarded(points: Points, source: Source, weights: Any) -> Points:
+    """The points with where and how they are read, once their stores are found to be whole."""
+    places, stored = source.places, points.stored or tuple(zarr_behind(points.matrix))
+    if is_a(weights, "dask.array", "Array") or isinstance(weights, xr.DataArray):
+        places += open_input(weights).places
+    reading = replace(points.reading, read_options=dict(source.options) or None)
+    points = replace(points, reading=reading, source=tuple(dict.fromkeys(places)), stored=stored)
+    if points.lazy and source.places and points.grid.shape:
+        longest = max(points.matrix.chunks[0]) * points.n_features * points.matrix.dtype.itemsize
+        points = replace(points, chunk_bytes=longest)
+    if stored or zarr_behind(points.weights):
+        from dask_hclust.inputs.zarr_stores import guarded
+
+        points = guarded(points, zarr_behind(points.weights), source.options.get("absent_chunks"))
+    require_readable(points.chunk_bytes)
+    return points
+
+
+def only_features(data: Any, reading: Reading) -> Any:
+    """The input without the columns and variables that a fit did not take."""
+    names = {name for feature in reading.features or () for name in (feature, whole_of(feature))}
+    if isinstance(data, xr.Dataset) and names:
+        return data[[name for name in data.variables if str(name) in names]]
+    if isinstance(data, xr.DataArray) and names and reading.input_positions:
+        return data.isel(feature=sorted(reading.input_positions))
+    if not (names and reading.input_positions and (table := as_table(data))):
+        return data
+    frames = table.read([at for at, name in enumerate(table.labels) if str(name) in names], [])
+    if isinstance(frames, pd.DataFrame):
+        return frames.copy()
+    return pd.concat(dask.compute(*frames.to_delayed(False)))
+
+
+def takes_feature_dim(source: Source, feature_dim: FeatureDim) -> bool:
+    """Whether the option could be meant for this input, where it is given for two."""
+    if source.has_names:
+        return not isinstance(source.data, Table)
+    return source.data.ndim != 2 and all(isinstance(a, int) for a in as_dims(feature_dim))
