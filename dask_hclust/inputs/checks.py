@@ -96,8 +96,13 @@ def column_sums(pool: Pool, block: Any, rows: np.ndarray, columns: Any = None) -
     """
     values, rows = _as_float64(pool, block), kernel_ready(rows, np.int32)
     columns = np.arange(values.shape[1]) if columns is None else columns
-    parts = pool.run(sum_columns, len(values), values, columns, rows)
-    return sum(parts, np.zeros((len(columns), 2), np.uint64))
+    spans = [slice(*span) for span in pool.slices(len(values))]
+    sums = np.empty((len(spans), len(columns), 2), np.uint64)
+    pool.map(
+        lambda at: sum_columns(values[spans[at]], columns, rows[spans[at]], sums[at]),
+        range(len(spans)),
+    )
+    return sums.sum(axis=0)
 
 
 def _require_shape(block: Any, first_row: int, counts: np.ndarray | None, n_features: int) -> None:

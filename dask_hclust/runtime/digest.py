@@ -29,17 +29,16 @@ def sum_hashes(values: np.ndarray, first: int, start: int, stop: int) -> np.uint
 
 @kernel
 def sum_columns(
-    values: np.ndarray, columns: np.ndarray, rows: np.ndarray, start: int, stop: int
-) -> np.ndarray:
-    """For each column, the sum of its values' hashes, and that of each hash times its row.
+    values: np.ndarray, columns: np.ndarray, rows: np.ndarray, sums: np.ndarray
+) -> None:
+    """Write, for each column, the sum of its values' hashes, and that of each hash times its row.
 
     Values hash as float32, so that a parser's last digit or a narrower type changes nothing.
     Saved results hold these sums: they must never change.
     """
-    sums = np.empty((len(columns), 2), np.uint64)
     for at in range(len(columns)):
         plain = placed = np.uint64(0)
-        for row in range(start, stop):
+        for row in range(len(rows)):
             value = np.float64(np.float32(values[row, columns[at]])) + 0.0
             bits = np.float64(value if value == value else np.nan).view(np.uint64)
             mixed = ((bits ^ (bits >> _HALF)) + _PLACE) * _FIRST
@@ -47,4 +46,3 @@ def sum_columns(
             plain += mixed
             placed += mixed * np.uint64(rows[row])
         sums[at, 0], sums[at, 1] = plain, placed
-    return sums
