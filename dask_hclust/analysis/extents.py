@@ -92,14 +92,21 @@ class Span(NamedTuple):
         before[starts] += lengths
         gaps = low - high[before]
         gaps[starts] += period
-        opening = first_least(labels, -gaps)
+        pulls = (arcs.weight * np.exp(2j * np.pi / period * arcs.mean))[:, 0]
+        pulled = np.angle(np.add.reduceat(pulls, starts)) / (2 * np.pi) * period
+        # Of gaps that are about as wide, the one that faces away from the weight is the outside.
+        widest, opposite = (
+            np.maximum.reduceat(gaps, starts),
+            np.repeat(pulled, lengths) + period / 2,
+        )
+        away = np.abs(within(low - gaps / 2 - opposite, -period / 2, period)) - gaps / 2
+        opening = first_least(labels, np.where(2 * gaps > np.repeat(widest, lengths), away, np.inf))
         # A narrower gap could be inside an arc, unseen; such a cluster goes all the way round.
-        is_ring = gaps[opening] < period / ARCS
+        is_ring = widest < period / ARCS
         opening[is_ring] = starts[is_ring]
         is_beyond = np.arange(len(labels)) < np.repeat(opening, lengths)
         centre = arcs.moved(labels, is_beyond * period).mean[:, 0]
-        pulls = (arcs.weight * np.exp(2j * np.pi / period * arcs.mean))[:, 0]
-        centre[is_ring] = np.angle(np.add.reduceat(pulls, starts)[is_ring]) / (2 * np.pi) * period
+        centre[is_ring] = pulled[is_ring]
         start, end = low[opening], high[before[opening]]
         end[(end == edge) & (start > end)] += period  # it reaches 180 degrees, and not -180
         return cls(within(centre, edge, period), start, end, edge)

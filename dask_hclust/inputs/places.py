@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import io
 import itertools
 import os
 import re
@@ -20,6 +21,7 @@ from dask.utils import natural_sort_key
 from fsspec.compression import compr
 from fsspec.utils import glob_translate
 
+from dask_hclust.inputs.limits import require_free
 from dask_hclust.inputs.points import optional
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
@@ -46,6 +48,7 @@ class Place:
     stamp: Any = None  # of a file, from when it was listed
     member: str | None = None  # the file within a zip archive
     compression: str | None = None
+    has_ranges: bool = True  # a simple web server sends a file only whole
 
     @classmethod
     def of(cls, given: Any, storage_options: Mapping[str, Any] | None = None) -> Place:
@@ -91,14 +94,18 @@ class Place:
     @property
     def can_seek(self) -> bool:
         """Whether a task can start to read anywhere in the file, at no cost."""
-        return not (self.compression or self.member)
+        return self.has_ranges and not (self.compression or self.member)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """The file's bytes, unpacked. It is refused if it has changed since it was listed."""
         with hiding_secrets(), contextlib.ExitStack() as stack:
             self._require_unchanged()
-            stream = stack.enter_context(self.fs.open(self.path, "rb"))
+            if self.has_ranges:
+                stream = stack.enter_context(self.fs.open(self.path, "rb"))
+            else:
+                require_free(self.stamp[0] or 0, f"Fetching {self.url}", "Download it first.")
+                stream = io.BytesIO(self.fs.cat_file(self.path))
             try:
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -107,7 +114,7 @@ class Place:
                     stream = stack.enter_context(compr[self.compression](stream, mode="rb"))
                 yield stream
             except (EOFError, zlib.error, zipfile.BadZipFile) as error:
-                if self.can_seek:
+                if not (self.compression or self.member):
                     raise
                 raise ValueError(f"{self.url} is damaged or cut short; copy it again.") from error
             self._require_unchanged()
@@ -162,7 +169,14 @@ class Place:
                     f"{first} and {path} are the same file, by a link, so its rows would count "
                     "twice. Pass a pattern that reaches it once."
                 )
-        return [replace(self.at(path), stamp=stamp(found[path])) for path in kept]
+        has_ranges = not kept[0].startswith("http") or self._serves_ranges(kept[0])
+        return [replace(self.at(p), stamp=stamp(found[p]), has_ranges=has_ranges) for p in kept]
+
+    def _serves_ranges(self, path: str) -> bool:
+        with contextlib.suppress(ValueError), self.fs.open(path, cache_type="none") as stream:
+            stream.seek(1)
+            return len(stream.read(1)) == 1
+        return False
 
     def _walk(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
         """Each file here or below, with its details. Links are followed, and errors raised."""

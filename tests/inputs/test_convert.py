@@ -134,8 +134,8 @@ def test_a_multi_index_keeps_every_level():
         (["lon", "lat"], [1, 0]),
         (["Longitude", "name", "LATITUDE"], [2, 0]),
         (["pickup_lng", "population", "pickupLat"], [2, 0]),
-        (["east", "lat"], [1, 0]),
-        (["first", "second"], [0, 1]),
+        (["x_lon", "lat"], [1, 0]),
+        (["0", "1"], [0, 1]),
     ],
 )
 def test_latitude_and_longitude_are_found_by_name(columns, order):
@@ -147,8 +147,12 @@ def test_latitude_and_longitude_are_found_by_name(columns, order):
 def test_doubtful_latitudes_are_not_taken_silently():
     with pytest.raises(ValueError, match="Cannot tell"):
         convert(pd.DataFrame(ROWS, columns=["from_lat", "to_lat", "lon"]), "haversine")
-    with pytest.warns(UserWarning, match="'p' as the latitude"):
-        convert(pd.DataFrame(ROWS[:, :2], columns=["p", "q"]), "great_circle")
+    for names in (["p", "q"], ["east", "lat"], ["lat", "depth"]):
+        frame = pd.DataFrame(ROWS[:, :2], columns=names)
+        with pytest.raises(ValueError, match="Cannot tell"):
+            convert(frame, "great_circle")
+    frame = pd.DataFrame(ROWS[:, :2], columns=["p", "q"])
+    assert_array_equal(convert(frame, "great_circle", columns=["q", "p"]).matrix, ROWS[:, 1::-1])
 
 
 COUNTS = np.arange(1, 13)
@@ -162,6 +166,8 @@ COUNTS = np.arange(1, 13)
         da.from_array(COUNTS, 5),
         pd.Series(COUNTS, dtype="Int64"),
         pd.Series(COUNTS, FRAME.index),
+        pd.Series(COUNTS, FRAME.index)[::-1],
+        dd.from_pandas(pd.Series(COUNTS, FRAME.index)[::-1], 2, sort=False),
         dd.from_pandas(pd.Series(COUNTS, FRAME.index), 2),
         xr.DataArray(COUNTS),
     ],
@@ -180,7 +186,7 @@ def test_weights_become_counts(weights):
         (2, "shape"),
         (COUNTS * 1e18, "Scale"),
         (["a"] * 12, "text"),
-        (pd.Series(COUNTS, FRAME.index[::-1]), "different labels"),
+        (pd.Series(COUNTS, FRAME.index + 1), "different labels"),
     ],
 )
 def test_bad_weights_are_named(weights, message):

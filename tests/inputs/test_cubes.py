@@ -122,10 +122,10 @@ def test_a_stacked_cube_keeps_its_multi_index():
 
 def test_weights_follow_the_grid():
     counts = CUBE.isel(band=0, drop=True).copy(data=np.arange(1, 106).reshape(3, 5, 7))
-    for weights in (counts.transpose("x", "time", "y").chunk(2), counts.values):
+    for weights in (counts.transpose("x", "time", "y").chunk(2), counts.values, counts[:, ::-1]):
         found = convert(CUBE, feature_dim="band", sample_weight=weights).weights
         assert_array_equal(found, np.arange(1, 106))
     with pytest.raises(ValueError, match="different labels along 'y'"):
-        convert(CUBE, feature_dim="band", sample_weight=counts[:, ::-1])
+        convert(CUBE, feature_dim="band", sample_weight=counts.assign_coords(y=counts.y + 1))
     with pytest.raises(ValueError, match="broadcast_like"):
         convert(CUBE, feature_dim="band", sample_weight=counts[0])

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.metrics import get_metric
 
-pytestmark = pytest.mark.filterwarnings("error:.*are absent", "ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 ROWS = np.round(np.random.default_rng(0).uniform(1, 9, size=(24, 2)), 2)
 GAPPY = np.where(np.arange(24)[:, None] == 5, np.nan, ROWS)
@@ -27,7 +27,7 @@ def convert(data, **options):
 
 @pytest.mark.parametrize("layout", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (10, 2)}])
 def test_a_relative_array_survives_chdir(layout, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_hclust.inputs.formats.zarr_nodes.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dask_hclust.inputs.chunking.BLOCK_VALUES", 20)
     array = zarr.create_array("a.zarr", shape=ROWS.shape, dtype="f8", chunks=(5, 1), **layout)
     array[:] = ROWS  # Zarr 3.1.1 loses chunks of a shard that come as data=
     opened = [convert(data) for data in (array, "a.zarr", f"file://{tmp_path}/a.zarr")]
@@ -81,18 +81,30 @@ def test_a_url_and_a_store_in_memory(tmp_path):
     assert convert(zarr.array(ROWS)).source == ()
 
 
-@pytest.mark.parametrize("opener", [str, da.from_zarr])
-def test_absent_chunks_are_reported(opener, tmp_path):
+@pytest.mark.parametrize("opener", [str, da.from_zarr, zarr.open])
+def test_absent_rows_are_refused_until_their_meaning_is_given(opener, tmp_path):
     zarr.create_array("a.zarr", shape=(24, 2), chunks=(6, 2), dtype="f8")[:18] = ROWS[:18]
-    with pytest.warns(UserWarning, match="1 of the 4 chunks"):
-        assert convert(opener("a.zarr")).source == (str(tmp_path / "a.zarr"),)
+    with pytest.raises(ValueError, match=r"rows 18 to 23 are absent.*absent_chunks"):
+        convert(opener("a.zarr"))
+    for meaning, value in (("fill", 0.0), ("missing", np.nan)):
+        points = convert(opener("a.zarr"), read_options={"absent_chunks": meaning})
+        assert points.source == (str(tmp_path / "a.zarr"),)
+        assert_array_equal(points.matrix, np.r_[ROWS[:18], np.full((6, 2), value)])
 
 
-def test_absent_chunks_of_a_variable_are_reported(tmp_path):
-    xr.Dataset({"a": ("n", ROWS[:, 0]), "b": ("n", ROWS[:, 1])}).chunk(6).to_zarr("g.zarr")
-    (tmp_path / "g.zarr/b/c/2").unlink()
-    with pytest.warns(UserWarning, match=r"1 of the 4 chunks of .*g\.zarr/b"):
+def test_only_whole_rows_of_fill_values_are_refused(tmp_path):
+    counts = np.rint(ROWS).astype(int)
+    xr.Dataset({"a": ("n", counts[:, 0]), "b": ("n", counts[:, 1])}).chunk(6).to_zarr("g.zarr")
+    (tmp_path / "g.zarr/b/c/2").unlink()  # as Zarr leaves out a chunk of zeros
+    counts[12:18, 1] = 0
+    assert_array_equal(convert("g.zarr").matrix, counts)
+    (tmp_path / "g.zarr/a/c/2").unlink()
+    with pytest.raises(ValueError, match="rows 12 to 17 are absent"):
         convert("g.zarr")
+    zarr.create_array("nan.zarr", shape=(24, 2), chunks=(6, 2), dtype="f8", fill_value=np.nan)
+    assert np.isnan(convert("nan.zarr").matrix).all()
+    zarr.create_array("image.zarr", shape=(2, 8, 8), chunks=(2, 4, 4), dtype="u1")[:, :4] = 7
+    assert np.sum(convert("image.zarr", feature_dim=0).matrix) == 7 * 64
 
 
 def test_npy_is_read_in_the_tasks(tmp_path):
@@ -122,8 +134,8 @@ def test_bad_paths_are_named(tmp_path):
         convert("nowhere.zarr")
     with pytest.raises(FileNotFoundError, match="nowhere"):
         convert("memory://nowhere")
-    for name, message in (("a.json", "not a Zarr store"), ("a.npy", "not a whole")):
-        (tmp_path / name).write_text("[1,2]")
+    for name, message in (("a.json", "is JSON"), ("a.npy", "not a whole")):
+        (tmp_path / name).write_text("[1,2]" if name == "a.json" else "1,2")
         with pytest.raises(ValueError, match=message):
             convert(name)
     zarr.open_group("g.zarr").create_array("xyz", data=ROWS)

@@ -46,7 +46,7 @@ def test_no_store_is_written_inside_the_input():
 def test_shards_that_are_not_whole():
     array = zarr.create_array("a.zarr", shape=(30, 2), dtype="f8", chunks=(5, 2), shards=(15, 2))
     array[:25] = ROWS[:25]
-    with pytest.warns(UserWarning, match="1 of the 6 chunks"):
+    with pytest.raises(ValueError, match="rows 25 to 29 are absent"):
         read("a.zarr")
     os.truncate("a.zarr/c/0/0", 0)
     with pytest.raises(ValueError, match="empty or cut short"):
@@ -63,12 +63,17 @@ def test_a_parent_lends_only_names(tmp_path):
         assert_reads(data, metric=SPHERE)
 
 
-def test_zeros_in_zarr_2_stay():
+def test_zeros_in_zarr_2_need_their_meaning():
     counts = np.arange(60).reshape(30, 2) % 7
     attributes = {"_ARRAY_DIMENSIONS": ["point", "axis"]}
     zarr.create_array("g.zarr", name="p", data=counts, zarr_format=2, attributes=attributes)
-    with pytest.warns(UserWarning, match="taken as ordinary"):
-        assert_reads("g.zarr/p", counts)
+    with pytest.raises(ValueError, match="fill_value"):
+        read("g.zarr/p")
+    assert_reads("g.zarr/p", counts, read_options={"fill_value": "number"})
+    gappy = np.where(counts == 0, np.nan, counts)
+    assert_reads("g.zarr/p", gappy, read_options={"fill_value": "missing"})
+    zarr.open_array("g.zarr/p", mode="r+")[:] = counts + 1
+    assert_reads("g.zarr/p", counts + 1)
 
 
 @pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata", "NODATA_value"])
@@ -121,7 +126,7 @@ def test_rectilinear_chunks(layout):
         sizes = {"chunks": (5, 2)} | {layout: [[5, 15, 10], [2]]}
         array = zarr.create_array("a.zarr", shape=(30, 2), dtype="f8", **sizes)
         array[:20] = ROWS[:20]
-        with pytest.warns(UserWarning, match="are absent"):
+        with pytest.raises(ValueError, match="rows 20 to 29 are absent"):
             read("a.zarr")
         array[:] = ROWS
     assert_reads(array)

@@ -10,8 +10,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from dask.utils import natural_sort_key
-
+from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.read_options import TEXT, ZARR, ReadOptions, options_for
 from dask_hclust.store.secrets import hiding_secrets
@@ -115,7 +114,7 @@ def _of_one_format(files: list[Place], place: Place) -> list[Place]:
 
 
 def _in_archives(archives: list[Place], inside: str) -> tuple[str, list[Place]]:
-    """The format and the files. A zip archive is a Zarr store, or else a folder of text files."""
+    """The format and the files. A zip archive holds a Zarr store, or else one text file."""
     members = []
     for archive in archives:
         try:
@@ -129,12 +128,15 @@ def _in_archives(archives: list[Place], inside: str) -> tuple[str, list[Place]]:
             raise _not_read(archive, kind, _OTHERS[kind][1])
         if all(name.endswith(".npy") for name in names):
             raise _not_read(archive, "an .npz file", "numpy.load(...)[name]")
-        names = [
-            n for n in names if not re.search(r"(^|/)(\.|__MACOSX|$)", n) and inside in ("", n)
-        ]
-        members += [replace(archive, member=name) for name in sorted(names, key=natural_sort_key)]
-    if not (members := [m for m in members if not _NOTES.fullmatch(m.name)] or members):
-        raise FileNotFoundError(f"{archives[0].url} holds no {inside or 'data files'}; check it.")
+        names = [name for name in names if not re.search(r"(^|/)(\.|__MACOSX|$)", name)]
+        tables = [name for name in names if not _NOTES.fullmatch(name.rpartition("/")[2])]
+        if len(chosen := [name for name in names if name == inside] if inside else tables) != 1:
+            example = f"{archive.url}/{[*tables, 'table.csv'][0]}"
+            raise ValueError(
+                f"{archive.url} holds {listed(names)}, and one table is read from an archive. "
+                f"Unpack it and pass the folder, or name one, as in {example!r}."
+            )
+        members.append(replace(archive, member=chosen[0]))
     return _format_of(members[0]), members
 
 
@@ -146,7 +148,7 @@ def _format_of(file: Place) -> str:
         if signed is None and re.match(sign, start):
             raise _not_read(file, kind, call)
     name = signed or _by_suffix(file) or "text"
-    if re.match(_ARCHIVE, start) or (name != "text" and not file.can_seek):
+    if re.match(_ARCHIVE, start) or (name != "text" and (file.compression or file.member)):
         raise ValueError(f"{file.url} is packed, and is not plain text. Unpack it, and pass that.")
     return name
 

@@ -17,7 +17,6 @@ import pandas as pd
 from dask_hclust.execution.chunks import BLOCK_VALUES, groups
 from dask_hclust.inputs.frames import (
     from_arrow,
-    geometry_columns,
     geometry_of,
     joined_grid,
     stored_index,
@@ -30,6 +29,7 @@ from dask_hclust.inputs.tables import SAMPLE_ROWS, FileTable
 from dask_hclust.inputs.units import require_same_crs
 
 _READERS = 8  # threads for footers and indexes, which mostly wait
+_WKB = "geoarrow.wkb"
 _PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(large_)?string"
 
 
@@ -84,10 +84,14 @@ class _ParquetTable(FileTable):
 
         schemas = [footer.schema for _, footer in self._files]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
+        own = {name: _own_geometry(facts) for name, facts in self._files[0][1].shapes.items()}
         for part in self.parts:
             with part.file.open() as stream:
                 table = pq.ParquetFile(stream).read_row_groups(part.row_groups)
             table = pa.concat_tables([schema.empty_table(), table], promote_options="permissive")
+            for name in own:
+                shapes = own[name].wrap_array(table[name].cast(pa.binary()))
+                table = table.set_column(table.column_names.index(name), name, shapes)
             for name, key in part.keys.items():
                 kind = pa.from_numpy_dtype(key.dtype) if key.dtype.kind in "if" else pa.string()
                 value = pa.array(key, kind, from_pandas=True)[0]
@@ -115,6 +119,7 @@ class _Footer:
     schema: Any
     lengths: list[int]  # of the row groups
     row_values: int
+    shapes: dict[str, dict[str, Any]]  # GeoArrow's facts of each column of a geometry type
 
 
 def _footer(file: Place) -> _Footer:
@@ -135,26 +140,48 @@ def _footer(file: Place) -> _Footer:
         values = [first.column(at).num_values for at in range(first.num_columns)] if first else []
         # Few of a wide table's columns are features, but a column of vectors is read whole.
         row_values = max(values) // lengths[0] if values else 1
-        return _Footer(_schema(parquet), lengths, max(row_values, 4))
+        return _Footer(_schema(parquet), lengths, max(row_values, 4), _shapes(parquet))
 
 
-def _schema(parquet: Any) -> Any:
-    """The Arrow schema, with Parquet's own geometry types as GeoArrow's."""
-    schema = parquet.schema_arrow
-    described = geometry_columns(schema)
+def _shapes(parquet: Any) -> dict[str, dict[str, Any]]:
+    """By column, what Parquet's own geometry types declare, in GeoArrow's terms."""
+    shapes = {}
     for column in (parquet.schema.column(at) for at in range(len(parquet.schema))):
-        if column.logical_type.type in ("GEOMETRY", "GEOGRAPHY") and column.path not in described:
+        if column.logical_type.type in ("GEOMETRY", "GEOGRAPHY") and "." not in column.path:
             crs = json.loads(column.logical_type.to_json()).get("crs") or "OGC:CRS84"
             if crs.startswith("projjson:"):  # the key under which the file's metadata has it
                 crs = parquet.metadata.metadata[crs.removeprefix("projjson:").encode()].decode()
-            crs = None if crs == "srid:0" else crs.replace("srid:", "EPSG:")
-            marks = {
-                "ARROW:extension:name": "geoarrow.wkb",
-                "ARROW:extension:metadata": json.dumps({"crs": crs}),
+            shapes[column.path] = {
+                "crs": None if crs == "srid:0" else crs.replace("srid:", "EPSG:")
             }
-            if (at := schema.get_field_index(column.path)) >= 0:
-                schema = schema.set(at, schema.field(at).with_metadata(marks))
+            shapes[column.path] |= (
+                {"edges": "spherical"} if column.logical_type.type == "GEOGRAPHY" else {}
+            )
+    return shapes
+
+
+def _schema(parquet: Any) -> Any:
+    """The Arrow schema, with Parquet's own geometry types marked as GeoArrow's."""
+    schema = parquet.schema_arrow
+    for name, facts in _shapes(parquet).items():
+        marks = {"ARROW:extension:name": _WKB, "ARROW:extension:metadata": json.dumps(facts)}
+        schema = schema.set(schema.get_field_index(name), schema.field(name).with_metadata(marks))
     return schema
+
+
+def _own_geometry(facts: dict[str, Any]) -> Any:
+    """The Arrow type that pyarrow writes as Parquet's own geometry type."""
+    import pyarrow as pa
+
+    class Wkb(pa.ExtensionType):
+        def __arrow_ext_serialize__(self) -> bytes:
+            return json.dumps(facts).encode()
+
+        @classmethod
+        def __arrow_ext_deserialize__(cls, storage: Any, _: bytes) -> Any:
+            return cls(storage, _WKB)
+
+    return Wkb(pa.binary(), _WKB)
 
 
 def _hive_keys(paths: Sequence[str]) -> pd.DataFrame:
