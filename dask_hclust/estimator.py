@@ -269,7 +269,10 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             except TypeError as error:  # scikit-learn also takes numbers as text or categories
                 refusal = error
             else:
-                return validate_data(self, X, reset=reset, skip_check_array=True)
+                # scikit-learn cannot count the columns of a Dataset.
+                named = pd.DataFrame(columns=points.features) if isinstance(X, xr.Dataset) else X
+                validate_data(self, named, reset=reset, skip_check_array=True)
+                return X
         values = np.ma.filled(X.astype(np.float64), np.nan) if np.ma.is_masked(X) else X
         checks: Any = {"ensure_all_finite": False, "ensure_min_samples": 1 + reset}
         checks |= {"reset": reset, "accept_sparse": ["csr", "coo"]}

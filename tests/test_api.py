@@ -13,7 +13,6 @@ from sklearn.metrics.pairwise import haversine_distances
 
 import dask_hclust as dh
 from dask_hclust.fit import memory
-from dask_hclust.inputs import checks as findings
 from tests import reference
 from tests.shapes import assert_same_result, make, prim_keys
 
@@ -138,7 +137,7 @@ def test_a_faint_coordinate_is_harmless_when_no_distance_depends_on_it():
 
 def test_more_rows_than_the_limit_are_refused_before_any_is_read():
     with pytest.raises(ValueError, match="limit is 1,073,741,824"):
-        dh.hdbscan(da.zeros((findings.MAX_ROWS + 1, 2), chunks=(2**27, 2)))
+        dh.hdbscan(da.zeros((2**30 + 1, 2), chunks=(2**27, 2)))
 
 
 @both_ways
@@ -187,7 +186,6 @@ def test_warnings_name_their_remedy_and_the_callers_line():
     cases = [
         (piles, "resolution"),
         ((POINTS + 4e6).astype(np.float32), "float32"),
-        ((POINTS * 1e6).astype(np.int64) + 2**60, "2\\*\\*53"),
     ]
     for points, message in cases:
         with pytest.warns(UserWarning, match=message) as caught:

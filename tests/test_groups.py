@@ -259,7 +259,7 @@ def test_new_points_meet_only_their_own_group(options):
         ({"by": "boat"}, "by names 'boat'"),
         ({"by": ["ship", "boat"]}, "by names 'boat'"),
         ({"by": GROUPS[1:]}, "by has shape"),
-        ({"by": FRAME.ship[::-1]}, "different labels"),
+        ({"by": FRAME.ship.set_axis(FRAME.index + 1)}, "different labels"),
         ({"by": [None] * len(FRAME)}, "all are missing"),
         ({"by": [[1]] * len(FRAME)}, "single values"),
         ({"by": len}, "by must be"),

@@ -14,7 +14,8 @@ import pandas as pd
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
-from dask_hclust.execution.dask_private import partitions_of
+from dask_hclust.execution.dask_private import has_separate_index, partitions_of
+from dask_hclust.inputs.arrays import as_array
 from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import is_a, optional
@@ -89,9 +90,10 @@ def _shapes_in(frame: Any) -> tuple[str | None, Any]:
 
 
 class DaskTable(Table):
-    """It is computed once at the start, as the answer must have a length and carries the labels.
+    """The index is computed at once, as the answer must have a length and carries the labels.
 
-    A shuffle can give its rows in another order each time, so later passes are held to that one.
+    A shuffle can give its rows in another order each time. Such a frame is computed whole for its
+    index, and each later pass is held to a checksum of that one.
     """
 
     def __init__(self, frame: Any) -> None:
@@ -122,11 +124,13 @@ class DaskTable(Table):
         distinct = sorted({*columns, *keys})
         is_whole = len(distinct) == len(self._frame.columns)
         parts = partitions_of(self._frame if is_whole else self._frame.iloc[:, distinct])
-        found = dask.compute(*map(dask.delayed(_index_and_digest), parts))
+        is_bare = has_separate_index(self._frame)  # Dask then drops the steps that make columns
+        surveyed = partitions_of(self._frame[[]]) if is_bare else parts
+        found = dask.compute(*map(dask.delayed(_index_and_digest), surveyed))
         self._indexes = [index for index, _ in found]
         order = np.searchsorted(distinct, columns + keys)
         reads = [
-            Task(None, _in_order, Task(None, unchanged, TaskRef(part.key), digest), order)
+            Task(None, _in_order, TaskRef(part.key), is_bare, digest, order)
             for part, (_, digest) in zip(parts, found, strict=True)
         ]
         return lazy_frames(reads, list(map(len, self._indexes)), parts)
@@ -171,7 +175,10 @@ def _index_and_digest(partition: pd.DataFrame) -> tuple[pd.Index, int]:
     return partition.index, digest_of(partition)
 
 
-def _in_order(partition: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
+def _in_order(
+    partition: pd.DataFrame, is_bare: bool, digest: int, order: np.ndarray
+) -> pd.DataFrame:
+    unchanged(partition[[]] if is_bare else partition, digest)
     return partition.iloc[:, order]
 
 
@@ -221,12 +228,16 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> pd.DataFrame:
         else:
             flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
             columns |= {f"{name}[{at}]": flat[:, at] for at in range(flat.shape[1])}
-    for name, values in columns.items():
-        if np.ma.is_masked(values) and values.dtype.kind in "iu":  # which floats could round
-            columns[name] = pd.arrays.IntegerArray(np.ma.getdata(values), np.ma.getmask(values))
-        elif np.ma.is_masked(values) and values.dtype.kind in "SUb":
-            columns[name] = np.where(np.ma.getmask(values), None, values)  # type: ignore[call-overload]
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame({name: _with_nulls(each) for name, each in columns.items()}, copy=False)
+
+
+def _with_nulls(values: np.ndarray) -> Any:
+    data, mask = np.ma.getdata(values), np.ma.getmaskarray(values)
+    if not mask.any():
+        return data
+    if data.dtype.kind in "iu":  # which floats could round
+        return pd.arrays.IntegerArray(data, mask)
+    return pd.Series(data).mask(mask)
 
 
 def _from_astropy(data: Any) -> Table | None:
@@ -238,18 +249,21 @@ def _from_astropy(data: Any) -> Table | None:
     if is_a(data, "astropy.io.fits", "HDUList", "BinTableHDU", "TableHDU"):
         data = astropy.table.Table.read(data)  # which scales the values, and masks the null ones
     elif is_a(data, "astropy.coordinates", "SkyCoord"):
-        names = {own: name for name, own in data.get_representation_component_names().items()}
-        angles = {axis: getattr(data.spherical, axis).to("deg").ravel() for axis in ("lat", "lon")}
-        data = astropy.table.Table({names.get(axis, axis): angles[axis] for axis in angles})
+        data = astropy.table.Table({"place": data.ravel()})
     if not isinstance(data, astropy.table.Table):
         return None
-    arrays: dict[str, np.ndarray] = {}
+    columns = {}
     for name, column in data.columns.items():
-        mask = np.asarray(getattr(column, "mask", False))
-        values = column.utc.datetime64 if is_a(column, "astropy.time", "Time") else column
-        arrays[name] = np.ma.array(np.asarray(getattr(values, "unmasked", values)), mask=mask)
-    table = MemoryTable(from_arrays(arrays), indexed=False)
-    table.units = {name: str(getattr(data[name], "unit", None) or "") for name in data.colnames}
+        if is_a(column, "astropy.coordinates", "SkyCoord"):
+            names = {own: its for its, own in column.representation_component_names.items()}
+            angles = {axis: getattr(column.spherical, axis).to("deg") for axis in ("lat", "lon")}
+            columns |= {names.get(axis, axis): angle for axis, angle in angles.items()}
+        else:
+            columns[name] = (
+                column.utc.datetime64 if is_a(column, "astropy.time", "Time") else column
+            )
+    table = MemoryTable(from_arrays({n: as_array(c) for n, c in columns.items()}), indexed=False)
+    table.units = {name: str(getattr(each, "unit", None) or "") for name, each in columns.items()}
     return table
 
 

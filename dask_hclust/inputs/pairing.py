@@ -34,7 +34,7 @@ def paired(values: Any, grid: Grid, option: str) -> Any:
         places = _places(values.index, grid, option)
         values = values if places is None else values.iloc[places]
     elif not isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        values = counted(as_array(values) if np.ndim(values) else np.asarray(values))
+        values = np.asarray(values) if np.isscalar(values) else counted(as_array(values))
     _require_shape(values.shape, grid, option)
     return values
 

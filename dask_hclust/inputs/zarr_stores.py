@@ -27,7 +27,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from dask_hclust.execution.dask_private import block_type, wrapped_arrays
 from dask_hclust.inputs.chunking import chunk_variable, unique_name
-from dask_hclust.inputs.limits import MAX_CHUNKS
+from dask_hclust.inputs.limits import MAX_CHUNKS, require_readable
 from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.places import stamp
 from dask_hclust.inputs.points import Points
@@ -189,6 +189,9 @@ def guarded(points: Points, beside: Sequence[Any], absent_chunks: str | None) ->
 
     `beside` are the Zarr arrays behind the weights.
     """
+    sides = (regular_chunks(a) or map(max, a.read_chunk_sizes) for a in points.stored)
+    sizes = [math.prod(own) * a.dtype.itemsize for own, a in zip(sides, points.stored, strict=True)]
+    require_readable(chunk_bytes := max([points.chunk_bytes, *sizes]))
     is_table = len(points.grid.dims) == 1 and absent_chunks != "fill"
     tables = [a for a in points.stored if is_table and _holds_rows(a, points)]
     stored = {
@@ -213,13 +216,11 @@ def guarded(points: Points, beside: Sequence[Any], absent_chunks: str | None) ->
             )
         starts = np.cumsum([0, *matrix.chunks[0]])
         matrix = matrix.map_blocks(_blank_rows, gaps=gaps, starts=starts, meta=np.empty((0, 0)))
-    sides = (regular_chunks(a) or map(max, a.read_chunk_sizes) for a in points.stored)
-    sizes = [math.prod(own) * a.dtype.itemsize for own, a in zip(sides, points.stored, strict=True)]
     return replace(
         points,
         matrix=_witnessed(matrix, points.stored),
         weights=_witnessed(points.weights, beside),
-        chunk_bytes=max([points.chunk_bytes, *sizes]),
+        chunk_bytes=chunk_bytes,
     )
 
 

@@ -1,10 +1,12 @@
-"""Labels go back onto the data by position, or are refused."""
+"""Labels go back onto the data by its labels or by position, or are refused."""
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
 import dask_hclust as dh
@@ -44,8 +46,12 @@ def test_frames_in_any_partitions(index, tmp_path):
             assert_array_equal(joined.c.compute(), LABELS)
             assert_array_equal(joined.compute().p, result.probabilities)
     for moved in (frame.iloc[::-1], in_parts(frame.sort_values("a"), 40)):
-        with pytest.raises(ValueError, match="another order"):
-            lazy.hclust.assign(moved)
+        if frame.index.is_unique:
+            joined = dask.compute(lazy.hclust.assign(moved))[0]
+            assert_array_equal(joined.labels[frame.index], LABELS)
+        else:
+            with pytest.raises(ValueError, match="another order"):
+                lazy.hclust.assign(moved)
     assert_array_equal(lazy.hclust.assign(frame[::-1], check_order=False).labels, LABELS)
 
 
@@ -53,8 +59,61 @@ def test_an_index_that_only_counts_rows_shows_no_order_unless_the_fit_was_shuffl
     for index in ("repeats", "text", "times"):
         result = fit(FRAME.set_axis(INDEXES[index]))
         assert_array_equal(result.hclust.assign(FRAME.a).labels, LABELS)
+    shuffled = fit(FRAME.sort_values("a"))
+    assert_array_equal(shuffled.hclust.assign(FRAME).labels, shuffled.labels.sortby("point"))
     with pytest.raises(ValueError, match="another order"):
-        fit(FRAME.sort_values("a")).hclust.assign(FRAME)
+        shuffled.hclust.assign(pd.DataFrame({"text": ["a"] * 90}))
+
+
+@pytest.mark.parametrize("fitted", [FRAME, FRAME.values, FRAME.astype("f4")], ids=range(3))
+@pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: in_parts(frame, 40)])
+def test_rows_that_only_their_values_show_to_be_moved(fitted, wrap):
+    result, data = fit(fitted), FRAME.assign(truth=LABELS, note="text")
+    moved = data.sort_values("a")
+    for each in (moved, moved[["b", "truth"]].rename(columns={"b": "renamed"})):
+        with pytest.raises(ValueError, match="another order"):
+            result.hclust.assign(wrap(each.reset_index(drop=True)))
+    [joined] = dask.compute(result.hclust.assign(wrap(moved)))
+    assert_array_equal(joined.labels, joined.truth)
+    scaled = wrap((FRAME - FRAME.mean()).assign(note="text"))  # the same names, but other values
+    assert_array_equal(dask.compute(result.hclust.assign(scaled))[0].labels, LABELS)
+
+
+def test_values_overrule_an_index_that_was_reset_before_the_fit():
+    moved = FRAME.sort_values("a")
+    result = fit(moved.reset_index(drop=True))
+    assert_array_equal(result.hclust.assign(moved).labels, result.labels)
+
+
+def test_a_column_of_vectors_shows_the_order():
+    documents = pd.DataFrame({"text": range(90), "vector": list(FRAME.values)})
+    result = fit(np.stack(documents.vector))
+    assert_array_equal(result.hclust.assign(documents[["text"]][::-1]).labels, LABELS)
+    with pytest.raises(ValueError, match="another order"):
+        result.hclust.assign(documents[::-1].reset_index(drop=True))
+
+
+def test_a_result_without_digests_checks_its_fingerprint():
+    result = fit(FRAME)
+    del result.attrs["feature_digests"]
+    assert_array_equal(result.hclust.assign(FRAME).labels, LABELS)
+    assert_array_equal(result.hclust.assign(FRAME[::-1]).labels, LABELS[::-1])
+    with pytest.raises(ValueError, match="another order"):
+        result.hclust.assign(FRAME[::-1].reset_index(drop=True))
+
+
+def test_plots_pair_rows_as_assign_does():
+    def drawn(result, points):
+        lines = result.hclust.plot_points(points, ax=Figure().subplots()).lines
+        return [sorted(line.get_xydata().tolist()) for line in lines]
+
+    for result in (fit(FRAME), fit(FRAME.values)):
+        assert drawn(result, FRAME.sort_values("a")) == drawn(result, FRAME)
+        with pytest.raises(ValueError, match="another order"):
+            drawn(result, FRAME.values[::-1])
+        assert drawn(result, FRAME.values * 2)  # other coordinates pair by position
+    result = fit(CUBE, feature_dim="band")
+    assert drawn(result, CUBE[::-1]) == drawn(result, CUBE)
 
 
 def test_parquet_files_whose_index_starts_again(tmp_path):
@@ -87,8 +146,11 @@ def test_xarray_data(lazy):
         assert labels.chunks == (((9,), (4, 4, 2)) if lazy else None)
         assert_array_equal(labels, LABELS.reshape(9, 10))
         assert labels.attrs == result.labels.attrs
-    with pytest.raises(ValueError, match=r"coordinate 'y'.*another order"):
-        result.hclust.assign(cube.sortby("y", ascending=False))
+    flipped = result.hclust.assign(cube.sortby("y", ascending=False))
+    assert_array_equal(flipped.labels, LABELS.reshape(9, 10)[::-1])
+    for moved in (cube.assign_coords(y=cube.y + 0.5), cube.isel(x=slice(None, None, -1))):
+        with pytest.raises(ValueError, match="another order"):
+            result.hclust.assign(moved)
     with pytest.raises(ValueError, match="sizes"):
         result.hclust.assign(cube.isel(x=slice(9)))
     with pytest.raises(ValueError, match="one dimension"):

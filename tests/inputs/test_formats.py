@@ -7,10 +7,12 @@ from pathlib import Path
 
 import fsspec
 import laspy
+import lazrs
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyproj
 import pytest
 import xarray as xr
 import zarr
@@ -117,6 +119,48 @@ def test_point_clouds(name, monkeypatch):
     os.truncate(name, os.path.getsize(name) - 90)
     with pytest.raises(ValueError, match="not a whole LAS"):
         read(name)
+
+
+@pytest.mark.parametrize("lengths", [[7, 3, 12, 1, 7], [29, 1]], ids=str)
+def test_laz_in_uneven_chunks(lengths, monkeypatch):
+    """As in every COPC file."""
+    monkeypatch.setattr("dask_hclust.inputs.formats.las.BLOCK_VALUES", 40)
+    cloud, layout = write_cloud("c.las"), lazrs.LazVlr.new_for_compression(6, 0, True)
+    cloud.update_header()
+    cloud.header.vlrs.append(laspy.vlrs.known.LasZipVlr(layout.record_data()))
+    cloud.header.are_points_compressed = True
+    with open("c.laz", "wb") as file:
+        cloud.header.write_to(file)
+        compressor = lazrs.LasZipCompressor(file, layout)
+        chunks = np.split(cloud.points.array, np.cumsum(lengths)[:-1])
+        compressor.compress_chunks([chunk.view(np.uint8) for chunk in chunks])
+        compressor.done()
+    assert_reads("c.laz", np.c_[ROWS, 0:30])
+
+
+def test_withheld_points_and_fields_without_data():
+    cloud = write_cloud("c.las")
+    cloud.add_extra_dim(laspy.ExtraBytesParams("depth", "i2", no_data=[-9]))
+    cloud.withheld, cloud.depth = np.arange(30) == 0, np.where(np.arange(30) == 1, -9, 5)
+    cloud.write("c.las")
+    Path("c.lax").write_bytes(b"LASX")  # an index beside the tile
+    with laspy.open("c.las") as reader:
+        for data in (".", cloud, cloud.points, reader):
+            assert np.isnan(read(data)).any(axis=1).tolist() == [True] + [False] * 29
+    assert np.isnan(read("c.las", columns=["z", "depth"])).any(axis=1).sum() == 2
+
+
+def test_the_coordinate_systems_of_tiles():
+    os.mkdir("tiles")
+    for name, crs in (("tiles/a.las", 32610), ("tiles/b.las", 32611), ("c.las", 4326)):
+        (cloud := write_cloud(name)).header.add_crs(pyproj.CRS.from_epsg(crs))
+        cloud.write(name)
+    with pytest.raises(ValueError, match="different coordinate systems"):
+        read("tiles")
+    with pytest.raises(ValueError, match="different coordinate systems"):
+        dh.hdbscan("tiles/a.las").hclust.predict("tiles/b.las", fitted="tiles/a.las")
+    with pytest.raises(ValueError, match="degrees"):
+        dh.hdbscan("c.las")
 
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
