@@ -252,7 +252,7 @@ def _from_astropy(data: Any) -> Table | None:
         data = astropy.table.Table({"place": data.ravel()})
     if not isinstance(data, astropy.table.Table):
         return None
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, column in data.columns.items():
         if is_a(column, "astropy.coordinates", "SkyCoord"):
             names = {own: its for its, own in column.representation_component_names.items()}

@@ -93,6 +93,8 @@ def _take(
         at = names.find([weights])[0] if isinstance(weights, str) else data.column_of(weights)
         places = {n: p for n, key in enumerate(keys) if (p := _place(data, names, key)) is not None}
         points, values = table_points(data, choice, at, list(places.values()))
+        if data.is_reordered and points.grid.index(POINT) is None:
+            _refuse_series([weights, *keys])
         weights = weights if at is None else points.weights
         for (n, place), column in zip(places.items(), values, strict=True):
             is_own = place < len(names.names)
@@ -122,6 +124,14 @@ def _place(table: Table, names: Names, key: Any) -> int | None:
     if not is_name(key):
         return table.column_of(key)
     return found[0] if len(found := names.matching(key)) == 1 else None
+
+
+def _refuse_series(beside: list[Any]) -> None:
+    if any(isinstance(values, pd.Series) for values in beside):
+        raise ValueError(
+            "pandas reads these folders in another order, such as 1, 10, 2, so a Series may not "
+            "match the rows. Give sample_weight and by as columns' names, or fit pandas' frame."
+        )
 
 
 def _is_blank(table: Table) -> bool:

@@ -42,6 +42,7 @@ class Table(ABC):
     units: Mapping[str, Any] = {}  # by label, as declared
     geometry: str | None = None  # the column of shapes
     crs: Any = None  # of the shapes, or else of x, y and z, in any form that pyproj reads
+    is_reordered = False  # whether pandas reads the same files in another order
 
     @abstractmethod
     def read(self, columns: list[int], keys: list[int]) -> Frames:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dask_hclust.inputs.points import computed
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.metrics import get_metric
 
@@ -13,7 +14,8 @@ SPHERE = "great_circle"
 
 
 def read(data, metric="euclidean", **options):
-    return np.asarray(as_points(data, metric=get_metric(metric), **options).matrix)
+    matrix = computed(as_points(data, metric=get_metric(metric), **options).matrix)
+    return np.ma.filled(matrix, np.nan) if np.ma.is_masked(matrix) else np.asarray(matrix)
 
 
 def assert_reads(data, expected=ROWS, metric="euclidean", **options):

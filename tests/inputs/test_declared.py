@@ -1,6 +1,5 @@
 """What an input declares of its values is honoured: masks, ranges, units and coordinate systems."""
 
-import itertools
 import json
 
 import astropy.units as u
@@ -169,7 +168,9 @@ def test_durations_in_files_count_in_seconds():
     ages = np.arange(30).astype("m8[h]").astype("m8[ns]")
     dataset = PLACES.to_xarray().assign(v=("index", ages))
     dataset.coords["month"] = "month", [1.0], {"units": "months since 1960-01-01"}
-    for data in itertools.islice(routes(dataset), 2):
+    dataset.to_netcdf("a.nc", engine="h5netcdf")
+    dataset.to_zarr("a.zarr")
+    for data in ("a.nc", "a.zarr"):
         assert_reads(data, np.c_[ROWS, np.arange(30) * 3600], "earth")
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
@@ -125,6 +126,16 @@ def test_codes_in_hive_folders_stay_apart():
     codes = np.repeat(["1.1", "1.10", "2.0"], 10)
     PLACES.assign(plot=codes).to_parquet("hive", partition_cols=["plot"], index=False)
     assert dh.hdbscan("hive", by="plot").group_key.values.tolist() == ["1.1", "1.10", "2.0"]
+
+
+def test_a_hive_folder_as_pandas_reads_it():
+    frame = PLACES.assign(month=np.arange(30) % 12 + 1, n=np.arange(30) + 1)
+    frame.to_parquet("hive", partition_cols=["month"], index=False)
+    frame, options = pd.read_parquet("hive"), {"columns": ["lat", "lon"]}
+    with pytest.raises(ValueError, match="another order"):
+        dh.hdbscan("hive", **options).hclust.assign(frame)
+    with pytest.raises(ValueError, match="another order"):
+        dh.hdbscan("hive", sample_weight=frame.n, **options)
 
 
 @pytest.mark.parametrize("suffix", WRITERS)

@@ -53,6 +53,8 @@ class _ParquetTable(FileTable):
             }
         self.usual, root = list(fields), place.root
         keys = _hive_keys([file.path[len(root) :] for file, _ in self._files])
+        paths = [file.path for file in files]
+        self.is_reordered = bool(len(keys.columns)) and paths != sorted(paths)
         keys = keys.drop(columns=self.usual, errors="ignore")
         self.labels = pd.Index([*self.usual, *keys.columns])
         self.dtypes = [*map(_dtype, fields.values()), *keys.dtypes]

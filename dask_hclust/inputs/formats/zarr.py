@@ -234,7 +234,10 @@ def _coordinates(
         if sibling is None or (dims := dimension_names(sibling)) is None or set(dims) - set(sizes):
             continue
         if sibling.shape != tuple(sizes[dim] for dim in dims):
-            warn(f"The coordinate {other!r} does not have the shape of {name!r}, and is left out.")
+            problem = f"The coordinate {other!r} does not have the shape of {name!r}"
+            if sibling.dtype.kind not in "biufmM":  # it may say which feature is which
+                raise ValueError(f"{problem}, whose columns it may name. Write it again.")
+            warn(f"{problem}, and is left out.")
             continue
         raw = xr.Dataset({"values": _variable(sibling, dims, None, load=True)})
         coordinates[other] = decode(raw)["values"].variable
