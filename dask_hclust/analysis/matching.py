@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.execution.chunks import BLOCK_VALUES, Region
 from dask_hclust.inputs.checks import check_block, column_sums
 from dask_hclust.inputs.pairing import places_among
 from dask_hclust.inputs.points import Points, Reading, counted
@@ -159,11 +159,15 @@ def sums_of_frame(frame: pd.DataFrame, rows: Rows, time_origin: str | None) -> S
     """Of every column that holds numbers, times, points or vectors."""
     rows = np.arange(len(frame)) if rows is None else rows
     sums: Sums = {}
-    for at, (_, column) in enumerate(frame.items()):
+    is_number = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], bool)
+    numbers, step = np.flatnonzero(is_number), max(BLOCK_VALUES // max(len(frame), 1), 1)
+    for some in np.split(numbers, range(step, len(numbers), step)) if len(numbers) else ():
+        values = frame.iloc[:, some].to_numpy(np.float64, na_value=np.nan)
+        sums |= dict(zip(some.tolist(), column_sums(Pool(), values, rows), strict=True))
+    for at in np.flatnonzero(~is_number).tolist():
+        column = frame.iloc[:, at]
         with contextlib.suppress(ValueError, TypeError):
-            if column.dtype.kind in "biuf":
-                values = column.to_numpy(np.float64, na_value=np.nan)[:, None]
-            elif parts := parts_of(column):
+            if parts := parts_of(column):
                 values = as_numbers(column, parts, list(range(len(parts))), 0, ignore_z=True)
             elif (kind := kind_of(column)) != NUMBER:
                 values = column_in_seconds(column, kind, time_origin or EPOCH)[:, None]

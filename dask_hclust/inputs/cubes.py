@@ -20,7 +20,7 @@ from dask_hclust.inputs.dimensions import Dims, feature_dims_of
 from dask_hclust.inputs.geographic import find_pairs, latitude_first
 from dask_hclust.inputs.grid import cube_grid
 from dask_hclust.inputs.limits import require_countable, require_few_features, require_free
-from dask_hclust.inputs.missing import NODATA, without_missing
+from dask_hclust.inputs.missing import NODATA, declares_missing, without_missing
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.times import (
     EPOCH,
@@ -32,6 +32,8 @@ from dask_hclust.inputs.times import (
     origin_of,
 )
 from dask_hclust.inputs.units import plain_unit
+
+_COPIES = 3  # of the features, while they are decoded, turned and laid side by side
 
 
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
@@ -64,8 +66,9 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
     if feature_dims or feature_dim is not None:
         reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
 
-    if not any(array.chunks for array in arrays) and (arrays[1:] or "source" in declared[0]):
-        require_free(8 * n_rows * width, "Loading the features", "Call .chunk() on them first.")
+    is_copied = arrays[1:] or "source" in declared[0] or declares_missing(declared[0])
+    if is_copied and not any(array.chunks for array in arrays):
+        require_free(_COPIES * 8 * n_rows * width, "Gathering the features", "Call .chunk() first.")
     subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
     kinds = [kind_of(array.data) if choice.times else NUMBER for array in arrays]
     dated = [_seconds(a, EPOCH).data for a, kind in zip(arrays, kinds, strict=True) if kind == TIME]

@@ -41,6 +41,10 @@ class _Declared(NamedTuple):
         return np.where(is_missing, np.nan, block)
 
 
+def declares_missing(attrs: Mapping[Any, Any]) -> bool:
+    return any(NODATA.fullmatch(str(key)) or str(key).startswith("valid_") for key in attrs)
+
+
 def without_missing(
     data: Any, attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], subject: str
 ) -> Any:

@@ -104,14 +104,13 @@ def _by_feature(
 def _by_name(scale: Any, names: tuple[str, ...], reading: Reading) -> Iterator[tuple[int, Any]]:
     """As in `columns`, a name covers the parts of a vector, and a number counts input columns."""
     inputs = reading.input_positions or range(len(names))
-    by_number, known = dict(zip(inputs, range(len(names)), strict=True)), Names(names)
+    by_number: dict[Any, int] = {str(number): at for at, number in enumerate(inputs)}
+    known, exact = Names(names), set(names)
     for key, value in scale.items():
-        if isinstance(key, numbers.Integral) and str(key) not in names:
-            found = [by_number[int(key)]] if key in by_number else []
+        if str(key) in exact or not str(key).lstrip("-").isdecimal():
+            found = known.matching(str(key))
         else:
-            found = (
-                known.matching(str(key)) if str(key) in names or not str(key).isdecimal() else []
-            )
+            found = [by_number[str(key)]] if str(key) in by_number else []
         if not found:
             raise ValueError(
                 f"scale names {key!r}, but the features are {listed(names)}. Correct the name, or "

@@ -21,7 +21,12 @@ from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, matrix_grid
-from dask_hclust.inputs.limits import require_countable, require_exact, require_few_features
+from dask_hclust.inputs.limits import (
+    require_countable,
+    require_exact,
+    require_few_features,
+    require_free,
+)
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
 from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
@@ -227,6 +232,8 @@ class _Features:
         dtypes = frame.dtypes.tolist()
         if len(dtypes) == len(self.picks) and set(dtypes) == {self.meta.dtype}:
             return frame.to_numpy()  # often a view
+        n_bytes = 2 * len(frame) * self.meta.shape[1] * self.meta.itemsize
+        require_free(n_bytes, "Converting the features", "Pass a Dask frame, in smaller parts.")
         pieces: list[tuple[int, np.ndarray]] = []
         start = 0
         # Neighbours of one plain type are taken together, as pandas is slow for each column.
