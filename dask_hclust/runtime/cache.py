@@ -3,18 +3,24 @@
 Numba's own cache misses a change to a callee in another file, and its index is
 corrupted by two processes that compile at once. This one is keyed on every kernel
 source, has no index, and lets one process compile while the others wait.
+
+Loading a kernel runs whatever its file says, so only what no other user can write is loaded.
 """
 
 import contextlib
 import functools
 import hashlib
+import importlib.resources
 import os
 import pickle
 import shutil
+import stat
 import sys
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +32,7 @@ import platformdirs
 KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy", "skeleton", "flat", "pairwise")
 _PACKAGE = Path(__file__).parents[1]
 _NAME_LENGTH = 20
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 _UNUSED_SECONDS = 30 * 24 * 3600
 
 # Called before each wait for the compiler, so that a progress display can explain it.
@@ -37,29 +44,54 @@ def code_digest() -> str:
     """A hash of the kernels' sources alone, which is the same wherever this code is installed."""
     digest = hashlib.sha256()
     for name in KERNEL_PACKAGES:
-        for source in sorted((_PACKAGE / name).rglob("*.py"), key=Path.as_posix):
-            digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
+        sources = list(_sources(importlib.resources.files(f"dask_hclust.{name}")))
+        # Code that cannot be read, as in a frozen program, is like no other.
+        digest.update(b"".join(sources) or uuid.uuid4().bytes)
     return digest.hexdigest()
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    """The text of each module in a folder, which may lie in a zip file."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+        elif entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes().replace(b"\r\n", b"\n")
 
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """The folder for this exact code and toolchain; None if nothing is writable."""
+    """This user's folder for this exact code and toolchain; None if there can be none."""
     toolchain = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((code_digest(), toolchain, numba.config.BOUNDSCHECK)).encode())
+    key = (code_digest(), toolchain, numba.config.BOUNDSCHECK, _user())
     roots = [platformdirs.user_cache_path("dask_hclust"), _PACKAGE / "__pycache__"]
     if numba.config.CACHE_DIR:
         roots.insert(0, Path(numba.config.CACHE_DIR).absolute() / "dask_hclust")
     for root in roots:
-        folder = root / digest.hexdigest()[:_NAME_LENGTH]
+        folder = root / hashlib.sha256(repr(key).encode()).hexdigest()[:_NAME_LENGTH]
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
+            root.mkdir(0o755, parents=True, exist_ok=True)
+            # The group may write to the root, as it may to all that is made under umask 002.
+            if not _is_only_ours(root.stat(), stat.S_IWOTH):
+                continue
+            folder.mkdir(0o700, exist_ok=True)
+            if not _is_only_ours(folder.stat()):
+                continue
             tempfile.TemporaryFile(dir=folder).close()
             with contextlib.suppress(OSError):
                 os.utime(folder)  # marks it as in use
             prune(root)
             return folder
     return None
+
+
+def _user() -> int | None:
+    """None on Windows, where a file's mode says nothing of other users."""
+    return os.geteuid() if hasattr(os, "geteuid") else None
+
+
+def _is_only_ours(status: os.stat_result, forbidden: int = _WRITABLE_BY_OTHERS) -> bool:
+    return _user() is None or (status.st_uid == _user() and not status.st_mode & forbidden)
 
 
 def prune(root: Path) -> None:
@@ -107,10 +139,13 @@ class KernelFiles:
             yield
 
     def load(self, variant: str) -> Any:
-        """What was saved, unpickled; None if it is missing or damaged."""
-        path = self._path(variant)
+        """What was saved, unpickled; None if it is missing, damaged or open to others."""
+        if (path := self._path(variant)) is None:
+            return None
         try:
-            return pickle.loads(path.read_bytes()) if path else None
+            with path.open("rb") as file:
+                # The open file is judged, since a folder above it could be swapped meanwhile.
+                return pickle.load(file) if _is_only_ours(os.fstat(file.fileno())) else None
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
 
@@ -118,5 +153,6 @@ class KernelFiles:
         if (path := self._path(variant)) is not None:
             draft = Path(f"{path}.{os.getpid()}.draft")
             with contextlib.suppress(OSError):  # a full disk costs a compile, not the fit
+                draft.touch(0o600)
                 draft.write_bytes(pickled)
                 draft.replace(path)
