@@ -1,13 +1,14 @@
 """`select` and `sweep`: other clusters from the same tree."""
 
 import enum
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.analysis.tabulating import Sweep, read_hierarchy
+from dask_hclust.analysis.tabulating import Sweep, read_hierarchy, room_to_select
 from dask_hclust.cells.clusters import find_clusters, scores_by_row
 from dask_hclust.fit.variables import table_arrays
 from dask_hclust.hierarchy.scores import Scores
@@ -15,11 +16,13 @@ from dask_hclust.options import SelectionOptions
 from dask_hclust.result.building import make_result
 from dask_hclust.result.groups import with_cluster_keys
 from dask_hclust.result.loading import backed_like, is_lazy, room_here
+from dask_hclust.result.reader import hierarchy_names
 from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
-from dask_hclust.result.spreading import open_workspace, read_plot
+from dask_hclust.result.spreading import read_plot
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
+_MOST_SETTINGS = 10_000
 _EPSILONS = ("cluster_selection_epsilon", "cluster_selection_epsilon_max")
 
 
@@ -54,7 +57,13 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
 
 def each_once(name: str, values: Iterable[Any]) -> list[Any]:
     is_array = isinstance(values, np.ndarray | xr.DataArray)
-    listed = np.asarray(values).ravel().tolist() if is_array else list(values)
+    items = np.asarray(values).ravel()[: _MOST_SETTINGS + 1].tolist() if is_array else values
+    listed = list(itertools.islice(items, _MOST_SETTINGS + 1))
+    if len(listed) > _MOST_SETTINGS:
+        raise ValueError(
+            f"{name} lists more than {_MOST_SETTINGS:,} values, which is the limit. Try fewer, "
+            "as those of numpy.geomspace."
+        )
     if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
         raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
     return listed
@@ -62,7 +71,7 @@ def each_once(name: str, values: Iterable[Any]) -> list[Any]:
 
 def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
-    with open_workspace(result) as space:
+    with room_to_select(result) as space:
         plot = read_plot(space)
         clusters = find_clusters(space.runner, plot, options.rule(space.unit))
         arrays = space.arrays(scores_by_row(space.runner, plot, clusters, Scores._fields, {}))
@@ -82,8 +91,8 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
 
 
 def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
-    with open_workspace(result) as space:
-        hierarchy = read_hierarchy(space)
+    with room_to_select(result) as space:
+        hierarchy_names(result)  # the refusal of what is no hierarchy says most
         swept = Sweep(space.grid, steps, None, is_lazy(result), room_here())
-        swept.add(hierarchy)
+        swept.add(read_hierarchy(space))
     return swept.dataset({})

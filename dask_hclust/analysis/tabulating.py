@@ -1,7 +1,9 @@
 """The labels and the table of a sweep, a line for each setting."""
 
+import contextlib
+import errno
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.progress import Phases
 from dask_hclust.execution.runner import Runner
 from dask_hclust.execution.scheduler import active_client
+from dask_hclust.execution.scratch import free_scratch_bytes, scratch_root
 from dask_hclust.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.hierarchy.validity import Extremes, extremes_of, relative_validity
 from dask_hclust.inputs.grid import Grid, free_name
@@ -32,12 +35,15 @@ from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import ANSWER, make_answer, spread_variables
 from dask_hclust.result.loading import has_local_cluster
 from dask_hclust.result.schema import attributes_of, claim
-from dask_hclust.result.spreading import Workspace, read_plot
+from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
 from dask_hclust.runtime.arrays import count_from, gather, scatter_into
 from dask_hclust.runtime.codes import NOISE
 from dask_hclust.runtime.pool import Pool
+from dask_hclust.runtime.system import readable, require_free
 
 _MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
+_BYTES_PER_ROW, _SCRATCH_PER_ROW = 72, 40  # at the peak of a selection: in memory, and in blocks
+_ALL_LABELS = "Keeping the labels of every setting"
 _NO_EDGES = (
     "validity is NaN, as it needs the spanning tree's edges and this result has no mst_edges. The "
     "ordering and the reachability do not tell which points an edge joins. To get it, fit with "
@@ -61,6 +67,28 @@ class Hierarchy(NamedTuple):
     space: Workspace
     plot: SpreadPlot
     parents: Spread | None  # by position: the position at the other end of its bar's edge
+
+
+@contextlib.contextmanager
+def room_to_select(result: xr.Dataset) -> Iterator[Workspace]:
+    """The result's workspace, once it is plain that clusters can be selected in it."""
+    with open_workspace(result) as space:
+        n_rows = result.variables["reachability"].size if "reachability" in result else 0
+        if not space.is_large:
+            remedy = "or save the result and ask what open_result gives, which works in blocks"
+            require_free(n_rows * _BYTES_PER_ROW, "Selecting clusters", remedy)
+        elif space.runner.folder is not None:
+            _require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
+        yield space
+
+
+def _require_scratch(needed: int, subject: str) -> None:
+    if needed > (free := free_scratch_bytes()):
+        raise OSError(
+            errno.ENOSPC,
+            f"{subject} needs about {readable(needed)} of scratch disk, and {scratch_root()} has "
+            f"{readable(free)} free. Set Dask's 'temporary-directory' to a larger disk.",
+        )
 
 
 def read_hierarchy(space: Workspace) -> Hierarchy:
@@ -98,6 +126,8 @@ class Sweep:
         most = min(room // 4, _MOST_LAZY_BYTES) if is_lazy else room // 4
         self._to_files = n_bytes > most and (active_client() is None or has_local_cluster())
         self.bytes_held = 0 if self._to_files else n_bytes
+        if self._to_files:
+            _require_scratch(n_bytes, _ALL_LABELS)
         self._lines: list[Any] = [None] * math.prod(self._shape)
         self._labels = self._lines.copy()
         self._n_with_piles = self._n_short = 0
@@ -105,6 +135,8 @@ class Sweep:
     def add(self, hierarchy: Hierarchy, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
         space, plot, _ = hierarchy
+        if not (space.is_large or number):
+            require_free(self.bytes_held, _ALL_LABELS, "or try fewer settings")
         for at, step in enumerate(self._steps, number * len(self._steps)):
             clusters = find_clusters(space.runner, plot, step.rule(space.unit))
             scoring = space.runner.share(make_scoring(clusters.nodes, clusters.selection))

@@ -3,7 +3,7 @@
 import dask.config
 
 from dask_hclust.execution.runner import Runner
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.runtime.system import free_bytes, free_on_host
 
 LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
 # Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
@@ -18,7 +18,7 @@ def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
         return (limit or int(_BESIDE_FILES * free_bytes())) // len(workers)
     rooms = [limit or 2**62]
     if runner.is_on_this_host:
-        rooms.append(int(_BESIDE_FILES * free_bytes()) // len(workers))
+        rooms.append(int(_BESIDE_FILES * free_on_host()) // len(workers))
     for own in (worker.memory_limit for worker in workers if worker.memory_limit):
         beside_files = int(_BESIDE_FILES * own) - _INTERPRETER if through_files else 0
         rooms.append(max(beside_files, int(_BESIDE_VALUES * own)))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import TaskRef
 
 from dask_hclust.execution.chunks import split
-from dask_hclust.execution.dask_private import array_from_tasks, blocks_of
+from dask_hclust.execution.dask_private import Borrowing, array_from_tasks, blocks_of
 from dask_hclust.execution.jobs import keep, replaced
 from dask_hclust.execution.runner import Runner
 from dask_hclust.execution.scratch import Filed
@@ -123,8 +123,8 @@ def as_dask(runner: Runner, spread: Spread, lengths: Sequence[int] | None = None
     tasks = {}
     for number, span in enumerate(itertools.pairwise([0, *itertools.accumulate(lengths)])):
         key, found = (name, number, *(0,) * (empty.ndim - 1)), overlaps(bounds, *span)
-        sources = List(*(runner.reference(spread.blocks[at].values) for at, _ in found))
-        tasks[key] = Task(key, _read, empty, [cut for _, cut in found], sources)
+        sources = (runner.reference(spread.blocks[at].values) for at, _ in found)
+        tasks[key] = Borrowing(key, _read, empty, [cut for _, cut in found], *sources)
     chunks = (tuple(lengths), *((size,) for size in empty.shape[1:]))
     return array_from_tasks(name, tasks, chunks, empty.dtype)
 
@@ -172,7 +172,7 @@ def _hold(_pool: Pool, empty: np.ndarray, parts: Iterable[tuple[np.ndarray, slic
     return kept(kernel_ready(values, empty.dtype.type))
 
 
-def _read(empty: np.ndarray, cuts: Iterable[slice], sources: Iterable[Any]) -> np.ndarray:
+def _read(empty: np.ndarray, cuts: Iterable[slice], *sources: Any) -> np.ndarray:
     blocks = (source.load() if isinstance(source, Filed) else source for source in sources)
     return np.concatenate([empty, *(block[cut] for block, cut in zip(blocks, cuts, strict=True))])
 

@@ -1,17 +1,31 @@
 """Every use of what Dask and distributed do not promise. Tests fail here if they change it."""
 
+import inspect
+import os
+import pickle
 import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from dask import threaded
+from dask.task_spec import DataNode, Task
+
+from dask_hclust.runtime.system import free_bytes
 
 _WATCH_SECONDS = 0.1
+_SPARE_BLOCKS = 16  # for which there must still be memory while a pickle grows
 _held: list[Any] = []
 _holding = threading.Lock()
+_PICKLERS = ("dask", "distributed", "dask_hclust", "pickle", "cloudpickle")
+_GRAPH_PICKLERS = {
+    ("distributed.client", "_graph_to_futures"),  # for the scheduler
+    ("distributed.protocol.core", "create_pickled_sub_frames"),  # from there for a worker
+    ("dask.local", "fire_tasks"),  # for the scheduler "processes"
+    ("dask.tokenize", "tokenize"),
+}
 
 
 def array_from_tasks(
@@ -91,6 +105,58 @@ def state_of_task() -> Any:
         return worker.state.tasks.get(worker.get_current_task())
     except (ValueError, KeyError):  # no worker here, or a thread that a task has started
         return None
+
+
+def own_memory_limit() -> int | None:
+    """In bytes, that of the distributed worker whose task this thread runs."""
+    if state_of_task() is None:
+        return None
+    return sys.modules["distributed"].get_worker().memory_manager.memory_limit
+
+
+def purpose_of_pickle() -> Literal["graph", "data", "user"]:
+    """In `__reduce__`: whether Dask is sending a graph, or a task's value, or a user is pickling.
+
+    The objects are the same in each case, so only the callers tell.
+    """
+    callers, frame = set(), inspect.currentframe()
+    while frame and (module := frame.f_globals.get("__name__", "")).split(".")[0] in _PICKLERS:
+        callers.add((module, frame.f_code.co_name))
+        frame = frame.f_back
+    if callers & _GRAPH_PICKLERS:
+        return "graph"
+    return "data" if any(name.startswith("distributed.") for name, _ in callers) else "user"
+
+
+class Borrowing(Task):
+    """A task that reads scratch files or futures. A pickle that may outlive them has its block."""
+
+    __slots__ = ()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        purpose = purpose_of_pickle()
+        # A worker sends data from its event loop, which cannot wait for a future.
+        if purpose == "graph" or (purpose == "data" and self.dependencies):
+            return super().__reduce_ex__(protocol)
+        futures = [source for source in self.args if hasattr(source, "result")]
+        block = self({future.key: future.result() for future in futures})
+        if _SPARE_BLOCKS * block.nbytes > free_bytes():
+            raise pickle.PicklingError(
+                "A pickle holds the whole result, for which this process has too little memory. "
+                "Keep it with result.hclust.save, or with store= in the fit."
+            )
+        return DataNode, (self.key, block)
+
+
+def _forget_local_threads() -> None:
+    """A forked child has none of the threads, but Dask would hand them tasks and wait for ever."""
+    threaded.default_pool, threaded.pools_lock = None, threading.Lock()
+    threaded.main_thread = threading.current_thread()
+    threaded.pools.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_local_threads)
 
 
 def retire_local_threads() -> list[threading.Thread]:

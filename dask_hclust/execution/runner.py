@@ -7,19 +7,22 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
+import psutil
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_hclust.execution.cancel import stop
-from dask_hclust.execution.dask_private import with_tasks
+from dask_hclust.execution.dask_private import own_memory_limit, with_tasks
 from dask_hclust.execution.jobs import Job, put_back, replaced, taken_out
 from dask_hclust.execution.progress import Phases
 from dask_hclust.execution.scheduler import new_key
 from dask_hclust.execution.scratch import Filed, Folder
+from dask_hclust.runtime.system import Room, further_limits, readable
 
 Function = Callable[..., Any]
 Arguments = tuple[Any, ...]
 
 POLL_SECONDS = 0.2
+WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 _MOST_LOCAL_WORKERS = 8
 
 
@@ -27,6 +30,16 @@ class Worker(NamedTuple):
     address: str
     n_threads: int
     memory_limit: int  # in bytes; 0 for none
+
+
+def _room_in_worker() -> Iterator[Room]:
+    if limit := own_memory_limit():
+        free = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss
+        source = f"its Dask worker's memory limit of {readable(limit)} leaves it"
+        yield Room(free, source, "Give the worker more memory, make the call outside a task")
+
+
+further_limits.append(_room_in_worker)
 
 
 class Runner:

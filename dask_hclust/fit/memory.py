@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.runner import Worker
+from dask_hclust.execution.runner import WORKER_SHARE, Worker
 from dask_hclust.result.schema import VARIABLES
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.runtime.system import readable, require_free
 
 # In bytes, beside copies of the coordinates. `python -m bench.scale memory` checks them.
 _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
@@ -16,10 +16,8 @@ _RESULT_PER_ROW, _RESULT_PER_POINT = 56, 66
 _FIXED = 16 << 20
 _BOXES = 0.28  # the k-d tree's, as a share of the coordinates
 _FEWEST_SKETCHED_AXES, _LONGEST_HEAD = 32, 134
-_NOT_WORTH_ASKING = 128 << 20
 # A cell's items: a few for its inside, and the points within so many spacings of a shared face.
 _INNER_ITEMS, USUAL_LAYERS, FEWEST_LAYERS = 0.007, 3.0, 1.2
-WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 
 
 class Size(NamedTuple):
@@ -81,31 +79,26 @@ def require_memory(
     needed: int, limit: int | str | None, worker: Worker | None = None, subject: str = "The fit"
 ) -> None:
     """`worker` is None for this process."""
-    if limit is None or (limit == "auto" and worker is None and needed < _NOT_WORTH_ASKING):
+    remedies = "cluster fewer rows, or pass memory_limit=None to try anyway"
+    if limit is None:
         return
     if isinstance(limit, int):
-        available, source = limit, "memory_limit allows"
+        available, source, remedy = limit, "memory_limit allows", "Raise that limit"
     elif worker is None:
-        available, source = free_bytes(), "this machine has free"
+        return require_free(needed, subject, remedies)
     else:
         available = int(WORKER_SHARE * worker.memory_limit) or needed
         source = f"its memory limit is {readable(worker.memory_limit)}, of which Dask lets it use"
+        remedy = "Give one worker more memory"
     if needed <= available:
         return
-    where, remedy = "this process", "Free some memory, use a larger machine"
+    where = "this process"
     if worker is not None:
-        where = f"worker {worker.address}"
-        remedy = "Give one worker more memory, pass mst_on='client' or 'cells'"
+        where, remedy = f"worker {worker.address}", f"{remedy}, pass mst_on='client' or 'cells'"
     raise MemoryError(
         f"{subject} needs about {readable(needed)} in {where}, and {source} {readable(available)}. "
-        f"{remedy}, cluster fewer rows, or pass memory_limit=None to try anyway."
+        f"{remedy}, {remedies}."
     )
-
-
-def readable(n_bytes: float) -> str:
-    if n_bytes < 2**20:
-        return f"{n_bytes:,.0f} bytes"
-    return f"{n_bytes / 2**30:.1f} GiB" if n_bytes >= 2**30 else f"{n_bytes / 2**20:.0f} MiB"
 
 
 def _sketches(n_axes: int) -> float:

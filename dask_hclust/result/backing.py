@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import threading
 from collections.abc import Collection, Hashable, Mapping
@@ -12,7 +11,7 @@ import numpy as np
 
 from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import Chunks, Region, even_chunks
-from dask_hclust.execution.dask_private import wrapped_arrays
+from dask_hclust.execution.dask_private import purpose_of_pickle, wrapped_arrays
 from dask_hclust.execution.scratch import Filed, Folder
 from dask_hclust.store import StoreError
 from dask_hclust.store.blocks import BlockSource
@@ -104,7 +103,7 @@ class MemoryArray(BlockSource):
 
 
 class _SharedArray(MemoryArray):
-    """Pickles as its file, which is written the first time: most variables are never sent."""
+    """Goes into a graph as its file, written the first time: most variables are never sent."""
 
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array)
@@ -112,9 +111,11 @@ class _SharedArray(MemoryArray):
         self._stand_in: BlockSource | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if purpose_of_pickle() != "graph":
+            return MemoryArray, (self.array,)
         with self._lock:
             self._stand_in = self._stand_in or self._write_file()
-        return copy.copy, (self._stand_in,)
+        return _same, (self._stand_in,)
 
     def _write_file(self) -> BlockSource:
         try:
@@ -128,11 +129,20 @@ class _SharedArray(MemoryArray):
             return MemoryArray(self.array)
 
 
+def _same(source: BlockSource) -> BlockSource:
+    return source
+
+
 class _FileArray(BlockSource):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape, array.dtype)
         folder = Folder()
         self._filed = Filed.write(folder.path, np.ascontiguousarray(array)).adopt(folder)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if purpose_of_pickle() == "user":  # in a task that was handed the lazy result
+            return MemoryArray, (self.read(()),)
+        return super().__reduce_ex__(protocol)
 
     def read(self, region: Region) -> np.ndarray:
         try:

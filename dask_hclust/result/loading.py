@@ -14,7 +14,7 @@ from dask_hclust.inputs.grid import Grid
 from dask_hclust.result.backing import MemoryArray, as_lazy, source_of
 from dask_hclust.runtime.arrays import kernel_ready
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.runtime.system import free_bytes, require_free
 from dask_hclust.store import blocks
 
 
@@ -39,6 +39,9 @@ def nearest_data(variable: xr.Variable) -> Any:
 def load(variable: xr.Variable, dtype: Any) -> np.ndarray:
     """The values, ready for kernels. They may be the result's own, so must not be changed."""
     data = nearest_data(variable)
+    if not isinstance(data, np.ndarray):
+        needed = variable.size * np.dtype(dtype).itemsize
+        require_free(needed, "Loading a variable of the result", "or fit fewer rows")
     if isinstance(data, np.ndarray) or (source := source_of(data)) is None:
         values = data if isinstance(data, np.ndarray) else data.compute()
         with np.errstate(invalid="ignore"):  # NaN among whole numbers is the reader's to refuse

@@ -41,7 +41,11 @@ def scratch(tmp_path):
 
 
 def sent(value):
-    return pickle.loads(pickle.dumps(value))
+    """As Dask sends it in a graph."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(backing, "purpose_of_pickle", lambda: "graph")
+        sent.size = len(pickled := pickle.dumps(value))
+    return pickle.loads(pickled)
 
 
 @pytest.mark.parametrize("through_files", [False, True])
@@ -79,7 +83,7 @@ def test_memory_is_not_copied(result):
 def test_the_directory_goes_with_the_last_array(result, scratch):
     derived = as_lazy(result, through_files=True).labels.data + 1
     copy = sent(derived)
-    assert len(pickle.dumps(derived)) < 10_000
+    assert sent.size < 10_000
     del derived
     gc.collect()
     np.testing.assert_array_equal(copy.compute(), result.labels + 1)
@@ -115,11 +119,11 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
 @pytest.mark.slow
 def test_the_directory_goes_at_exit(scratch):
     code = (
-        "import os, pickle, sys, dask, numpy as np, xarray as xr;"
-        "from dask_hclust.result.backing import as_lazy;"
+        "import os, sys, dask, numpy as np;"
+        "from dask_hclust.execution.scratch import Filed, Folder;"
         "dask.config.set({'temporary-directory': sys.argv[1]});"
-        "kept = as_lazy(xr.Dataset({'a': ('x', np.ones(10**6))}), through_files=True);"
-        "pickle.dumps(kept);"
+        "folder = Folder();"
+        "kept = Filed.write(folder.path, np.ones(10)).adopt(folder);"
         "assert os.listdir(sys.argv[1])"
     )
     subprocess.run([sys.executable, "-c", code, scratch], check=True)

@@ -1,3 +1,4 @@
+import psutil
 import pytest
 
 from dask_hclust.runtime import system
@@ -26,3 +27,16 @@ def test_the_limit_of_a_group_between_the_root_and_ours_counts(tmp_path, monkeyp
     assert system.free_bytes() == 600
     (tmp_path / "cgroup").unlink()
     assert system.free_bytes() > 9000
+
+
+@pytest.mark.parametrize(
+    ("limit", "used", "flag"),
+    [("RLIMIT_AS", "vms", "-v"), ("RLIMIT_RSS", "rss", "-m"), ("RLIMIT_DATA", "data", "-d")],
+)
+def test_a_ulimit_counts_and_is_named(monkeypatch, limit, used, flag):
+    resource = pytest.importorskip("resource")
+    most = getattr(psutil.Process().memory_info(), used, 0) + 10**8
+    limits = {getattr(resource, limit): (most, most)}
+    monkeypatch.setattr(resource, "getrlimit", lambda which: limits.get(which, (-1, -1)))
+    with pytest.raises(MemoryError, match=f"needs about 191 MiB.*ulimit {flag}"):
+        system.require_free(2 * 10**8, "It", "or do less")
