@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_hclust.store import FORMAT_VERSION, StoreError, catalog, datasets
 from dask_hclust.store.location import StorageOptions, StoreLike, locate
-from dask_hclust.store.saving import workspace_of
+from dask_hclust.store.saving import privacy_of, workspace_of
 
 
 class Checkpoint:
@@ -23,7 +23,8 @@ class Checkpoint:
     def __init__(
         self, store: StoreLike, key: dict[str, Any], storage_options: StorageOptions = None
     ) -> None:
-        self._location = workspace_of(locate(store, storage_options))
+        self._store = locate(store, storage_options)
+        self._location = workspace_of(self._store)
         # As text, so that a tuple equals its list and NaN equals itself.
         self._key = json.dumps(key, sort_keys=True)
 
@@ -63,7 +64,9 @@ class Checkpoint:
             for name, data in arrays.items()
         }
         plain = datasets.flatten(xr.Dataset(variables))
-        with catalog.new_generation(location, _series(stage)) as generation:
+        with catalog.new_generation(
+            location, _series(stage), privacy_of(self._store)
+        ) as generation:
             # Not flushed: checksums catch what a power cut loses, and the stage is then redone.
             manifest = write_group(location, generation, plain, flush=False)
             catalog.commit(location, generation, manifest | {"key": self._key})

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from dask_hclust.execution.alerts import warn
 from dask_hclust.store.errors import StoreError, damaged, foreign, overtaken
-from dask_hclust.store.location import Location
+from dask_hclust.store.location import Location, Privacy
 
 FORMAT_VERSION = 2
 
@@ -25,8 +25,8 @@ METADATA = "zarr.json"
 RESULT = "result"
 CHECKPOINT_PREFIX = "checkpoint-"
 
-_ENTRY = re.compile(r"((result|checkpoint-\w+)-(\d{8})-[0-9a-f]{16})(\.json(\.tmp)?)?")
-_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\.dask_hclust-\w+\.tmp")
+ENTRY = re.compile(r"((result|checkpoint-\w+)-(\d{8})-[0-9a-f]{16})(\.json(\.tmp)?)?")
+LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\.dask_hclust-\w+\.tmp")
 
 
 class Generation(NamedTuple):
@@ -42,18 +42,17 @@ class Generation(NamedTuple):
 def check_ours(location: Location) -> list[str] | None:
     """The names in a store that is ours or empty; None if there is nothing at the location."""
     try:
-        if location.is_file():
-            raise NotADirectoryError
         names = location.names()
+        # An object store's credentials may be for this very prefix, and not for an object of its
+        # name. Nothing that is written under the prefix could harm such an object.
+        with contextlib.suppress(*([] if location.can_rename else [PermissionError])):
+            if not names and location.is_file():
+                raise NotADirectoryError
     except NotADirectoryError:
         raise foreign(location, "it is a file, or lies under one") from None
-    if names is None or all(map(_LITTER.fullmatch, names)):
+    if names is None or all(map(LITTER.fullmatch, names)):
         return names
-    try:
-        version = read_root(location)["attributes"][MARKER]["format_version"]
-    except (KeyError, TypeError):
-        version = None
-    if version is not None:
+    if (version := version_of(read_root(location))) is not None:
         _check_version(location, version)
     # xarray copies the attribute with the data, so since format 2 it alone proves nothing.
     if version != 1 and CATALOG not in names:
@@ -61,12 +60,28 @@ def check_ours(location: Location) -> list[str] | None:
     return names
 
 
-def read_root(location: Location) -> dict[str, Any]:
-    """The metadata of the store's Zarr group; empty if it is absent or unreadable."""
+def read_root(location: Location, key: str = METADATA) -> dict[str, Any]:
+    """The metadata of a Zarr group, by default the store's; empty if it is absent or garbled."""
     try:
-        return dict(json.loads(location.read(METADATA)))
-    except (FileNotFoundError, ValueError, TypeError):
+        text = location.read(key)
+    except FileNotFoundError:
         return {}
+    with contextlib.suppress(ValueError, TypeError, RecursionError):
+        return dict(json.loads(text))
+    return {}
+
+
+def version_of(root: dict[str, Any]) -> Any:
+    with contextlib.suppress(KeyError, TypeError):
+        return root["attributes"][MARKER]["format_version"]
+    return None
+
+
+def _named_manifest(location: Location) -> list[str]:
+    """The manifest of the last save, if the catalog's group names it, for want of a listing."""
+    with contextlib.suppress(KeyError, TypeError):
+        return [str(read_root(location, f"{CATALOG}/{METADATA}")["attributes"]["manifest"])]
+    return []
 
 
 def _check_version(location: Location, version: object) -> None:
@@ -82,7 +97,9 @@ def generations(location: Location, series: str = "") -> list[Generation]:
     found = set()
     for prefix in ("", f"{CATALOG}/"):
         names = set(location.names(prefix) or ())
-        for entry in filter(None, map(_ENTRY.fullmatch, names)):
+        if prefix and not location.lists_all:
+            names.update(_named_manifest(location))
+        for entry in filter(None, map(ENTRY.fullmatch, names)):
             name, kind, number = entry.group(1, 2, 3)
             found.add(Generation(int(number), name, kind, prefix + name, f"{name}.json" in names))
     return sorted(each for each in found if series in ("", each.series))
@@ -107,7 +124,7 @@ def seal(manifest: dict[str, Any]) -> bytes:
 
 
 def unseal(location: Location, text: bytes | str) -> dict[str, Any]:
-    with contextlib.suppress(ValueError, KeyError, TypeError):
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
         manifest = json.loads(text)
         _check_version(location, manifest["format_version"])
         if manifest.pop("crc32") == zlib.crc32(_serialize(manifest)):
@@ -116,7 +133,10 @@ def unseal(location: Location, text: bytes | str) -> dict[str, Any]:
 
 
 def read_manifest(location: Location, generation: Generation) -> dict[str, Any]:
-    return unseal(location, location.read(f"{generation.folder}.json"))
+    try:
+        return unseal(location, location.read(f"{generation.folder}.json"))
+    except FileNotFoundError:
+        raise damaged(location, "manifest", "lost") from None
 
 
 def _serialize(manifest: dict[str, Any]) -> bytes:
@@ -124,7 +144,7 @@ def _serialize(manifest: dict[str, Any]) -> bytes:
 
 
 @contextlib.contextmanager
-def new_generation(location: Location, series: str) -> Iterator[Generation]:
+def new_generation(location: Location, series: str, privacy: Privacy) -> Iterator[Generation]:
     """Make a generation to fill and `commit`, and remove it again if that fails."""
     check_ours(location)
     number = 1 + max((each.number for each in generations(location, series)), default=0)
@@ -132,6 +152,7 @@ def new_generation(location: Location, series: str) -> Iterator[Generation]:
     generation = Generation(number, name, series, f"{CATALOG}/{name}", False)
     try:
         location.make_folder(generation.folder)
+        location.restrict([CATALOG], privacy)
         yield generation
     # Not on Ctrl-C: removing gigabytes takes seconds, and the next save does it.
     except Exception as error:

@@ -6,7 +6,7 @@ import json
 import math
 import re
 import statistics
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
-from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import chunk_shape, even_chunks
 from dask_hclust.execution.dask_private import wrapped_arrays
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import BlockSource
+from dask_hclust.store.json_values import UnsavableError
 from dask_hclust.store.stored_arrays import Chunking, PlainArray, StoredArray
 
 # 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
@@ -37,38 +37,58 @@ class Plain(NamedTuple):
 
 
 def flatten(dataset: xr.Dataset) -> Plain:
+    """Raises a TypeError that names whatever would not come back as it is."""
     paths = _paths([*dataset.variables, *dataset.dims])
     blocks, sides = _plan_chunks(dataset)
     arrays, described = {}, []
     for name, variable in dataset.variables.items():
         index = dataset.xindexes.get(name)
-        if isinstance(index, PandasMultiIndex) and name == index.dim:
-            content = {"kind": "multiindex", "levels": json_values.encode(list(index.index.names))}
-        else:
+        role = "index" if index is not None else "coordinate" if name in dataset.coords else "data"
+        own_attrs = _encode_attrs(variable.attrs, f" of {name!r}")
+        with _naming(f"The variable {name!r}"):
+            if index is not None and not isinstance(index, PandasIndex):
+                raise UnsavableError(
+                    f"it has a {type(index).__name__}. Take that off with drop_indexes, and put "
+                    "it back with set_xindex after open_result."
+                )
+            entry = {"name": json_values.encode(name), "role": role, "attrs": own_attrs}
+            entry["dims"] = json_values.encode(list(variable.dims))
+            if isinstance(index, PandasMultiIndex) and name == index.dim:
+                levels = json_values.encode(list(index.index.names))
+                described.append(entry | {"content": {"kind": "multiindex", "levels": levels}})
+                continue
             data, attrs, content = _plain_values(variable, index, name)
             layout = Chunking.choose(data, tuple(sides[dim] for dim in variable.dims))
             dims, attrs = [paths[dim] for dim in variable.dims], _plain_attrs(variable) | attrs
-            arrays[paths[name]] = PlainArray(data, layout, dims, attrs)
-            # xarray infers a new dtype for objects when it computes them.
-            if content.pop("lazy", False) and (variable.chunks or layout.encoding != "json"):
-                content["chunks"] = [blocks[dim] for dim in variable.dims]
-            content["path"] = paths[name]
-        if index is not None and not isinstance(index, PandasIndex):
-            warn(
-                f"The coordinate {name!r} is saved without its {type(index).__name__}. "
-                "Restore that with set_xindex after open_result."
-            )
-        role = "coordinate" if name in dataset.coords else "data"
-        entry = {"name": name, "dims": list(variable.dims), "attrs": dict(variable.attrs)}
-        entry["role"] = "index" if isinstance(index, PandasIndex) else role
-        described.append(
-            {key: json_values.encode(entry[key]) for key in entry} | {"content": content}
-        )
+            arrays[paths[name]] = array = PlainArray(data, layout, dims, attrs)
+            for chunk, block in array.blocks(skip={}) if layout.encoding == "json" else ():
+                layout.encode(chunk, block)  # only each object tells whether it can be saved
+        # xarray infers a new dtype for objects when it computes them.
+        if content.pop("lazy", False) and (variable.chunks or layout.encoding != "json"):
+            content["chunks"] = [blocks[dim] for dim in variable.dims]
+        described.append(entry | {"content": content | {"path": paths[name]}})
+    description = {"attrs": _encode_attrs(dataset.attrs, ""), "variables": described}
     others = [paths[n] for n in dataset.coords if paths[n] in arrays and n not in dataset.dims]
     attrs = _plain_attrs(dataset) | ({"coordinates": " ".join(others)} if others else {})
-    return Plain(
-        arrays, attrs, {"attrs": json_values.encode(dataset.attrs), "variables": described}
-    )
+    return Plain(arrays, attrs, description)
+
+
+def _encode_attrs(attrs: Mapping[Any, Any], of_what: str) -> Any:
+    for key, value in attrs.items():
+        with _naming(f"The attribute {key!r}{of_what}"):
+            json_values.check_depth(value)
+            json_values.encode([key, value])
+    return json_values.encode(dict(attrs))
+
+
+@contextlib.contextmanager
+def _naming(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except UnsavableError as error:
+        raise TypeError(f"{subject} cannot be saved: {error}") from None
+    except RecursionError:  # of objects in an array
+        raise TypeError(f"{subject} cannot be saved: it is nested too deeply. Drop it.") from None
 
 
 def _paths(names: list[Hashable]) -> dict[Hashable, str]:

@@ -1,5 +1,8 @@
 """The errors for stored data that cannot be trusted or must not be touched."""
 
+import contextlib
+from collections.abc import Iterator
+
 from dask_hclust.store.location import Location
 
 
@@ -28,6 +31,30 @@ def overtaken(location: Location) -> StoreError:
 def damaged(location: Location, part: str, how: str = "damaged") -> StoreError:
     return StoreError(
         f"The {part} of {location.url} is {how}. Restore it from a copy, or compute it again."
+    )
+
+
+@contextlib.contextmanager
+def understanding(location: Location) -> Iterator[None]:
+    """Report metadata that makes no sense as damage. Anyone can give it a valid checksum."""
+    try:
+        yield
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise damaged(location, "metadata", f"damaged ({str(error)[:200]})") from None
+
+
+def added_to(location: Location, names: set[str]) -> FileExistsError:
+    return FileExistsError(
+        f"{location.url} holds {', '.join(map(repr, sorted(names)[:8]))}, which is no part of its "
+        "result, and which a save would remove or leave beside another result. Move or delete "
+        "that, or choose another store."
     )
 
 

@@ -19,7 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.alerts import warn
+MOST_DEPTH = 64
+_NESTS = (list, tuple, set, frozenset, dict)
+
+
+class UnsavableError(TypeError):
+    """A value would not come back from a store as it went in."""
 
 
 def encode(value: Any) -> Any:
@@ -35,12 +40,30 @@ def encode(value: Any) -> Any:
     if is_cftime(value):
         fields = [*value.timetuple()[:6], value.microsecond]
         return {"type": "cftime", "value": [type(value).__name__, fields, value.calendar]}
-    # Failing the save would cost a whole fit for the sake of a label.
-    warn(
-        f"A coordinate or attribute holds a {type(value).__name__}, which is saved as its text. "
-        "Convert it to numbers, strings or dates to get it back unchanged."
+    raise _unsavable(value)
+
+
+def _unsavable(value: Any) -> UnsavableError:
+    return UnsavableError(
+        f"it holds a {type(value).__name__}, which would not come back as it is. Convert that to "
+        "numbers, strings or dates, or drop it."
     )
-    return str(value)
+
+
+def check_depth(value: Any) -> None:
+    """Refuse lists, dicts and the like that are nested too deeply to be read back."""
+    level = [value]
+    for _ in range(MOST_DEPTH + 1):
+        # By identity, or a list that holds itself twice would double at each level.
+        nests = {id(each): each for each in level if isinstance(each, _NESTS)}.values()
+        if not nests:
+            return
+        level = [
+            item for each in nests for item in (each.values() if isinstance(each, dict) else each)
+        ]
+    raise UnsavableError(
+        f"it is nested more than {MOST_DEPTH} deep, which is the limit. Flatten it, or drop it."
+    )
 
 
 def decode(document: Any) -> Any:
@@ -75,6 +98,8 @@ def array_of(items: list[Any], dtype: np.dtype) -> np.ndarray:
 
 
 def _simplify_array(array: np.ndarray) -> list[Any]:
+    if type(array) not in (np.ndarray, np.memmap):  # its mask or its unit would be lost
+        raise _unsavable(array)
     by_item = array.dtype.hasobject or array.dtype.kind in "TUS"
     content = array.ravel().tolist() if by_item else array.tobytes()
     return [array.dtype, list(array.shape), content]
@@ -94,11 +119,10 @@ def _simplify_zone(zone: dt.tzinfo) -> str | float:
     offset = zone.utcoffset(None)
     if offset is not None:
         return offset.total_seconds()
-    warn(
-        f"The time zone {zone!r} has no IANA name, so its times are saved in UTC. "
-        "Use a zoneinfo.ZoneInfo to keep the zone."
+    raise UnsavableError(
+        f"its time zone {zone!r} has no IANA name. Convert it to a zoneinfo.ZoneInfo, as with "
+        "tz_convert('Europe/Paris')."
     )
-    return 0.0
 
 
 def _restore_zone(zone: str | float) -> dt.tzinfo:
@@ -134,8 +158,10 @@ def _name_dtype(dtype: Any) -> str:
     with contextlib.suppress(TypeError, NotImplementedError):
         if pd.api.types.pandas_dtype(name) == dtype:
             return name
-    warn(f"pandas cannot rebuild the dtype {dtype} from its name, so it is saved as object.")
-    return "object"
+    raise UnsavableError(
+        f"pandas cannot rebuild its dtype {dtype} from the name. Convert it, as with "
+        "astype(object), or drop it."
+    )
 
 
 def string_dtype(description: dict[str, Any]) -> pd.StringDtype:

@@ -1,6 +1,7 @@
 """A result as one NetCDF-4 file. Its manifest lies in a group that xarray passes over."""
 
 import contextlib
+import errno
 import gc
 import json
 import threading
@@ -27,7 +28,8 @@ except ImportError as error:
     ) from error
 
 _SUBSTITUTES = {"?": np.int8, "e": np.float32, "T": h5py.string_dtype()}
-_READ_AHEAD = 1 << 20
+_RENAMED = "_nc4_non_coord_"  # a variable that has a dimension's name but is not its coordinate
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _COLLECTOR = threading.Lock()
 
 
@@ -75,16 +77,26 @@ def _checksum(block: np.ndarray) -> int:
     return zlib.crc32("\0".join(block.flat).encode() if is_text else block.tobytes())
 
 
+class _GarbledError(Exception):
+    """The file was read, but is not what was expected."""
+
+
 @contextlib.contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     """Opened anew for each read, so that nothing holds the file and workers can read it too."""
     with (
-        location.using() as fs,
-        fs.open(location.path(""), block_size=_READ_AHEAD) as raw,
-        without_collection() if fs.async_impl else contextlib.nullcontext(),
-        h5py.File(raw, "r") as file,
+        location.opened() as raw,
+        contextlib.nullcontext() if location.can_rename else without_collection(),
     ):
-        yield file
+        try:
+            with h5py.File(raw, "r") as file:
+                yield file
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            # h5py passes on the file system's errors. Its own have no number; a wild seek's has.
+            is_own = type(error) is OSError and error.errno in (None, errno.EINVAL)
+            if isinstance(error, OSError) and not is_own:
+                raise
+            raise _GarbledError(str(error)) from error
 
 
 @contextlib.contextmanager
@@ -106,17 +118,29 @@ def read_manifest(location: Location) -> dict[str, Any]:
     try:
         with _opened(location) as file:
             text = file[CATALOG].attrs["manifest"]
-    except (FileNotFoundError, PermissionError, ConnectionError):
-        raise
-    except (OSError, KeyError, RuntimeError) as error:
+    except _GarbledError as error:
         raise errors.foreign(location, "it is another program's file, or is damaged") from error
     return catalog.unseal(location, text)
 
 
+def check_nothing_added(location: Location) -> None:
+    """Refuse to replace a file that is not ours, or has a user's variables or groups."""
+    ours = {CATALOG, *read_manifest(location)["arrays"]}
+    with _opened(location) as file:
+        names = {
+            name.removeprefix(_RENAMED)
+            for name, member in file.items()
+            if _BARE_DIMENSION not in str(member.attrs.get("NAME"))
+        }
+    if theirs := names - ours:
+        raise errors.added_to(location, theirs)
+
+
 def open_dataset(location: Location) -> xr.Dataset:
     manifest = read_manifest(location)
-    arrays = {path: _Array(location, path, entry) for path, entry in manifest["arrays"].items()}
-    return datasets.restore(manifest, arrays)
+    with errors.understanding(location):
+        entries = manifest["arrays"].items()
+        return datasets.restore(manifest, {p: _Array(location, p, entry) for p, entry in entries})
 
 
 class _Array(StoredArray):
@@ -127,10 +151,9 @@ class _Array(StoredArray):
     def read_chunk(self, chunk: Region) -> np.ndarray:
         location, dtype = self._location, self.layout.stored_dtype
         name = self.layout.chunk_name(chunk)
-        with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
+        with contextlib.suppress(FileNotFoundError, _GarbledError):
             with _opened(location) as file:
-                # NetCDF renames a variable that has a dimension's name but is not its coordinate.
-                stored = file.get(f"_nc4_non_coord_{self.path}") or file[self.path]
+                stored = file.get(_RENAMED + self.path) or file[self.path]
                 block = np.asarray((stored.asstr() if dtype.kind == "T" else stored)[chunk], dtype)
             if _checksum(block) == self.checksums[name]:
                 return block

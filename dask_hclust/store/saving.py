@@ -3,7 +3,7 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import xarray as xr
 
@@ -13,9 +13,11 @@ from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, RESULT
 from dask_hclust.store.errors import StoreError
 from dask_hclust.store.location import (
     Location,
+    Privacy,
     StorageOptions,
     StoreLike,
     flush_file,
+    hiding_secrets,
     locate,
     overlaps,
     without_secrets,
@@ -30,22 +32,37 @@ def check_target(
     overwrite: bool,
     source: str | Sequence[str] | None,
     storage_options: StorageOptions = None,
+    known: xr.Dataset | None = None,
 ) -> str:
     """Raise unless a result may be saved to `store`; return its absolute path or URL.
 
-    `source` is where the input lies, if anywhere. Nothing is written. The URL keeps its password.
+    `source` is where the input lies, if anywhere. `known` is the part of the result that a fit has
+    at its start, such as the coordinates. Nothing is written. The URL keeps its password.
     """
-    location = locate(store, storage_options)
-    workspace = workspace_of(location)
-    for place in [source] if isinstance(source, str) else source or ():
-        if overlaps(location, place) or overlaps(workspace, place):
-            raise ValueError(
-                f"The store {location.url} is, contains or lies inside the input "
-                f"{without_secrets(place)}. Save the result somewhere else."
-            )
-    _check_replaceable(location, overwrite)
-    workspace.check_writable()
-    return location.address
+    with hiding_secrets(store):
+        location = locate(store, storage_options)
+        if not location.lists_all:  # nothing else can be asked of a web server
+            location.check_writable()
+        workspace = workspace_of(location)
+        for place in [source] if isinstance(source, str) else source or ():
+            if overlaps(location, place) or overlaps(workspace, place):
+                raise ValueError(
+                    f"The store {location.url} is, contains or lies inside the input "
+                    f"{without_secrets(place)}. Save the result somewhere else."
+                )
+        paths = () if known is None else datasets.flatten(known).arrays
+        _check_replaceable(location, overwrite, paths)
+        workspace.check_writable()
+        return location.address
+
+
+def privacy_of(location: Location) -> Privacy:
+    """Whom the result that is there keeps out. All that is written in its place does so too."""
+    if _is_netcdf(location):
+        return location.privacy([""])
+    from dask_hclust.store import zarr_store
+
+    return zarr_store.privacy_of(location)
 
 
 def workspace_of(location: Location) -> Location:
@@ -63,21 +80,30 @@ def _is_netcdf(location: Location) -> bool:
     return False
 
 
-def _check_replaceable(location: Location, overwrite: bool) -> bool:
-    """Whether there is a result to replace."""
-    catalog.check_ours(workspace := workspace_of(location))
-    if workspace is location:
-        is_taken = catalog.current(location) is not None
-    else:
+def _check_replaceable(location: Location, overwrite: bool, paths: Collection[str] = ()) -> bool:
+    """Whether there is a result to replace by one with arrays at these paths."""
+    names = catalog.check_ours(workspace := workspace_of(location))
+    if workspace is not location:
         from dask_hclust.store import netcdf_file
 
-        is_taken = location.is_file() and bool(netcdf_file.read_manifest(location))
+        if is_taken := location.is_file():
+            netcdf_file.check_nothing_added(location)
+    elif is_taken := bool(names):
+        from dask_hclust.store import zarr_store
+
+        zarr_store.check_nothing_added(location, paths)
+        is_taken = catalog.current(location) is not None or _has_arrays_on_top(location)
     if is_taken and not overwrite:
         raise FileExistsError(
             f"{location.url} already holds a result. "
             "Pass overwrite=True to replace it, or choose another store."
         )
     return is_taken
+
+
+def _has_arrays_on_top(location: Location) -> bool:
+    """Then other programs read a result there, even if its manifest is lost."""
+    return bool(catalog.read_root(location).get("consolidated_metadata"))
 
 
 def save_result(
@@ -96,25 +122,28 @@ def save_result(
     if "format_version" in dataset.attrs:
         dataset.attrs["format_version"] = FORMAT_VERSION
     save = _save_netcdf if _is_netcdf(location) else _save_zarr
-    save(location, datasets.flatten(dataset), overwrite)
+    with hiding_secrets(store):
+        save(location, datasets.flatten(dataset), overwrite)
 
 
 def _save_zarr(location: Location, plain: datasets.Plain, overwrite: bool) -> None:
     from dask_hclust.store import zarr_store
 
-    zarr_store.check_names_free(location, plain)
     # Waiting for the disk is worth its time only when an earlier result is about to be removed.
-    is_replacing = catalog.current(location) is not None
-    with catalog.new_generation(location, RESULT) as generation:
+    is_replacing = _check_replaceable(location, overwrite, plain.arrays)
+    privacy = privacy_of(location)
+    with catalog.new_generation(location, RESULT, privacy) as generation:
         # Another writer may finish meanwhile, and then it removes this generation.
         try:
             manifest = zarr_store.write_group(location, generation, plain, flush=is_replacing)
         except FileNotFoundError:
             _check_replaceable(location, overwrite)
             raise
-        _check_replaceable(location, overwrite)
+        _check_replaceable(location, overwrite, plain.arrays)
         catalog.require_current(location, generation)
         catalog.commit(location, generation, manifest)
+    if privacy.closed:  # so far only the catalog's own folder has guarded them
+        location.restrict(location.keys_under(CATALOG, folders=True), privacy)
     zarr_store.publish(location, generation, list(plain.arrays))
     catalog.remove(location, catalog.checkpoints(location))
 
@@ -122,10 +151,10 @@ def _save_zarr(location: Location, plain: datasets.Plain, overwrite: bool) -> No
 def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> None:
     from dask_hclust.store import netcdf_file
 
-    workspace = workspace_of(location)
+    workspace, privacy = workspace_of(location), privacy_of(location)
     try:
         with (
-            catalog.new_generation(workspace, RESULT) as generation,
+            catalog.new_generation(workspace, RESULT, privacy) as generation,
             tempfile.TemporaryDirectory(
                 dir=workspace.path(generation.folder) if location.is_local else None
             ) as scratch,
@@ -136,6 +165,8 @@ def _save_netcdf(location: Location, plain: datasets.Plain, overwrite: bool) -> 
             if location.can_rename and not location.is_local:  # an upload is not atomic there
                 with location.using() as fs:
                     fs.put_file(draft, draft := workspace.path(f"{generation.folder}/result.nc"))
+            if privacy.closed:
+                workspace.restrict(workspace.keys_under(generation.folder), privacy)
             if _check_replaceable(location, overwrite) and location.is_local:
                 flush_file(draft)
             with location.using() as fs:
@@ -178,30 +209,38 @@ def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> 
     >>> dh.open_result("clusters.zarr").labels.values.tolist()
     [0, 0, 0, 1, 1]
     """
-    location = locate(store, storage_options)
-    if location.is_file():
+    with hiding_secrets(store):
+        return _open(locate(store, storage_options))
+
+
+def _is_file(location: Location) -> bool:
+    try:
+        return location.is_file()
+    except PermissionError:  # credentials for the store's own prefix still list it
+        if location.names():
+            return False
+        raise
+
+
+def _open(location: Location) -> xr.Dataset:
+    if _is_file(location):
         from dask_hclust.store import netcdf_file
 
         return netcdf_file.open_dataset(location)
-    from dask_hclust.store import format_1, zarr_store
+    from dask_hclust.store import published, zarr_store
 
+    if not location.lists_all:
+        result = _open_current(location)
+        return published.open_unlisted(location) if result is None else result
     try:
         names = catalog.check_ours(location)
     except errors.ForeignStoreError:
         if (copy := zarr_store.open_copy(location)) is None:
             raise
         return copy
-    while (generation := catalog.current(location)) is not None:
-        try:
-            manifest = catalog.read_manifest(location, generation)
-            if manifest["format_version"] == 1:
-                return format_1.open_dataset(location, generation, manifest)
-            arrays = zarr_store.open_arrays(location, generation, manifest)
-            return datasets.restore(manifest, arrays)
-        except (FileNotFoundError, StoreError):
-            if not catalog.is_superseded(location, generation):
-                raise
-    if names and catalog.read_root(location).get("consolidated_metadata"):
+    if (result := _open_current(location)) is not None:
+        return result
+    if names and _has_arrays_on_top(location):
         raise errors.damaged(location, "manifest", "lost")
     if names or workspace_of(location).names():
         raise StoreError(
@@ -212,3 +251,21 @@ def open_result(store: StoreLike, *, storage_options: StorageOptions = None) -> 
         f"There is no result at {location.url}: it "
         f"{'does not exist' if names is None else 'is empty'}. Check the path."
     )
+
+
+def _open_current(location: Location) -> xr.Dataset | None:
+    """The result of the greatest generation that has a manifest, if there is one."""
+    from dask_hclust.store import format_1, zarr_store
+
+    while (generation := catalog.current(location)) is not None:
+        try:
+            manifest = catalog.read_manifest(location, generation)
+            with errors.understanding(location):
+                if manifest["format_version"] == 1:
+                    return format_1.open_dataset(location, generation, manifest)
+                arrays = zarr_store.open_arrays(location, generation, manifest)
+                return datasets.restore(manifest, arrays)
+        except (FileNotFoundError, StoreError):
+            if not catalog.is_superseded(location, generation):
+                raise
+    return None

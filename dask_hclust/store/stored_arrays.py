@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -10,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.execution.chunks import Region, regions
+from dask_hclust.runtime.system import require_free
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
 
 Checksums = dict[str, int]  # by the name of the chunk
+
+MOST_UNLISTED_CHUNKS = 1 << 20  # of an array that no manifest lists chunk by chunk
 
 
 class Chunking(NamedTuple):
@@ -50,6 +54,21 @@ class Chunking(NamedTuple):
         if self.encoding == "number":
             return self.dtype.newbyteorder("<")
         return np.dtype("<i8" if self.encoding == "time" else "T")
+
+    def check_size(self, name: str, most_chunks: int) -> None:
+        """Refuse a declared layout that would take too long to go through, or too much memory."""
+        counts = [-(-size // side) for size, side in zip(self.shape, self.chunks, strict=True)]
+        is_huge = max(counts, default=0) > max(most_chunks, MOST_UNLISTED_CHUNKS)  # though empty
+        if is_huge or min(counts, default=0) < 0 or math.prod(counts) > most_chunks:
+            raise ValueError(
+                f"{name} declares the shape {self.shape} in chunks of {self.chunks}, past the "
+                f"limit of {most_chunks:,} chunks"
+            )
+        self._replace(shape=self.chunks).require_room(f"A chunk of {name!r}")
+
+    def require_room(self, subject: str) -> None:
+        needed = math.prod(self.shape) * self.dtype.itemsize
+        require_free(needed, f"{subject} in this store", "or check that the store is not damaged")
 
     def chunk_name(self, chunk: Region) -> str:
         index = (axis.start // length for axis, length in zip(chunk, self.chunks, strict=True))
@@ -144,12 +163,15 @@ class StoredArray(BlockSource):
     def __init__(self, path: str, entry: dict[str, Any]) -> None:
         self.path, self.layout, self.checksums = path, Chunking.from_manifest(entry), entry["crc32"]
         super().__init__(self.layout.shape, self.layout.dtype)
+        listed = MOST_UNLISTED_CHUNKS if self.checksums is None else len(self.checksums)
+        self.layout.check_size(path, listed)
 
     def read_chunk(self, chunk: Region) -> np.ndarray:
         """Its values as they are stored, checked against its checksum."""
         raise NotImplementedError
 
     def load(self) -> np.ndarray:
+        self.layout.require_room(f"The array {self.path!r}")
         return self.read(tuple(slice(0, size) for size in self.shape))
 
     def read(self, region: Region) -> np.ndarray:

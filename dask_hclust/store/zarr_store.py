@@ -7,8 +7,9 @@ chunk as zeros, and keeps writing on its own event loop after an interrupt.
 import contextlib
 import json
 import os
+import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import Any
 
@@ -17,19 +18,25 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
+from zarr.storage import MemoryStore, WrapperStore
 
-from dask_hclust.execution.alerts import warn
 from dask_hclust.execution.chunks import Region
 from dask_hclust.store import catalog, errors
 from dask_hclust.store.blocks import run_in_threads
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation
 from dask_hclust.store.datasets import Plain
 from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import Location
-from dask_hclust.store.stored_arrays import Chunking, StoredArray, write_on_workers
+from dask_hclust.store.location import Location, Privacy, hiding_secrets
+from dask_hclust.store.stored_arrays import (
+    MOST_UNLISTED_CHUNKS,
+    Chunking,
+    StoredArray,
+    write_on_workers,
+)
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
+_KEYS: Any = {"name": "default", "configuration": {"separator": "."}}
+_OF_AN_ARRAY = re.compile(r"zarr\.json|c(\.\d+)*")
 _SPARE_TRIES = 8
 
 
@@ -44,7 +51,7 @@ def _in_memory(files: dict[str, Any], layout: Chunking, **details: Any) -> zarr.
         fill_value=np.iinfo(dtype).min if dtype.kind == "i" else {"f": np.nan}.get(dtype.kind),
         filters=None,
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
-        chunk_key_encoding={"name": "default", "separator": "."},
+        chunk_key_encoding=_KEYS,
         config={"write_empty_chunks": True, "order": "C"},
         zarr_format=3,
         **details,
@@ -107,26 +114,54 @@ def _write_chunk(
     return zlib.crc32(data)
 
 
-def check_names_free(location: Location, plain: Plain) -> None:
+def check_nothing_added(location: Location, paths: Collection[str]) -> None:
+    """Refuse to save arrays at these paths if that would harm what a user has put in the store."""
     before = catalog.generations(location, catalog.RESULT)
-    theirs = {*plain.arrays} & {*(location.names() or ())} - _published(location, before)
+    names = {name for name in location.names() or () if not catalog.ENTRY.fullmatch(name)}
+    ours = names & _published(location, before)
+    # Other files stay. But a variable or a group would seem to belong to the new result.
+    theirs = {
+        name
+        for name in names - ours - {CATALOG, METADATA}
+        if name in paths or location.is_file(f"{name}/{METADATA}")
+    }
+    for key in location.keys_under(*ours) if ours else ():
+        if not _OF_AN_ARRAY.fullmatch(inner := key.partition("/")[2]):
+            theirs |= set() if catalog.LITTER.fullmatch(inner) else {key}
     if theirs and catalog.generations(location, catalog.RESULT) == before:
-        raise FileExistsError(
-            f"{location.url} holds {min(theirs)!r}, which is no part of its result but has the "
-            "name of a variable. Move it, or choose another store."
-        )
+        raise errors.added_to(location, theirs)
+
+
+def privacy_of(location: Location) -> Privacy:
+    """Whom the result in a store keeps out."""
+    if not location.can_rename:
+        return Privacy()
+    results = catalog.generations(location, catalog.RESULT)
+    paths = [*_published(location, results)]
+    paths += [each.folder for each in results if not each.folder.startswith(CATALOG)]
+    return location.privacy([METADATA, *paths, *location.keys_under(*paths)] if paths else [])
 
 
 def _published(location: Location, generations: list[Generation]) -> set[str]:
-    """The arrays that these generations, or the last save that finished, may have put on top."""
+    """The arrays that these generations may have put on top."""
     names = set()
     for generation in generations:
         if generation.is_complete and generation.folder.startswith(CATALOG):
-            with contextlib.suppress(FileNotFoundError, StoreError):
+            with contextlib.suppress(StoreError):
                 names |= {*catalog.read_manifest(location, generation)["arrays"]}
-    with contextlib.suppress(KeyError, TypeError):
-        names |= {*catalog.read_root(location)["consolidated_metadata"]["metadata"]}
-    return names
+    return names or {*own_members(catalog.read_root(location))}
+
+
+def own_members(root: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of a group that are written as ours are. xarray lists a user's with them."""
+    with contextlib.suppress(KeyError, TypeError, AttributeError):
+        members = root["consolidated_metadata"]["metadata"].items()
+        return {
+            path: member
+            for path, member in members
+            if member.get("chunk_key_encoding") == _KEYS and {"name": "crc32c"} in member["codecs"]
+        }
+    return {}
 
 
 def publish(location: Location, generation: Generation, paths: list[str]) -> None:
@@ -136,10 +171,11 @@ def publish(location: Location, generation: Generation, paths: list[str]) -> Non
     except OSError as error:
         if catalog.is_superseded(location, generation):
             raise errors.overtaken(location) from None
-        warn(
+        raise StoreError(
             f"The result is saved in {location.url}, but only open_result finds it, as its arrays "
-            f"could not be put in place ({error}). Save it again to mend that."
-        )
+            f"could not be put in place ({error}). Other readers find the earlier result or none. "
+            "Open it and save it again, with overwrite=True, to mend that."
+        ) from error
 
 
 def _replace_top(location: Location, generation: Generation, paths: list[str]) -> None:
@@ -154,7 +190,8 @@ def _replace_top(location: Location, generation: Generation, paths: list[str]) -
     outdated = (_published(location, older) | {*paths}) & {*(location.names() or ())}
     for names in ([METADATA], outdated):
         _for_each(location, partial(_take_down, location, generation), names)
-    location.write(f"{CATALOG}/{METADATA}", json.dumps(_GROUP).encode())
+    pointer = _GROUP | {"attributes": {"manifest": f"{generation.name}.json"}}
+    location.write(f"{CATALOG}/{METADATA}", json.dumps(pointer).encode())
     for names in (paths, [METADATA]):
         _for_each(location, lambda name: location.transfer(f"{folder}/{name}", name), names)
     # A rival's request may still reach an object store, so there a contested copy is kept.
@@ -216,7 +253,7 @@ class ZarrArray(StoredArray):
         return np.asarray(array[chunk], self.layout.stored_dtype)
 
     def explain(self, name: str, how: str) -> StoreError:
-        if not self._location.names():
+        if self._location.lists_all and not self._location.names():
             return errors.removed(self._location)
         if catalog.is_superseded(self._location, self._generation):
             return errors.replaced(self._location)
@@ -227,8 +264,11 @@ def open_arrays(
     location: Location, generation: Generation, manifest: dict[str, Any], kind: type = ZarrArray
 ) -> dict[str, ZarrArray]:
     """The arrays of a generation, none of whose chunks is lost."""
-    present = location.keys_under(generation.folder) | location.keys_under()
     arrays = {path: kind(location, generation, path, e) for path, e in manifest["arrays"].items()}
+    if not location.lists_all:
+        return arrays
+    # In the order in which they move.
+    present = location.keys_under(generation.folder) | location.keys_under(*arrays)
     for array in arrays.values():
         for name in array.checksums:
             if present.isdisjoint(array.keys(name)):
@@ -238,19 +278,42 @@ def open_arrays(
 
 def open_copy(location: Location) -> xr.Dataset | None:
     """A result that xarray's `to_zarr` wrote, or None. It has no checksums."""
-    if location.is_file() or not any(map(location.is_file, (METADATA, ".zgroup"))):
+    if not any(map(location.is_file, (METADATA, ".zgroup"))):
         return None
-    with contextlib.suppress(ValueError, KeyError, TypeError):
-        options = None if location.is_local else location.options or None
-        copy = xr.open_zarr(location.address, consolidated=False, storage_options=options)
-        if not {"format_version", "method"} <= copy.attrs.keys():
-            return None
-        # Unlike our arrays, those of a copy keep their chunks in a folder.
-        root = json.dumps(catalog.read_root(location))
-        if (marker := copy.attrs.pop(MARKER, None)) and '"separator": "."' in root:
-            raise errors.damaged(location, f"folder {CATALOG}", "lost")
-        if isinstance(marker, str):  # It was copied from a NetCDF file.
+    options = None if location.is_local else location.options or None
+    consolidated = not location.lists_all
+    try:
+        group = zarr.open_group(
+            location.address, mode="r", storage_options=options, use_consolidated=consolidated
+        )
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+    if not {"format_version", "method"} <= group.attrs.keys():
+        return None
+    # Unlike our arrays, those of a copy keep their chunks in a folder.
+    if MARKER in group.attrs and own_members(catalog.read_root(location)):
+        raise errors.damaged(location, f"folder {CATALOG}", "lost")
+    with errors.understanding(location):
+        for path, array in group.arrays():
+            layout = Chunking(array.shape, array.chunks, array.dtype, "")
+            layout.check_size(path, MOST_UNLISTED_CHUNKS)
+            if array.ndim == 1 and path in _dimensions(array):
+                layout.require_room(f"The array {path!r}")
+        copy = xr.open_zarr(_Discreet(group.store), consolidated=consolidated)
+        if isinstance(marker := copy.attrs.pop(MARKER, None), str):  # copied from a NetCDF file
             for key in copy.attrs.keys() & json.loads(marker)["json_attributes"]:
                 copy.attrs[key] = json.loads(copy.attrs[key])
-        return copy
-    return None
+    return copy
+
+
+class _Discreet(WrapperStore):
+    """A copy's chunks are read by Zarr itself, long after it was opened."""
+
+    async def get(self, *arguments: Any, **options: Any) -> Any:
+        with hiding_secrets():
+            return await super().get(*arguments, **options)
+
+
+def _dimensions(array: Any) -> Any:
+    names = getattr(array.metadata, "dimension_names", None)
+    return names or array.attrs.get("_ARRAY_DIMENSIONS", ())

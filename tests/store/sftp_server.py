@@ -61,6 +61,10 @@ class Folder(paramiko.SFTPServerInterface):
         os.mkdir(path)
 
     @answering
+    def chattr(self, path, attributes):
+        paramiko.SFTPServer.set_file_attr(path, attributes)
+
+    @answering
     def remove(self, path):
         os.remove(path)
 

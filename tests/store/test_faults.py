@@ -127,7 +127,7 @@ def test_a_full_disk_at_each_write(store, earlier):
         assert_holds_only(store, 1)
     with pytest.MonkeyPatch.context() as patch:
         fail_from(patch, 7, full)
-        with pytest.warns(UserWarning, match="only open_result finds it"):
+        with pytest.raises(StoreError, match="only open_result finds it"):
             save_result(numbered(2), store, overwrite=earlier)
     assert (number_in(store), number_for_xarray(store)) == (2, None)
 

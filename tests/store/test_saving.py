@@ -1,6 +1,7 @@
 """What is saved comes back identical, and nothing else is ever overwritten or opened."""
 
 import datetime as dt
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -144,10 +145,40 @@ def test_attrs_keep_their_types_and_nothing_is_decoded(either):
     assert [type(v) for v in opened.x.attrs.values()] == [type(v) for v in attrs.values()]
 
 
-def test_an_unknown_object_is_saved_as_text_with_a_warning(store):
-    with pytest.warns(UserWarning, match="range, which is saved as its text"):
-        save_result(xr.Dataset(coords={"x": ("x", [1], {"span": range(2)})}), store)
-    assert open_result(store).x.attrs == {"span": "range(0, 2)"}
+def nested(depth):
+    return functools.reduce(lambda inner, _: {"a": inner}, range(depth), 1)
+
+
+def with_attribute(value):
+    return xr.Dataset(coords={"x": ("x", [1], {"span": value})})
+
+
+UNSAVABLE = {
+    "'span' of 'x'.*range": with_attribute(range(2)),
+    "'span'.*MaskedArray": with_attribute(np.ma.masked_equal([1, 2], 2)),
+    "'span'.*more than 64 deep": with_attribute(nested(65)),
+    "'x'.*range": xr.Dataset(coords={"x": ("point", objects(range(2), 1))}),
+    "'x'.*IANA": xr.Dataset(
+        coords={"x": pd.date_range("2020", periods=2, tz="dateutil/Europe/Rome")}
+    ),
+    "'x'.*drop_indexes": xr.Dataset(
+        coords=xr.Coordinates.from_xindex(xr.indexes.RangeIndex.arange(3, dim="x"))
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", UNSAVABLE)
+def test_what_would_not_come_back_is_refused_by_name_and_in_advance(store, cause):
+    with pytest.raises(TypeError, match=cause):
+        check_target(store, overwrite=False, source=None, known=UNSAVABLE[cause])
+    with pytest.raises(TypeError, match=cause):
+        save_result(UNSAVABLE[cause], store)
+    assert not store.exists()
+
+
+def test_attributes_at_the_greatest_depth_come_back(either):
+    save_result(with_attribute(nested(64)), either)
+    assert open_result(either).x.attrs == {"span": nested(64)}
 
 
 @pytest.mark.filterwarnings("error")
