@@ -86,7 +86,7 @@ def _opened(location: Location) -> Iterator[Any]:
     """Opened anew for each read, so that nothing holds the file and workers can read it too."""
     with (
         location.opened() as raw,
-        contextlib.nullcontext() if location.can_rename else without_collection(),
+        contextlib.nullcontext() if location.is_local else without_collection(),
     ):
         try:
             with h5py.File(raw, "r") as file:
@@ -101,8 +101,8 @@ def _opened(location: Location) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """h5py holds its lock while it waits for fsspec's thread. If the garbage collector freed any
-    h5py object in that thread, it would wait for the lock, and neither would go on.
+    """h5py holds its lock while it waits for fsspec's or SSH's thread. If the garbage collector
+    freed any h5py object in that thread, it would wait for the lock, and neither would go on.
     """
     with _COLLECTOR:
         was_enabled = gc.isenabled()
