@@ -1,19 +1,28 @@
 """Delimited text, as programs and spreadsheets write it."""
 
+import ast
+import pickle
+import re
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import open_input
+from dask_hclust.metrics import get_metric
 from tests.inputs.reading import GAPPY, PLACES, ROWS, assert_reads, read
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 TABLE = PLACES.assign(name=["Århus", 'São "P", BR', "two\nlines"] * 10)[["name", "lat", "lon"]]
 CLEAN = PLACES.to_csv(index=False, lineterminator="\n")
 HEADER, BODY = CLEAN.split("\n", 1)
+NAMED = "".join(f"n{at},{line}\n" for at, line in enumerate(BODY.splitlines()))
+BOTH = ["lat", "lon"]
+TIMES = pd.date_range("2024-03-10 11:00", periods=30, freq="5h")
 
 
 @pytest.fixture(params=[4 << 20, 150], ids=["one block", "many"])
@@ -22,8 +31,27 @@ def blocks(request, monkeypatch):
 
 
 def written(text, name="t.csv"):
-    Path(name).write_bytes(text.encode())
+    Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
     return name
+
+
+def points(path, **options):
+    return as_points(path, metric=get_metric("euclidean"), **options)
+
+
+def keys(path, **options):
+    return points(path, columns=BOTH, by="key", **options).groups.keys["key"]
+
+
+def whole_rows(path, features=(0, 1)):
+    return pd.concat(open_input(path).data.rows(features), ignore_index=True)
+
+
+def remedies(call, message):
+    """The read_options that a refusal offers."""
+    with pytest.raises(ValueError, match=message) as refusal:
+        call()
+    return list(map(ast.literal_eval, re.findall(r"read_options=(\{.*?\})", str(refusal.value))))
 
 
 @pytest.mark.parametrize(
@@ -32,11 +60,14 @@ def written(text, name="t.csv"):
         {},
         {"sep": "\t"},
         {"sep": "|"},
+        {"sep": " "},
         {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"},
         {"sep": ";", "decimal": ",", "encoding": "cp1252", "lineterminator": "\r\n"},
         {"sep": "\t", "encoding": "utf-16"},
+        {"encoding": "utf-16-be"},
+        {"encoding": "utf-32"},
         {"decimal": ","},
-        {"quoting": 1},
+        {"quoting": 1, "encoding": "utf-8-sig"},
         {"index": True},
         {"float_format": "%.8e"},
     ],
@@ -44,7 +75,8 @@ def written(text, name="t.csv"):
 )
 def test_dialects(options, blocks):
     TABLE.to_csv("t.csv", **{"index": False, **options})
-    assert_reads("t.csv", columns=["lat", "lon"])
+    assert_reads("t.csv", columns=BOTH)
+    assert list(whole_rows("t.csv", ()).name) == list(TABLE.name)
 
 
 @pytest.mark.parametrize(
@@ -52,24 +84,67 @@ def test_dialects(options, blocks):
     [
         BODY,
         BODY.replace(",", "   "),
+        BODY.replace(",", " ").replace(".", ","),
+        " " + BODY.replace(",", " \t").replace("\n", " \n "),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n"),
         CLEAN.replace("\n", ",\n") + ",,\n,,\n",
+        f"{HEADER}\n" + BODY.replace("\n", ",\n"),
+        "," + CLEAN.replace("\n", "\n,"),
         CLEAN.replace(",", ", ").rstrip(),
         CLEAN.replace("-", "\u2212").replace("5", "\uff15").replace(".", "\uff0e"),
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Survey of 2024,\n,\n" + CLEAN,
+        "Survey of 2024\n" + BODY,
+        '"Deep" survey\nRows:,30\n\n' + CLEAN,
         "# made by a logger\n# " + CLEAN,
+        "# it's,\"open\n" * 1500 + CLEAN,
         f"{HEADER}\n(deg),(deg)\n{BODY}",
         f"{HEADER}\n-,-\n{BODY}",
+        f"{HEADER}\nmas/yr,mag\n----,----\n{BODY}#END#\n",
         f"PM2.5,PM1.0\n{BODY}",
+        CLEAN + "\nSource: a survey\nAll rights, and wrongs, reserved\n",
+        CLEAN + ",\nSource: a survey,\n\x1a",
+        CLEAN.replace(
+            BODY.splitlines()[20], f"# a pause at 12\n\ufeff{HEADER}\n" + BODY.split()[20]
+        ),
         PLACES.to_csv(),
+        pd.DataFrame(ROWS).to_csv(),
         pd.DataFrame(ROWS).to_csv(index=False),
     ],
-    ids=range(15),
+    ids=lambda _: "",
 )
 def test_layouts(text, blocks):
     assert_reads(written(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('a,b\n"1,234.5",2\n7.25,3\n', [[1234.5, 2], [7.25, 3]]),
+        ("a;b\n1.234,5;2.000\n7,25;3\n", [[1234.5, 2000], [7.25, 3]]),
+        ("a;b\n1\xa0234,5;2\n7,25;3\n", [[1234.5, 2], [7.25, 3]]),
+        ("a,b\n1.234,2\n7.250,3\n", [[1.234, 2], [7.25, 3]]),
+        ("height\n1,5\n2\n", [[1.5], [2]]),
+        ('a\n1.5\n""\n2.5\n', [[1.5], [np.nan], [2.5]]),
+        ("a,b\ntrue,True\nFALSE,\n1,False\n", [[1, 1], [0, np.nan], [1, 0]]),
+        ("a,a,b\n1,2,-inf\n", [[1, 2, -np.inf]]),
+        ("10 125\n30 250\n7 100\n", [[10, 125], [30, 250], [7, 100]]),
+        ("0,0\n1.5,2.5\n", [[0, 0], [1.5, 2.5]]),
+        ("a,b\n-,-\n1,-\n2,3\n", [[np.nan, np.nan], [1, np.nan], [2, 3]]),
+        (f"a,b\n{2**60},1e300\n", [[2**60, 1e300]]),
+    ],
+    ids=lambda _: "",
+)
+def test_numbers(text, expected):
+    np.testing.assert_array_equal(read(written(text)), expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"float_format": "%.18e"}])
+def test_floats_come_back_bit_for_bit(options):
+    values = np.random.default_rng(0).normal(size=(500, 3)) * [1e-4, 1, 1e20]
+    pd.DataFrame(values, columns=list("xyz")).to_csv("t.csv", index=False, **options)
+    np.testing.assert_array_equal(read("t.csv"), values)
 
 
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip"])
@@ -78,65 +153,252 @@ def test_compressed(suffix, blocks):
     assert_reads(f"t.csv.{suffix}")
 
 
-@pytest.mark.parametrize("missing", ["", "NA", "n/a", "#N/A", "NaN"])
+@pytest.mark.parametrize("missing", ["", "NA", "n/a", "#N/A", "NaN", "null", "none", "-", " "])
 def test_a_missing_value_keeps_its_row(missing):
-    table = pd.DataFrame(GAPPY, columns=["lat", "lon"]).assign(name="a")
+    table = pd.DataFrame(GAPPY, columns=BOTH).assign(name="a")
     table.to_csv("t.csv", index=False, na_rep=missing)
     assert_reads("t.csv", GAPPY, columns=["LAT", "Lon"])
-
-
-@pytest.mark.parametrize("text", ['a,b\n"1,234.5",2\n7.25,3\n', "a;b\n1.234,5;2\n7,25;3\n"])
-def test_thousands(text):
-    assert_reads(written(text), [[1234.5, 2], [7.25, 3]])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN + "#VALUE!,1\n", r"'lat' has '#VALUE!' in line 32 \(row 30\)"),
-        (CLEAN + "1,2,3\n", "Line 32 .* has 3 cells"),
-        (CLEAN + '"1,2\n3,4\n', "quote that does not close"),
+        (CLEAN + "#VALUE!,1\n", "'lat' has '#VALUE!' in line 32 "),
+        (CLEAN + '\n"1\n",2\n1,2\x003\n', r"'lon' has '2\\x003' in line 35 "),
+        (CLEAN + "1,2,3\n", "Line 32 .* has 3 fields"),
+        (CLEAN + '"1,2\n3,4\n', "Line 32 .* quote that does not close"),
+        (CLEAN + '1,"2\n3,4"\n', "Line 32 .* joins lines"),
+        (CLEAN + "\nSource: us\n1,2\n", "Line 33 .* rows follow"),
+        (CLEAN + "\n1.5;2.5\n", "Line 33 .* has 1 field"),
+        (f"{HEADER}\n" + BODY.replace("\n", ",\n") * 40 + "1,2,3\n", "'3' in line 1202 "),
+        (f"{HEADER}\n{NAMED}", "Line 1 .* does not name each of the 3"),
+        (f"lon;lat\n{BODY}", "Line 1 "),
+        (f"lon lat\n{BODY}", "Line 1 "),
+        (f"?,?\n{BODY}", "Line 1 "),
+        (f"55.1N,1.5E\n{BODY}", "Line 1 "),
+        (f"#VALUE!,#VALUE!\n{BODY}", "[Ll]ine 1 "),
         ("n,a\nx,1\ny,2\nTotal,3\n", "sum up the rows"),
-        ('a,b\n"1,234",2\n5,3\n', "decimals or thousands"),
         ("a;b\n1,5;2\n2.5;3\n", "decimal mark elsewhere"),
+        ('a,b\n"1,234.5",2\n"12,34.5",3\n', "'12,34.5' in line 3 "),
+        (f"a,b\n0.5,1\n{2**53 + 1},2\n", r"2\*\*53"),
+        (f"a,b\n,1\n{2**70 + 1},2\n", r"2\*\*53"),
         (HEADER + "\n", "no rows"),
         ("", "no rows"),
         ("\0\1\2", "not text"),
     ],
-    ids=range(9),
+    ids=lambda _: "",
 )
 def test_what_cannot_be_read_is_named(text, message, blocks):
     with pytest.raises(ValueError, match=message):
         read(written(text))
 
 
+@pytest.mark.parametrize("at", [0, 1, 15, 30])
+@pytest.mark.parametrize("line", ["1.5;2.5", "1.5", "1.5,2.5,3.5", "1.5,2.5,", "a note", '"1.5,2'])
+def test_a_damaged_line_is_refused_until_it_is_skipped(line, at, blocks):
+    rows = BODY.splitlines()
+    path = written("\n".join([HEADER, *rows[:at], line, *rows[at:]]))
+    [remedy] = remedies(lambda: read(path), f"Line {at + 2} ")
+    assert_reads(path, read_options=remedy)
+
+
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("first", "body"),
     [
-        (CLEAN + "\nSource: a survey\n", "notes that are not rows"),
-        ("2020,2021\n" + BODY, "taken as the header"),
-        ("bad,3.5\n" + BODY, "taken as the header"),
+        ("2020,2021", BODY),
+        ("10,11", BODY),
+        ("0,1", "3,5\n8,2\n"),
+        ("2020,2021", "3,5\n8,2\n"),
+        ("400,410,420", "3,5,4\n8,2,9\n"),
+        ("0", "1.5\n2.5\n"),
     ],
-    ids=range(3),
+    ids=lambda _: "",
 )
-def test_a_guess_is_announced(text, message):
-    with pytest.warns(UserWarning, match=message):
-        assert_reads(written(text))
+@pytest.mark.parametrize("above", ["", "# a comment\n\n"], ids=["first", "later"])
+def test_a_line_that_may_be_header_or_point(above, first, body):
+    path, rows = (
+        written(f"{above}{first}\n{body}"),
+        np.loadtxt([first, *body.split()], delimiter=",", ndmin=2),
+    )
+    header, point = remedies(lambda: read(path), "could be the header or a point")
+    assert_reads(path, rows[1:], read_options=header)
+    assert_reads(path, rows, read_options=point)
 
 
-def test_a_mistyped_first_row_is_no_header():
-    with pytest.warns(UserWarning, match="as a point"), pytest.raises(ValueError, match="line 1 "):
-        read(written("about 55.1,1.5\n" + BODY))
+@pytest.mark.parametrize("first", ["bad,3.5", "about 55.1,1.5"])
+def test_a_mistyped_first_row_is_no_header(first):
+    path = written(f"{first}\n{BODY}")
+    header, point = remedies(lambda: read(path), "Line 1 ")
+    assert_reads(path, read_options=header)
+    remedies(lambda: read(path, read_options=point), "in line 1 ")
 
 
-def test_another_code_page_is_announced():
-    PLACES.set_axis(["Широта", "Долгота"], axis=1).to_csv("t.csv", index=False, encoding="cp1251")
-    with pytest.warns(UserWarning, match="not UTF-8"):
-        assert_reads("t.csv")
+def test_two_lines_of_names():
+    path = written(f"north,east\n{CLEAN}")
+    offered = remedies(lambda: read(path), "Line 2 .* the line above")
+    names = [points(path, read_options=remedy).features for remedy in offered]
+    assert names == [("lat", "lon"), ("north", "east")]
+
+
+def test_a_first_row_with_text_is_a_point():
+    assert_reads(written(NAMED), columns=[1, 2])
+
+
+@pytest.mark.parametrize(
+    "text", ["a\tb\n10,125\t2\n", "a;b\n10.125;2\n", "a\tb\n10.125\t2\n", 'a,b\n"10,125",2\n']
+)
+def test_decimals_or_thousands(text):
+    decimal, thousands = remedies(lambda: read(written(text)), "line 2 .* decimals or thousands")
+    assert_reads("t.csv", [[10.125, 2]], read_options=decimal)
+    assert_reads("t.csv", [[10125, 2]], read_options=thousands)
+
+
+def test_one_column_or_two():
+    one, two = remedies(lambda: read(written("My own survey\n7,5\n2,25\n")), "Line 1 ")
+    assert_reads("t.csv", [[7.5], [2.25]], read_options=one)
+    assert_reads("t.csv", [[7, 5], [2, 25]], read_options=two)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [
+        ("cp1251", "Широта"),
+        ("cp1250", "Łódź"),
+        ("cp1250", "České Budějovice"),
+        ("cp1254", "Eskişehir"),
+        ("mac_roman", "Zürich"),
+        ("cp850", "Köln"),
+        ("shift_jis", "東京"),
+    ],
+)
+def test_another_code_page_is_refused_where_it_matters(encoding, word, blocks):
+    named = {"read_options": {"encoding": encoding}}
+    PLACES.assign(key=word).to_csv("t.csv", index=False, encoding=encoding)
+    assert_reads("t.csv", columns=BOTH)
+    assert "encoding" in remedies(lambda: keys("t.csv"), "line .* not UTF-8")[0]
+    remedies(lambda: whole_rows("t.csv"), "not UTF-8")
+    assert list(keys("t.csv", **named)) == [word]
+    PLACES.set_axis([word, "b"], axis=1).to_csv("t.csv", index=False, encoding=encoding)
+    remedies(lambda: read("t.csv"), "Line 1 .* not UTF-8")
+    assert points("t.csv", **named).features == (word, "b")
+
+
+def test_windows_1252_is_found_however_late_it_shows(blocks):
+    words = ["Besançon", "Größe 5 m²", "L\u2019Haÿ", "São João", "¿qué?", "£20 \u2013 25 °C", "Ærø"]
+    table = pd.concat([PLACES] * 40).assign(key=["a"] * (1200 - len(words)) + words)
+    table.to_csv("t.csv", index=False, encoding="cp1252")
+    assert set(keys("t.csv")) == {"a", *words}
+
+
+def test_a_stray_byte_in_utf_8(blocks):
+    written(PLACES.assign(key="Zürich").to_csv(index=False).encode() + b"1.5,1.5,Gen\xe8ve\n")
+    remedies(lambda: keys("t.csv"), "UTF-8")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%dT%H:%M:%S.000Z",
+        "%Y-%m-%d %H:%M:%S UTC",
+        "%Y/%m/%d %H:%M:%S+00",
+        "%d/%m/%Y %H:%M",
+        "%d.%m.%Y %H:%M:%S",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%d %b %Y %H:%M",
+        "%B %d, %Y %H:%M",
+        "%Y%m%d_%H%M%S",
+    ],
+)
+def test_dates(form, blocks):
+    pd.DataFrame({"t": TIMES.strftime(form), "x": 1.5}).to_csv("t.csv", index=False)
+    np.testing.assert_array_equal(read("t.csv", times=True)[:, 0], 3600 * (11 + 5 * np.arange(30)))
+
+
+def test_any_row_of_any_file_shows_which_is_the_month():
+    written("t,x\n" + "02/03/2024,1\n" * 1500, "a1.csv")
+    day_first, month_first = remedies(lambda: read("a1.csv", times=True), "line 2 .* the month")
+    origins = [
+        points("a1.csv", times=True, read_options=o).reading.time_origin
+        for o in (day_first, month_first)
+    ]
+    assert origins == ["2024-03-02", "2024-02-03"]
+    written("t,x\n" + "02/03/2024,1\n" * 1500 + "02/13/2024,1\n", "a2.csv")
+    assert points("a*.csv", times=True).reading.time_origin == "2024-02-03"
+    written("t,x\n13/02/2024,1\n", "a3.csv")
+    remedies(lambda: read("a*.csv", times=True), "is not a time")
+
+
+@pytest.mark.parametrize("field", ["now", "2024", "2024-31-01"])
+def test_what_is_no_time(field):
+    remedies(
+        lambda: read(
+            written(f"t\n2024-01-01\n2024-01-02\n{field}\n2024-01-03\n2024-01-04\n"), times=True
+        ),
+        "line 4 ",
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("a:b\n1:2\n", {"sep": ":"}, [[1, 2]]),
+        ("a\tb\n1\t2\n", {"sep": r"\t"}, [[1, 2]]),
+        ("a b\n1   2\n", {"sep": r"\s+"}, [[1, 2]]),
+        ("a b c\n1  2\n", {"sep": " "}, [[1, np.nan, 2]]),
+        ("1,5\n2,5\n", {"decimal": ","}, [[1.5], [2.5]]),
+        ("a;b\n1_000;1,250\n", {"thousands": "_"}, [[1000, 1.25]]),
+        ("a;b\n1.250;1\n", {"thousands": None}, [[1.25, 1]]),
+        ("1.5,2.5\n\n3.5,4.5\n5.5,6.5\n", {"header": 1}, [[5.5, 6.5]]),
+        ('a,b\n"1\n",2\n3,4\n5,6\n', {"skiprows": [1, 3]}, [[3, 4]]),
+        ("1.5,2.5\n\n3.5,4.5\n", {"skiprows": 2}, [[3.5, 4.5]]),
+        ("t,x\n20240301,1\n20240302,2\n", {"date_format": "%Y%m%d"}, [[0, 1], [86400, 2]]),
+        ("t,x\n1/2/24,1\n2/2/24,2\n", {"date_format": {"t": "%d/%m/%y"}}, [[0, 1], [86400, 2]]),
+    ],
+    ids=lambda _: "",
+)
+def test_read_options_override_what_is_found(text, options, expected):
+    assert_reads(written(text), expected, read_options=options, times=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"encoding": value} for value in ("klingon", "hex", 8)),
+        *({"sep": value} for value in ("", "::", '"', 1)),
+        *({"header": value} for value in (True, -1, [0, 1], 99)),
+        *({"skiprows": value} for value in (-1, "2", [1.5], len)),
+        *({"date_format": value} for value in ("mixed", "%Q", "%d/%m/%Y", {"t": "%Y"}, 1)),
+        {"decimal": ",,"},
+        {"thousands": "1"},
+        {"decimal": ",", "thousands": ","},
+    ],
+    ids=str,
+)
+def test_an_entry_that_cannot_apply_is_refused(options):
+    remedies(lambda: read(written(CLEAN), read_options=options), f"read_options.*{min(options)}")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        f"{HEADER}\n(deg),[m]\n",
+        f"#Column lat\n\n{HEADER}\ndeg,m\n---,---\n",
+        "# %ECSV 1.0\n# ---\n# datatype:\n# - {name: lat, unit: deg, datatype: float64}\n"
+        f"# -\n#   name: lon\n#   datatype: float64\n#   unit: m\n{HEADER}\n",
+    ],
+    ids=["row", "VizieR", "ECSV"],
+)
+def test_declared_units(head):
+    assert points(written(head + BODY)).units == ("degrees", "metres")
+
+
+def test_an_index_of_fractions_is_a_measure():
+    assert_reads(written("x,heat_index\n1.5,2.5\n"), [[1.5, 2.5]])
+    remedies(lambda: read(written("x,row_index\n1.5,2\n")), "identify")
 
 
 def test_parts_join_in_natural_order_and_must_agree():
-    for number, rows in zip((2, 10), (PLACES[:12], PLACES[12:]), strict=True):
+    for number, rows in zip((1, 2, 10), (PLACES[:0], PLACES[:12], PLACES[12:]), strict=True):
         rows.to_csv(f"part{number}.csv", index=False)
     assert_reads("part*.csv")
     PLACES[["lon", "lat"]].to_csv("part11.csv", index=False)
@@ -144,21 +406,67 @@ def test_parts_join_in_natural_order_and_must_agree():
         read("part*.csv")
 
 
+@pytest.mark.parametrize(
+    ("texts", "expected"),
+    [
+        (["7", "12", ""], [7, 12]),
+        (["1.5", "2.0", ""], [1.5, 2.0]),
+        (["2024-03-01", "2024-03-02", ""], list(pd.date_range("2024-03-01", periods=2))),
+        *(
+            (texts, texts)
+            for texts in (["007", "12", "7"], ["1.1", "1.10", "2"], [" a", "NA", "a\0"])
+        ),
+        (["12E345", "3", "nan"], ["12E345", "3", "nan"]),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:The key")
+def test_keys_get_a_type_only_if_nothing_is_lost(texts, expected, blocks):
+    written(
+        "lat,lon,key\n"
+        + "".join(f"1.5,2.5,{text}\n" for text in np.repeat(np.array(texts, object), 10))
+    )
+    assert list(keys("t.csv")) == expected
+
+
 def test_whole_rows_keep_codes_and_text(blocks):
-    table = TABLE.assign(code=["12"] * 29 + ["007"], n=np.arange(30))
-    table.to_csv("t.csv", index=False)
-    rows = pd.concat(open_input("t.csv").data.rows())
-    assert rows.to_dict("list") == table.to_dict("list")
+    table = TABLE.assign(code=["12"] * 29 + ["007"], n=np.arange(30) + 2**60, plot="1.10", na="NA")
+    table.assign(share=0.25).to_csv("t.csv", index=False)
+    assert whole_rows("t.csv", [1, 2]).to_dict("list") == table.assign(share=0.25).to_dict("list")
+    assert len({str(rows.dtypes) for rows in open_input("t.csv").data.rows([1, 2])}) == 1
+
+
+def test_a_plain_file_is_parsed_in_blocks_that_workers_can_take(monkeypatch):
+    monkeypatch.setattr("dask_hclust.inputs.formats.text.BLOCK_BYTES", 150)
+    matrix = pickle.loads(pickle.dumps(points(written(CLEAN)).matrix))
+    assert matrix.numblocks[0] > 2
+    np.testing.assert_array_equal(matrix, ROWS)
+
+
+def test_limits(monkeypatch, blocks):
+    monkeypatch.setattr("dask_hclust.inputs.limits.MAX_LINE_BYTES", 1 << 19)
+    assert_reads(written(f"a,b\n1,{'x' * 500_000}\n2,y\n"), [[1], [2]], columns="a")
+    remedies(lambda: read(written("a,b\n1,2\n" + "3," * 500_000)), "Line 3 .* limit")
+    monkeypatch.setattr("dask_hclust.inputs.limits.MAX_ROWS", 20)
+    remedies(lambda: read(written(CLEAN)), "the limit is 20")
+
+
+def test_a_cancelled_parse_ends(monkeypatch):
+    PLACES.to_csv("t.csv.gz", index=False)
+    cancelled = type("State", (), {"state": "cancelled"})
+    monkeypatch.setattr("dask_hclust.execution.cancel.state_of_task", lambda: cancelled)
+    with pytest.raises(CancelledError):
+        read("t.csv.gz")
 
 
 def test_random_tables_read_as_they_were_written(blocks):
-    """Whichever way a block is parsed: by NumPy if its lines are plain, or else cell by cell."""
     rng = np.random.default_rng(0)
-    words = ["a", "b c", "x,y", "p;q", 'say "hi"', '5"', "#3", "é", "", "1\n2", "t\tu"]
-    for _ in range(60):
+    words = ["a", "b c", "x,y", "p;q", 'say "hi"', '5"', "#3", "é", " z", "1\n2", "t\tu", "NA"]
+    for _ in range(40):
         some = rng.choice(words, 2)
         table = PLACES.assign(name=rng.choice([*some, "z"], 30))[rng.permutation(list(TABLE))]
         sep, decimal = rng.choice([",.", ";,", ";.", "\t.", "\t,"])
         options = {"quoting": int(rng.integers(3)), "lineterminator": rng.choice(["\n", "\r\n"])}
         table.to_csv("t.csv", index=False, sep=sep, decimal=decimal, **options)
-        assert_reads("t.csv", columns=["lat", "lon"])
+        assert_reads("t.csv", columns=BOTH)
+        assert list(whole_rows("t.csv", ()).name) == list(table.name)

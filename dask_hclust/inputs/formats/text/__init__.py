@@ -1,269 +1,369 @@
 """CSV, TSV and other delimited text, as programs and spreadsheets write it.
 
-One pass counts each file's rows and cuts it into blocks, which tasks then parse.
+One pass checks and counts each file's rows, and cuts it into blocks. In tasks, pandas then parses
+those. It gets nothing but whole rows, so that it has no occasion to pad, shift or drop one.
 """
 
 from __future__ import annotations
 
 import codecs
 import contextlib
-import copy
 import functools
+import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.alerts import warn
-from dask_hclust.inputs.formats.text.cells import (
-    BadCell,
-    as_floats,
-    as_kind,
-    as_times,
-    holds_times,
-    kind_of,
-)
-from dask_hclust.inputs.formats.text.layout import Dialect, find_layout
-from dask_hclust.inputs.formats.text.records import OpenQuote, Records, decode, split
+from dask_hclust.execution.cancel import check_cancelled
+from dask_hclust.inputs.columns import listed
+from dask_hclust.inputs.formats.text import fields, lines
+from dask_hclust.inputs.formats.text.fields import NUMBER, TIME, BadField, Spelling
+from dask_hclust.inputs.formats.text.layout import Block, Head, Layout, read_head, usual_kind
+from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.read_options import ReadOptions
-from dask_hclust.inputs.tables import FileTable
+from dask_hclust.inputs.tables import FileTable, Frames
+from dask_hclust.inputs.units import plain_unit
 
 BLOCK_BYTES = 4 << 20
-_HEAD_BYTES, _HEAD_LINES = 1 << 20, 1000  # in which the layout is sought
+
+# Before 3.1, pandas' default parser misses the nearest float. Since then the option is deprecated.
+_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
+_NUL = "\uffff"  # stands in for NUL, at which pandas would cut a field short
 
 
 def read(files: list[Place], place: Place, options: ReadOptions) -> FileTable:
-    texts = [_TextFile.at(file) for file in files]
-    for text in texts[1:]:
-        if text.layout.names != texts[0].layout.names:
-            raise ValueError(
-                f"The files of {place.url} differ in their columns: {texts[0].file.name} has "
-                f"{texts[0].layout.names} and {text.file.name} has {text.layout.names}. Give them "
-                "the same header, or choose some of them with a pattern."
-            )
-    dated = frozenset().union(*(text.dated for text in texts))
-    return _TextTable([replace(text, dated=dated) for text in texts])
+    options = {key: _checked(key, value) for key, value in options.items() if value != "infer"}
+    if options.get("decimal", 0) == options.get("thousands"):
+        raise ValueError("read_options has the same mark for 'decimal' and 'thousands'.")
+    return _TextTable([file.unpacked() for file in files], place, options)
+
+
+def _checked(key: str, value: Any) -> Any:
+    """The value of an entry of read_options, in the one form that the reader uses."""
+
+    def is_count(number: Any) -> bool:
+        return (
+            isinstance(number, int | np.integer)
+            and not isinstance(number, bool)
+            and int(number) >= 0
+        )
+
+    def is_format(form: Any) -> bool:
+        fields.in_format(["0"], form)  # which refuses a directive that pandas does not know
+        return form == "ISO8601" or "%" in form
+
+    with contextlib.suppress(LookupError, TypeError, ValueError, re.error):
+        match key:
+            case "encoding" if "".encode(value) is not None:
+                return codecs.lookup(value).name
+            case "sep" if re.fullmatch(r'\\t|\\s\+|(?![\r\n\0"])[\0-\x7f]', value):
+                return value.replace(r"\t", "\t")
+            case "decimal" if re.fullmatch(r'(?![+"-])[!-/:-@]', value):
+                return value
+            case "thousands" if value is None or re.fullmatch(r'[^\w+"\r\n-]|_', value):
+                return value
+            case "header" if value in (None, "None") or is_count(value):
+                return None if value in (None, "None") else int(value)
+            case "skiprows" if value is None or is_count(value):
+                return range(value or 0)
+            case "skiprows" if all(map(is_count, value)):
+                return frozenset(map(int, value))
+            case "date_format" if all(map(is_format, _by_column(value).values())):
+                return value
+    expected = {
+        "encoding": "the name of a text encoding, such as 'cp1250'",
+        "sep": r"one ASCII character, or '\s+' for any blanks",
+        "decimal": "one mark, such as ','",
+        "thousands": "one mark, such as ',', or None",
+        "header": "the number of one line, counted from 0, or None",
+        "skiprows": "a number of lines, or a list of lines, counted from 0",
+        "date_format": "a format such as '%d/%m/%Y', or a dict of them by column",
+    }
+    raise ValueError(f"read_options[{key!r}] must be {expected[key]}, not {value!r:.60}.")
+
+
+def _by_column(date_format: Any) -> dict[str | None, str]:
+    """None stands for every column that is written in the format."""
+    if isinstance(date_format, Mapping):
+        return {str(name): form for name, form in date_format.items()}
+    return {None: date_format}
 
 
 class _TextTable(FileTable):
-    def __init__(self, texts: list[_TextFile]) -> None:
-        layout = texts[0].layout
-        self.labels = pd.Index(layout.names) if layout.names else pd.RangeIndex(len(layout.places))
-        if layout.has_row_names:
-            self.usual = list(self.labels[1:])
-        self.parts = self._parts = [part for text in texts for part in text.parts()]
-        self.lengths = [sum(block.n_rows for block in part.blocks) for part in self._parts]
-        dated = texts[0].dated
-        self.dtypes = [np.dtype("M8[s]" if at in dated else "f8") for at in range(len(self.labels))]
+    def __init__(self, files: list[Place], place: Place, options: ReadOptions) -> None:
+        self._parts: list[_Part] = []
+        self._samples: list[list[str]] = []  # by column, the first fields of the first files
+        self.units = units = dict[str, str]()
+        for file in files:
+            head = read_head(file, options)
+            names = head.names or [""] * head.layout.width
+            # A margin, or a separator at the end of each line, makes no column.
+            places = [at for at, c in enumerate(head.columns) if names[at] or "".join(c).strip()]
+            own = [names[at] or f"Unnamed: {at}" for at in places] if head.names else None
+            labels = pd.RangeIndex(len(places)) if own is None else pd.Index(own)
+            if file is files[0]:
+                self.labels, self._samples = labels, [[] for _ in places]
+                has_row_names = bool(own and own[1:]) and places[0] == 0 and not names[0]
+                self.usual = list(labels[1:]) if has_row_names else None
+            elif not labels.equals(self.labels):
+                raise ValueError(
+                    f"The files of {place.url} differ in their columns: {files[0].name} has "
+                    f"{listed(self.labels)} and {file.name} has {listed(labels)}. Give them the "
+                    "same header, or choose some of them with a pattern."
+                )
+            for name, unit in head.units.items():
+                if (unit := plain_unit(unit)) and units.setdefault(name, unit) != unit:
+                    raise ValueError(
+                        f"Column {name!r} is in {unit} in {file.url}, but in {units[name]} in an "
+                        "earlier file. Convert them to one unit."
+                    )
+            for sample, at in zip(self._samples, places, strict=True):
+                sample += [f.strip() for f in head.columns[at] if f.strip()] * (len(sample) < 1000)
+            self._parts += _parts(file, head, places, labels, options)
+        self.lengths = [part.n_rows for part in self._parts]
+        self._formats = self._given_formats(options)
+        self.dtypes = list(map(self._dtype, range(len(self.labels))))
 
-    def read(self, columns, keys):
-        kinds = [
-            max((kind_of(*p) for part in self._parts for p in part.cells(k)), default=0)
-            for k in keys
-        ]
-        typed = copy.copy(self)
-        typed.parts = [functools.partial(_both, part, kinds) for part in self._parts]
-        return FileTable.read(typed, columns, keys)
+    def _given_formats(self, options: ReadOptions) -> dict[int, tuple[str, ...]]:
+        """By column, what `date_format` says."""
+        formats: dict[int, tuple[str, ...]] = {}
+        for name, form in _by_column(options.get("date_format", {})).items():
+            if name is None:
+                shares = (~np.isnat(fields.in_format(sample, form)) for sample in self._samples)
+                found = [at for at, fits in enumerate(shares) if 2 * fits.sum() > len(fits)]
+            else:
+                found = [at for at, label in enumerate(self.labels) if str(label) == name]
+            if not found and any(self.lengths):
+                firsts = [sample[0] for sample in self._samples if sample]
+                raise ValueError(
+                    f"No column has the {'format' if name is None else 'name'} {name or form!r} "
+                    f"of read_options['date_format']. They are {listed(self.labels)}, and start "
+                    f"with {listed(firsts)}."
+                )
+            formats |= dict.fromkeys(found, (form,))
+        return formats
 
-    def rows(self, features) -> Iterator[pd.DataFrame]:
-        """A column holds numbers only if all its cells do, which takes a pass of its own."""
-        blocks = [block for part in self._parts for block in part.blocks]
-        if any(block.is_legacy for block in blocks):
-            _warn_of_encoding()
-        kinds = [0] * len(self.labels)
-        for columns in self._cells():
-            kinds = [max(kind, kind_of(*pair)) for kind, pair in zip(kinds, columns, strict=True)]
-        for columns in self._cells():
-            values = [as_kind(*pair, kind) for kind, pair in zip(kinds, columns, strict=True)]
-            yield pd.DataFrame(dict(enumerate(values))).set_axis(self.labels, axis=1)
+    def _dtype(self, column: int) -> np.dtype:
+        sample = self._samples[column]
+        if column in self._formats or usual_kind(sample) == TIME:
+            return np.dtype("M8[s]")
+        present = [field for field in sample if field not in fields.NO_VALUE]
+        return np.dtype(
+            "i8" if present and all(f.lstrip("+-").isdecimal() for f in present) else "f8"
+        )
 
-    def _cells(self) -> Iterator[list[tuple[list[str], Any]]]:
-        """For each block, each column's cells and decimal mark."""
-        for part in self._parts:
-            layout = part.text.layout
-            for records in part.records():
-                yield [(records.column(at), layout.marks[at]) for at in layout.places]
+    def _texts(self, columns: list[int]) -> Iterator[pd.DataFrame]:
+        return (frame for part in self._parts for frame in part.frames({}, [], columns))
+
+    def _time_formats(self, column: int) -> tuple[str, ...]:
+        """If the first rows do not tell the day from the month, the file is read until one does."""
+        if column not in self._formats:
+            sample = self._samples[column]
+            further = (field for frame in self._texts([column]) for field in frame[0].dropna())
+            is_open = any(map(fields.has_year_last, sample))
+            day = fields.day_spelling(itertools.chain(sample, further)) if is_open else None
+            self._formats[column] = fields.time_formats(*filter(None, [day]))
+        return self._formats[column]
+
+    def read(self, columns: list[int], keys: list[int]) -> Frames:
+        formats = {at: self._time_formats(at) for at in columns if self.dtypes[at].kind == "M"}
+        self.parts = [functools.partial(part.read, formats) for part in self._parts]
+        return super().read(columns, keys)
+
+    def key_parser(self, column: int) -> Callable[[pd.Index], pd.Index]:
+        is_time = self.dtypes[column].kind == "M"
+        return functools.partial(_typed_keys, self._time_formats(column) if is_time else ())
+
+    def rows(self, features: Collection[int]) -> Iterator[pd.DataFrame]:
+        """A column gets a type only if all its fields allow it, which takes a pass of its own."""
+        features = {at for at in features if self.dtypes[at].kind != "M"}
+        others = [at for at, t in enumerate(self.dtypes) if at not in features or t.kind == "i"]
+        types = {at: {"Int64", "float64"} for at in others}
+        for frame in self._texts(others) if others else ():
+            for at, (_, column) in zip(others, frame.items(), strict=True):
+                types[at] &= fields.lossless_types(column.dropna().unique()) if types[at] else set()
+        floats = [at for at in features if "Int64" not in types.get(at, ())]
+        texts = sorted(set(others) - set(floats))
+        for frame in (f for part in self._parts for f in part.frames({}, floats, texts)):
+            found = dict(zip(floats + texts, (column for _, column in frame.items()), strict=True))
+            for at in texts:
+                found[at] = found[at].astype("string").astype(min(types[at], default="string"))
+            yield pd.DataFrame(dict(sorted(found.items()))).set_axis(self.labels, axis=1)
 
 
-def _both(part, kinds, columns, keys):
-    return pd.concat(
-        [part(columns), *(part.of_kind(kind, [k]) for kind, k in zip(kinds, keys))], axis=1
-    )
+def _typed_keys(time_formats: tuple[str, ...], texts: pd.Index) -> pd.Index:
+    if types := fields.lossless_types(texts):
+        return pd.Index(list(map(int if "Int64" in types else float, texts)))
+    with contextlib.suppress(BadField):
+        times = pd.Index(fields.as_times(texts.to_numpy(object), time_formats))
+        if time_formats and not times.hasnans and times.nunique() == texts.nunique():
+            return times
+    return texts
 
 
-class _Block(NamedTuple):
-    size: int  # in bytes
-    first_line: int
-    first_row: int
-    n_rows: int
-    is_legacy: bool  # whether it is not UTF-8
+def _all_blocks(layout: Layout, read: Callable[[int], bytes]) -> Iterator[Block]:
+    # pandas pays for each column of each block, so a wide table gets larger ones.
+    size = BLOCK_BYTES * min(1 + layout.width // 500, 16)
+    return layout.blocks(lines.pieces(read, size), lines.Position())
 
 
-@dataclass(frozen=True)
-class _TextFile:
-    file: Place
-    wide_encoding: str | None = None  # UTF-16 or UTF-32
-    layout: Dialect = None  # type: ignore[assignment]
-    start: int = 0  # of the first row, in the bytes that `open` gives
-    dated: frozenset[int] = frozenset()  # the columns that hold times
-
-    @classmethod
-    def at(cls, file: Place) -> _TextFile:
-        text = cls(file.unpacked())
-        with text.open() as stream:
-            text = replace(text, wide_encoding=_wide_encoding(stream.read(4)))
-        with text.open() as stream:
-            head = stream.read(_HEAD_BYTES)
-        lines = head.splitlines(keepends=True)[: -1 if len(head) == _HEAD_BYTES else None]
-        first = [decode(line)[0] for line in lines[:_HEAD_LINES]]
-        layout = find_layout(first, file.url)
-        text = replace(text, dated=_dated_columns(first, layout))
-        header = b"".join(lines[: layout.skip])
-        if re.search(rb"[\x80-\xff]{2}", header) and decode(header)[1]:  # rare in Western words
-            _warn_of_encoding()
-        mark = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
-        return replace(text, layout=layout, start=max(sum(map(len, lines[: layout.skip])), mark))
-
-    @contextlib.contextmanager
-    def open(self, start: int = 0) -> Iterator[Any]:
-        """Bytes in which ASCII means what it says."""
-        with self.file.open() as stream:
-            if self.wide_encoding:
-                stream = _AsUtf8(stream, self.wide_encoding)
-            (stream.seek if self.can_seek else stream.read)(start)
-            yield stream
-
-    @property
-    def can_seek(self) -> bool:
-        return self.file.can_seek and not self.wide_encoding
-
-    def parts(self) -> list[_Part]:
-        blocks = list(self._blocks())
-        if not (self.can_seek and blocks):
-            return [_Part(self, self.start, blocks)]
-        starts = np.cumsum([self.start, *(block.size for block in blocks)]).tolist()
-        return [_Part(self, start, [block]) for start, block in zip(starts, blocks, strict=False)]
-
-    def _blocks(self) -> Iterator[_Block]:
-        line, row = self.layout.skip + 1, 0
-        notes: list[tuple[int, str]] = []
-        with self.open(self.start) as stream:
-            data = stream.read(BLOCK_BYTES)
-            while data:
-                more = stream.read(BLOCK_BYTES)
-                if len(more) < BLOCK_BYTES // 2:  # so that the table's last lines stay together
-                    data, more = data + more, stream.read(BLOCK_BYTES)
-                end = _last_line_end(data) if more else len(data)
-                text, is_legacy = decode(data[:end])
-                try:
-                    records = Records(text, self.layout, line, self.file.url)
-                except OpenQuote:
-                    if not more or len(data) > 16 * BLOCK_BYTES + _HEAD_BYTES:
-                        raise
-                    end = 0
-                if end:
-                    n_rows = len(records) if more else records.without_footer()
-                    yield _Block(end, line, row, n_rows, is_legacy)
-                    line, row, notes = line + records.n_lines, row + n_rows, notes + records.notes
-                data = data[end:] + more
-        if notes:
-            warn(
-                f"{self.file.url} has notes that are not rows, and are left out: {len(notes):,} in "
-                f"all, from line {notes[0][0]}, {notes[0][1]!r:.60}."
+def _parts(
+    file: Place, head: Head, places: list[int], labels: pd.Index, options: ReadOptions
+) -> list[_Part]:
+    """Checks and counts the rows. A part is a block, or all of a file that cannot seek."""
+    layout, encoding, n_rows, found, block = head.layout, head.encoding, 0, [], None
+    with lines.reader(file, encoding) as read:
+        for block in _all_blocks(layout, read):
+            encoding = lines.settled(encoding, block.data)
+            own = sum(map(len, block.lines))
+            require_countable(n_rows := n_rows + own)
+            found.append(
+                (
+                    own,
+                    block.start,
+                    block.size,
+                    block.size == len(block.data) and not block.lines[1:],
+                )
             )
+    if block and n_rows > 1:
+        layout.refuse_total(block)
+    columns = [head.columns[at] for at in places]
+    numeric = [column if usual_kind(column) == NUMBER else () for column in columns]
+    point_is_decimal = layout.syntax.sep in (",", " ", lines.BLANKS) and layout.width > 1
+    spellings = fields.spellings_of(numeric, options, point_is_decimal)
+    is_guess = "encoding" not in options and encoding == "cp1252"
+    whole = _Part(file, layout, encoding, is_guess, places, labels, spellings, n_rows)
+    if not (file.can_seek and lines.is_bytewise(encoding) and found):
+        return [whole]
+    return [replace(whole, n_rows=n, start=at, size=size, is_run=run) for n, at, size, run in found]
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    text: _TextFile
-    start: int
-    blocks: list[_Block]
+    file: Place
+    layout: Layout
+    encoding: str
+    is_guess: bool  # whether the encoding is a code page that the user did not name
+    places: list[int]  # of the columns among the fields
+    labels: pd.Index
+    spellings: list[tuple[Spelling, ...]]
+    n_rows: int
+    start: lines.Position | None = None  # None for the whole file
+    size: int = 0
+    is_run: bool = False  # whether the bytes are nothing but rows
 
-    def records(self) -> Iterator[Records]:
-        layout, url = self.text.layout, self.text.file.url
-        with self.text.open(self.start) as stream:
-            for block in self.blocks:
-                data = stream.read(block.size)
-                records = Records(decode(data)[0], layout, block.first_line, url)
-                if len(data) != block.size or len(records) < block.n_rows:
-                    raise ValueError(f"{url} changed while it was read. Try again.")
-                yield records.first(block.n_rows)
+    def read(self, formats: Mapping[int, Any], columns: list[int], keys: list[int]) -> pd.DataFrame:
+        return pd.concat(self.frames(formats, columns, keys), ignore_index=True)
 
-    def cells(self, column: int) -> Iterator[tuple[list[str], Any]]:
-        """For each block, the cells and their decimal mark."""
-        place = (layout := self.text.layout).places[column]
-        return ((records.column(place), layout.marks[place]) for records in self.records())
+    def frames(
+        self, formats: Mapping[int, Any], columns: list[int], keys: list[int]
+    ) -> Iterator[pd.DataFrame]:
+        """For each block: the `columns` as numbers or by their time `formats`, then the `keys`."""
+        if not self.n_rows:
+            kinds = ["M8[s]" if at in formats else float for at in columns] + [object] * len(keys)
+            yield pd.DataFrame({n: np.empty(0, kind) for n, kind in enumerate(kinds)})
+        for block in self._blocks():
+            check_cancelled()
+            yield self._frame(block, formats, columns, keys)
 
-    def of_kind(self, kind: int, columns: list[int]) -> pd.DataFrame:
-        [column] = columns
-        if column in self.text.dated and self.blocks:
-            return self(columns)[0].dt.tz_convert(None).to_frame()
-        blocks = [pd.Series(as_kind(*pair, kind)) for pair in self.cells(column)]
-        return pd.concat(blocks or [pd.Series([])], ignore_index=True).to_frame()
+    def _blocks(self) -> Iterator[Block]:
+        if self.start is None:
+            with lines.reader(self.file, self.encoding) as read:
+                yield from _all_blocks(self.layout, read)
+            return
+        with self.file.open() as stream:
+            stream.seek(self.start.offset)
+            data = stream.read(self.size).ljust(self.size, b"\n")  # the last line may lack its end
+        if self.is_run:
+            yield Block(
+                self.start, self.size, data, [range(self.start.line, self.start.line + self.n_rows)]
+            )
+        else:
+            yield from self.layout.blocks([data], self.start)
 
-    def __call__(self, columns: list[int]) -> pd.DataFrame:
-        pairs = zip(self.records(), self.blocks, strict=True)
-        frames = [self._values(records, columns, block.first_row) for records, block in pairs]
-        return pd.concat(frames or [pd.DataFrame(np.empty((0, len(columns))))], ignore_index=True)
+    def _frame(
+        self, block: Block, formats: Mapping[int, Any], columns: list[int], keys: list[int]
+    ) -> pd.DataFrame:
+        codec = self.encoding if lines.is_bytewise(self.encoding) else "utf_8"
+        text = block.data.decode(codec, "replace")
+        is_whole = "\ufffd" not in text or text.encode(codec, "replace") == block.data
+        floats = self._floats(text, [at for at in columns if at not in formats])
+        wanted = {self.places[at] for at in columns if self.places[at] not in floats}
+        margins = set(range(self.layout.width)) - set(self.places)
+        texts = self._parse(text, {*wanted, *margins, *(self.places[at] for at in keys)}, object)
 
-    def _values(self, records: Records, columns: list[int], first_row: int) -> pd.DataFrame:
-        layout = self.text.layout
-        places = [layout.places[column] for column in columns]
-        if (plain := records.plain_numbers(places)) is not None:
-            return pd.DataFrame(plain, copy=False)
-        values = {}
-        for at, (column, place) in enumerate(zip(columns, places, strict=True)):
-            try:
-                cells, is_dated = records.column(place), column in self.text.dated
-                values[at] = as_times(cells) if is_dated else as_floats(cells, layout.marks[place])
-            except BadCell as bad:
-                raise ValueError(
-                    f"Column {layout.names[column] if layout.names else column!r} has "
-                    f"{bad.cell!r:.60} in line {records.line_of(bad.row)} (row "
-                    f"{first_row + bad.row}) of {self.text.file.url}, {bad.problem}"
-                ) from None
-        return pd.DataFrame(values)
+        def converted(at: int) -> np.ndarray:
+            if (place := self.places[at]) in floats:
+                return floats[place]
+            with self._naming(block, subject := f"Column {self.labels[at]!r}", texts[place]):
+                if at in formats:
+                    return fields.as_times(texts[place], formats[at])
+                return fields.as_numbers(texts[place], self.spellings[at], subject)
 
+        for place in margins:
+            with self._naming(block, f"Field {place + 1}", texts[place]):
+                for field in filter(str.strip, fields.distinct(texts[place])):
+                    raise BadField(field, "but no name or value above. Name it in the header.")
+        for at in () if text.isascii() else keys:
+            with self._naming(block, f"Column {self.labels[at]!r}", own := texts[self.places[at]]):
+                for field in fields.distinct(own):
+                    if not lines.is_certain(field, self.is_guess, is_whole):
+                        raise BadField(field, f"which {lines.UNCERTAIN}")
+        found = [*map(converted, columns), *(texts[self.places[at]] for at in keys)]
+        return pd.DataFrame(dict(enumerate(found)))
 
-def _dated_columns(lines: list[str], layout: Dialect) -> frozenset[int]:
-    rows = [row for _, row in split(lines[layout.skip :], layout.separator, strict=False)]
-    columns = ((row[place] for row in rows if len(row) >= layout.width) for place in layout.places)
-    return frozenset(at for at, cells in enumerate(columns) if holds_times(cells))
+    def _floats(self, text: str, columns: list[int]) -> dict[int, np.ndarray]:
+        """The columns at pandas' speed, or none of them if a field needs a closer look."""
+        options = {self.spellings[at] for at in columns}
+        if len(marks := {spellings[0].decimal for spellings in options}) != 1:
+            return {}
+        if (mark := marks.pop()) in text and any(mark in s.thousands for o in options for s in o):
+            return {}
+        try:
+            floats = self._parse(text, {self.places[at] for at in columns}, np.float64, mark)
+        except ValueError:
+            return {}
+        is_large = any((np.abs(values) >= 2**53).any() for values in floats.values())
+        return {} if is_large and re.search(r"(?<![\d.])\d{16}", text) else floats
 
+    def _parse(
+        self, text: str, places: set[int], dtype: type, mark: str = "."
+    ) -> dict[int, np.ndarray]:
+        """By place, the fields as floats, or as text that is NaN only where it is empty."""
+        if not places:
+            return {}
+        table = pd.read_csv(
+            io.BytesIO(text.replace("\0", _NUL).encode()),
+            sep=self.layout.syntax.sep,
+            skipinitialspace=self.layout.syntax.is_padded,
+            header=None,
+            usecols=list(places) if len(places) < self.layout.width else None,
+            dtype=dtype,
+            decimal=mark,
+            keep_default_na=False,
+            na_values=[""] if dtype is object else fields.NO_VALUE,
+            skip_blank_lines=False,
+            low_memory=False,
+            **_PRECISION,
+        )
+        table = table.replace(_NUL, "\0", regex=True) if "\0" in text else table
+        return dict(zip(table.columns, table.to_numpy(dtype).T, strict=True))
 
-def _warn_of_encoding() -> None:
-    warn(
-        "The input is not UTF-8, so its text is read as Windows-1252. If letters come out wrong, "
-        "save it as 'CSV UTF-8'."
-    )
-
-
-def _last_line_end(data: bytes) -> int:
-    return (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1)
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return "utf-16"
-    return {(0, 2): "utf-16-be", (1, 3): "utf-16-le"}.get(
-        tuple(at for at, byte in enumerate(start) if not byte)  # type: ignore[arg-type]
-    )
-
-
-class _AsUtf8:
-    """`codecs.EncodedFile` would count characters, and blocks are measured in bytes."""
-
-    def __init__(self, stream: Any, encoding: str) -> None:
-        self._reader, self._ahead = codecs.getreader(encoding)(stream), b""
-
-    def read(self, size: int) -> bytes:
-        while len(self._ahead) < size and (text := self._reader.read(size)):
-            self._ahead += text.encode()
-        data, self._ahead = self._ahead[:size], self._ahead[size:]
-        return data
+    @contextlib.contextmanager
+    def _naming(self, block: Block, subject: str, column: np.ndarray) -> Iterator[None]:
+        """Adds to a BadField where it is."""
+        try:
+            yield
+        except BadField as bad:
+            field, problem = bad.args
+            line = list(itertools.chain(*block.lines))[column.tolist().index(field)]
+            raise ValueError(
+                f"{subject} has {field!r:.60} in line {line} of {self.file.url}, {problem}"
+            ) from None
