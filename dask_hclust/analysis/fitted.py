@@ -24,10 +24,9 @@ from dask_hclust.metrics.apart import Apart
 from dask_hclust.result.groups import keys_of
 from dask_hclust.result.reader import as_counts, fitted_rows, grid_of, is_weighted, read, require
 from dask_hclust.runtime.pool import Pool
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.runtime.system import require_free
 from dask_hclust.spatial.rows import Rows
 
-_NOT_WORTH_ASKING = 64 << 20  # bytes
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
 _COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50
 _IN_MEMORY = np.ndarray | pd.DataFrame
@@ -218,14 +217,10 @@ def _require_room_for_fit(result: xr.Dataset, metric: Metric, n_trees: int, is_h
 
 
 def require_room(needed: int, subject: str, remedy: str) -> None:
-    if (limit := config.get("hclust.query-memory", None)) is not None:
-        available, source, more = parse_bytes(limit), "'hclust.query-memory' allows", "Raise that"
-    elif needed > _NOT_WORTH_ASKING:
-        available, source, more = free_bytes(), "this machine has free", "Free some memory"
-    else:
-        return
-    if needed > available:
+    if (limit := config.get("hclust.query-memory", None)) is None:
+        require_free(needed, subject, f"or {remedy}")
+    elif needed > (allowed := parse_bytes(limit)):
         raise MemoryError(
-            f"{subject} needs about {format_bytes(needed)}, and {source} "
-            f"{format_bytes(available)}. {more}, or {remedy}."
+            f"{subject} needs about {format_bytes(needed)}, and 'hclust.query-memory' allows "
+            f"{format_bytes(allowed)}. Raise that, or {remedy}."
         )

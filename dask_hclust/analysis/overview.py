@@ -77,7 +77,7 @@ def has_own_labels(result: xr.Dataset) -> bool:
 
 def take_census(result: xr.Dataset) -> Census:
     sizes = _table(result, "cluster_size")
-    if "node_size" in result.variables:
+    if "node_size" in result.variables and result.sizes["node"]:
         return Census(sizes, _table(result, "node_size")[0].item())
     labels, weights = (_at_hand(result, name) for name in ("labels", "sample_weight"))
     if labels is None or (is_weighted(result) and weights is None):

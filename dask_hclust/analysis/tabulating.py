@@ -34,6 +34,7 @@ from dask_hclust.options import SelectionOptions
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import ANSWER, make_answer, spread_variables
 from dask_hclust.result.loading import has_local_cluster
+from dask_hclust.result.reader import SELECTION_BYTES_PER_ROW
 from dask_hclust.result.schema import attributes_of, claim
 from dask_hclust.result.spreading import Workspace, open_workspace, read_plot
 from dask_hclust.runtime.arrays import count_from, gather, scatter_into
@@ -42,7 +43,7 @@ from dask_hclust.runtime.pool import Pool
 from dask_hclust.runtime.system import readable, require_free
 
 _MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
-_BYTES_PER_ROW, _SCRATCH_PER_ROW = 72, 40  # at the peak of a selection: in memory, and in blocks
+_SCRATCH_PER_ROW = 40  # bytes at the peak of a selection in blocks
 _ALL_LABELS = "Keeping the labels of every setting"
 _NO_EDGES = (
     "validity is NaN, as it needs the spanning tree's edges and this result has no mst_edges. The "
@@ -76,7 +77,7 @@ def room_to_select(result: xr.Dataset) -> Iterator[Workspace]:
         n_rows = result.variables["reachability"].size if "reachability" in result else 0
         if not space.is_large:
             remedy = "or save the result and ask what open_result gives, which works in blocks"
-            require_free(n_rows * _BYTES_PER_ROW, "Selecting clusters", remedy)
+            require_free(n_rows * SELECTION_BYTES_PER_ROW, "Selecting clusters", remedy)
         elif space.runner.folder is not None:
             _require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
         yield space

@@ -243,11 +243,11 @@ def partitions_of(frame: Any) -> list[Any]:
 
 def has_separate_index(frame: Any) -> bool:
     """Whether `frame.index` is sure to give the frame's own rows, without computing its columns."""
-    from dask.dataframe.dask_expr._expr import Blockwise
+    from dask.dataframe.dask_expr._expr import Blockwise, MapPartitions, Sample
 
     sources = ("FromPandas", "FromGraph", "ReadParquet")
     return all(
-        isinstance(step, Blockwise)
+        isinstance(step, Blockwise) and not isinstance(step, MapPartitions | Sample)
         if step.dependencies()
         else type(step).__name__.startswith(sources)
         for step in frame.expr.walk()

@@ -33,7 +33,7 @@ from dask_hclust.options import InputOptions, RunOptions, in_units
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.building import make_result
 from dask_hclust.result.groups import with_keys
-from dask_hclust.result.schema import INPUTS, VARIABLES, in_weights
+from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
 from dask_hclust.runtime.cache import code_digest, is_cold
 from dask_hclust.runtime.pool import Pool
 from dask_hclust.spatial.norms import NORMS
@@ -51,8 +51,10 @@ def fit(data: Any, how: InputOptions, recipe: Recipe, run: RunOptions) -> xr.Dat
         "source": points.source,
         "storage_options": for_store,
     }
-    store = None if run.store is None else check_target(run.store, **saving)
     attributes = {**recipe.parameters, **metric.attributes(), **points.attributes()}
+    store = None
+    if run.store is not None:
+        store = check_target(run.store, known=_known(points, attributes), **saving)
     with (
         Progress(run.progress) as phases,
         Pool(run.n_threads or CPU_COUNT, phases.advance) as pool,
@@ -108,6 +110,12 @@ def prepare(data: Any, how: InputOptions, recipe: Recipe) -> tuple[Points, Metri
     points = with_counts(points, min_samples)
     request = recipe.request._replace(min_samples=in_units(min_samples, points.weight_unit))
     return points, metric, recipe._replace(request=request)
+
+
+def _known(points: Points, attributes: dict[str, Any]) -> xr.Dataset:
+    """What a result has before its fit, so that a store can refuse it at once."""
+    known = xr.Dataset(coords=claim(points.grid).coords, attrs=attributes)
+    return known if points.groups is None else with_keys(known, points.groups.keys)
 
 
 def _fit_by_search(

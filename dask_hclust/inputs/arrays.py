@@ -13,10 +13,11 @@ from dask_hclust.execution.dask_private import block_type
 from dask_hclust.inputs.chunking import take_columns, whole_rows
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.grid import matrix_grid
-from dask_hclust.inputs.limits import require_countable, require_few_features, require_free
+from dask_hclust.inputs.limits import require_countable, require_few_features
 from dask_hclust.inputs.points import Points, is_a, is_single_precision, refuse_sparse, require_real
 from dask_hclust.inputs.values import from_objects
 from dask_hclust.metrics import PRECOMPUTED, Metric
+from dask_hclust.runtime.system import require_free
 
 # A matrix with few columns, or few zeros, loses little memory as a dense one, and gains a tree.
 _NARROW, _FULL_ENOUGH = 64, 1 / 4
@@ -112,7 +113,7 @@ def dense_if_small(data: Any) -> Any:
     if data.ndim == 2 and data.shape[1] > _NARROW and data.nnz < _FULL_ENOUGH * size:
         return data
     require_countable(data.shape[0])
-    require_free(size * data.dtype.itemsize, "Making the matrix dense", "Pass fewer rows.")
+    require_free(size * data.dtype.itemsize, "Making the matrix dense", "or pass fewer rows")
     return data.toarray()
 
 

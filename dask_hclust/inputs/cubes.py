@@ -19,7 +19,7 @@ from dask_hclust.inputs.columns import ColumnChoice, listed
 from dask_hclust.inputs.dimensions import Dims, feature_dims_of
 from dask_hclust.inputs.geographic import find_pairs, latitude_first
 from dask_hclust.inputs.grid import cube_grid
-from dask_hclust.inputs.limits import require_countable, require_few_features, require_free
+from dask_hclust.inputs.limits import require_countable, require_few_features
 from dask_hclust.inputs.missing import NODATA, declares_missing, without_missing
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.times import (
@@ -32,6 +32,7 @@ from dask_hclust.inputs.times import (
     origin_of,
 )
 from dask_hclust.inputs.units import plain_unit
+from dask_hclust.runtime.system import require_free
 
 _COPIES = 3  # of the features, while they are decoded, turned and laid side by side
 
@@ -68,7 +69,9 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
 
     is_copied = arrays[1:] or "source" in declared[0] or declares_missing(declared[0])
     if is_copied and not any(array.chunks for array in arrays):
-        require_free(_COPIES * 8 * n_rows * width, "Gathering the features", "Call .chunk() first.")
+        require_free(
+            _COPIES * 8 * n_rows * width, "Gathering the features", "or call .chunk() first"
+        )
     subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
     kinds = [kind_of(array.data) if choice.times else NUMBER for array in arrays]
     dated = [_seconds(a, EPOCH).data for a, kind in zip(arrays, kinds, strict=True) if kind == TIME]

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.execution.chunks import Chunks
-from dask_hclust.inputs.limits import require_free
+from dask_hclust.runtime.system import require_free
 
 POINT = "point"
 
@@ -76,7 +76,7 @@ def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...], mappi
         cube = cube.set_coords([name for name in named if name in cube and not cube[name].ndim])
     coords = cube.coords.to_dataset()
     coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
-    require_free(coords.nbytes, "Loading the coordinates", "Drop some with .drop_vars().")
+    require_free(coords.nbytes, "Loading the coordinates", "or drop some with .drop_vars()")
     # The source's encoding describes its chunks and codecs, which a new store must not inherit.
     coords = coords.compute().drop_encoding()
     shape, mapping = (

@@ -7,7 +7,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dask_hclust.execution.scheduler import active_client
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.runtime.system import require_free
 
 MAX_ROWS = 1 << 30  # a dendrogram's 2n - 1 nodes are numbered in int32
 MAX_FEATURES = 1 << 20  # of dense points
@@ -37,23 +37,14 @@ def require_few_features(n_features: int) -> None:
 
 
 def require_readable(chunk_bytes: int) -> None:
-    remedy = "Store the input in smaller chunks or row groups, or decompress it if it is text."
+    remedy = "store the input in smaller chunks or row groups, or decompress it if it is text"
     if chunk_bytes > MAX_CHUNK_BYTES:
         raise ValueError(
             f"The input has a chunk of {format_bytes(chunk_bytes)}, which can only be read whole, "
-            f"and the limit is {format_bytes(MAX_CHUNK_BYTES)}. {remedy}"
+            f"and the limit is {format_bytes(MAX_CHUNK_BYTES)}. {remedy.capitalize()}."
         )
     if chunk_bytes > ORDINARY_BYTES and active_client() is None:
-        require_free(chunk_bytes, "Reading one chunk of the input", remedy)
-
-
-def require_free(n_bytes: int, subject: str, remedy: str) -> None:
-    """Refuse to build in this process what it has no room for."""
-    if n_bytes > ORDINARY_BYTES and n_bytes > (free := free_bytes()):
-        raise MemoryError(
-            f"{subject} needs about {format_bytes(n_bytes)}, and this process has "
-            f"{format_bytes(free)} free. {remedy}"
-        )
+        require_free(chunk_bytes, "Reading one chunk of the input", f"or {remedy}")
 
 
 def require_exact(values: np.ndarray, subject: str) -> None:

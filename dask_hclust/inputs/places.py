@@ -21,8 +21,8 @@ from dask.utils import natural_sort_key
 from fsspec.compression import compr
 from fsspec.utils import glob_translate
 
-from dask_hclust.inputs.limits import require_free
 from dask_hclust.inputs.points import optional
+from dask_hclust.runtime.system import require_free
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 _FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
@@ -99,12 +99,12 @@ class Place:
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """The file's bytes, unpacked. It is refused if it has changed since it was listed."""
-        with hiding_secrets(), contextlib.ExitStack() as stack:
+        with hiding_secrets(self.address), contextlib.ExitStack() as stack:
             self._require_unchanged()
             if self.has_ranges:
                 stream = stack.enter_context(self.fs.open(self.path, "rb"))
             else:
-                require_free(self.stamp[0] or 0, f"Fetching {self.url}", "Download it first.")
+                require_free(self.stamp[0] or 0, f"Fetching {self.url}", "or download it first")
                 stream = io.BytesIO(self.fs.cat_file(self.path))
             try:
                 if self.member:

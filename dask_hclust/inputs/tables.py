@@ -21,17 +21,13 @@ from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, matrix_grid
-from dask_hclust.inputs.limits import (
-    require_countable,
-    require_exact,
-    require_few_features,
-    require_free,
-)
+from dask_hclust.inputs.limits import require_countable, require_exact, require_few_features
 from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
 from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
 from dask_hclust.inputs.values import as_numbers, parts_of
 from dask_hclust.metrics import Metric
+from dask_hclust.runtime.system import require_free
 
 Frames = Any  # a DataFrame, or a 1-D Dask array whose blocks are DataFrames
 
@@ -233,7 +229,7 @@ class _Features:
         if len(dtypes) == len(self.picks) and set(dtypes) == {self.meta.dtype}:
             return frame.to_numpy()  # often a view
         n_bytes = 2 * len(frame) * self.meta.shape[1] * self.meta.itemsize
-        require_free(n_bytes, "Converting the features", "Pass a Dask frame, in smaller parts.")
+        require_free(n_bytes, "Converting the features", "or pass a Dask frame, in smaller parts")
         pieces: list[tuple[int, np.ndarray]] = []
         start = 0
         # Neighbours of one plain type are taken together, as pandas is slow for each column.

@@ -10,10 +10,10 @@ import pandas as pd
 
 from dask_hclust.inputs.arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes
-from dask_hclust.inputs.limits import require_free
 from dask_hclust.inputs.pairing import paired
 from dask_hclust.inputs.points import Points, computed, counted, is_a
 from dask_hclust.inputs.values import as_numbers
+from dask_hclust.runtime.system import require_free
 
 MAX_TOTAL_WEIGHT = 2**53  # cluster sizes must stay exact as float64
 _BYTES_EACH = 32  # as floats, rounded and as counts
@@ -24,7 +24,7 @@ def with_weights(points: Points, sample_weight: Any) -> Points:
     """The points with new float64 weights, which are lazy if both they and the points are."""
     values = paired(sample_weight, points.grid, "sample_weight")
     if not is_a(values, "dask.array", "Array"):
-        require_free(_BYTES_EACH * values.size, "Counting sample_weight", "Pass Dask arrays.")
+        require_free(_BYTES_EACH * values.size, "Counting sample_weight", "or pass Dask arrays")
         return replace(points, weights=_checked(values, 0))
     if values.ndim > 1:
         values = flatten_cubes([values], values.ndim)[:, 0]

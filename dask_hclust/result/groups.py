@@ -13,7 +13,7 @@ _GROUP, _OF_GROUPS, _OF_CLUSTERS = "by_group", "group_key", "cluster_group"
 
 
 def with_keys(
-    result: xr.Dataset, keys: Mapping[str, pd.Index], labels: Any, groups: np.ndarray
+    result: xr.Dataset, keys: Mapping[str, pd.Index], labels: Any = None, groups: Any = None
 ) -> xr.Dataset:
     """With the keys as coordinates. `labels`, if there are any, and `groups` are by row."""
     tables = {(_GROUP, _OF_GROUPS): np.arange(len(next(iter(keys.values()))))}

@@ -17,7 +17,7 @@ from dask_hclust.runtime.arrays import gather, inverse_into
 from dask_hclust.runtime.pool import Pool
 
 _EDGES_SAMPLED = 4096
-_BYTES_PER_ROW = 72  # at the peak of `select`, which takes the most
+SELECTION_BYTES_PER_ROW = 72  # at the peak of `select`, which takes the most
 _TREE = ("ordering", "reachability", "mst_edges", "mst_weights")
 
 
@@ -90,7 +90,7 @@ def is_large(result: xr.Dataset) -> bool:
     rows = [result.variables[name] for name in _per_point(result)]
     if not any(is_dask(nearest_data(variable)) for variable in rows):
         return False
-    return "cell_size" in result.attrs or rows[0].size * _BYTES_PER_ROW > room_here()
+    return "cell_size" in result.attrs or rows[0].size * SELECTION_BYTES_PER_ROW > room_here()
 
 
 def fitted_rows(result: xr.Dataset) -> int | None:

@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from dask_hclust.store.blocks import run_in_threads
-from dask_hclust.store.secrets import hiding_secrets as hiding_secrets
-from dask_hclust.store.secrets import without_secrets as without_secrets
+from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 StoreLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -290,9 +289,6 @@ def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location
         return Website.at(text, storage_options)
     canonical = _canonical(text)
     return Location(text.rstrip("/") if "://" in canonical else canonical, storage_options)
-
-
-without_password = without_secrets
 
 
 def overlaps(location: Location, source: str) -> bool:

@@ -17,11 +17,10 @@ from dask_hclust.store.location import (
     StorageOptions,
     StoreLike,
     flush_file,
-    hiding_secrets,
     locate,
     overlaps,
-    without_secrets,
 )
+from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 _WORKSPACE_SUFFIX = ".partial"
 

@@ -26,7 +26,8 @@ from dask_hclust.store.blocks import run_in_threads
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation
 from dask_hclust.store.datasets import Plain
 from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import Location, Privacy, hiding_secrets
+from dask_hclust.store.location import Location, Privacy
+from dask_hclust.store.secrets import hiding_secrets
 from dask_hclust.store.stored_arrays import (
     MOST_UNLISTED_CHUNKS,
     Chunking,

@@ -86,6 +86,10 @@ def test_any_dataset_has_one():
         assert "note" in facts(changed)
 
 
+def test_a_fit_of_one_point_has_one():
+    assert "noise" in repr(dh.hdbscan([[1.5, 2.5]], min_samples=1).hclust)
+
+
 def test_names_stay_text():
     name = "<script>alert('&')</script>"
     result = dh.hdbscan(pd.DataFrame(POINTS, columns=[name, "y"]))

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 import dask_hclust as dh
+from dask_hclust.runtime import system
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")
 
@@ -253,9 +254,10 @@ def test_a_zero_row_is_left_out_under_cosine():
 
 @pytest.mark.parametrize("question", ["predict", "nearest_cluster", "membership"])
 def test_a_fit_too_large_to_hold_is_refused_unread(result, question, monkeypatch):
-    monkeypatch.setattr("dask_hclust.analysis.fitted.free_bytes", lambda: 8 << 30)
+    room = system.Room(8 << 30, "this machine has free", "Free some")
+    monkeypatch.setattr(system, "least_room", lambda: room)
     huge = result.assign_attrs(fingerprint="1000000000x2-0")
-    with pytest.raises(MemoryError, match=r"needs about 1\d\d\.\d+ GiB.* free 8\.00 GiB"):
+    with pytest.raises(MemoryError, match=r"needs about 1\d\d\.\d+ GiB.* free 8\.0 GiB"):
         getattr(huge.hclust, question)(NEW, fitted="never opened")
 
 

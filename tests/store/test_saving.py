@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import dask_hclust as dh
 from dask_hclust.store import StoreError, check_target, open_result, save_result
 from tests.store.samples import (
     COORDINATES,
@@ -174,6 +175,13 @@ def test_what_would_not_come_back_is_refused_by_name_and_in_advance(store, cause
     with pytest.raises(TypeError, match=cause):
         save_result(UNSAVABLE[cause], store)
     assert not store.exists()
+
+
+def test_a_fit_refuses_such_a_coordinate_before_it_reads_a_point(store):
+    unreadable = da.zeros((2, 2)).map_blocks(lambda block: 1 // 0, meta=np.empty((0, 0)))
+    points = xr.DataArray(unreadable, {"x": ("point", objects(range(2), 1))}, ("point", "axis"))
+    with pytest.raises(TypeError, match=r"'x'.*range"):
+        dh.hdbscan(points, feature_dim="axis", min_samples=1, store=store)
 
 
 def test_attributes_at_the_greatest_depth_come_back(either):

@@ -64,23 +64,23 @@ _NOTES = re.compile(
 )
 
 
-@hiding_secrets()
 def open_path(
     path: Any, storage_options: Mapping[str, Any] | None, given: Any, remembered: ReadOptions | None
 ) -> tuple[Any, tuple[str, ...], ReadOptions]:
     """What is at a path, a pattern or a URL; the places that are read; and the read_options."""
-    place, inside = _with_inside(Place.of(path, storage_options))
-    name, files = "zarr", []
-    if not any(map(place.has, _ZARR_MARKERS)):
-        files = _of_one_format(place.files(), place)
-        name = _format_of(files[0])
-    if name == "zip":
-        name, files = _in_archives(files, inside)
-    options = options_for({"text": TEXT, "zarr": ZARR}.get(name), given, remembered)
-    reader = importlib.import_module(f"{__name__}.{name}")
-    further = {"text": (options,), "zarr": (options, inside), "netcdf": (inside or None,)}
-    places = [match.url for match in place.matches()] if place.is_pattern else [place.url]
-    return reader.read(files, place, *further.get(name, ())), tuple(places), options
+    with hiding_secrets(path):
+        place, inside = _with_inside(Place.of(path, storage_options))
+        name, files = "zarr", []
+        if not any(map(place.has, _ZARR_MARKERS)):
+            files = _of_one_format(place.files(), place)
+            name = _format_of(files[0])
+        if name == "zip":
+            name, files = _in_archives(files, inside)
+        options = options_for({"text": TEXT, "zarr": ZARR}.get(name), given, remembered)
+        reader = importlib.import_module(f"{__name__}.{name}")
+        further = {"text": (options,), "zarr": (options, inside), "netcdf": (inside or None,)}
+        places = [match.url for match in place.matches()] if place.is_pattern else [place.url]
+        return reader.read(files, place, *further.get(name, ())), tuple(places), options
 
 
 def _with_inside(place: Place) -> tuple[Place, str]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.inputs.limits import require_countable, require_free
+from dask_hclust.inputs.limits import require_countable
+from dask_hclust.runtime.system import require_free
 
 
 def decode(raw: xr.Dataset) -> xr.Dataset:
@@ -46,5 +47,5 @@ def is_time(attrs: Any) -> bool:
 def require_loadable(name: str, shape: tuple[int, ...], itemsize: int) -> None:
     """For the variables that are read at once: labels of axes, times and text."""
     require_countable(max(shape, default=0))
-    remedy = "Open the store with xarray, drop that variable, and pass the rest."
+    remedy = "or open the store with xarray, drop that variable, and pass the rest"
     require_free(math.prod(shape) * max(itemsize, 8), f"Loading {name}", remedy)
