@@ -112,7 +112,7 @@ class _TextTable(FileTable):
                 self.labels, self._samples = labels, [[] for _ in places]
                 has_row_names = bool(own and own[1:]) and places[0] == 0 and not names[0]
                 self.usual = list(labels[1:]) if has_row_names else None
-            elif not labels.equals(self.labels):
+            elif not labels.equals(self.labels) or not (own or places == self._parts[0].places):
                 raise ValueError(
                     f"The files of {place.url} differ in their columns: {files[0].name} has "
                     f"{listed(self.labels)} and {file.name} has {listed(labels)}. Give them the "

@@ -14,7 +14,21 @@ from dask_hclust.inputs.limits import too_large
 from dask_hclust.inputs.read_options import ReadOptions
 
 MISSING, NUMBER, TIME, WORD = "missing", "number", "time", "word"  # the kinds of field
-NO_VALUE = {"", "-", "NA", "N/A", "n.a.", "#N/A", "<NA>", "NaN", "NaT", "null", "None", "\\N"}
+NO_VALUE = {
+    "",
+    "-",
+    "NA",
+    "N/A",
+    "n.a.",
+    "#N/A",
+    "<NA>",
+    "NaN",
+    "-NaN",
+    "NaT",
+    "null",
+    "None",
+    "\\N",
+}
 NO_VALUE |= {spell(word) for word in NO_VALUE for spell in (str.lower, str.upper)}
 
 _TRUTH = {"true": "1", "false": "0"}
@@ -90,7 +104,18 @@ def spellings_of(
     shared = tuple(spelling for spelling in possible if spelling in own)
     if point_is_decimal and possible == [_POINT, _COMMA] and shared != (_POINT,):
         shared = (_POINT, _COMMA._replace(thousands=" '"))
-    return [(spelling,) if spelling else shared or tuple(possible) for spelling in own]
+
+    def borrowed(column: Sequence[str]) -> tuple[Spelling, ...]:
+        """With thousands, some numbers would be too small to have a mark."""
+        signs = set(shared[0].thousands) if shared and not point_is_decimal else set()
+        is_doubtful = all(signs & set(field) for field in column if kind_of(field) == NUMBER)
+        return (
+            shared
+            if shared and not (is_doubtful and any(map(signs.intersection, column)))
+            else tuple(possible)
+        )
+
+    return [(found,) if found else borrowed(c) for found, c in zip(own, columns, strict=True)]
 
 
 def as_numbers(fields: np.ndarray, spellings: tuple[Spelling, ...], subject: str) -> np.ndarray:
@@ -148,20 +173,20 @@ def in_format(texts: Any, form: str) -> np.ndarray:
 
 
 def as_times(fields: np.ndarray, formats: Sequence[str]) -> np.ndarray:
+    """Each field by the first of the formats that fits, with NaT for what is missing."""
     codes, spelt = pd.factorize(fields)
     texts = np.array([field.strip().removesuffix(" UTC") for field in spelt], object)
-    times = np.full(len(texts) + 1, np.datetime64("NaT", "s"))
+    found = [pd.Series([], dtype="M8[s]")]
     left = np.flatnonzero([text not in NO_VALUE for text in texts])
     while len(left):
-        first = texts[left[:1]]
-        form = next((form for form in formats if _is_time(first[0], form)), None)
-        if form is None:
-            raise BadField(spelt[left[0]], _why_no_time(first[0]))
-        found = in_format(texts[left], form)
-        is_read = ~np.isnat(found) & [_may_be_time(text, form) for text in texts[left]]
-        times = times.astype(np.result_type(times, found))
-        times[left[is_read]], left = found[is_read], left[~is_read]
-    return times[codes]
+        form = next((form for form in formats if _is_time(texts[left[0]], form)), "")
+        times = in_format(texts[left], form) if form else np.empty(0, "M8[s]")
+        if np.isnat(times[:1]).all():
+            raise BadField(spelt[left[0]], _why_no_time(texts[left[0]]))
+        is_read = ~np.isnat(times) & [_may_be_time(text, form) for text in texts[left]]
+        found.append(pd.Series(times[is_read], left[is_read]))
+        left = left[~is_read]
+    return pd.concat(found[1:] or found).reindex(codes).to_numpy()
 
 
 def _may_be_time(text: str, form: str) -> bool:

@@ -93,15 +93,21 @@ class Layout:
 
     def _end_of_run(self, data: bytes, at: int, start: Position) -> int:
         """Where the plain rows from here on end, or the empty ones."""
-        if start.line < self.first_line or start.record <= self._last_skipped:
-            return at
+        listed = self.skipped if isinstance(self.skipped, frozenset) else ()
+        n_free = min((n - start.record for n in listed if n >= start.record), default=len(data))
+        if start.line < self.first_line or not n_free:
+            return lines.end_of_blanks(data, at, start)
         if (at == 0 or start.line == self.first_line) and self._is_plain(data[at:]):
-            return len(data)
-        return (self._empty.match(data, at) or self._plain_rows.match(data, at)).end()  # type: ignore[union-attr]
-
-    @cached_property
-    def _last_skipped(self) -> int:
-        return max(self.skipped, default=-1) if isinstance(self.skipped, frozenset) else -1
+            end = len(data)
+        else:
+            end = (
+                run.end()
+                if (run := self._empty.match(data, at) or self._plain_rows.match(data, at))
+                else at
+            )
+        if n_free < end - at:
+            return at + sum(map(len, data[at:end].splitlines(keepends=True)[:n_free]))
+        return end
 
     def _is_plain(self, data: bytes) -> bool:
         """A shortcut for the usual piece, which is several times as fast as `_plain_rows`."""
@@ -143,7 +149,7 @@ class Layout:
         if not ((record := self.syntax.record.fullmatch(span.data)) and record[1]):
             raise self._refusal(span, "has a quote that does not close at the end of its field")
         if (found := len(self._fields(span.data))) != self.width:
-            problem = f"has {found} fields, but the table has {self.width}"
+            problem = f"has {found} field{'s' * (found != 1)}, but the table has {self.width}"
             raise self._refusal(span, f"{problem}, separated by {self.syntax.sep!r}")
         bare = [self._fields(line) for line in span.data.replace(b'"', b"'").splitlines() if line]
         if bare[1:] and all(len(f) >= self.width and NUMBER in map(kind_of, f) for f in bare):
@@ -151,9 +157,10 @@ class Layout:
         return span
 
     def _refusal(self, span: Span, problem: str) -> ValueError:
-        own = self.skipped if isinstance(self.skipped, frozenset) or len(self.skipped) < 99 else ()
-        skip = remedy(skiprows=sorted({*own, span.start.record}))
-        way_out = "" if span.end.line > span.start.line + 1 else f", or leave it out with {skip}"
+        way_out = ""
+        if span.end.line == span.start.line + 1 and len(self.skipped) < 100:
+            skip = sorted({*self.skipped, span.start.record})
+            way_out = f", or leave it out with {remedy(skiprows=skip)}"
         return ValueError(
             f"Line {span.start.line} of {self.url}, {_shown(span)}, {problem}. Correct it{way_out}."
         )
@@ -319,8 +326,9 @@ def _header(rows: list[_Row], width: int, options: ReadOptions, url: str) -> tup
         return is_rule(at + 1) or (known and bool(units))
 
     def is_under(at: int) -> bool:
-        """Whether a line that could be the header stands right above this one."""
-        is_next = at > 0 and rows[at - 1].span.end == rows[at].span.start
+        """Whether a line that could be the header stands above this one, and is not set apart."""
+        gaps = np.diff([row.span.start.record for row in rows[at - 1 : at + 2]])
+        is_next = at > 0 and gaps[0] <= (gaps[1] if len(gaps) > 1 else 1)
         return (
             is_next
             and is_names(at - 1)
@@ -343,15 +351,22 @@ def _header(rows: list[_Row], width: int, options: ReadOptions, url: str) -> tup
     first = next(filter(is_row, filled), len(rows))
     comment = None  # one that names the columns
     if named := [at for at in filled if at < first and is_names(at)]:
-        at = named[-1] - (is_under(named[-1]) and is_units(named[-1]))
+        at = next(at for at in named if rows[at].text == rows[named[-1]].text)
+        at -= is_under(at) and is_units(at)
         names = [name for name in values(at) if name]
         if is_under(at) or not any(map(_is_name, names)) or len(set(names)) == 1 < len(names):
             raise _unclear_header(rows, at, width, options, url, rival=is_under(at))
+        for row in (rows[n] for n in plain if n < at):
+            if row.fields[1:] and set(map(kind_of, row.fields)) == {NUMBER}:
+                raise ValueError(
+                    f"Line {row.span.start.line} of {url}, {_shown(row.span)}, holds numbers above "
+                    f"the header. Correct it, or leave it out with {remedy(header=at)}."
+                )
         if at in plain or at + 1 != first:
             return with_units(at)
         comment = at
 
-    others = (at for at in plain if not _is_title(rows[at], width))
+    others = (at for at in plain if not _is_title(rows[at], width, 0 in typed))
     at = min(first, next(others, first), filled[-1])
     below = [values(n) for n in filled if n > at and is_row(n)]
     if len(rows[at].fields) == width and _is_numbering(values(at), below):
@@ -390,11 +405,11 @@ def _is_name(field: str) -> bool:
     return kind_of(field) in (WORD, TIME) and not _SPOILT_NUMBER.search(field)
 
 
-def _is_title(row: _Row, width: int) -> bool:
+def _is_title(row: _Row, width: int, starts_with_value: bool) -> bool:
     """Above a table without names: words, which are no header or row with other separators."""
     if row.text.lstrip('"').startswith("sep="):
         return True
-    text = row.text.strip(',;|\t "')
+    text = row.text.strip(',;|\t "') if starts_with_value else ""  # or it may be a row cut short
     is_prose = re.fullmatch(r"[^\W\d][^,;|\t\d]*(\d+[^,;|\t\d]*)?|```\w*", text)
     return (
         bool(is_prose) and len(text.split()) != width and (len(row.fields) != width or " " in text)

@@ -23,6 +23,7 @@ BLANKS = r"\s+"  # pandas' name for any run of spaces and tabs
 END = r"(?:\r\n|\r|\n)"
 UNKNOWN = "ascii"  # the encoding of a file that has shown no other byte so far
 
+_LINE, _BLANK_LINES = re.compile(rf"[^\r\n]*{END}".encode()), re.compile(rb"[\r\n]+")
 # Other code pages decode as Windows-1252 too, but give signs that Western words do not have.
 _NOT_WESTERN = re.compile(
     r"[^\0-\x7f\xa0¡£§©«®°±²³´µ·º»ª¼½¿À-ÏÑ-Üß-ïñ-üÿŒœ€™•…\u2013—\u2018\u2019“”„]"  # noqa: RUF001
@@ -148,12 +149,16 @@ class Span(NamedTuple):
     is_run: bool
 
 
+def end_of_blanks(data: bytes, at: int, _start: Position) -> int:
+    return blanks.end() if (blanks := _BLANK_LINES.match(data, at)) else at
+
+
 def spans(
     data_pieces: Iterable[bytes],
     syntax: Syntax | None,
     url: str,
     start: Position,
-    end_of_run: Callable[[bytes, int, Position], int] | None = None,
+    end_of_run: Callable[[bytes, int, Position], int] = end_of_blanks,
 ) -> Iterator[Span]:
     """Without a syntax, or if its quotes do not close where a field ends, a line is a record."""
     data = b""
@@ -165,7 +170,7 @@ def spans(
             )
         data, at = data + piece, 0
         while at < len(data):
-            end = end_of_run(data, at, start) if end_of_run else at
+            end = end_of_run(data, at, start)
             if not (is_run := end > at):
                 record = syntax.record.match(data, at) if syntax else None
                 if record and not record[1] and piece and len(data) - at <= limits.MAX_LINE_BYTES:
@@ -179,6 +184,3 @@ def spans(
             yield Span(own.removeprefix(codecs.BOM_UTF8), start, after, number, is_run)
             start, at = after, end
         data = data[at:]
-
-
-_LINE = re.compile(rf"[^\r\n]*{END}".encode())
