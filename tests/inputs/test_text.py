@@ -289,7 +289,16 @@ def test_another_code_page_is_refused_where_it_matters(encoding, word, blocks):
 
 
 def test_windows_1252_is_found_however_late_it_shows(blocks):
-    words = ["Besançon", "Größe 5 m²", "L\u2019Haÿ", "São João", "¿qué?", "£20 \u2013 25 °C", "Ærø"]
+    words = [
+        "Besançon",
+        "Größe 5 m²",
+        "L\u2019Haÿ",
+        "São João",
+        "¿qué?",
+        "£20 \u2013 25 °C",
+        "Ærø",
+        "«café»",
+    ]
     table = pd.concat([PLACES] * 40).assign(key=["a"] * (1200 - len(words)) + words)
     table.to_csv("t.csv", index=False, encoding="cp1252")
     assert set(keys("t.csv")) == {"a", *words}

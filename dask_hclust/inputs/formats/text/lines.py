@@ -24,11 +24,13 @@ END = r"(?:\r\n|\r|\n)"
 UNKNOWN = "ascii"  # the encoding of a file that has shown no other byte so far
 
 _LINE, _BLANK_LINES = re.compile(rf"[^\r\n]*{END}".encode()), re.compile(rb"[\r\n]+")
-# Other code pages decode as Windows-1252 too, but give signs that Western words do not have.
+_SIGNS = r"\xa0¡£§©«®°±²³\xb4µ·º»ª¼½¿€™•…\u2013—\u2018\u2019“”„"
+# Other encodings decode as Windows-1252 too, but give what Western words do not have.
 _NOT_WESTERN = re.compile(
-    r"[^\0-\x7f\xa0¡£§©«®°±²³´µ·º»ª¼½¿À-ÏÑ-Üß-ïñ-üÿŒœ€™•…\u2013—\u2018\u2019“”„]"  # noqa: RUF001
-    r"|[À-ÿ]{3}|[Â-ï][¡-¿€™•…\u2013—\u2018\u2019“”„Œœ]|[ÂÃ]\xa0|[ìòù][a-z]|[a-z][À-ÖØ-ÞŒ]"
-    r"|[£³±¼][a-zà-ÿ]{2}|[A-Za-zà-ÿ][¡£§©«®±²³»¼½¿•“”„][a-zà-ÿ]"
+    rf"[^\0-\x7f{_SIGNS}À-ÏÑ-Üß-ïñ-üÿŒœ]"  # a rare letter or sign
+    rf"|[Â-ÅÎÏÑ][{_SIGNS}Œœ]|[à-ï][{_SIGNS}Œœ]{{2}}"  # a letter in UTF-8
+    r"|[À-ÿ]{3}|[ìòù][a-z]|[a-z][À-ÖØ-ÞŒ]"  # a letter out of place
+    r"|[£³±¼][a-zà-ÿ]{2}|[A-Za-zà-ÿ][¡£§©«®±²³»¼½¿•“”„][a-zà-ÿ]"  # a sign within a word
 )
 
 
