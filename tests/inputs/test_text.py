@@ -484,3 +484,10 @@ def test_random_tables_read_as_they_were_written(blocks):
         table.to_csv("t.csv", index=False, sep=sep, decimal=decimal, **options)
         assert_reads("t.csv", columns=BOTH)
         assert list(whole_rows("t.csv", ()).name) == list(table.name)
+
+
+def test_carried_numbers_with_gaps_keep_every_digit():
+    text = f"x,id,share\n1.5,{2**60 + 1},0.00012345678901234567\n2.5,,\n"
+    rows = whole_rows(written(text), [0])
+    assert [dtype.kind for dtype in rows.dtypes] == list("fif")
+    assert rows.to_csv(index=False, lineterminator="\n") == text
