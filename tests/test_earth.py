@@ -124,8 +124,8 @@ def test_a_bad_time_in_a_text_file_is_named(tmp_path):
         dh.hdbscan(tmp_path / "a.csv", metric="earth")
 
 
-@pytest.mark.parametrize("date", ["01/03/2024 10:00", "1.3.2024", "2024/03/01", "1 Mar 2024"])
-def test_a_date_in_another_form_is_refused_with_the_form_to_use(tmp_path, date):
+@pytest.mark.parametrize("date", ["01/03/2024 10:00", "1.3.2024"])
+def test_a_date_whose_day_could_be_its_month_is_refused_with_the_form_to_use(tmp_path, date):
     (tmp_path / "a.csv").write_text("lat,lon,t\n" + f"50.1,8.2,{date}\n" * 6)
     with pytest.raises(ValueError, match="ISO 8601"):
         dh.hdbscan(tmp_path / "a.csv", metric="earth")
