@@ -23,7 +23,7 @@ import numpy as np
 import dask_hclust as dh
 from bench import datasets
 from bench.measure import hardware, print_table, timed
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.kernels.runtime.pool import Pool
 
 # Assumed: each slice holds the GIL this long, and each map pays this to wake and join threads.
 GIL_SECONDS, BARRIER_SECONDS = 30e-6, 200e-6

@@ -9,19 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dask_hclust.analysis import assigning, cutting, selecting, suggesting
-from dask_hclust.analysis.selecting import Keep
+from dask_hclust.query import assign as assigning
+from dask_hclust.query import cut as cutting
+from dask_hclust.query import select as selecting
+from dask_hclust.query import suggest as suggesting
+from dask_hclust.query.select import Keep
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.options import true_or_false
 from dask_hclust.parameters import described
-from dask_hclust.result.reader import check
+from dask_hclust.result.read import check
 from dask_hclust.result.schema import INPUTS
 from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from dask_hclust.analysis.predicting import Predictor
+    from dask_hclust.query.predict import Predictor
 
 
 class HclustAccessor:
@@ -250,7 +253,7 @@ class HclustAccessor:
         0           4        0.0        1.0
         1           3        7.0        8.0
         """
-        from dask_hclust.analysis import summarising
+        from dask_hclust.query import summary as summarising
 
         as_frame = true_or_false("as_frame", as_frame)
         table = summarising.summary(
@@ -299,7 +302,7 @@ class HclustAccessor:
         >>> result.hclust.predict([[7.5, 7.5], [40, 40]], fitted=points).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.analysis import predicting  # dask.array is slow to import
+        from dask_hclust.query import predict as predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.predict(self._result, question)
@@ -334,7 +337,7 @@ class HclustAccessor:
         >>> predictor.predict([[7.5, 7.5], [40, 40]]).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.analysis import predicting  # dask.array is slow to import
+        from dask_hclust.query import predict as predicting  # dask.array is slow to import
 
         question = predicting.Question(None, fitted, feature_dim, storage_options, read_options)
         return predicting.Predictor(self._result, question)
@@ -381,7 +384,7 @@ class HclustAccessor:
         >>> result.hclust.nearest_cluster(fitted=points).labels.values
         array([0, 0, 0, 0, 1, 1, 1, 1], dtype=int32)
         """
-        from dask_hclust.analysis import predicting  # dask.array is slow to import
+        from dask_hclust.query import predict as predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.nearest_cluster(self._result, question)
@@ -432,7 +435,7 @@ class HclustAccessor:
         point
         0        0.12  0.67  0.21
         """
-        from dask_hclust.analysis import predicting  # dask.array is slow to import
+        from dask_hclust.query import predict as predicting  # dask.array is slow to import
 
         question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
         return predicting.membership(self._result, question)

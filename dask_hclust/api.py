@@ -9,7 +9,7 @@ import xarray as xr
 from dask_hclust.fit.pipeline import fit
 from dask_hclust.fit.recipe import CORE, DENDROGRAM, OF_HDBSCAN, TREE, Recipe
 from dask_hclust.metrics import get_metric
-from dask_hclust.mst.spanning import Request
+from dask_hclust.kernels.mst.spanning import Request
 from dask_hclust.options import (
     Algorithm,
     EmstAlgorithm,

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from dask_hclust.hierarchy.selection import Criteria
+from dask_hclust.kernels.hierarchy.selection import Criteria
 
 MetricName = (
     Literal["euclidean", "manhattan", "chebyshev", "minkowski", "seuclidean", "mahalanobis"]

@@ -2,8 +2,8 @@ import fsspec
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial import plan
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial import plan
 
 
 @pytest.fixture

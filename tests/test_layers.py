@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dask_hclust
-from dask_hclust.runtime.cache import KERNEL_PACKAGES
+from dask_hclust.kernels.runtime.cache import KERNEL_PACKAGES
 
 PACKAGE = Path(dask_hclust.__file__).parent
 LAYERS = [

@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from dask_hclust.metrics import EARTH_RADIUS_METRES, get_metric
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 
 NAMES = ["euclidean", "manhattan", "chebyshev", "cosine", "haversine", "great_circle"]
 KEYS = {EUCLIDEAN: "sqeuclidean", MANHATTAN: "cityblock", CHEBYSHEV: "chebyshev"}

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from tests.cells.checks import assert_same_but_for_ties
+from tests.stages.checks import assert_same_but_for_ties
 from tests.distances import assert_fits, in_cells
 from tests.shapes import make
 

@@ -8,7 +8,7 @@ from dask.system import CPU_COUNT
 from bench.datasets import make
 from bench.measure import hardware
 from bench.paper import methods, tables
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.kernels.runtime.pool import Pool
 
 # By dimension: the decomposition that the naive method stores grows steeply with it.
 _SIZES = {2: 100_000, 3: 40_000, 5: 15_000, 7: 8_000}

@@ -10,8 +10,8 @@ import numpy as np
 from bench.measure import print_table, timed
 from bench.paper import methods, published
 from bench.paper.methods import DEFAULT
-from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
+from dask_hclust.kernels.runtime.pool import Pool
 
 MIN_SAMPLES, RHO = 10, 0.125
 _SHORT = 0.25  # seconds under which a run is repeated, and the best taken

@@ -33,7 +33,7 @@ from bench import datasets
 from bench.measure import hardware, print_table, timed
 from bench.scale import audit, cells, footprint
 from bench.scale.setting import CHUNK, OPTIONS, family_peak, generate_zarr, warm_cluster, write_zarr
-from dask_hclust.execution.progress import Progress
+from dask_hclust.blocks.progress import Progress
 
 
 def huge(folder: Path) -> None:

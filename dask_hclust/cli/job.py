@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.analysis.overview import percent
+from dask_hclust.query.overview import percent
 from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
 from dask_hclust.cli.wording import advice_line

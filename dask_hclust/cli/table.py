@@ -14,12 +14,12 @@ import pandas as pd
 import xarray as xr
 from fsspec.utils import infer_compression
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.frames import from_arrow
 from dask_hclust.inputs.grid import free_name
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import computed, optional
-from dask_hclust.result.building import flat_rows
+from dask_hclust.result.build import flat_rows
 from dask_hclust.store.location import locate, overlaps
 
 _SUFFIX = re.compile(r"(?i).*\.(?:parquet|parq|pq|geoparquet|(csv|tsv)(?:\.(?:gz|bz2|xz))?)")

@@ -65,7 +65,7 @@ def _as_read_flags(options: re.Match[str]) -> str:
 
 def advice_line(result: Any) -> str:
     """What `result.hclust` says to try, if anything."""
-    from dask_hclust.analysis.overview import advice, take_census
+    from dask_hclust.query.overview import advice, take_census
 
     return one_line(" ".join(advice(result, take_census(result))))
 

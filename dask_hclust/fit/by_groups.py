@@ -13,27 +13,27 @@ import numpy as np
 from dask_hclust.fit import memory, reading, variables
 from dask_hclust.fit.recipe import Context, Outcome
 from dask_hclust.fit.searching import core_keys_here, rows_here
-from dask_hclust.flat.groups import Groups, find_groups
-from dask_hclust.hierarchy.dendrogram import SortedTree, sort_edges
-from dask_hclust.hierarchy.leaving import APART
-from dask_hclust.hierarchy.numbering import RowNumbers
-from dask_hclust.hierarchy.rooting import Forest, root_at
+from dask_hclust.kernels.dbscan.groups import Groups, find_groups
+from dask_hclust.kernels.hierarchy.dendrogram import SortedTree, sort_edges
+from dask_hclust.kernels.hierarchy.leaving import APART
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.hierarchy.rooting import Forest, root_at
 from dask_hclust.inputs.checks import Findings, warn_if_coarse
 from dask_hclust.inputs.grouping import Grouping
 from dask_hclust.inputs.points import computed
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
-from dask_hclust.mst.graph import make_graph
-from dask_hclust.mst.memogfk import memogfk
-from dask_hclust.mst.seeds import find_basins
-from dask_hclust.mst.spanning import Spanning, span
-from dask_hclust.runtime.codes import HAS_NAN
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.build import build_tree
-from dask_hclust.spatial.knn import core_keys
-from dask_hclust.spatial.rows import Rows
-from dask_hclust.spatial.scan import refuse_vanishing
-from dask_hclust.spatial.tree import Tree
+from dask_hclust.kernels.mst.graph import make_graph
+from dask_hclust.kernels.mst.memogfk import memogfk
+from dask_hclust.kernels.mst.seeds import find_basins
+from dask_hclust.kernels.mst.spanning import Spanning, span
+from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.build import build_tree
+from dask_hclust.kernels.spatial.knn import core_keys
+from dask_hclust.kernels.spatial.rows import Rows
+from dask_hclust.kernels.spatial.scan import refuse_vanishing
+from dask_hclust.kernels.spatial.tree import Tree
 
 # A tree of its own pays from the rows that keep all threads busy. With many axes it pays much
 # sooner, as only there can pairs be sieved.

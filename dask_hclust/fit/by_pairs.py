@@ -4,17 +4,17 @@ import time
 
 import numpy as np
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.fit import variables
 from dask_hclust.fit.given import Given, read_pairs
 from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import require_enough, require_start
 from dask_hclust.fit.recipe import Context, Outcome
-from dask_hclust.flat.groups import Groups
-from dask_hclust.hierarchy.forests import sorted_tree
+from dask_hclust.kernels.dbscan.groups import Groups
+from dask_hclust.kernels.hierarchy.forests import sorted_tree
 from dask_hclust.inputs.points import computed
-from dask_hclust.pairwise.every_pair import Tiles
-from dask_hclust.runtime.codes import NOISE
+from dask_hclust.kernels.pairs.every_pair import Tiles
+from dask_hclust.kernels.runtime.codes import NOISE
 
 _TRIAL_SIDE = 64
 _PASSES, _SECONDS_PER_PAIR = 1.5, 2e-8  # over all pairs; and what is done with each beside

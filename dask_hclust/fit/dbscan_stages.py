@@ -3,25 +3,25 @@
 from functools import partial
 from typing import Any
 
-from dask_hclust.cells.halo_groups import Density, label_cells
-from dask_hclust.cells.search import deal_rows
-from dask_hclust.cells.spreads import regroup
+from dask_hclust.stages.dbscan import Density, label_cells
+from dask_hclust.stages.core import deal_rows
+from dask_hclust.blocks.spreads import regroup
 from dask_hclust.fit import variables
 from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.routes import Route
 from dask_hclust.fit.searching import forecast_cells, tree_here
-from dask_hclust.flat.cores import counting_seconds
-from dask_hclust.flat.groups import find_groups
-from dask_hclust.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.dbscan.cores import counting_seconds
+from dask_hclust.kernels.dbscan.groups import find_groups
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import computed
-from dask_hclust.mst.forecast import may_be_quadratic
-from dask_hclust.result.building import spread_variables
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.plan import make_plan
-from dask_hclust.spatial.tree import Tree
+from dask_hclust.kernels.mst.forecast import may_be_quadratic
+from dask_hclust.result.build import spread_variables
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.plan import make_plan
+from dask_hclust.kernels.spatial.tree import Tree
 
 _PASSES = 2  # linking and the borders take about as long as counting
 _LEAST_REFUSED = 1 << 22  # points in a cell and its halo

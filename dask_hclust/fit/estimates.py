@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from dask_hclust.cells.sizing import longest_block
+from dask_hclust.blocks.sizing import longest_block
 from dask_hclust.fit import memory
 from dask_hclust.fit.recipe import OF_HDBSCAN, Recipe
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.mst.spanning import Request
+from dask_hclust.kernels.mst.spanning import Request
 from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
 from dask_hclust.parameters import described
 

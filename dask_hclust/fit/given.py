@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.chunks import BLOCK_VALUES
+from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
 from dask_hclust.fit.recipe import Context
-from dask_hclust.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
 from dask_hclust.inputs.points import computed, counted
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.metrics.unsearchable import CALLABLE
-from dask_hclust.mst.graph import Edges
-from dask_hclust.pairwise.every_pair import Tiles, with_zero_diagonal
-from dask_hclust.pairwise.neighbours import NeighbourGraph
-from dask_hclust.pairwise.sparse_rows import SparseRows
-from dask_hclust.runtime.codes import HAS_NAN
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.kernels.mst.graph import Edges
+from dask_hclust.kernels.pairs.every_pair import Tiles, with_zero_diagonal
+from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
+from dask_hclust.kernels.pairs.sparse_rows import SparseRows
+from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.kernels.runtime.system import free_bytes
 
 _ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_hclust.cells import joining
-from dask_hclust.cells.clusters import SpreadPlot, find_clusters, scores_by_row
-from dask_hclust.cells.exchange import scatter, take
-from dask_hclust.cells.linkage import edge_variables
-from dask_hclust.cells.spreads import (
+from dask_hclust.stages import join as joining
+from dask_hclust.stages.clusters import SpreadPlot, find_clusters, scores_by_row
+from dask_hclust.blocks.exchange import scatter, take
+from dask_hclust.stages.linkage import edge_variables
+from dask_hclust.blocks.spreads import (
     Block,
     Spread,
     Table,
@@ -29,9 +29,9 @@ from dask_hclust.fit.routes import Route, admit_skeleton
 from dask_hclust.fit.searching import search_in_cells
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.result.building import spread_variables
-from dask_hclust.runtime.codes import HAS_INFINITY
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.result.build import spread_variables
+from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.kernels.runtime.pool import Pool
 
 _STAGE = "tree_of_cells"
 _BY_ROW = {"reachability": "bars", "core_distances": "core"}

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.runner import WORKER_SHARE, Worker
+from dask_hclust.blocks.runner import WORKER_SHARE, Worker
 from dask_hclust.result.schema import VARIABLES
-from dask_hclust.runtime.system import readable, require_free
+from dask_hclust.kernels.runtime.system import readable, require_free
 
 # In bytes, beside copies of the coordinates. `python -m bench.scale memory` checks them.
 _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_hclust.cells.placement import span_here, span_on_worker
+from dask_hclust.fit.one_worker import span_here, span_on_worker
 from dask_hclust.fit import variables
 from dask_hclust.fit.memory import Size
 from dask_hclust.fit.reading import Read
@@ -14,13 +14,13 @@ from dask_hclust.fit.resuming import Stages
 from dask_hclust.fit.routes import Route, admit_worker
 from dask_hclust.fit.searching import search_here, search_in_cells
 from dask_hclust.fit.variables import Arrays
-from dask_hclust.hierarchy.dendrogram import sort_edges
-from dask_hclust.hierarchy.numbering import RowNumbers
-from dask_hclust.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.hierarchy.dendrogram import sort_edges
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.points import computed
-from dask_hclust.mst.spanning import Spanning, span
-from dask_hclust.runtime.arrays import concatenate, kernel_ready
+from dask_hclust.kernels.mst.spanning import Spanning, span
+from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
 
 
 def fit_on_one_node(

@@ -1,7 +1,7 @@
 """What each phase of a fit is expected to cost, for its progress line and its warning."""
 
-from dask_hclust.execution.alerts import warn
-from dask_hclust.execution.time_left import in_words
+from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.time_left import in_words
 from dask_hclust.fit.recipe import DENDROGRAM, PER_EDGE, Context
 from dask_hclust.fit.routes import Route
 

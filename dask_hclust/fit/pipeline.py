@@ -9,8 +9,8 @@ from typing import Any
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dask_hclust.execution.cancel import new_fit
-from dask_hclust.execution.progress import Progress
+from dask_hclust.blocks.cancel import new_fit
+from dask_hclust.blocks.progress import Progress
 from dask_hclust.fit import reading
 from dask_hclust.fit.by_groups import fit_by_groups
 from dask_hclust.fit.by_pairs import fit_by_pairs
@@ -31,12 +31,12 @@ from dask_hclust.inputs.weights import with_counts
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import InputOptions, RunOptions, in_units
 from dask_hclust.result.backing import as_lazy
-from dask_hclust.result.building import make_result
+from dask_hclust.result.build import make_result
 from dask_hclust.result.groups import with_keys
 from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
-from dask_hclust.runtime.cache import code_digest, is_cold
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.norms import NORMS
+from dask_hclust.kernels.runtime.cache import code_digest, is_cold
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.norms import NORMS
 from dask_hclust.store import check_target, open_result, save_result
 
 StorageOptions = Mapping[str, Any] | None

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from dask_hclust.cells.spreads import Block, Table, kept, table_of
-from dask_hclust.execution.chunks import BLOCK_VALUES, groups, split
-from dask_hclust.execution.dask_private import blocks_of, with_tasks
-from dask_hclust.execution.jobs import keep
-from dask_hclust.execution.scratch import free_scratch_bytes
+from dask_hclust.blocks.spreads import Block, Table, kept, table_of
+from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
+from dask_hclust.blocks.dask_private import blocks_of, with_tasks
+from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.scratch import free_scratch_bytes
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.recipe import Context
 from dask_hclust.inputs.checks import (
@@ -26,13 +26,13 @@ from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import Metric
-from dask_hclust.runtime.arrays import kernel_ready
-from dask_hclust.runtime.codes import HAS_INFINITY
-from dask_hclust.runtime.digest import sum_hashes
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.runtime.system import free_bytes
-from dask_hclust.spatial.plan import sample_indices
-from dask_hclust.spatial.rows import Rows, join_rows
+from dask_hclust.kernels.runtime.arrays import kernel_ready
+from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.kernels.runtime.digest import sum_hashes
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.system import free_bytes
+from dask_hclust.kernels.spatial.plan import sample_indices
+from dask_hclust.kernels.spatial.rows import Rows, join_rows
 
 MOST_SAMPLES = 2**31 - 1
 

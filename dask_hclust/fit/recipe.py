@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.cluster import open_runner
-from dask_hclust.execution.progress import Progress
-from dask_hclust.execution.runner import Runner
+from dask_hclust.blocks.cluster import open_runner
+from dask_hclust.blocks.progress import Progress
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import Points
 from dask_hclust.metrics import Metric
-from dask_hclust.mst.spanning import Request
+from dask_hclust.kernels.mst.spanning import Request
 from dask_hclust.options import RunOptions, SelectionOptions
 from dask_hclust.result.schema import VARIABLES
-from dask_hclust.runtime.arrays import elementwise
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.kernels.runtime.arrays import elementwise
+from dask_hclust.kernels.runtime.pool import Pool
 
 CORE = frozenset({"core_distances"})
 TREE = frozenset({"mst_edges", "mst_weights"})

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
-from dask_hclust.execution.progress import Phases
+from dask_hclust.blocks.progress import Phases
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.runtime.arrays import kernel_ready
+from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.store import StoreError
 
 Held = TypeVar("Held")

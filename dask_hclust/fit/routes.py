@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.cells.placement import choose_worker
-from dask_hclust.cells.sizing import longest_block, task_room
-from dask_hclust.execution.runner import Worker
-from dask_hclust.execution.scratch import free_scratch_bytes, scratch_root
+from dask_hclust.fit.one_worker import choose_worker
+from dask_hclust.blocks.sizing import longest_block, task_room
+from dask_hclust.blocks.runner import Worker
+from dask_hclust.blocks.scratch import free_scratch_bytes, scratch_root
 from dask_hclust.fit import memory
 from dask_hclust.fit.memory import Size, readable
 from dask_hclust.fit.recipe import Context
-from dask_hclust.runtime.system import free_bytes
+from dask_hclust.kernels.runtime.system import free_bytes
 
 # From here on the cells would all search each other, and one node's threads do better.
 _FEWEST_GATHERED_AXES = 12

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_hclust.cells.search import (
+from dask_hclust.stages.core import (
     Cells,
     Dealt,
     Layout,
@@ -14,20 +14,20 @@ from dask_hclust.cells.search import (
     search_cells,
     tree_of,
 )
-from dask_hclust.cells.spreads import hold, lent_to_dask
+from dask_hclust.blocks.spreads import hold, lent_to_dask
 from dask_hclust.fit.pacing import announce_quadratic
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.recipe import Context
 from dask_hclust.fit.resuming import Stages
-from dask_hclust.mst.forecast import may_be_quadratic, quadratic_seconds
-from dask_hclust.runtime.arrays import concatenate
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.build import add_trunk, grow
-from dask_hclust.spatial.knn import core_keys
-from dask_hclust.spatial.plan import make_plan
-from dask_hclust.spatial.rows import Rows, join_rows
-from dask_hclust.spatial.scan import refuse_vanishing
-from dask_hclust.spatial.tree import Tree, padded
+from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
+from dask_hclust.kernels.runtime.arrays import concatenate
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.build import add_trunk, grow
+from dask_hclust.kernels.spatial.knn import core_keys
+from dask_hclust.kernels.spatial.plan import make_plan
+from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.kernels.spatial.scan import refuse_vanishing
+from dask_hclust.kernels.spatial.tree import Tree, padded
 
 _STAGE = "core_distances"
 

@@ -12,16 +12,16 @@ from dask_hclust.fit.reading import Read, start_row
 from dask_hclust.fit.recipe import Context, Distances
 from dask_hclust.fit.searching import tree_here
 from dask_hclust.fit.variables import Arrays
-from dask_hclust.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
+from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.points import computed
-from dask_hclust.mst.descent import ball_bytes, descend, list_balls
-from dask_hclust.mst.forecast import quadratic_seconds
-from dask_hclust.mst.spanning import Request, Spanning, span
-from dask_hclust.runtime.arrays import count_from, gather, inverse
-from dask_hclust.spatial.knn import several_core_keys
-from dask_hclust.spatial.scan import refuse_vanishing
+from dask_hclust.kernels.mst.descent import ball_bytes, descend, list_balls
+from dask_hclust.kernels.mst.forecast import quadratic_seconds
+from dask_hclust.kernels.mst.spanning import Request, Spanning, span
+from dask_hclust.kernels.runtime.arrays import count_from, gather, inverse
+from dask_hclust.kernels.spatial.knn import several_core_keys
+from dask_hclust.kernels.spatial.scan import refuse_vanishing
 
 # In few dimensions a tree is quick to find anew, and large balls take longer to list.
 _BALL_PER_AXIS = 8

@@ -5,19 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.fit.recipe import DENDROGRAM, Context
-from dask_hclust.flat.groups import Groups, labels_of, relabelled, tally_rows
-from dask_hclust.hierarchy.condense import condense
-from dask_hclust.hierarchy.dendrogram import SortedTree, build_dendrogram, named_edges
-from dask_hclust.hierarchy.leaving import APART, plot_of, with_finite_gaps
-from dask_hclust.hierarchy.numbering import RowNumbers
-from dask_hclust.hierarchy.scores import make_scoring, score_rows
-from dask_hclust.hierarchy.selection import Selection, select_clusters, weight_within
+from dask_hclust.kernels.dbscan.groups import Groups, labels_of, relabelled, tally_rows
+from dask_hclust.kernels.hierarchy.condense import condense
+from dask_hclust.kernels.hierarchy.dendrogram import SortedTree, build_dendrogram, named_edges
+from dask_hclust.kernels.hierarchy.leaving import APART, plot_of, with_finite_gaps
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.hierarchy.scores import make_scoring, score_rows
+from dask_hclust.kernels.hierarchy.selection import Selection, select_clusters, weight_within
 from dask_hclust.options import SelectionOptions
-from dask_hclust.runtime.arrays import elementwise
-from dask_hclust.runtime.codes import HAS_INFINITY
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.kernels.runtime.arrays import elementwise
+from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.kernels.runtime.pool import Pool
 
 Arrays = dict[str, np.ndarray]
 

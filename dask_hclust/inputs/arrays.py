@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hclust.execution.dask_private import block_type
+from dask_hclust.blocks.dask_private import block_type
 from dask_hclust.inputs.chunking import take_columns, whole_rows
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.grid import matrix_grid
@@ -17,7 +17,7 @@ from dask_hclust.inputs.limits import require_countable, require_few_features
 from dask_hclust.inputs.points import Points, is_a, is_single_precision, refuse_sparse, require_real
 from dask_hclust.inputs.values import from_objects
 from dask_hclust.metrics import PRECOMPUTED, Metric
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 
 # A matrix with few columns, or few zeros, loses little memory as a dense one, and gains a tree.
 _NARROW, _FULL_ENOUGH = 64, 1 / 4

@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.limits import require_exact
 from dask_hclust.inputs.points import refuse_sparse, require_real
 from dask_hclust.metrics import Metric
-from dask_hclust.runtime.arrays import (
+from dask_hclust.kernels.runtime.arrays import (
     count_from,
     elementwise,
     kernel_ready,
     places_where,
     read_only,
 )
-from dask_hclust.runtime.codes import HAS_NAN
-from dask_hclust.runtime.digest import sum_columns
-from dask_hclust.runtime.pool import Pool
-from dask_hclust.spatial.rows import UNWEIGHTED, Rows
-from dask_hclust.spatial.scan import scan_rows
+from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.kernels.runtime.digest import sum_columns
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows
+from dask_hclust.kernels.spatial.scan import scan_rows
 
 _WITNESSES = 8  # the most features whose digests a result keeps
 _GLIMPSE = 64

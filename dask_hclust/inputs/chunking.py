@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
-from dask_hclust.execution.dask_private import array_from_tasks, block_keys, stored_arrays
+from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
+from dask_hclust.blocks.dask_private import array_from_tasks, block_keys, stored_arrays
 from dask_hclust.inputs.limits import require_exact
 from dask_hclust.inputs.points import is_a
 

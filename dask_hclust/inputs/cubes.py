@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.dask_private import block_type
+from dask_hclust.blocks.dask_private import block_type
 from dask_hclust.inputs.arrays import as_real
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns, zarr_behind
 from dask_hclust.inputs.columns import ColumnChoice, listed
@@ -32,7 +32,7 @@ from dask_hclust.inputs.times import (
     origin_of,
 )
 from dask_hclust.inputs.units import plain_unit
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 
 _COPIES = 3  # of the features, while they are decoded, turned and laid side by side
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
-from dask_hclust.execution.chunks import BLOCK_VALUES
+from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.inputs.weights import require_one_each

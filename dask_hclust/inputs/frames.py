@@ -14,7 +14,7 @@ import pandas as pd
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
-from dask_hclust.execution.dask_private import has_separate_index, partitions_of
+from dask_hclust.blocks.dask_private import has_separate_index, partitions_of
 from dask_hclust.inputs.arrays import as_array
 from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable

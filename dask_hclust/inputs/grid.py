@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.chunks import Chunks
-from dask_hclust.runtime.system import require_free
+from dask_hclust.blocks.chunks import Chunks
+from dask_hclust.kernels.runtime.system import require_free
 
 POINT = "point"
 

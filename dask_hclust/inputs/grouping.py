@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.grid import free_name
 from dask_hclust.inputs.keys import Key

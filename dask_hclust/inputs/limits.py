@@ -6,8 +6,8 @@
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_hclust.execution.scheduler import active_client
-from dask_hclust.runtime.system import require_free
+from dask_hclust.blocks.scheduler import active_client
+from dask_hclust.kernels.runtime.system import require_free
 
 MAX_ROWS = 1 << 30  # a dendrogram's 2n - 1 nodes are numbered in int32
 MAX_FEATURES = 1 << 20  # of dense points

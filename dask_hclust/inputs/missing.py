@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.dask_private import block_type
+from dask_hclust.blocks.dask_private import block_type
 from dask_hclust.inputs.limits import require_exact
 
 # CF's and GDAL's

@@ -22,7 +22,7 @@ from fsspec.compression import compr
 from fsspec.utils import glob_translate
 
 from dask_hclust.inputs.points import optional
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 _FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"

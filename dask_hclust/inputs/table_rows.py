@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, chunk_shape, regions
+from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, regions
 from dask_hclust.inputs.columns import whole_of
 from dask_hclust.inputs.cubes import column_names
 from dask_hclust.inputs.dimensions import Dims

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.execution.dask_private import array_from_tasks, block_keys
+from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
@@ -27,7 +27,7 @@ from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kin
 from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
 from dask_hclust.inputs.values import as_numbers, parts_of
 from dask_hclust.metrics import Metric
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 
 Frames = Any  # a DataFrame, or a 1-D Dask array whose blocks are DataFrames
 

@@ -13,7 +13,7 @@ from dask_hclust.inputs.chunking import flatten_cubes
 from dask_hclust.inputs.pairing import paired
 from dask_hclust.inputs.points import Points, computed, counted, is_a
 from dask_hclust.inputs.values import as_numbers
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 
 MAX_TOTAL_WEIGHT = 2**53  # cluster sizes must stay exact as float64
 _BYTES_EACH = 32  # as floats, rounded and as counts

@@ -11,7 +11,7 @@ from dask_hclust.metrics.directions import Correlation, Cosine
 from dask_hclust.metrics.linear import Scaled, Whitened, square_root
 from dask_hclust.metrics.spherical import EARTH_RADIUS_METRES, Earth, Spherical
 from dask_hclust.metrics.unsearchable import CALLABLE, OF_SETS, OF_VALUES, PRECOMPUTED, ByPairs
-from dask_hclust.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
+from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
 
 __all__ = ["EARTH_RADIUS_METRES", "PRECOMPUTED", "Metric", "get_metric", "in_box", "metric_of"]
 

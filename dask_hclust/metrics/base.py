@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_hclust.spatial.norms import LARGEST, Norm
+from dask_hclust.kernels.spatial.norms import LARGEST, Norm
 
 RowNumber = Callable[[int], int]
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dask_hclust.metrics.base import Metric, RowNumber
-from dask_hclust.spatial.norms import coarsened
+from dask_hclust.kernels.spatial.norms import coarsened
 
 EARTH_RADIUS_METRES = 6_371_008.8  # the mean radius of the WGS 84 ellipsoid
 

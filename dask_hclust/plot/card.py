@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from dask_hclust.analysis.overview import Census, overview, percent
+from dask_hclust.query.overview import Census, overview, percent
 from dask_hclust.plot import style
 
 _WIDTH, _INDENT = 88, 12

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.plot import style
 from dask_hclust.plot.pruning import Pruned, prune
 from dask_hclust.result.folding import fold, least_of
-from dask_hclust.result.reader import is_large, is_weighted, read
+from dask_hclust.result.read import is_large, is_weighted, read
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import xarray as xr
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.plot import style
 from dask_hclust.plot.painting import Paint
-from dask_hclust.result.reader import require
+from dask_hclust.result.read import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.cells.spreads import Columns, Table, map_blocks, overlaps
-from dask_hclust.execution.runner import Runner
-from dask_hclust.result.reader import read_labels
-from dask_hclust.result.spreading import open_workspace
-from dask_hclust.runtime.codes import NOISE
-from dask_hclust.runtime.pool import Pool
+from dask_hclust.blocks.spreads import Columns, Table, map_blocks, overlaps
+from dask_hclust.blocks.runner import Runner
+from dask_hclust.result.read import read_labels
+from dask_hclust.result.workspace import open_workspace
+from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.runtime.pool import Pool
 
 Among = Literal["all", "finite", "clustered"]  # the last are finite too
 

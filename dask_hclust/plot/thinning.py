@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.plot.painting import HIDDEN, OTHER
 from dask_hclust.plot.projection import Projection
 from dask_hclust.result.backing import with_chunks

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_hclust.execution.alerts import warn
-from dask_hclust.execution.chunks import Chunks, Region, even_chunks
-from dask_hclust.execution.dask_private import purpose_of_pickle, wrapped_arrays
-from dask_hclust.execution.scratch import Filed, Folder
+from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.chunks import Chunks, Region, even_chunks
+from dask_hclust.blocks.dask_private import purpose_of_pickle, wrapped_arrays
+from dask_hclust.blocks.scratch import Filed, Folder
 from dask_hclust.store import StoreError
 from dask_hclust.store.blocks import BlockSource
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dask_hclust.execution.chunks import regions_of
-from dask_hclust.execution.dask_private import block_keys, delayed_from_tasks
+from dask_hclust.blocks.chunks import regions_of
+from dask_hclust.blocks.dask_private import block_keys, delayed_from_tasks
 from dask_hclust.result.backing import with_chunks
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.result.reader import read
+from dask_hclust.result.read import read
 
 _GROUP, _OF_GROUPS, _OF_CLUSTERS = "by_group", "group_key", "cluster_group"
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.grid import Grid, free_name
-from dask_hclust.runtime.codes import MEANINGS
+from dask_hclust.kernels.runtime.codes import MEANINGS
 
 ROWS = "<rows>"  # stands for the dimensions of the grid
 INPUTS = "dask_hclust_inputs"  # a key of `encoding`: the places that the fit read

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 
 if TYPE_CHECKING:
     import dask.array as da

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
-from dask_hclust.execution.chunks import chunk_shape, even_chunks
-from dask_hclust.execution.dask_private import wrapped_arrays
+from dask_hclust.blocks.chunks import chunk_shape, even_chunks
+from dask_hclust.blocks.dask_private import wrapped_arrays
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import BlockSource
 from dask_hclust.store.json_values import UnsavableError

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.execution.chunks import Region, even_chunks
+from dask_hclust.blocks.chunks import Region, even_chunks
 from dask_hclust.store import datasets, json_values
 from dask_hclust.store.catalog import Generation
 from dask_hclust.store.datasets import Arrays

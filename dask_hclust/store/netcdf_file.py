@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.store import catalog, datasets, errors
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER
 from dask_hclust.store.location import Location

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.store import catalog, errors, zarr_store
 from dask_hclust.store.catalog import CATALOG, MARKER, RESULT, Generation
 from dask_hclust.store.errors import StoreError

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.execution.chunks import Region, regions
-from dask_hclust.runtime.system import require_free
+from dask_hclust.blocks.chunks import Region, regions
+from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import IO, Any, Self
 from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
-from dask_hclust.execution.scratch import Folder
+from dask_hclust.blocks.scratch import Folder
 from dask_hclust.store.location import READ_AHEAD, Location, StorageOptions
 
 _HDF5_SIGNATURE = b"\x89HDF"

@@ -20,7 +20,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, WrapperStore
 
-from dask_hclust.execution.chunks import Region
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.store import catalog, errors
 from dask_hclust.store.blocks import run_in_threads
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation

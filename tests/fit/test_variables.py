@@ -7,7 +7,7 @@ import pytest
 import dask_hclust as dh
 from dask_hclust.fit import on_one_node
 from dask_hclust.result.schema import VARIABLES
-from tests.cells.checks import assert_same_but_for_ties
+from tests.stages.checks import assert_same_but_for_ties
 from tests.shapes import make
 
 POINTS = make("blobs", 300, 2)

@@ -120,7 +120,7 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
 def test_the_directory_goes_at_exit(scratch):
     code = (
         "import os, sys, dask, numpy as np;"
-        "from dask_hclust.execution.scratch import Filed, Folder;"
+        "from dask_hclust.blocks.scratch import Filed, Folder;"
         "dask.config.set({'temporary-directory': sys.argv[1]});"
         "folder = Folder();"
         "kept = Filed.write(folder.path, np.ones(10)).adopt(folder);"

@@ -11,9 +11,9 @@ import xarray as xr
 
 import dask_hclust as dh
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.result import building
+from dask_hclust.result import build as building
 from dask_hclust.result.backing import as_lazy
-from dask_hclust.result.building import flat_rows, make_answer, make_result
+from dask_hclust.result.build import flat_rows, make_answer, make_result
 from dask_hclust.result.schema import VARIABLES
 
 PLACES = np.random.default_rng(0).normal(size=(60, 2)) + np.repeat([[0], [20]], 30, axis=0)

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import dask_hclust as dh
-from dask_hclust.execution import dask_private
+from dask_hclust.blocks import dask_private
 from dask_hclust.result import backing
 from tests.shapes import make
 

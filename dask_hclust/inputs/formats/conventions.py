@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dask_hclust.inputs.limits import require_countable
-from dask_hclust.runtime.system import require_free
+from dask_hclust.kernels.runtime.system import require_free
 
 
 def decode(raw: xr.Dataset) -> xr.Dataset:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, groups
+from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
 from dask_hclust.inputs.grid import Grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place

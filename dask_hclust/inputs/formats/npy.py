@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, regions
+from dask_hclust.blocks.chunks import BLOCK_VALUES, regions
 from dask_hclust.inputs.chunking import in_blocks
 from dask_hclust.inputs.frames import from_arrays
 from dask_hclust.inputs.limits import require_countable

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_hclust.execution.chunks import BLOCK_VALUES, groups
+from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
 from dask_hclust.inputs.frames import (
     from_arrow,
     geometry_of,

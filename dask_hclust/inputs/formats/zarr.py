@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dask_hclust.execution.alerts import warn
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.chunking import in_blocks
 from dask_hclust.inputs.dimensions import USUAL_FEATURE_DIM, looks_like_a_table
 from dask_hclust.inputs.formats.conventions import decode, is_time, require_loadable

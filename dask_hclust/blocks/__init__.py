@@ -1,0 +1,1 @@
+"""Internal: arrays in blocks, and running jobs on them in threads or on a cluster."""

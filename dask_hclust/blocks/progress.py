@@ -1,0 +1,153 @@
+"""The seconds that each phase takes, and a line that shows them while a fit runs."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+from dask_hclust.blocks.time_left import Forecast, in_words
+from dask_hclust.kernels.runtime.cache import compile_listeners
+
+_log = logging.getLogger("dask_hclust")
+
+_QUIET_SECONDS, _REDRAW_SECONDS, _LOG_SECONDS = 2.0, 0.2, 60.0
+_COMPILING = (
+    "dask_hclust is compiling its kernels for this machine. That takes about half a minute, "
+    "once: later runs load them from disk."
+)
+
+
+class Phases:
+    """Times the phases of a fit."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.current = ""
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self.current, started = name, time.perf_counter()
+        _log.debug("%s: started", name)
+        self.advance(0, 1)
+        yield
+        seconds = time.perf_counter() - started
+        self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+        _log.info("%s: %.2f s", name, seconds)
+
+    def advance(self, done: int, total: int) -> None:
+        """Called whenever a slice or a task of the current step ends."""
+
+
+class Progress(Phases):
+    """Also shows them: always, never, or (None) to a person once a fit has run a while."""
+
+    def __init__(self, show: bool | None) -> None:
+        super().__init__()
+        self._line = _line_here()
+        self._shown = sys.stderr is not None and (self._line.redraws if show is None else show)
+        self._started = time.perf_counter()
+        self._next_draw = self._started + (0 if show else _QUIET_SECONDS)
+        self._drawn_phase, self._explained, self._share_done = "", False, 0.0
+        self._forecast: Forecast | None = None
+
+    def __enter__(self) -> Self:
+        compile_listeners.append(self.explain_compile)
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        compile_listeners.remove(self.explain_compile)
+        if self._drawn_phase and failure is None:
+            times = ", ".join(f"{name} {seconds:.1f}" for name, seconds in self.seconds.items())
+            self._line.keep(f"Done in {time.perf_counter() - self._started:.1f} s ({times})")
+        elif self._drawn_phase:
+            self._line.clear()
+
+    def expect(self, costs: Mapping[str, float], is_measured: bool = False) -> None:
+        """The costs of the phases from now on, as `Forecast` takes them."""
+        self._forecast = Forecast(costs, time.perf_counter(), is_measured)
+
+    def explain_compile(self) -> None:
+        if self._shown and not self._explained:
+            self._explained = True
+            self._line.keep(_COMPILING)
+
+    def advance(self, done: int, total: int) -> None:
+        if not self._shown:
+            return
+        now, left = time.perf_counter(), ""
+        if (forecast := self._forecast) is not None:
+            forecast.update(self.current, done, total, now)
+            self._share_done = max(self._share_done, forecast.share_done)
+            if forecast.seconds_left is not None:
+                left = f", about {in_words(forecast.seconds_left)} left"
+        is_news = not self._line.redraws and self._drawn_phase not in ("", self.current)
+        if now >= self._next_draw or is_news:
+            self._next_draw = now + (_REDRAW_SECONDS if self._line.redraws else _LOG_SECONDS)
+            self._drawn_phase, bar = self.current, "#" * int(20 * self._share_done)
+            self._line.draw(
+                f"[{now - self._started:5.1f} s] {bar:.<20} {int(100 * self._share_done):2}% "
+                f"{self.current}{left}"
+            )
+
+
+class _Log:
+    """A line for each phase, and another now and then in a long one."""
+
+    redraws = False
+
+    def draw(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+
+    def clear(self) -> None:
+        """Removes a line that was only drawn."""
+
+
+class _Terminal(_Log):
+    redraws, _width = True, 0
+
+    def draw(self, text: str) -> None:
+        print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)
+        self._width = len(text)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+        print(file=sys.stderr)
+        self._width = 0
+
+    def clear(self) -> None:
+        self.draw("")
+        self.draw("")  # back at the start of the line
+
+
+class _Notebook(_Log):
+    """One output that is updated, so that the saved notebook holds only its last state."""
+
+    redraws = True
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self._display = display
+        self._output: Any = None
+
+    def draw(self, text: str) -> None:
+        if self._output is None:
+            self._output = self._display({"text/plain": text}, raw=True, display_id=True)
+        else:
+            self._output.update({"text/plain": text}, raw=True)
+
+    def keep(self, text: str) -> None:
+        self.draw(text)
+        self._output = None
+
+    def clear(self) -> None:
+        self.keep("")
+
+
+def _line_here() -> _Log:
+    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
+        return _Notebook(ipython.display.display)
+    return _Terminal() if sys.stderr is not None and sys.stderr.isatty() else _Log()

@@ -1,0 +1,162 @@
+"""Running the jobs of one stage after another, on this process's threads."""
+
+import collections
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import psutil
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dask_hclust.blocks.cancel import stop
+from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
+from dask_hclust.blocks.jobs import Job, put_back, replaced, taken_out
+from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.scheduler import new_key
+from dask_hclust.blocks.scratch import Filed, Folder
+from dask_hclust.kernels.runtime.system import Room, further_limits, readable
+
+Function = Callable[..., Any]
+Arguments = tuple[Any, ...]
+
+POLL_SECONDS = 0.2
+WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
+_MOST_LOCAL_WORKERS = 8
+
+
+class Worker(NamedTuple):
+    address: str
+    n_threads: int
+    memory_limit: int  # in bytes; 0 for none
+
+
+def _room_in_worker() -> Iterator[Room]:
+    if limit := own_memory_limit():
+        free = int(WORKER_SHARE * limit) - psutil.Process().memory_info().rss
+        source = f"its Dask worker's memory limit of {readable(limit)} leaves it"
+        yield Room(free, source, "Give the worker more memory, make the call outside a task")
+
+
+further_limits.append(_room_in_worker)
+
+
+class Runner:
+    """Each worker runs one job at a time, on all its threads. That bounds its memory.
+
+    Here a worker is a share of this process's threads.
+    """
+
+    client: Any = None
+    is_on_this_host = shares_scratch = True
+
+    def __init__(
+        self, n_threads: int, phases: Phases, token: str, most_workers: int = _MOST_LOCAL_WORKERS
+    ) -> None:
+        self.n_threads, self.phases, self.token = n_threads, phases, token
+        self._most_workers = most_workers
+        self.folder: Folder | None = None  # once set, kept values go to files in it
+
+    def use_files(self, wanted: bool) -> None:
+        """Whether values that jobs keep from now on go to scratch files."""
+        self.folder = (self.folder or Folder()) if wanted else None
+
+    def abandon(self) -> None:
+        """Free all kept values now, whatever still refers to them, such as a traceback."""
+        if self.folder is not None:
+            self.folder.remove()
+
+    def workers(self) -> list[Worker]:
+        count = min(self.n_threads, self._most_workers)
+        return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]
+
+    def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
+        """The outcome of function(pool, *job) for each job.
+
+        Empties the list, so that a job's inputs can go as soon as it ends.
+        """
+        outcomes: list[Any] = [None] * len(jobs)
+        waiting = collections.deque(enumerate(jobs))
+        jobs.clear()
+        running: dict[str, tuple[int, Any]] = {}
+        with self._running(running) as start:
+            while waiting or running:
+                for worker in self.workers() if waiting else ():
+                    if waiting and worker.address not in running:
+                        running[worker.address] = start(function, waiting, worker)
+                self.phases.advance(len(outcomes) - len(waiting) - len(running), len(outcomes))
+                for address in self._ended(running):
+                    number = running[address][0]
+                    outcomes[number] = self._outcome(running.pop(address)[1])
+        return outcomes
+
+    def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
+        """As `map`, for jobs with TaskRefs into a graph. Dask places them, a thread to each."""
+        import dask.array
+        from dask.base import get_scheduler
+
+        tasks = self._tasks(function, jobs)
+        get = get_scheduler(cls=dask.array.Array)
+        # Dask has given an Executor its number of workers already.
+        options = {} if isinstance(get, functools.partial) else {"num_workers": self.n_threads}
+        callbacks = [(None, None, None, self._after_task, None)]
+        ended = get(with_tasks(graph, tasks), list(tasks), callbacks=callbacks, **options)
+        return [self._with_handles(*pair) for pair in ended]
+
+    def share(self, value: Any) -> Any:
+        """A handle to a large value of the caller's that many jobs need."""
+        if self.folder is None:
+            return value
+        return Filed.write(self.folder.path, value).adopt(self.folder)
+
+    def fetch(self, handles: Any) -> Any:
+        """The same nest of lists, dicts and tuples, with values for its handles."""
+        return replaced(handles, Filed, Filed.load)
+
+    def reference(self, handle: Any) -> Any:
+        """The handle as an argument of a Dask task, which gets the value or a `Filed`."""
+        return DataNode(None, handle)
+
+    @contextlib.contextmanager
+    def _running(self, running: dict[str, Any]) -> Iterator[Function]:  # noqa: ARG002
+        def start(function: Function, waiting: Any, worker: Worker) -> tuple[int, Any]:
+            number, arguments = waiting.popleft()
+            return number, executor.submit(self._job(function, arguments, worker.n_threads))
+
+        with ThreadPoolExecutor(self._most_workers, "dask_hclust") as executor:
+            try:
+                yield start
+            except BaseException:
+                stop(self.token)
+                raise
+
+    def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
+        wait([future for _, future in running.values()], POLL_SECONDS, FIRST_COMPLETED)
+        return [address for address, (_, future) in running.items() if future.done()]
+
+    def _outcome(self, started: Any) -> Any:
+        return self._with_handles(*started.result())
+
+    def _with_handles(self, outcome: Any, kept: list[Any]) -> Any:
+        if (folder := self.folder) is not None:
+            outcome = replaced(outcome, Filed, lambda filed: filed.adopt(folder))
+        return put_back(outcome, kept)
+
+    def _job(self, function: Function, arguments: Arguments, n_threads: int) -> Job:
+        folder = None if self.folder is None else self.folder.path
+        return Job(function, arguments, self.token, n_threads, folder)
+
+    def _tasks(self, function: Function, jobs: list[Arguments]) -> dict[str, Task]:
+        tasks = [self._task(function, arguments, 1) for arguments in jobs]
+        return {task.key: task for task in tasks}
+
+    def _task(self, function: Function, arguments: Arguments, n_threads: int) -> Task:
+        arguments, inputs = taken_out(arguments, TaskRef)
+        return Task(new_key(function), self._job(function, arguments, n_threads), *inputs)
+
+    def _after_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
+        done = len(state["finished"])
+        self.phases.advance(
+            done, done + sum(len(state[s]) for s in ("ready", "waiting", "running"))
+        )

@@ -1,1 +1,0 @@
-"""Internal: the Dask graphs of a fit, over cells of space."""

@@ -1,1 +1,0 @@
-"""Internal: running work on Dask, and telling the user how it goes."""

@@ -1,0 +1,139 @@
+"""Spanning all cells at once on one node: in the calling process, or on one worker."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from dask.system import CPU_COUNT
+
+from dask_hclust.stages.core import Cells, Layout, tree_of
+from dask_hclust.blocks.cancel import task_pool
+from dask_hclust.blocks.cluster import WorkerLostError
+from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.runner import POLL_SECONDS, Runner, Worker
+from dask_hclust.kernels.mst.spanning import Request, Spanning, span
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
+from dask_hclust.kernels.spatial.tree import padded
+
+_ATTEMPTS, _RESTART_SECONDS = 3, 60
+
+
+def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
+    """None stands for the calling process."""
+    if mst_on == "client" or (mst_on == "auto" and runner.is_on_this_host):
+        return None
+    if runner.client is None:
+        raise ValueError(
+            f"mst_on={mst_on!r} needs a distributed cluster, and Dask or Zarr input. Start a "
+            "Client and pass such input, or leave mst_on out."
+        )
+    workers = runner.workers()
+    if mst_on in ("auto", "worker"):
+        return max(workers, key=lambda worker: worker.memory_limit or float("inf"))
+    for worker in workers:
+        if mst_on in (worker.address, worker.address.partition("://")[2]):
+            return worker
+    raise ValueError(
+        f"mst_on={mst_on!r} is not 'auto', 'client', 'worker', 'cells' or the address of a "
+        f"worker: {', '.join(worker.address for worker in workers)}."
+    )
+
+
+def span_here(pool: Pool, runner: Runner, cells: Cells, request: Request) -> Spanning:
+    """Empties the cells, to free their memory."""
+    with runner.phases.phase("gather"):
+        layout, branches, keys = runner.fetch(_handles(cells))
+        cells.branches.clear()
+        cells.core.blocks.clear()
+    return _span_all(pool, runner.phases, layout, branches, keys, request)
+
+
+def span_on_worker(
+    runner: Any,
+    cells: Cells,
+    request: Request,
+    worker: Worker,
+    admit: Callable[[Worker], None],
+    n_threads: int | None,
+) -> Spanning:
+    """`runner` is a ClusterRunner. A lost worker's successor must pass `admit`."""
+    client, phases, topic = runner.client, runner.phases, f"hclust-{runner.token}"
+    arguments = (*_handles(cells), request, runner.token, n_threads)
+
+    def poll() -> None:
+        for _, (name, done, total) in client.get_events(topic)[-1:]:
+            phases.current = name
+            phases.advance(done, total)
+
+    for _ in range(_ATTEMPTS):
+        phases.current = "spanning tree"
+        phases.advance(0, 1)
+        try:
+            # Not left to the scheduler, which would move the task to a worker of any size.
+            spanning, seconds = runner.run_on(worker, _span, arguments, poll)
+        except WorkerLostError:
+            client.wait_for_workers(1, timeout=_RESTART_SECONDS)
+            runner.workers(recount=True)
+            worker = choose_worker(runner, "worker") or worker
+            admit(worker)
+        else:
+            phases.seconds.update(seconds)
+            return spanning
+    raise RuntimeError(
+        f"{_ATTEMPTS} workers died while finding the spanning tree, most likely for lack of "
+        "memory. Give one worker a higher memory limit, or pass mst_on='cells' or 'client'."
+    )
+
+
+class _Reporter(Phases):
+    """Posts a worker's progress where the client can read it."""
+
+    def __init__(self, topic: str) -> None:
+        from distributed import get_worker
+
+        super().__init__()
+        self._worker, self._topic, self._next_post = get_worker(), topic, 0.0
+
+    def advance(self, done: int, total: int) -> None:
+        if (now := time.monotonic()) >= self._next_post:
+            self._next_post = now + POLL_SECONDS
+            self._worker.log_event(self._topic, (self.current, done, total))
+
+
+def _handles(cells: Cells) -> tuple[Any, list[Branches], list[Any]]:
+    return cells.layout, cells.branches, [block.values for block in cells.core.blocks]
+
+
+def _span_all(
+    pool: Pool,
+    phases: Phases,
+    layout: Layout,
+    branches: list[Branches],
+    keys: list[Any],
+    request: Request,
+) -> Spanning:
+    with phases.phase("gather"):
+        whole = concatenate_branches(pool, branches)
+        branches.clear()
+        tree = tree_of(pool, whole, layout)
+        del whole
+        core = padded(pool, *keys)
+        keys.clear()
+    with phases.phase("spanning tree"):
+        return span(pool, tree, core, request)
+
+
+def _span(
+    _pool: Pool,
+    layout: Layout,
+    branches: list[Branches],
+    keys: list[Any],
+    request: Request,
+    token: str,
+    n_threads: int | None,
+) -> tuple[Spanning, dict[str, float]]:
+    """On all cores of the worker's machine, not only on the worker's own threads."""
+    reporter = _Reporter(f"hclust-{token}")
+    with task_pool(token, n_threads or CPU_COUNT, reporter.advance) as pool:
+        return _span_all(pool, reporter, layout, branches, keys, request), reporter.seconds

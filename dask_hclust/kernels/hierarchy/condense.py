@@ -1,0 +1,199 @@
+"""The condensed tree, read off the reachability plot.
+
+Raise each bar to the leave distances beside it. Every valley that remains is a leaf of
+the condensed tree and every ridge a split; ridges of equal height split together.
+
+Each step that reads the plot can do so a block at a time, given the position of its `first` bar.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances
+from dask_hclust.kernels.hierarchy.persistence import simplify
+from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, sum_runs
+from dask_hclust.kernels.runtime.arrays import join_records
+from dask_hclust.kernels.runtime.jit import inline, kernel
+from dask_hclust.kernels.runtime.pool import Pool
+
+NO_NODE = -1
+CONDENSED_NODE = np.dtype(
+    [
+        ("parent", np.int32),
+        ("first_row", np.int32),
+        ("size", np.int64),
+        ("birth", np.float64),  # the distance at which it parts from its siblings
+        ("split", np.float64),  # the distance at which its children part; 0 for a leaf
+        ("last", np.float64),  # the least positive distance at which anything leaves it
+        ("deepest", np.float64),  # the least `last` in its subtree
+        ("stability", np.float64),
+    ]
+)
+# `stop` is on the ridge after the valley, whose height is `ridge`.
+_VALLEY = np.dtype([("bottom", "i4"), ("stop", "i4"), ("ridge", "f8"), ("leaf", "i8")])
+# A step from `position` to the next that leaves the bottom of a valley, or crosses a ridge.
+_TURN = np.dtype([("position", "i8"), ("ridge", "f8")])
+_BOTTOM = -1.0  # in place of a ridge's height
+
+
+class CondensedTree(NamedTuple):
+    nodes: np.ndarray  # parents first; the root is born at infinity
+    leave_node: np.ndarray  # by position, the last node that holds the point
+    leave_distance: np.ndarray
+
+
+def condense(
+    pool: Pool,
+    plot: Reachability,
+    rows: np.ndarray,
+    min_size: int,
+    persistence: float = 0.0,
+    grouped: bool = False,
+) -> CondensedTree:
+    """`rows` is the ordering: the row number at each position.
+
+    In a `grouped` plot, each piece of the forest is a group with a root of its own.
+    """
+    n_points = len(rows)
+    if (int(plot.counts.sum()) if len(plot.counts) else n_points) < min_size:
+        nowhere = np.full(n_points, NO_NODE, np.int32)
+        return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
+    leave = leave_distances(pool, plot, min_size)
+    valleys, nodes = link_nodes(find_turns(pool, plot.bars, leave), n_points)
+    if grouped and leave.min() < APART:
+        nodes = under_common_root(valleys, nodes)
+    leavers = Leavers(assign_points(pool, valleys, nodes, leave), leave, rows)
+    add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
+    if persistence:
+        nodes, merges = simplify(nodes, persistence, grouped)
+        leavers = merges.applied_to(pool, leavers)
+        add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
+    return CondensedTree(nodes, leavers.node, leavers.distance)
+
+
+def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> list[np.ndarray]:
+    """The turns in the steps between these positions, in order, in several parts."""
+
+    def find(start: int, stop: int) -> np.ndarray:
+        turns = np.empty(2 * (stop - start), _TURN)
+        return join_records([turns[: _find_turns(bars, leave, turns, first, start, stop)]])
+
+    return pool.map(lambda span: find(*span), pool.slices(len(leave) - 1, longest=1 << 17))
+
+
+def link_nodes(turns: Sequence[np.ndarray], n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """(the valleys, the nodes without their sums), from the turns of the whole plot."""
+    # The plot starts after a ridge, and ends by climbing one.
+    start = np.array([(-1, np.inf)], _TURN)
+    end = np.array([(n_points - 1, _BOTTOM), (n_points - 1, np.inf)], _TURN)
+    joined = join_records([start, *turns, end])
+    is_bottom = joined["ridge"] == _BOTTOM
+    changes = 1 + np.flatnonzero(is_bottom[1:] != is_bottom[:-1])
+    bottoms, ridges = changes[::2], changes[1::2]
+    valleys = np.empty(len(bottoms), _VALLEY)
+    valleys["bottom"], valleys["stop"] = joined["position"][bottoms], joined["position"][ridges] + 1
+    valleys["ridge"] = joined["ridge"][ridges]
+    nodes = np.empty(2 * len(valleys) - 1, CONDENSED_NODE)
+    return valleys, nodes[_link_nodes(valleys, nodes, np.empty((len(valleys), 2), np.int64)) :]
+
+
+def under_common_root(valleys: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """So that the groups' roots are the children of node 0, even if only one is large enough.
+
+    Renumbers the valleys' leaves to match.
+    """
+    if nodes["split"][0] == APART:
+        return nodes
+    nodes = join_records([nodes[:1], nodes])
+    nodes["parent"][1:] += 1
+    valleys["leaf"] += 1
+    nodes["birth"][1] = nodes["split"][0] = nodes["last"][0] = APART
+    return nodes
+
+
+def assign_points(
+    pool: Pool, valleys: np.ndarray, nodes: np.ndarray, leave: np.ndarray, first: int = 0
+) -> np.ndarray:
+    """For each of these positions, the last node that holds it."""
+    leave_node, stops = np.empty(len(leave), np.int32), valleys["stop"].astype(np.int64)
+
+    def assign(start: int, stop: int) -> None:
+        part, number = slice(start, stop), int(stops.searchsorted(first + start, "right"))
+        _assign_points(valleys[number:], nodes, first + start, leave[part], leave_node[part])
+
+    pool.run(assign, len(leave))
+    return leave_node
+
+
+@kernel
+def _find_turns(
+    bars: np.ndarray, leave: np.ndarray, turns: np.ndarray, first: int, start: int, stop: int
+) -> int:
+    """A step that cannot descend ends a descent, and one that cannot climb ends a climb.
+
+    Which of the two is under way at the start is not known here; `link_nodes` drops a repeat.
+    """
+    count, may_descend, may_climb = 0, True, True
+    for at in range(start, stop):
+        height = max(bars[at + 1], max(leave[at], leave[at + 1]))
+        if may_descend and height > leave[at]:
+            turns[count].position, turns[count].ridge = first + at, _BOTTOM
+            count, may_descend, may_climb = count + 1, False, True
+        if may_climb and height > leave[at + 1]:
+            turns[count].position, turns[count].ridge = first + at, height
+            count, may_descend, may_climb = count + 1, True, False
+    return count
+
+
+@inline
+def _new_node(nodes: np.ndarray, number: int, split: float) -> int:
+    node = nodes[number]
+    node.parent, node.first_row, node.size, node.stability = NO_NODE, 2**31 - 1, 0, 0.0
+    node.birth, node.split, node.last, node.deepest = np.inf, split, split or np.inf, np.inf
+    return number
+
+
+@kernel
+def _link_nodes(valleys: np.ndarray, nodes: np.ndarray, stack: np.ndarray) -> int:
+    """Build the Cartesian tree of the ridges in the end of `nodes`; return where it starts.
+
+    The stack holds (node, the valley whose ridge is on its right), ever lower.
+    """
+    top, newest = 0, len(nodes)
+    for number in range(len(valleys)):
+        newest = valleys[number].leaf = _new_node(nodes, newest - 1, 0.0)
+        while top and valleys[stack[top - 1, 1]].ridge < valleys[number].ridge:
+            height, child = valleys[stack[top - 1, 1]].ridge, newest
+            newest = _new_node(nodes, newest - 1, height)
+            nodes[child].parent, nodes[child].birth = newest, height
+            while top and valleys[stack[top - 1, 1]].ridge == height:
+                top -= 1
+                nodes[stack[top, 0]].parent, nodes[stack[top, 0]].birth = newest, height
+        stack[top, 0], stack[top, 1] = newest, number
+        top += 1
+    for number in range(newest + 1, len(nodes)):
+        nodes[number].parent -= newest
+    for number in range(len(valleys)):
+        valleys[number].leaf -= newest
+    return newest
+
+
+@kernel
+def _assign_points(
+    valleys: np.ndarray, nodes: np.ndarray, first: int, leave: np.ndarray, leave_node: np.ndarray
+) -> None:
+    """Climb both slopes of each valley, as far as they are in this block, and the tree too."""
+    number = start = 0
+    while start < len(leave):
+        valley = valleys[number]
+        stop = min(valley.stop - first, len(leave))
+        bottom = min(max(valley.bottom - first, start), stop - 1)
+        for end, step in ((start - 1, -1), (stop, 1)):
+            node = valley.leaf
+            for position in range(bottom, end, step):
+                while leave[position] >= nodes[node].birth:
+                    node = nodes[node].parent
+                leave_node[position] = node
+        number, start = number + 1, stop

@@ -1,0 +1,182 @@
+"""The ordered dendrogram of a rooted tree, with its linkage and Prim's order.
+
+An edge stands for the vertex that it leads to. After taking an edge, Prim's algorithm
+takes everything that the edge dominates, lightest first. So the edges with one dominator
+merge onto its vertex one by one, each bringing its own subtree as the right child.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.kernels.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.hierarchy.topdown import find_dominators
+from dask_hclust.kernels.runtime.arrays import empty, full, gather, inverse, scatter
+from dask_hclust.kernels.runtime.jit import kernel
+from dask_hclust.kernels.runtime.pool import LONGEST_SLICE, SHORTEST_SLICE, Pool
+from dask_hclust.kernels.runtime.sort import sort
+
+# For each edge: the merge that holds all it dominates, plus one, or 0; and how many those are.
+_SUBTREE = np.dtype([("top", np.int32), ("size", np.int32)])
+_BLOCKS, _SHARE_BITS = 12, 4
+_FEWEST_MERGING_THREADS = 4  # that make up for sharing the edges out
+
+
+class SortedTree(NamedTuple):
+    """A tree's edges by rank. The arrays end with an entry for the root."""
+
+    weights: np.ndarray
+    predecessor: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
+
+
+class Dendrogram(NamedTuple):
+    linkage: np.ndarray
+    ordering: np.ndarray  # the indices in Prim's order
+    bars: np.ndarray  # the reachability at each position of the ordering
+
+
+def sort_edges(pool: Pool, tree: RootedTree) -> SortedTree:
+    """Rank the edges by weight, and equal weights by vertex."""
+    weights, order = sort(pool, tree.weight)
+    predecessor = gather(pool, gather(pool, inverse(pool, order), tree.parent), order)
+    return SortedTree(weights, predecessor, gather(pool, tree.index, order))
+
+
+def named_edges(pool: Pool, tree: SortedTree) -> np.ndarray:
+    """Each edge's ends (towards the root, away from it), as the caller's indices."""
+    edges = np.empty((len(tree.index) - 1, 2), np.int32)
+    pool.run(_name_ends, len(edges), tree.predecessor, tree.index, edges)
+    return edges
+
+
+def build_dendrogram(
+    pool: Pool, tree: SortedTree, levels: int | None = None, *, with_linkage: bool = True
+) -> Dendrogram:
+    """Overwrites the tree's `predecessor`. `levels` is the depth of the top-down split."""
+    n_edges, dominator = len(tree.index) - 1, tree.predecessor
+    find_dominators(pool, dominator, levels)
+    subtrees, before = _grow_subtrees(pool, dominator)
+    linkage = np.empty((n_edges * with_linkage, 4))
+    pool.run(_write_linkage, len(linkage), tree, subtrees, before, linkage)
+    del subtrees
+    position = np.zeros(n_edges + 1, np.int32)
+    pool.run(_place, n_edges, dominator, before, position)
+    del before
+    ordering, bars = scatter(pool, tree.index, position), scatter(pool, tree.weights, position)
+    return Dendrogram(linkage, ordering, bars)
+
+
+def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(each edge's subtree, its dominator's just before it merges)
+
+    Edges merge in order of rank, a block at a time. Those of a block that lead to different
+    dominators beyond it touch no subtree in common, so threads share them out.
+    """
+    n_edges = len(dominator) - 1
+    subtrees = full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE)
+    before, order = empty(pool, n_edges, _SUBTREE), np.empty(0, np.int32)
+    if pool.n_threads < _FEWEST_MERGING_THREADS:
+        pool.run_in_order(_merge, n_edges, dominator, subtrees, before, order)
+        return subtrees, before
+
+    def share_out(block: tuple[int, int]) -> list[int]:
+        shares, bounds = (
+            np.empty(block[1] - block[0], np.uint8),
+            np.zeros((1 << _SHARE_BITS) + 2, int),
+        )
+        _share_out(dominator, shares, bounds, order, *block)
+        return bounds[:-1].tolist()
+
+    order, length = (
+        np.empty(n_edges, np.int32),
+        min(max(n_edges // _BLOCKS + 1, SHORTEST_SLICE), LONGEST_SLICE),
+    )
+    for bounds in pool.map(share_out, pool.slices(n_edges, length, length)):
+        spans = sorted(itertools.pairwise(bounds), key=lambda span: span[0] - span[1])
+        pool.map(lambda span: _merge(dominator, subtrees, before, order, *span), spans)
+    return subtrees, before
+
+
+@kernel
+def _name_ends(
+    predecessor: np.ndarray, index: np.ndarray, edges: np.ndarray, start: int, stop: int
+) -> None:
+    for edge in range(start, stop):
+        edges[edge, 0], edges[edge, 1] = index[predecessor[edge]], index[edge]
+
+
+@kernel
+def _share_out(
+    dominator: np.ndarray,
+    shares: np.ndarray,
+    bounds: np.ndarray,
+    order: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """List a block's edges by a hash of the dominator beyond it, and write each share's bounds."""
+    for edge in range(stop - 1, start - 1, -1):
+        above = dominator[edge]
+        hashed = (above * 0x9E3779B1 & 0xFFFFFFFF) >> 32 - _SHARE_BITS
+        inherited = shares[min(above, stop - 1) - start]
+        shares[edge - start] = share = inherited if above < stop else hashed
+        bounds[share + 2] += 1
+    bounds[0] = bounds[1] = start
+    for share in range(2, len(bounds)):
+        bounds[share] += bounds[share - 1]
+    for edge in range(start, stop):
+        cursor = shares[edge - start] + 1
+        order[bounds[cursor]] = edge
+        bounds[cursor] += 1
+
+
+@kernel
+def _merge(
+    dominator: np.ndarray,
+    subtrees: np.ndarray,
+    before: np.ndarray,
+    order: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Add edges to their dominators' subtrees. An empty `order` stands for that of the ranks."""
+    for place in range(start, stop):
+        edge = order[place] if len(order) else place
+        subtree = subtrees[dominator[edge]]
+        before[edge].top, before[edge].size = subtree.top, subtree.size
+        subtree.top = edge + 1
+        subtree.size += subtrees[edge].size + 1
+
+
+@kernel
+def _write_linkage(
+    tree: SortedTree,
+    subtrees: np.ndarray,
+    before: np.ndarray,
+    linkage: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    n_edges = len(linkage)
+    for edge in range(start, stop):
+        left, right = before[edge], subtrees[edge]
+        left_leaf, right_leaf = tree.index[tree.predecessor[edge]], tree.index[edge]
+        linkage[edge, 0] = n_edges + left.top if left.top else left_leaf
+        linkage[edge, 1] = n_edges + right.top if right.top else right_leaf
+        linkage[edge, 2] = tree.weights[edge]
+        linkage[edge, 3] = left.size + right.size + 2
+
+
+@kernel
+def _place(
+    dominator: np.ndarray, before: np.ndarray, position: np.ndarray, start: int, stop: int
+) -> None:
+    """Place the edges from the heaviest. One that another thread has yet to place is at 0."""
+    root = len(before)
+    for edge in range(root - 1 - start, root - 1 - stop, -1):
+        offset, above = before[edge].size + 1, dominator[edge]
+        while position[above] == 0 and above != root:
+            offset, above = offset + before[above].size + 1, dominator[above]
+        position[edge] = position[above] + offset

@@ -1,0 +1,54 @@
+"""The spanning tree of data that no k-d tree prunes: seeds, and then one pass over the pairs.
+
+Each stratum, from the densest on, meets all later points. An edge between two basins is of use
+only if it is no heavier than the path that joins them already, so ever fewer pairs are measured.
+"""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from dask_hclust.kernels.mst.bottlenecks import EDGE, Bottlenecks, ends_of, lightest_forest
+from dask_hclust.kernels.mst.dense_pairs import Block, edges_between, make_block
+from dask_hclust.kernels.mst.dense_seeds import find_links, make_strata
+from dask_hclust.kernels.mst.graph import Edges
+from dask_hclust.kernels.mst.seeds import Basins, basins_of
+from dask_hclust.kernels.runtime.arrays import inverse, join_records
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.sieve import BLOCK, make_columns
+from dask_hclust.kernels.spatial.sketch import (
+    make_frame,
+    make_sketch,
+    near_together,
+)
+from dask_hclust.kernels.spatial.tree import Tree
+
+
+def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> tuple[Basins, Edges]:
+    """The basins, and the edges that join them into a minimum spanning tree."""
+    core, sketch = core[: len(tree.index)], make_sketch(pool, tree, make_frame(tree))
+    strata, order = make_strata(core), near_together(pool, sketch)
+    basins = basins_of(pool, find_links(pool, sketch, core, strata, order), steps=0)
+    basin, n_basins = basins.basin, len(basins.peaks)
+    place_of_peak = inverse(pool, order)[basins.peaks][basin]
+    order = order[np.lexsort((place_of_peak[order], strata.of_point[order]))]
+    columns = make_columns(pool, sketch, order)
+    blocks = [
+        make_block(columns, core, basin, first, min(first + BLOCK, stop))
+        for start, stop in itertools.pairwise(strata.bounds)
+        for first in range(start, stop, BLOCK)
+    ]
+
+    def search(pair: tuple[Block, Block], known: Bottlenecks) -> np.ndarray:
+        found = edges_between(columns, *pair, known)
+        return lightest_forest(found, basin, n_basins)[0] if len(found) > 2 * BLOCK else found
+
+    edges, known = lightest_forest(np.empty(0, EDGE), basin, n_basins)
+    for start, stop in itertools.pairwise(strata.bounds):
+        heaviest = edges["key"].max(initial=-np.inf) if len(edges) == n_basins - 1 else np.inf
+        live = [block for block in blocks if block.first >= start and block.core.min() <= heaviest]
+        pairs = [(a, b) for a in live if a.first < stop for b in live if b.first >= a.first]
+        found = pool.map(partial(search, known=known), pairs)
+        edges, known = lightest_forest(join_records([edges, *found]), basin, n_basins)
+    return basins, Edges(*ends_of(edges), edges["key"].copy())

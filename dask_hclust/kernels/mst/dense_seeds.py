@@ -1,0 +1,84 @@
+"""Seeds by sieving: each point's link to the densest point in its core ball.
+
+Points are dealt into *strata* by density. A point meets them from the densest on, and is done
+with the first that has a point in its ball.
+"""
+
+import itertools
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.kernels.runtime.jit import kernel
+from dask_hclust.kernels.runtime.lanes import LANES, first_lane
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
+from dask_hclust.kernels.spatial.sieve import BLOCK, Sieve, make_columns, make_sieve, passed_lanes, passes
+from dask_hclust.kernels.spatial.sketch import Sketch, exact_key
+
+_SMALLEST_STRATUM, _LARGEST_STRATUM = 4 * LANES, 4 * BLOCK
+
+
+class Strata(NamedTuple):
+    rank: np.ndarray  # of each position, by core key and then by position
+    of_point: np.ndarray
+    bounds: list[int]  # of the ranks; whole panels, but for the last
+
+
+class _Links(NamedTuple):
+    core: np.ndarray
+    rank: np.ndarray
+    link: np.ndarray
+
+
+def make_strata(core: np.ndarray) -> Strata:
+    bounds = [0]
+    while bounds[-1] < len(core):
+        size = min(max(bounds[-1], _SMALLEST_STRATUM), _LARGEST_STRATUM)
+        bounds.append(min(bounds[-1] + size, len(core)))
+    rank = np.empty(len(core), np.int32)
+    rank[np.argsort(core, kind="stable")] = np.arange(len(core))
+    return Strata(rank, np.searchsorted(bounds, rank, "right") - 1, bounds)
+
+
+def scaled(keys: np.ndarray, sketch: Sketch) -> np.ndarray:
+    """Keys as the sieve takes them; padded."""
+    with np.errstate(over="ignore"):
+        return np.append(keys * sketch.scale, np.full(LANES, np.nan)).astype(np.float32)
+
+
+def find_links(
+    pool: Pool, sketch: Sketch, core: np.ndarray, strata: Strata, order: np.ndarray
+) -> np.ndarray:
+    """By position; a peak's is itself. `order` keeps near points together."""
+    links = _Links(core, strata.rank, np.arange(len(core), dtype=np.int32))
+    by_stratum = order[np.argsort(strata.of_point[order], kind="stable")]
+    columns, waiting = make_columns(pool, sketch, by_stratum), order
+
+    def search(span: tuple[int, int], rows: np.ndarray, stratum: tuple[int, int]) -> None:
+        sieve = make_sieve(sketch, rows[slice(*span)], columns)
+        _link(sieve, scaled(core[sieve.rows], sketch), links, *stratum)
+
+    for stratum in itertools.pairwise(strata.bounds):
+        spans = pool.slices(len(waiting), BLOCK // 4, BLOCK)
+        pool.map(partial(search, rows=waiting, stratum=stratum), spans)
+        waiting = waiting[(links.link[waiting] == waiting) & (strata.rank[waiting] >= stratum[1])]
+    return links.link
+
+
+@kernel
+def _link(sieve: Sieve, limits: np.ndarray, links: _Links, start: int, stop: int) -> None:
+    points, columns = sieve.sketch.points, sieve.columns.positions
+    for first_column in range(start, stop, LANES):
+        for first_row in range(0, len(sieve.rows), ROWS):
+            if not passes(sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)):
+                continue
+            for row in range(ROWS):
+                lanes = passed_lanes(sieve, row)
+                while lanes:
+                    u, v = sieve.rows[first_row + row], columns[first_column + first_lane(lanes)]
+                    lanes &= lanes - 1
+                    is_denser = links.rank[v] < links.rank[links.link[u]]
+                    if is_denser and exact_key(points[u], points[v]) <= links.core[u]:
+                        links.link[u] = v

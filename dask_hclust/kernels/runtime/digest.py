@@ -1,0 +1,48 @@
+"""A hash of numbers in their places. It is a sum, so an array's blocks can be hashed apart."""
+
+import numpy as np
+
+from dask_hclust.kernels.runtime.jit import kernel
+
+_PLACE, _FIRST, _SECOND = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+_HALF = np.uint64(32)
+
+
+@kernel
+def sum_hashes(values: np.ndarray, first: int, start: int, stop: int) -> np.uint64:
+    """Of values[start:stop], where values[0] is at the place `first`; modulo 2**64.
+
+    Equal numbers hash alike in any dtype, and so do all NaNs: a file format may change either.
+    """
+    total, place = np.uint64(0), np.uint64(first + start + 1) * _PLACE
+    for at in range(start, stop):
+        value = np.float64(values[at]) + 0.0  # -0.0 becomes 0.0
+        bits = np.float64(value if value == value else np.nan).view(np.uint64)
+        mixed = ((bits ^ (bits >> _HALF)) + place) * _FIRST
+        mixed = (mixed ^ (mixed >> _HALF)) * _SECOND
+        total += mixed ^ (mixed >> _HALF)
+        place += _PLACE
+    return total
+
+
+@kernel
+def sum_columns(
+    values: np.ndarray, columns: np.ndarray, rows: np.ndarray, sums: np.ndarray
+) -> None:
+    """Write, for each column, the sum of its values' hashes, and that of each hash times its row.
+
+    Values hash as float32, so that a parser's last digit or a narrower type changes nothing.
+    Saved results hold these sums: they must never change.
+    """
+    for at in range(len(columns)):
+        plain = placed = np.uint64(0)
+        for row in range(len(rows)):
+            value = np.float64(np.float32(values[row, columns[at]])) + 0.0
+            bits = np.float64(value if value == value else np.nan).view(np.uint64)
+            mixed = ((bits ^ (bits >> _HALF)) + _PLACE) * _FIRST
+            mixed ^= mixed >> _HALF
+            plain += mixed
+            placed += mixed * np.uint64(rows[row])
+        sums[at, 0], sums[at, 1] = plain, placed

@@ -1,0 +1,232 @@
+"""Sixteen float64 values that kernels handle as one LLVM vector.
+
+`Lanes` support ``+ - * **``, ``abs``, ``min`` and ``max``, with each other or with a float
+on the right. ``<`` and ``<=`` give a *mask*: an integer whose bit i is lane i's answer.
+Only portable LLVM operations are used, and each rounds as its scalar twin does.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from dask_hclust.kernels.runtime.numba_private import call_llvm, declare_overloads, vector_pointer
+
+LANES = 16
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class Lanes(types.Type):
+    """The Numba type of the vector."""
+
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_lanes = Lanes()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def emit_spread(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    one = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
+    return _shuffle(builder, one, [0] * LANES)
+
+
+def _to_mask(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _INT64)
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def emit_greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _magnitude(builder: Any, a: Any) -> Any:
+    return call_llvm(builder, f"llvm.fabs.v{LANES}{a.type.element.intrinsic_name}", a)
+
+
+def _define(function: Any, result: Any, emit: Callable[..., Any], *operands: tuple) -> None:
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return emit(builder, *(emit_spread(builder, value) for value in values))
+
+    declare_overloads(function, result, operands)
+    for kinds in operands:
+        lower_builtin(function, *kinds)(lower)
+
+
+def define_arithmetic(vector: Any, scalar: Any) -> None:
+    binary = (vector, vector), (vector, scalar)
+    _define(operator.add, vector, lambda ir_, a, b: ir_.fadd(a, b), *binary)
+    _define(operator.sub, vector, lambda ir_, a, b: ir_.fsub(a, b), *binary)
+    _define(operator.mul, vector, lambda ir_, a, b: ir_.fmul(a, b), *binary)
+    _define(min, vector, _lesser, *binary)
+    _define(max, vector, emit_greater, *binary)
+    _define(abs, vector, _magnitude, (vector,))
+    for compare, symbol in ((operator.lt, "<"), (operator.le, "<=")):
+        _define(
+            compare,
+            types.int64,
+            lambda ir_, a, b, symbol=symbol: _to_mask(ir_, ir_.fcmp_ordered(symbol, a, b)),
+            *binary,
+        )
+
+
+define_arithmetic(_lanes, types.float64)
+_define(
+    operator.pow,
+    _lanes,
+    lambda ir_, a, b: call_llvm(ir_, f"llvm.pow.v{LANES}f64", a, b),
+    (_lanes, types.float64),
+)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    return vector_pointer(context, builder, kind, array, index, LANES)
+
+
+def _is_dense(array: Any, dtype: Any, ndim: int) -> bool:
+    return (array.dtype, array.ndim, array.layout) == (dtype, ndim, "C")
+
+
+def _load(array: Any, *index: Any) -> Any:
+    is_single = _is_dense(array, types.float32, len(index))
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        loaded = builder.load(_address(context, builder, array, values[0], values[1:]), align=4)
+        return builder.fpext(loaded, _VECTOR) if is_single else loaded
+
+    is_known = is_single or _is_dense(array, types.float64, len(index))
+    return (_lanes(array, *index), emit) if is_known else None
+
+
+@intrinsic
+def load(_typer: Any, array: Any, start: Any) -> Any:
+    """array[start : start + LANES], widened if it is float32"""
+    return _load(array, types.intp)
+
+
+@intrinsic
+def load_row(_typer: Any, array: Any, row: Any, start: Any) -> Any:
+    """array[row, start : start + LANES], widened if it is float32"""
+    return _load(array, types.intp, types.intp)
+
+
+@intrinsic
+def store(_typer: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """array[start : start + LANES] = lanes"""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values[0], [values[1]]), align=8)
+
+    result = types.void(array, types.intp, _lanes)
+    return (result, emit) if _is_dense(array, types.float64, 1) else None
+
+
+@intrinsic
+def differing(_typer: Any, array: Any, start: Any, value: Any) -> Any:
+    """The mask of array[start : start + LANES] != value, for int32."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        loaded = builder.load(_address(context, builder, array, values[0], [values[1]]), align=4)
+        return _to_mask(builder, builder.icmp_signed("!=", loaded, emit_spread(builder, values[2])))
+
+    result = types.int64(array, types.intp, types.int32)
+    return (result, emit) if _is_dense(array, types.int32, 1) else None
+
+
+@intrinsic
+def splat(_typer: Any, value: Any) -> Any:
+    """The value in every lane."""
+    return _lanes(types.float64), lambda _c, builder, _s, values: emit_spread(builder, values[0])
+
+
+@intrinsic
+def where(_typer: Any, mask: Any, lanes: Any, otherwise: Any) -> Any:
+    """The lanes of the mask, and a float in the rest."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        bits = builder.trunc(values[0], ir.IntType(LANES))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(flags, values[1], emit_spread(builder, values[2]))
+
+    return _lanes(types.int64, _lanes, types.float64), emit
+
+
+def _reduce(pick: Callable[..., Any]) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        vector, width = values[0], LANES
+        while width > 1:
+            width //= 2
+            upper = _shuffle(builder, vector, [width + i % width for i in range(LANES)])
+            vector = pick(builder, vector, upper)
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(_lanes), emit
+
+
+@intrinsic
+def least(_typer: Any, lanes: Any) -> Any:
+    """The smallest lane."""
+    return _reduce(_lesser)
+
+
+@intrinsic
+def greatest(_typer: Any, lanes: Any) -> Any:
+    """The largest lane."""
+    return _reduce(emit_greater)
+
+
+@intrinsic
+def lane_sum(_typer: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in an order of its own."""
+    return _reduce(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def first_lane(_typer: Any, mask: Any) -> Any:
+    """The lowest lane of a mask that is not empty."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def count_lanes(_typer: Any, mask: Any) -> Any:
+    """How many lanes a mask has."""
+    return types.int64(types.int64), lambda _c, builder, _s, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def stay_rolled(_typer: Any) -> Any:
+    """Emits nothing, but keeps LLVM from unrolling the loop that calls it.
+
+    A loop over a few axes is already four registers wide. Unrolled, it spills them.
+    """
+
+    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.void(), emit

@@ -1,0 +1,184 @@
+"""The top of the k-d tree: splitters, chosen from a sample, that send each point to a bucket.
+
+A plan depends on the points alone, never on chunks, workers or threads. That is why
+every way of running a fit builds the same tree and finds the same edges.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_hclust.kernels.runtime.arrays import kernel_ready
+from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
+from dask_hclust.kernels.runtime.select import select
+
+BUCKET_SIZES = 1 << 14, 1 << 16  # near what the second-level cache holds
+SAMPLES_PER_BUCKET = 32
+_LEAST_SHARE = 8  # a split leaves at least one part in this many on each side
+
+
+class Plan(NamedTuple):
+    """A binary tree. A point goes right if (coordinate, index) >= (cut, cut_index)."""
+
+    left: np.ndarray  # the right child is left + 1; a bucket is its own left child
+    axis: np.ndarray
+    cut: np.ndarray
+    cut_index: np.ndarray  # not 0 only where a pile of equal values has to be divided
+    bucket: np.ndarray  # numbered from left to right; -1 for an inner node
+    samples: np.ndarray  # how many sampled points fell in each bucket
+    depth: int
+
+    def for_kernels(self) -> "Plan":
+        """The same plan, with writable arrays even if it has crossed a network."""
+        return Plan._make([*map(kernel_ready, self[:-1]), self.depth])
+
+
+def sample_indices(n_points: int) -> np.ndarray:
+    """One index from each of many equal runs, jittered so that periodic data does not alias."""
+    smallest, largest = BUCKET_SIZES
+    bucket_size = min(max(n_points // 256, smallest), largest)
+    if n_points <= bucket_size:
+        return np.empty(0, np.int64)
+    run = bucket_size // SAMPLES_PER_BUCKET
+    starts = np.arange(n_points // run) * run
+    return starts + np.random.default_rng(0).integers(run, size=len(starts))
+
+
+class _Sample(NamedTuple):
+    points: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
+    order: np.ndarray  # each node's members are a run of it, ascending
+    spare: np.ndarray
+    values: np.ndarray
+    pending: np.ndarray  # (node, start, stop, depth)
+
+
+def make_plan(points: np.ndarray, indices: np.ndarray) -> Plan:
+    """Split at the middle of a sample's widest side, moved as far as balance requires."""
+    count = len(indices)
+    left, axis, cut_index, bucket, samples = np.zeros((5, 2 * count + 1), np.int64)
+    cut, order = np.full(len(left), np.inf), np.arange(count)
+    given = kernel_ready(points, np.float64), kernel_ready(indices, np.int64)
+    sample = _Sample(
+        *given, order, order.copy(), np.empty(count), np.empty((count + 1, 4), np.int64)
+    )
+    plan = Plan(left, axis, cut, cut_index, bucket, samples, 0)
+    n_nodes, depth = _split_sample(sample, plan, SAMPLES_PER_BUCKET)
+    nodes = (column[:n_nodes].copy() for column in plan[:5])
+    return Plan._make([*nodes, samples[: (n_nodes + 1) // 2].copy(), depth])
+
+
+@inline
+def _widest_side(sample: _Sample, members: np.ndarray) -> tuple[int, float]:
+    """(its axis, its middle)"""
+    widest, width, middle = 0, -1.0, 0.0
+    for axis in range(sample.points.shape[1]):
+        low, high = np.inf, -np.inf
+        for member in members:
+            low, high = (
+                min(low, sample.points[member, axis]),
+                max(high, sample.points[member, axis]),
+            )
+        if high - low > width:
+            widest, width, middle = axis, high - low, low / 2 + high / 2
+    return widest, middle
+
+
+@inline
+def _choose_cut(
+    sample: _Sample, members: np.ndarray, axis: int, middle: float
+) -> tuple[float, int]:
+    size, margin, values = len(members), len(members) // _LEAST_SHARE, sample.values
+    for place in range(size):
+        values[place] = sample.points[members[place], axis]
+    cut = max(middle, select(values, as_int(0), size, margin))
+    cut = min(cut, select(values, as_int(0), size, size - margin))
+    n_below = n_tied = 0
+    for member in members:
+        sample.spare[n_tied] = sample.index[member]
+        n_below += sample.points[member, axis] < cut
+        n_tied += sample.points[member, axis] == cut
+    if n_below >= margin:
+        return cut, 0
+    if size - n_below - n_tied >= margin:
+        return np.nextafter(cut, np.inf), 0
+    return cut, sample.spare[size // 2 - n_below]
+
+
+@kernel
+def _split_sample(sample: _Sample, plan: Plan, most_in_bucket: int) -> tuple[int, int]:
+    """Fill in the plan, and return (its nodes, its depth)."""
+    pending, top, n_nodes, n_buckets, deepest = sample.pending, 1, 1, 0, 0
+    pending[0, 0], pending[0, 1], pending[0, 2], pending[0, 3] = 0, 0, len(sample.order), 0
+    while top:
+        top -= 1
+        node, start, stop, depth = (
+            pending[top, 0],
+            pending[top, 1],
+            pending[top, 2],
+            pending[top, 3],
+        )
+        members, deepest = sample.order[start:stop], max(deepest, depth)
+        if len(members) <= most_in_bucket:
+            plan.left[node], plan.bucket[node], plan.samples[n_buckets] = (
+                node,
+                n_buckets,
+                len(members),
+            )
+            n_buckets += 1
+            continue
+        axis, middle = _widest_side(sample, members)
+        plan.left[node], plan.axis[node], plan.bucket[node] = n_nodes, axis, -1
+        plan.cut[node], plan.cut_index[node] = _choose_cut(sample, members, axis, middle)
+        n_left = n_right = 0
+        for member in members:
+            is_right = _child(plan, node, sample.points, sample.index, member) - n_nodes
+            members[n_left] = sample.spare[n_right] = member
+            n_left, n_right = n_left + 1 - is_right, n_right + is_right
+        for place in range(n_right):
+            members[n_left + place] = sample.spare[place]
+        for child, first, last in (
+            (n_nodes + 1, start + n_left, stop),
+            (n_nodes, start, start + n_left),
+        ):
+            pending[top, 0], pending[top, 1], pending[top, 2], pending[top, 3] = (
+                child,
+                first,
+                last,
+                depth + 1,
+            )
+            top += 1
+        n_nodes += 2
+    return n_nodes, deepest
+
+
+@inline
+def _child(plan: Plan, node: int, points: np.ndarray, index: np.ndarray, row: int) -> int:
+    value = points[row, plan.axis[node]]
+    if value == plan.cut[node]:
+        return plan.left[node] + (index[row] >= plan.cut_index[node])
+    return plan.left[node] + (value > plan.cut[node])
+
+
+@kernel
+def route(
+    plan: Plan,
+    points: np.ndarray,
+    index: np.ndarray,
+    bucket: np.ndarray,
+    tally: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Write the bucket of each point of a slice, and count them."""
+    # Four descents at a time, as each step of one has to wait for the step before.
+    for first in range(start, stop, 4):
+        rows = first, min(first + 1, stop - 1), min(first + 2, stop - 1), min(first + 3, stop - 1)
+        a = b = c = d = 0
+        while min(plan.bucket[a], plan.bucket[b], plan.bucket[c], plan.bucket[d]) < 0:
+            a, b = _child(plan, a, points, index, rows[0]), _child(plan, b, points, index, rows[1])
+            c, d = _child(plan, c, points, index, rows[2]), _child(plan, d, points, index, rows[3])
+        bucket[rows[0]], bucket[rows[1]] = plan.bucket[a], plan.bucket[b]
+        bucket[rows[2]], bucket[rows[3]] = plan.bucket[c], plan.bucket[d]
+    for row in range(start, stop):
+        tally[bucket[row]] += 1

@@ -1,0 +1,169 @@
+"""Which of a tile's pairs may be within their limits: the inner loop where no tree prunes.
+
+The floors of a tile rise stage by stage, and most tiles are dropped after a few principal axes.
+Floors only choose which pairs are measured; every key that is kept comes from `exact_key`.
+Rounding is monotone, so a limit may be rounded to float32 like a floor.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.kernels.runtime.jit import as_int, inline
+from dask_hclust.kernels.runtime.lanes import (
+    LANES,
+    count_lanes,
+    first_lane,
+    lane_sum,
+    load,
+    where,
+)
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.tiles import (
+    ROWS,
+    Tile,
+    any_within,
+    by_column,
+    by_row,
+    load_tile,
+    multiply_add,
+    starts_at,
+    store_tile,
+    where_within,
+    zeros,
+)
+from dask_hclust.kernels.spatial.sketch import CHAIN, Sketch, make_panels, row_starts
+
+BLOCK = 512  # rows, and columns, that stay in the cache together
+_ROW_STARTS = tuple(range(0, ROWS * LANES, LANES))
+_PATIENCE = 8  # after so many tiles in a row pass the heads, only one in as many tries them
+
+
+class Columns(NamedTuple):
+    """A sketch's points in some order, laid out for tiles."""
+
+    sketch: Sketch
+    positions: np.ndarray
+    panels: np.ndarray
+
+
+class Sieve(NamedTuple):
+    """Some rows, and the columns that they meet. For one thread."""
+
+    sketch: Sketch  # of the rows
+    rows: np.ndarray  # their positions
+    starts: np.ndarray
+    columns: Columns
+    few: int  # pairs that cost less one by one than a whole tile does
+    floors: np.ndarray  # by row and lane, of the last tile that passed; NaN where over the limit
+    streak: np.ndarray  # one number: the tiles since the heads last saved any work
+
+
+def make_columns(pool: Pool, sketch: Sketch, positions: np.ndarray) -> Columns:
+    return Columns(sketch, positions, make_panels(pool, sketch, positions))
+
+
+def make_sieve(sketch: Sketch, rows: np.ndarray, columns: Columns) -> Sieve:
+    floors, streak = np.empty(ROWS * LANES, np.float32), np.zeros(1, np.int64)
+    few = 16 * sketch.width // (sketch.width + 200)
+    return Sieve(sketch, rows, row_starts(sketch, rows), columns, few, floors, streak)
+
+
+@inline
+def passed_lanes(sieve: Sieve, row_of_tile: int) -> int:
+    """The mask of the columns that passed in one row of the last tile."""
+    return load(sieve.floors, row_of_tile * LANES) <= np.inf
+
+
+@inline
+def floor_at(sieve: Sieve, row_of_tile: int, lane: int) -> float:
+    return sieve.floors[row_of_tile * LANES + lane]
+
+
+@inline
+def _add_products(sieve: Sieve, starts: Any, panel: int, items: Any, total: Tile) -> Tile:
+    for item in range(items[0], items[1]):
+        columns = by_column(sieve.columns.panels, panel + item * LANES)
+        total = multiply_add(by_row(sieve.sketch.entries, starts, item), columns, total)
+    return total
+
+
+@inline
+def _floors(sieve: Sieve, starts: Any, panel: int, products: Tile) -> Tile:
+    norms = by_row(sieve.sketch.entries, starts, sieve.sketch.norm_at)
+    norms = norms + by_column(sieve.columns.panels, panel + sieve.sketch.norm_at * LANES)
+    return norms - (products + products)
+
+
+@inline
+def _sieve_heads(sieve: Sieve, starts: Any, panel: int, limits: Tile) -> int:
+    """How many pairs pass every stage. If any do, they are in `sieve.floors`."""
+    products = floors = zeros()
+    done = n_passed = 0
+    for stage in range(len(sieve.sketch.stages)):
+        n_axes, tail = sieve.sketch.stages[stage], sieve.sketch.first_tail + stage
+        products, done = _add_products(sieve, starts, panel, (done, n_axes), products), n_axes
+        tails = by_row(sieve.sketch.entries, starts, tail)
+        most = multiply_add(tails, by_column(sieve.columns.panels, panel + tail * LANES), products)
+        floors = _floors(sieve, starts, panel, most)
+        if not any_within(floors, limits):
+            return 0
+    store_tile(sieve.floors, where_within(floors, limits, floors))
+    for row in range(ROWS):
+        n_passed += count_lanes(passed_lanes(sieve, row))
+    return n_passed
+
+
+@inline
+def _floor_of_pair(sieve: Sieve, row: int, column: int) -> float:
+    width, norm_at = sieve.sketch.width, sieve.sketch.norm_at
+    a = sieve.sketch.entries[sieve.starts[row] :]
+    b = sieve.columns.sketch.entries[as_int(sieve.columns.positions[column]) * width :]
+    last = width - 1 - (width - norm_at - 2) % LANES
+    products = where((1 << (width - last)) - 1, load(a, last) * load(b, last), 0.0)
+    for item in range(norm_at + 1, last, LANES):
+        products = products + load(a, item) * load(b, item)
+    return float(a[norm_at]) + float(b[norm_at]) - 2 * lane_sum(products)
+
+
+@inline
+def _raise_floors(sieve: Sieve, first_row: int, first_column: int) -> None:
+    """Give each pair that passed the heads its floor from all coordinates."""
+    for row in range(ROWS):
+        lanes = passed_lanes(sieve, row)
+        while lanes:
+            lane = first_lane(lanes)
+            lanes &= lanes - 1
+            sieve.floors[row * LANES + lane] = _floor_of_pair(
+                sieve, first_row + row, first_column + lane
+            )
+
+
+@inline
+def _whole_floors(sieve: Sieve, starts: Any, panel: int) -> Tile:
+    products, width = zeros(), sieve.sketch.width
+    for first in range(sieve.sketch.norm_at + 1, width, CHAIN):
+        items = first, min(first + CHAIN, width)
+        products = products + _add_products(sieve, starts, panel, items, zeros())
+    return _floors(sieve, starts, panel, products)
+
+
+@inline
+def passes(sieve: Sieve, row: int, column: int, limits: Tile) -> bool:
+    """Whether a pair of the tile from this row and column on may be within its limit."""
+    starts, panel = starts_at(sieve.starts, row), column * sieve.sketch.width
+    streak, n_passed = sieve.streak[0], ROWS * LANES
+    if len(sieve.sketch.stages) and (streak < _PATIENCE or streak % _PATIENCE == 0):
+        n_passed = _sieve_heads(sieve, starts, panel, limits)
+    sieve.streak[0] = streak + 1 if n_passed > sieve.few else 0
+    if not n_passed:
+        return False
+    if n_passed <= sieve.few:
+        _raise_floors(sieve, row, column)
+        floors = load_tile(sieve.floors, _ROW_STARTS, 0)
+    else:
+        floors = _whole_floors(sieve, starts, panel)
+    if not any_within(floors, limits):
+        return False
+    store_tile(sieve.floors, where_within(floors, limits, floors))
+    return True

@@ -1,5 +1,0 @@
-"""Internal: the other algorithms of Wang, Yu, Gu and Shun, kept off the main path."""
-
-from dask_hclust.mst.baselines.choice import baseline_edges
-
-__all__ = ["baseline_edges"]

@@ -1,0 +1,85 @@
+"""`cut`: the clusters at one distance, which is given or follows from their number."""
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.stages.clusters import SpreadPlot, find_leave_distances
+from dask_hclust.stages.cut import describe_level, label_runs, last_level_with
+from dask_hclust.blocks.exchange import margins
+from dask_hclust.blocks.spreads import Block, Columns, Spread, block_jobs, kept, map_blocks
+from dask_hclust.blocks.alerts import warn
+from dask_hclust.options import in_units, not_negative, whole_number
+from dask_hclust.result.build import make_answer
+from dask_hclust.result.loading import backed_like
+from dask_hclust.result.read import widened_eps
+from dask_hclust.result.workspace import Workspace, open_workspace, read_plot
+from dask_hclust.kernels.runtime.pool import Pool
+
+
+def cut(
+    result: xr.Dataset, eps: float | None, n_clusters: int | None, min_cluster_size: int
+) -> xr.DataArray:
+    if (eps is None) == (n_clusters is None):
+        raise TypeError("cut takes either eps or n_clusters; pass exactly one of them.")
+    if n_clusters is not None and "by" in result.attrs:
+        raise ValueError(
+            "cut(n_clusters=) cannot be combined with by, as each group would need a distance of "
+            "its own. Pass eps, or use select(n_clusters=), which counts in each group."
+        )
+    if eps is not None:
+        eps = not_negative("eps", eps)
+    wanted = 0 if n_clusters is None else whole_number("n_clusters", n_clusters, 1)
+    min_size = whole_number("min_cluster_size", min_cluster_size, 1)
+    with open_workspace(result) as space:
+        plot = read_plot(space)
+        joins = _join_distances(space, plot, in_units(min_size, space.unit))
+        if eps is None:
+            eps = level = _distance_for(space, wanted, plot.columns["bars"], joins)
+        else:
+            level = widened_eps(result, eps)
+        found = label_runs(space.runner, plot, joins, level, space.longest)
+        labels = space.arrays({"labels": found})
+    answer = backed_like(result, make_answer(space.grid, labels, None), space.grid)
+    return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
+
+
+def _join_distances(space: Workspace, plot: SpreadPlot, min_size: int) -> Spread:
+    """By position, the least distance at which the point is in a cluster."""
+    runner, result, bars = space.runner, space.result, plot.columns["bars"]
+    if min_size > 1:
+        return find_leave_distances(runner, plot, min_size)[0]
+    if "core_distances" not in result.variables and result.attrs.get("min_samples", 1) == 1:
+        return Spread(map_blocks(runner, _zeros, bars))
+    [core] = space.by_position(plot.ordering, space.read("core_distances")).values()
+    pairs = zip(block_jobs(core, bars), margins(runner, {"bars": bars}, 0, 1), strict=True)
+    return Spread(runner.map(_first_joined, [(*job, after) for job, (_, after) in pairs]))
+
+
+def _distance_for(space: Workspace, wanted: int, bars: Spread, joins: Spread) -> float:
+    """Coming from above, the first distance with that many clusters, or the last with fewer."""
+    end, most = last_level_with(space.runner, bars, joins, wanted, space.longest)
+    if end is None:
+        raise ValueError(
+            f"No distance gives n_clusters={wanted}: the most is {most}. Ask for fewer, or lower "
+            "min_cluster_size if you set it."
+        )
+    level = describe_level(space.runner, bars, joins, end)
+    if level.n_under > wanted:
+        warn(
+            f"The cut has {level.n_at} clusters, not {wanted}: edges of equal weight "
+            f"{end:.6g} are cut together, which would give {level.n_under}."
+        )
+        level = describe_level(space.runner, bars, joins, level.next_change)
+    return level.last_height  # the top of the range with that count leaves the least noise
+
+
+def _zeros(_pool: Pool, _first: int, bars: np.ndarray) -> Block:
+    return kept(np.zeros_like(bars))
+
+
+def _first_joined(
+    _pool: Pool, _first: int, core: np.ndarray, bars: np.ndarray, after: list[Columns]
+) -> Block:
+    """An approximate tree's edges can be lighter than the core distances of their ends."""
+    following = np.append(bars[1:], after[0]["bars"] if after else np.inf)
+    return kept(np.minimum(core, np.minimum(bars, following, out=following), out=following))

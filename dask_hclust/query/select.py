@@ -1,0 +1,98 @@
+"""`select` and `sweep`: other clusters from the same tree."""
+
+import enum
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.result.sweep import Sweep, read_hierarchy, room_to_select
+from dask_hclust.stages.clusters import find_clusters, scores_by_row
+from dask_hclust.fit.variables import table_arrays
+from dask_hclust.kernels.hierarchy.scores import Scores
+from dask_hclust.options import SelectionOptions
+from dask_hclust.result.build import make_result
+from dask_hclust.result.groups import with_cluster_keys
+from dask_hclust.result.loading import backed_like, is_lazy, room_here
+from dask_hclust.result.read import hierarchy_names
+from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
+from dask_hclust.result.workspace import read_plot
+
+# For a result that has no selection yet; they are those of `hdbscan`.
+_DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
+_MOST_SETTINGS = 10_000
+_EPSILONS = ("cluster_selection_epsilon", "cluster_selection_epsilon_max")
+
+
+class Keep(enum.Enum):
+    """The default of an option for which None is a value."""
+
+    KEEP = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<as in the result>"
+
+
+def options_of(result: xr.Dataset, **given: Any) -> SelectionOptions:
+    kept = {name: result.attrs.get(name, default) for name, default in _DEFAULTS.items()}
+    changed = {name: value for name, value in given.items() if value is not Keep.KEEP}
+    # A number of clusters takes the place of the result's epsilons, and they take its place.
+    if changed.get("n_clusters") is not None:
+        kept |= {name: _DEFAULTS[name] for name in _EPSILONS}
+    elif changed.keys() & _EPSILONS:
+        kept["n_clusters"] = None
+    return SelectionOptions(**(kept | changed))
+
+
+def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[SelectionOptions]:
+    if not isinstance(sizes, Iterable) or isinstance(sizes, str):
+        raise TypeError(
+            f"min_cluster_size must be a list of sizes, not {sizes!r}. For one size, use select."
+        )
+    listed = each_once("min_cluster_size", sizes)
+    return [options_of(result, min_cluster_size=size, **given) for size in listed]
+
+
+def each_once(name: str, values: Iterable[Any]) -> list[Any]:
+    is_array = isinstance(values, np.ndarray | xr.DataArray)
+    items = np.asarray(values).ravel()[: _MOST_SETTINGS + 1].tolist() if is_array else values
+    listed = list(itertools.islice(items, _MOST_SETTINGS + 1))
+    if len(listed) > _MOST_SETTINGS:
+        raise ValueError(
+            f"{name} lists more than {_MOST_SETTINGS:,} values, which is the limit. Try fewer, "
+            "as those of numpy.geomspace."
+        )
+    if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
+        raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
+    return listed
+
+
+def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
+    """A new result, which shares with the old one all that no selection changes."""
+    with room_to_select(result) as space:
+        plot = read_plot(space)
+        clusters = find_clusters(space.runner, plot, options.rule(space.unit))
+        arrays = space.arrays(scores_by_row(space.runner, plot, clusters, Scores._fields, {}))
+        arrays |= table_arrays(clusters.nodes, clusters.selection, options)
+        del plot, clusters
+    arrays = in_weights(arrays, space.unit)
+    fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
+    fresh = backed_like(result, fresh, space.grid)
+    # Whatever lies along the old clusters, a user's own variables too, describes them only.
+    kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
+    recorded = result.attrs.get("digests", {})
+    kept.attrs["digests"] = fresh.attrs["digests"] | {
+        name: recorded[name] for name in recorded if not VARIABLES[name].selected
+    }
+    numbers = {dim: fresh.variables[dim] for dim in NUMBERED}
+    return with_cluster_keys(kept.assign(fresh.data_vars.variables).assign_coords(numbers))
+
+
+def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
+    with room_to_select(result) as space:
+        hierarchy_names(result)  # the refusal of what is no hierarchy says most
+        swept = Sweep(space.grid, steps, None, is_lazy(result), room_here())
+        swept.add(read_hierarchy(space))
+    return swept.dataset({})

@@ -1,0 +1,115 @@
+"""One pass over a result's rows and the fitted points, for all that is summed by cluster."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.threaded
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dask_hclust.query.centres import Space
+from dask_hclust.query.extents import Extents, first_least, runs_of
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks
+from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
+from dask_hclust.blocks.scheduler import local_threads
+from dask_hclust.inputs.checks import check_block
+from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.metrics import Metric
+from dask_hclust.result.backing import with_chunks
+from dask_hclust.result.folding import finish_folds, is_dask, start_fold
+from dask_hclust.result.loading import has_local_cluster
+from dask_hclust.kernels.runtime.pool import Pool
+
+VALUES_AT_ONCE = BLOCK_VALUES // 4
+
+
+class Columns(NamedTuple):
+    """By row, in NumPy or Dask arrays. All but the labels may be None."""
+
+    labels: Any
+    weights: Any
+    strength: Any  # a further weight, for the centres alone
+    sparseness: Any  # least at the densest row
+    matrix: Any
+
+
+class Tally(NamedTuple):
+    """By the labels that occur, ascending."""
+
+    labels: np.ndarray
+    size: np.ndarray
+    sparseness: np.ndarray
+    densest_row: np.ndarray
+    tables: list[Extents]
+    digest: int  # of the points, as in a fingerprint
+
+    def joined(self, later: Tally) -> Tally:
+        both = [np.concatenate(pair) for pair in zip(self[:4], later[:4], strict=True)]
+        order = np.argsort(both[0], kind="stable")
+        tables = [one.joined(other) for one, other in zip(self.tables, later.tables, strict=True)]
+        digest = (self.digest + later.digest) % 2**64
+        return Tally(*_by_label(*(column[order] for column in both)), tables, digest)
+
+
+def tally(columns: Columns, metric: Metric, space: Space) -> Tally:
+    """The blocks depend on the shape alone, so no chunks or threads change a sum's rounding."""
+    width = 1 if columns.matrix is None else columns.matrix.shape[1]
+    chunks = even_chunks([len(columns.labels)], math.ceil(VALUES_AT_ONCE / width))
+    of_block, is_here = partial(_tally_block, metric, space), not any(map(is_dask, columns))
+    if is_here and len(chunks[0]) == 1:
+        return start_fold(of_block, Tally.joined, *columns)
+    share = partial(with_chunks, through_files=not is_here and has_local_cluster())
+    arrays = [None if column is None else share(column, chunks) for column in columns[:-1]]
+    matrix = columns.matrix
+    arrays.append(None if matrix is None else _by_row(share(matrix, (*chunks, (width,)))))
+    outcome = start_fold(of_block, Tally.joined, *arrays)
+    if is_here:  # so not worth sending to a cluster
+        here = partial(dask.threaded.get, num_workers=local_threads())
+        return outcome.compute(scheduler=here, optimize_graph=False)
+    return finish_folds([outcome])[0]
+
+
+def _by_row(matrix: Any) -> Any:
+    """The same blocks, declared with one axis, as a fold takes only arrays of one shape."""
+    name = unique_name("hclust-rows")
+    tasks = {
+        (name, at): Task((name, at), np.asanyarray, TaskRef(block))
+        for at, block in enumerate(block_keys(matrix))
+    }
+    return array_from_tasks(name, tasks, matrix.chunks[:1], matrix.dtype, [matrix])
+
+
+def _tally_block(metric: Metric, space: Space, region: Region, *blocks: Any) -> Tally:
+    block, first = Columns(*blocks), region[0].start
+    rows = np.flatnonzero(block.labels >= 0)
+    # Sorting label and row as one number is far faster than a stable argsort.
+    packed = np.sort(block.labels[rows].astype(np.int64) << 32 | rows)
+    labels, rows = packed >> 32, packed & 0xFFFFFFFF
+    weights = np.ones(len(rows), np.int64) if block.weights is None else block.weights[rows]
+    sparseness = np.zeros(len(rows)) if block.sparseness is None else block.sparseness[rows]
+    by_label = _by_label(labels, weights, sparseness, first + rows)
+    if block.matrix is None:
+        return Tally(*by_label, [], 0)
+    if len(block.matrix) != len(block.labels):
+        raise ValueError(
+            f"The points declare {len(block.labels)} rows from row {first}, but gave "
+            f"{len(block.matrix)}. Call compute_chunk_sizes() on them."
+        )
+    counts = None if block.weights is None else (block.weights > 0).astype(np.int32)
+    width = block.matrix.shape[1]
+    findings = check_block(Pool(1), block.matrix, first, counts, metric=metric, n_features=width)[1]
+    if (block.labels[findings.left_out - first] >= 0).any():  # not the fitted points, then
+        rows, labels, weights = rows[:0], labels[:0], weights[:0]
+    values = np.take(np.asarray(block.matrix), rows, axis=0).astype(np.float64, copy=False)
+    weights = weights * (1.0 if block.strength is None else block.strength[rows])
+    return Tally(*by_label, space.measure(labels, weights, values), findings.digest)
+
+
+def _by_label(
+    labels: np.ndarray, size: np.ndarray, sparseness: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    starts, densest = runs_of(labels)[0], first_least(labels, sparseness)
+    return labels[starts], np.add.reduceat(size, starts), sparseness[densest], rows[densest]

@@ -1,0 +1,117 @@
+"""From flat arrays, NumPy or Dask, to a result or an answer on the input's grid."""
+
+import itertools
+import math
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_hclust.blocks.spreads import Table, as_dask
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs
+from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
+from dask_hclust.blocks.runner import Runner
+from dask_hclust.inputs.grid import Grid
+from dask_hclust.result.backing import with_chunks
+from dask_hclust.result.digests import digests_of
+from dask_hclust.result.folding import is_dask
+from dask_hclust.result.loading import local_pool
+from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.store import FORMAT_VERSION
+
+ANSWER = {"source": "dask_hclust answer"}  # as an encoding, which edits drop and files leave out
+
+
+def make_result(
+    grid: Grid, arrays: Mapping[str, Any], attributes: Mapping[str, Any], pool: Pool | None = None
+) -> xr.Dataset:
+    """A result of any of the schema's variables. Per-point arrays come flat, by row.
+
+    Dask arrays are computed once here, for their digests, and otherwise stay lazy.
+    """
+    digested = {name: array for name, array in arrays.items() if ENTRIES[name].digested}
+    with local_pool() as own:
+        digests = digests_of(pool or own, digested)
+    result = _dataset(grid, arrays, attributes.get("metric"))
+    for dim in filter(result.sizes.__contains__, NUMBERED):
+        result.coords[dim] = dim, pd.RangeIndex(result.sizes[dim]), {"long_name": NUMBERED[dim]}
+    layout = {"row_dims": list(grid.dims), "digests": digests, "format_version": FORMAT_VERSION}
+    return result.assign_attrs({**attributes, **layout})
+
+
+def spread_variables(runner: Runner, columns: Table, grid: Grid) -> dict[str, Any]:
+    """Dask arrays over blocks that jobs have left, for `make_result` or `make_answer`."""
+    lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
+    return {
+        name: as_dask(runner, spread, lengths if ENTRIES[name].per_point else None)
+        for name, spread in columns.items()
+    }
+
+
+def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
+    """Like a result, but with nothing to check later, so that nothing is computed."""
+    answer = _dataset(grid, arrays, metric)
+    for name in arrays:
+        answer.variables[name].encoding = dict(ANSWER)
+    return answer
+
+
+def _dataset(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
+    grid, variables = claim(grid), {}
+    chunks: dict[str, tuple[int, ...]] = {}  # xarray wants one chunking of each dimension
+    for name, array in arrays.items():
+        dims, attributes = ENTRIES[name].dims, attributes_of(name, metric)
+        if ENTRIES[name].per_point:
+            dims, array = (*grid.dims, *dims[1:]), _on_grid(grid, array)
+            attributes |= {"grid_mapping": grid.mapping} if grid.mapping else {}
+        if is_dask(array):
+            shared = tuple(map(chunks.setdefault, dims, array.chunks))
+            array = with_chunks(array, shared)
+        variables[name] = xr.Variable(dims, array, attributes, fastpath=True)
+    return xr.Dataset(variables, grid.coords)
+
+
+def _on_grid(grid: Grid, flat: Any) -> Any:
+    shape, tail = grid.shape or flat.shape[:1], flat.shape[1:]
+    if not is_dask(flat):
+        return flat.reshape(*shape, *tail)
+    whole = tuple((size,) for size in tail)
+    if len(shape) == 1:
+        return with_chunks(flat, (*(grid.chunks or flat.chunks[:1]), *whole))
+    most = max(1, BLOCK_VALUES // max(math.prod(tail), 1))
+    chunks = grid.chunks or even_chunks(shape, most)
+    runs = row_runs(chunks, most)
+    slabs = _reshape_blocks(with_chunks(flat, (_lengths(runs), *whole)), (*runs, *whole))
+    return with_chunks(slabs, (*chunks, *whole))
+
+
+def flat_rows(array: Any) -> Any:
+    """A per-point array by row. Dask's own reshape would merge whole trailing axes."""
+    if not is_dask(array):
+        return array.reshape(-1)
+    if array.ndim == 1:
+        return array
+    runs = row_runs(array.chunks, BLOCK_VALUES)
+    return _reshape_blocks(with_chunks(array, runs), (_lengths(runs),))
+
+
+def _lengths(chunks: Chunks) -> tuple[int, ...]:
+    return tuple(map(math.prod, itertools.product(*chunks)))
+
+
+def _reshape_blocks(array: Any, chunks: Chunks) -> Any:
+    from dask.task_spec import Task, TaskRef
+
+    name = f"hclust-reshape-{uuid.uuid4().hex}"
+    keys = ((name, *place) for place in np.ndindex(*map(len, chunks)))
+    tasks = {
+        key: Task(key, np.reshape, TaskRef(block), shape)
+        for key, block, shape in zip(
+            keys, block_keys(array), itertools.product(*chunks), strict=True
+        )
+    }
+    return array_from_tasks(name, tasks, chunks, array.dtype, [array])

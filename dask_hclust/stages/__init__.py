@@ -1,0 +1,1 @@
+"""Internal: the algorithms of a fit, on blocks."""

@@ -1,0 +1,183 @@
+"""Core keys in cells of space: search each cell, then settle the points near its borders.
+
+A cell is a range of the plan's buckets, and one job's work. One after another, the cells hold the
+positions of the k-d tree that a single process would build.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.blocks.exchange import by_target
+from dask_hclust.blocks.spreads import Block, Spread, even_bounds, kept
+from dask_hclust.blocks.chunks import groups
+from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import Runner
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle
+from dask_hclust.kernels.spatial.build import Branches, add_trunk, grow
+from dask_hclust.kernels.spatial.knn import core_keys
+from dask_hclust.kernels.spatial.norms import Norm
+from dask_hclust.kernels.spatial.plan import Plan
+from dask_hclust.kernels.spatial.rows import Rows, deal, join_rows
+from dask_hclust.kernels.spatial.scan import refuse_vanishing
+from dask_hclust.kernels.spatial.tree import ROOT, Tree
+
+
+class Layout(NamedTuple):
+    """What every cell has to know."""
+
+    plan: Plan
+    cell_of: np.ndarray  # by bucket, ascending
+    norm: Norm
+
+
+class Dealt(NamedTuple):
+    layout: Layout
+    pieces: list[list[Any]]  # handles of each cell's Rows, in row order
+    bounds: np.ndarray  # of the cells' positions
+
+
+class Cells(NamedTuple):
+    layout: Any  # a handle
+    branches: list[Branches]  # of handles
+    core: Spread  # keys by position, a block for each cell
+    boxes: np.ndarray  # of the buckets; inside out for an empty one
+
+
+class _Grown(NamedTuple):
+    branches: Branches
+    boxes: dict[int, np.ndarray]
+
+
+class _Searched(NamedTuple):
+    grown: _Grown
+    core: Block
+    border: Any  # (the positions whose keys other cells may lower, their queries, their own halo)
+    queries: dict[int, Queries]  # for each other cell
+
+
+def deal_rows(
+    runner: Runner, blocks: list[Any], lengths: Sequence[int], plan: Plan, norm: Norm, most: int
+) -> Dealt:
+    """Send the blocks' Rows to cells of about `most` at the most. Empties the list.
+
+    Neighbouring blocks are dealt out together, so the pieces number about the square of the cells.
+    """
+    n_cells = len(even_bounds(runner, sum(lengths), most)) - 1
+    middles = np.cumsum(plan.samples) - plan.samples / 2
+    wanted = (middles * n_cells / max(plan.samples.sum(), 1)).astype(np.int64)
+    layout = Layout(plan, np.unique(wanted, return_inverse=True)[1], norm)
+    shared, longest = runner.share(layout), min(sum(lengths) // n_cells + max(lengths) // 2, most)
+    jobs = [(blocks[group], shared) for group in groups(lengths, longest)]
+    blocks.clear()
+    received = by_target(runner.map(_deal, jobs), int(layout.cell_of[-1]) + 1)
+    sizes = np.array([sum(size for _, size in own) for own in received])
+    # The buckets of a cell without points go to a neighbour.
+    cell_of = np.maximum(np.cumsum(sizes > 0) - 1, 0)[layout.cell_of]
+    pieces = [[piece for piece, _ in own] for own in received if own]
+    return Dealt(layout._replace(cell_of=cell_of), pieces, np.cumsum([0, *sizes[sizes > 0]]))
+
+
+def grow_cells(runner: Runner, dealt: Dealt, core: Spread) -> Cells:
+    """The cells, whose core keys are known. Uses up the pieces."""
+    layout = runner.share(dealt.layout)
+    jobs = [(dealt.pieces.pop(0), layout) for _ in dealt.bounds[1:]]
+    return _cells(dealt, layout, runner.map(_grow, jobs), core)
+
+
+def search_cells(runner: Runner, dealt: Dealt, k: int) -> Cells:
+    """The cells, with the keys to each point's k-th nearest. Uses up the pieces."""
+    layout, numbers = runner.share(dealt.layout), range(len(dealt.pieces))
+    found = runner.map(_search, [(dealt.pieces.pop(0), layout, cell, k) for cell in numbers])
+    grown, core, borders, queries = map(list, zip(*found, strict=True))
+    del found
+    asked = by_target(
+        ({other: (cell, own) for other, own in queries[cell].items()} for cell in numbers),
+        len(numbers),
+    )
+    jobs: list[Any] = [
+        (grown[cell].branches, layout, asked[cell], k) for cell in numbers if asked[cell]
+    ]
+    del queries, asked
+    halos = by_target(runner.map(_answer, jobs), len(numbers))
+    unsettled = [cell for cell in numbers if halos[cell]]
+    jobs = [(core[c].values, borders[c], halos[c], k, dealt.layout.norm) for c in unsettled]
+    for cell in unsettled:
+        core[cell] = borders[cell] = None
+    del halos
+    for cell, block in zip(unsettled, runner.map(_settle, jobs), strict=True):
+        core[cell] = block
+    return _cells(dealt, layout, grown, Spread(core))
+
+
+def tree_of(pool: Pool, branches: Branches, layout: Layout) -> Tree:
+    return add_trunk(pool, layout.plan, branches, layout.norm)
+
+
+def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Spread) -> Cells:
+    found = {bucket: box for cell in grown for bucket, box in cell.boxes.items()}
+    boxes = np.empty((len(dealt.layout.cell_of), *next(iter(found.values())).shape))
+    boxes[:] = [[np.inf], [-np.inf]]
+    boxes[list(found)] = list(found.values())
+    return Cells(layout, [cell.branches for cell in grown], core, boxes)
+
+
+def _deal(pool: Pool, blocks: list[Rows], layout: Layout) -> dict[int, tuple[Rows, int]]:
+    pieces = enumerate(deal(pool, layout.plan, layout.cell_of, blocks))
+    return {cell: (keep(rows), len(rows.index)) for cell, rows in pieces if len(rows.index)}
+
+
+def _grown(branches: Branches) -> _Grown:
+    """Each part is kept on its own, so that it can be loaded or freed without the others."""
+    boxes = {bucket: branch.boxes[ROOT].copy() for bucket, branch in branches.branches.items()}
+    return _Grown(Branches._make(map(keep, branches)), boxes)
+
+
+def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: Layout) -> Branches:
+    rows = join_rows(pieces)
+    pieces.clear()
+    return grow(pool, layout.plan, rows)
+
+
+def _grow(pool: Pool, pieces: list[Rows], layout: Layout) -> _Grown:
+    return _grown(_joined_and_grown(pool, pieces, layout))
+
+
+def _search(pool: Pool, pieces: list[Rows], layout: Layout, cell: int, k: int) -> _Searched:
+    branches = _joined_and_grown(pool, pieces, layout)
+    tree = tree_of(pool, branches, layout)
+    keys = core_keys(pool, tree, k)
+    if k > 1:
+        refuse_vanishing(pool, tree, keys)
+    crossing = crossings(pool, tree, keys, layout.plan, layout.cell_of, cell)
+    sent = {other: keep(Queries(points_at(tree, at), keys[at])) for other, at in crossing.items()}
+    border = None
+    if crossing:
+        positions = np.unique(np.concatenate(list(crossing.values())))
+        # The cell's own k nearest are at the bound itself, not under it.
+        queries = Queries(points_at(tree, positions), np.nextafter(keys[positions], np.inf))
+        border = keep((positions, queries, halo(pool, tree, queries, k)))
+    return _Searched(_grown(branches), kept(keys[: len(tree.index)]), border, sent)
+
+
+def _answer(
+    pool: Pool, branches: Branches, layout: Layout, asked: list[tuple[int, Queries]], k: int
+) -> dict[int, Rows]:
+    tree = tree_of(pool, branches, layout)
+    return {asker: keep(halo(pool, tree, queries, k)) for asker, queries in asked}
+
+
+def _settle(
+    pool: Pool,
+    keys: np.ndarray,
+    border: tuple[np.ndarray, Queries, Rows],
+    halos: list[Rows],
+    k: int,
+    norm: Norm,
+) -> Block:
+    positions, queries, own = border
+    keys = keys.copy()  # a task that is run again must find its input as it was
+    keys[positions] = settle(pool, queries, join_rows([own, *halos]), k, norm)
+    return kept(keys)

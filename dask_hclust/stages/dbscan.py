@@ -1,0 +1,154 @@
+"""DBSCAN in cells. Each runs the one-node algorithm on its points and a halo of twice eps.
+
+Every point within eps of the cell then has all its neighbours, so the cell's own points get their
+true groups. A core point of the halo is in a group of two cells, which makes those groups one.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_hclust.blocks.exchange import arranged, by_target, scatter
+from dask_hclust.stages.core import Dealt, Layout
+from dask_hclust.blocks.spreads import (
+    Block,
+    Columns,
+    Spread,
+    Table,
+    kept,
+    kept_all,
+    map_blocks,
+    table_of,
+)
+from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import Runner
+from dask_hclust.kernels.dbscan.groups import (
+    Tally,
+    empty_tally,
+    find_groups,
+    labels_of,
+    relabelled,
+    tally_rows,
+)
+from dask_hclust.kernels.runtime.arrays import gather, inverse
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.border import crossings
+from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
+from dask_hclust.kernels.spatial.rows import Rows, join_rows
+
+_HALO = 2.001  # times eps, with room for rounding
+
+
+class Density(NamedTuple):
+    limit: float  # the greatest key between two neighbours
+    k: int
+
+
+def label_cells(
+    runner: Runner, dealt: Dealt, rule: Density, by_row: Table, room: int
+) -> tuple[Table, np.ndarray]:
+    """("labels" and "is_core" by row; the clusters' sizes). A job takes `room` points at most."""
+    columns, n_groups = _group(runner, dealt, rule, room)
+    found = scatter(runner, columns, columns.pop("rows"), by_row["codes"], _by_row)
+    tally, weights = empty_tally(n_groups), by_row.get("weights")
+    for present, part in runner.fetch(map_blocks(runner, _tally, found["groups"], weights)):
+        tally.sizes[present] += part.sizes
+        tally.first_rows[present] = np.minimum(tally.first_rows[present], part.first_rows)
+    labels = runner.share(labels_of(ranking := tally.ranking(), n_groups))
+    found["labels"] = Spread(map_blocks(runner, _relabel, found.pop("groups"), labels))
+    return found, tally.sizes[ranking]
+
+
+def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Table, int]:
+    """(the cells' "rows", "groups" and "is_core"; the number of groups). Uses up the pieces."""
+    from scipy.sparse import coo_array, csgraph
+
+    layout, cells = runner.share(dealt.layout), range(len(dealt.pieces))
+    sent = runner.map(_send_halos, [(dealt.pieces[cell], layout, cell, rule) for cell in cells])
+    halos = by_target(sent, len(cells))
+    if (largest := max(np.diff(dealt.bounds) + [sum(h[2] for h in own) for own in halos])) > room:
+        raise MemoryError(
+            f"A cell and all that lies within twice eps of it hold {largest:,} points, and a task "
+            f"has room for {room:,}. Lower eps, give each worker more memory, or pass "
+            "memory_limit=None to try anyway."
+        )
+    jobs: list[Any] = [(dealt.pieces.pop(0), halos.pop(0), layout, rule) for _ in cells]
+    del sent
+    own, answers, counts = zip(*runner.map(_group_cell, jobs), strict=True)
+    columns, firsts = table_of(own), np.cumsum([0, *counts]).tolist()
+    returned = ({to: (firsts[n], answer) for to, answer in answers[n].items()} for n in cells)
+    jobs = [
+        (own[n]["rows"].values, own[n]["groups"].values, firsts[n], received)
+        for n, received in enumerate(by_target(returned, len(cells)))
+    ]
+    pairs = np.concatenate(runner.fetch(runner.map(_match, jobs)))
+    same = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (firsts[-1],) * 2)
+    n_groups, merged = csgraph.connected_components(same, directed=False)
+    jobs = [
+        (0, own[n]["groups"].values, runner.share(merged[firsts[n] : firsts[n + 1]])) for n in cells
+    ]
+    return columns | {"groups": Spread(runner.map(_relabel, jobs))}, n_groups
+
+
+def _send_halos(
+    pool: Pool, pieces: list[Rows], layout: Layout, cell: int, rule: Density
+) -> dict[int, tuple[int, Rows, int]]:
+    rows = join_rows(pieces)
+    reach = np.full(len(rows.index), max(rule.limit * _HALO**layout.norm.power, 1e-300))
+    near = crossings(
+        pool, unbuilt_tree(rows, layout.norm), reach, layout.plan, layout.cell_of, cell
+    )
+    return {other: (cell, keep(rows.take(at)), len(at)) for other, at in near.items()}
+
+
+def _group_cell(
+    pool: Pool,
+    pieces: list[Rows],
+    halos: list[tuple[int, Rows, int]],
+    layout: Layout,
+    rule: Density,
+) -> tuple[dict[str, Block], dict[int, np.ndarray], int]:
+    """(its own columns, the rows and groups of each sender's core points, the number of groups)"""
+    bounds = np.cumsum([sum(len(rows.index) for rows in pieces), *(n for _, _, n in halos)])
+    points, rows, counts = join_rows([*pieces, *(halo for _, halo, _ in halos)])
+    tree = build_tree(pool, points, layout.norm, counts)
+    del points
+    found, place = find_groups(pool, tree, *rule), inverse(pool, tree.index)
+    groups, is_core = gather(pool, found.numbers, place), found.is_core[place]
+    answers = {}
+    for (sender, _, _), start, stop in zip(halos, bounds, bounds[1:], strict=False):
+        cores = start + np.flatnonzero(is_core[start:stop])
+        answers[sender] = keep(np.stack([rows[cores], groups[cores]]))
+    columns = {"rows": rows, "groups": groups, "is_core": is_core.astype(np.int32)}
+    own = {name: values[: bounds[0]].copy() for name, values in columns.items()}
+    return kept_all(own), answers, found.n_groups
+
+
+def _match(
+    _pool: Pool, rows: np.ndarray, groups: np.ndarray, first: int, received: list[Any]
+) -> np.ndarray:
+    """Pairs of groups, numbered over all cells, that share a core point. The rows ascend."""
+    pairs = [np.empty(0, np.int64)]
+    for other_first, (shared, theirs) in received:
+        own = first + groups[rows.searchsorted(shared)].astype(np.int64)
+        pairs.append(np.unique(own << 32 | other_first + theirs))
+    return keep(np.column_stack(np.divmod(np.concatenate(pairs), 1 << 32)))
+
+
+def _by_row(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
+    columns = arranged(pool, columns, place)
+    return columns | {"is_core": columns["is_core"] > 0}
+
+
+def _tally(
+    pool: Pool, first: int, groups: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, Tally]:
+    """Only of the groups that this block has."""
+    present, numbers = np.unique(groups, return_inverse=True)
+    sizes, first_rows = tally_rows(pool, numbers.astype(np.int32), weights, len(present))
+    real = present >= 0
+    return keep((present[real], Tally(sizes[real], first + first_rows[real])))
+
+
+def _relabel(pool: Pool, _first: int, numbers: np.ndarray, labels: np.ndarray) -> Block:
+    return kept(relabelled(pool, numbers, labels))

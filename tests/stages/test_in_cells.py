@@ -1,0 +1,209 @@
+"""The fit in cells, on this process's threads."""
+
+import errno
+import gc
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import dask_hclust as dh
+from dask_hclust.blocks.jobs import replaced
+from dask_hclust.blocks.runner import Runner
+from dask_hclust.fit import memory, routes
+from dask_hclust.metrics import get_metric
+from dask_hclust.kernels.skeleton import crossing, items
+from tests.stages.checks import assert_prims_order, assert_same_but_for_ties
+from tests.shapes import SHAPES, all_keys, make
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*pile of equal rows"),
+    pytest.mark.usefixtures("small_buckets"),
+]
+POINTS = make("blobs", 700, 2)
+
+
+def in_cells(call, points, size, **options):
+    with dask.config.set({"hclust.cell-size": size}):
+        return call(points, mst_on="cells", n_threads=options.pop("n_threads", 2), **options)
+
+
+def mutual_distances(points, result):
+    norm = get_metric(result.attrs["metric"]).norm
+    with np.errstate(invalid="ignore"):
+        distances = norm.to_distance(all_keys(points, points, norm))
+    core = result.core_distances.values if "core_distances" in result else np.zeros(len(points))
+    return np.maximum(distances, np.maximum.outer(core, core))
+
+
+def random_case(shape, seed):
+    rng = np.random.default_rng([seed, list(SHAPES).index(shape)])
+    n = int(rng.integers(150, 700))
+    points = make(shape, n, int(rng.integers(1, 5)), seed)
+    if rng.random() < 0.5:
+        points[rng.random(n) < 0.1] = np.nan
+        points[rng.integers(n, size=2)] = np.inf
+        points[n // 3 : n // 2] = np.nan
+    options = {
+        "min_samples": int(rng.choice([1, 2, 5, 25])),
+        "min_cluster_size": int(rng.choice([2, 6, 40, 200])),
+        "metric": rng.choice(["euclidean", "manhattan", "chebyshev"]).item(),
+        "cluster_selection_method": rng.choice(["eom", "leaf"]).item(),
+        "allow_single_cluster": bool(rng.integers(2)),
+        "resolution": rng.choice([0, 0, 0.05]).item(),
+        "sample_weight": rng.integers(1, 9, n) if rng.random() < 0.3 else None,
+    }
+    return points, options, int(rng.choice([70, 130, 400])), int(rng.integers(60, n))
+
+
+def check_random_case(shape, seed):
+    points, options, size, chunk = random_case(shape, seed)
+    expected = dh.hdbscan(points, **options)
+    lazy = da.from_array(points, (chunk, -1))
+    result = in_cells(dh.hdbscan, lazy, size, variables="all", **options).compute()
+    assert list(result.data_vars) == list(expected.data_vars)
+    assert_same_but_for_ties(result, expected)
+    assert_prims_order(result, mutual_distances(points, expected))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_same_as_on_one_node(shape):
+    check_random_case(shape, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_same_as_on_one_node_in_more_cases(shape):
+    for seed in (1, 2, 3):
+        check_random_case(shape, seed)
+
+
+def test_patches_stand_for_most_points_and_some_are_opened(monkeypatch):
+    seen, outline = [], crossing.outline
+
+    def counting(pool, found, *rest):
+        seen.append((len(found.core), len((outcome := outline(pool, found, *rest)).opened)))
+        return outcome
+
+    monkeypatch.setattr(crossing, "outline", counting)
+    points = make("blobs", 40_000, 2, seed=3)
+    options = {"min_samples": 3, "min_cluster_size": 20}
+    result = in_cells(dh.hdbscan, points, 5000, **options)
+    assert_same_but_for_ties(result, dh.hdbscan(points, **options))
+    [(n_items, n_opened)] = seen
+    assert len(points) // items.LARGEST_PATCH < n_items < len(points) // 2
+    assert n_opened
+
+
+@pytest.mark.parametrize("metric", ["cosine", "great_circle", "haversine"])
+def test_metrics_that_embed(metric):
+    points = POINTS / 10
+    result = in_cells(dh.hdbscan, points, 200, metric=metric)
+    assert_same_but_for_ties(result, dh.hdbscan(points, metric=metric))
+
+
+@pytest.mark.parametrize("call", [dh.optics, dh.single_linkage])
+def test_prims_order_from_any_start(call):
+    result = in_cells(call, POINTS, 150, start=431, variables="all").compute()
+    assert_same_but_for_ties(result, expected := call(POINTS, start=431))
+    assert_prims_order(result, mutual_distances(POINTS, expected))
+
+
+def test_the_edges_come_on_request_but_for_emst():
+    default, expected = in_cells(dh.hdbscan, POINTS, 200), dh.hdbscan(POINTS)
+    assert set(expected.data_vars) - set(default.data_vars) == {
+        "mst_edges",
+        "mst_weights",
+        "linkage",
+    }
+    tree, exact = in_cells(dh.emst, POINTS, 200).compute(), dh.emst(POINTS)
+    xr.testing.assert_equal(tree, exact)  # these points have no ties
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_hardly_any_points(n):
+    result = in_cells(dh.hdbscan, POINTS[:n], 1, min_samples=1, variables="all")
+    assert_same_but_for_ties(result, dh.hdbscan(POINTS[:n], min_samples=1))
+
+
+def test_a_cube_with_lazy_weights_keeps_its_grid_and_chunks():
+    cube = xr.DataArray(POINTS.reshape(20, 35, 2), dims=("y", "x", "band"))
+    weights = xr.DataArray(np.arange(700).reshape(20, 35) % 3 + 1, dims=("y", "x"))
+    expected = dh.hdbscan(cube, feature_dim="band", sample_weight=weights)
+    lazy = {"feature_dim": "band", "sample_weight": weights.chunk(y=9)}
+    result = in_cells(dh.hdbscan, cube.chunk(y=7, x=20), 200, **lazy)
+    assert result.labels.chunks == ((7, 7, 6), (20, 15))
+    assert_same_but_for_ties(result, expected)
+
+
+def test_nothing_as_long_as_the_rows_reaches_the_caller(monkeypatch):
+    longest, with_handles = [0], Runner._with_handles
+
+    def measured(method):
+        def measure(*arguments):
+            outcome = method(*arguments)
+            replaced(outcome, np.ndarray, lambda array: longest.append(longest.pop() + len(array)))
+            return outcome
+
+        return measure
+
+    monkeypatch.undo()
+    monkeypatch.setattr(Runner, "_with_handles", measured(with_handles))
+    points = make("uniform", 200_000, 2)
+    points[::2] = np.nan
+    weights = da.ones(len(points), dtype=int, chunks=50_000)
+    lazy = da.from_array(points, 50_000)
+    in_cells(dh.hdbscan, lazy, 50_000, min_cluster_size=500, min_samples=5, sample_weight=weights)
+    assert 0 < longest[0] < len(points) // 20
+
+
+def test_scratch_files_go_with_the_result(tmp_path):
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        labels = in_cells(dh.hdbscan, POINTS, 200).labels
+    gc.collect()
+    assert 0 < sum(file.stat().st_size for file in tmp_path.glob("*/*")) < 8 * len(POINTS)
+    np.testing.assert_array_equal(labels, dh.hdbscan(POINTS).labels)
+    del labels
+    gc.collect()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("call", [dh.hdbscan, dh.core_distances])
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_auto_takes_the_cells_where_one_node_is_too_small(monkeypatch, call, wrap):
+    monkeypatch.undo()
+    monkeypatch.setattr(memory, "_FIXED", 0)
+    points = make("blobs", 60_000, 2)
+    result = call(wrap(points), memory_limit="3.5MB", n_threads=1, min_samples=4)
+    assert result.attrs["mst_on"] == "cells"
+    expected = call(points, min_samples=4)
+    assert "mst_on" not in expected.attrs
+    if call is dh.core_distances:
+        result, expected = result.to_dataset(), expected.to_dataset()
+    assert_same_but_for_ties(result, expected)
+
+
+def test_many_dimensions_are_refused_before_they_are_read():
+    reads = []
+    lazy = da.ones((10**7, 20), chunks=(10**4, 20))
+    lazy = lazy.map_blocks(lambda block: reads.append(1) or block, meta=np.empty((0, 0)))
+    with pytest.raises(MemoryError, match=r"cannot run in cells either.*borders.*fewer features"):
+        dh.hdbscan(lazy, memory_limit="1GiB")
+    assert len(reads) <= 8
+
+
+def test_too_little_scratch_disk_is_refused_with_both_figures(monkeypatch):
+    monkeypatch.setattr(routes, "free_scratch_bytes", lambda: 2**30)
+    with pytest.raises(OSError, match=r"about 5\.\d GiB of scratch.*1\.0 GiB free") as caught:
+        dh.hdbscan(da.ones((10**8, 2), chunks=(10**6, 2)), mst_on="cells", variables=["labels"])
+    assert caught.value.errno == errno.ENOSPC
+
+
+@pytest.mark.parametrize(
+    ("call", "option"), [(dh.emst, {"algorithm": "gfk"}), (dh.optics, {"rho": 0.5})]
+)
+def test_other_algorithms_are_refused_by_name(call, option):
+    with pytest.raises(ValueError, match=f"mst_on='cells'.*{next(iter(option))}="):
+        call(POINTS, mst_on="cells", **option)
