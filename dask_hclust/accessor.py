@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.options import true_or_false
+from dask_hclust.parameters import described
 from dask_hclust.query import assign as assigning
 from dask_hclust.query import cut as cutting
 from dask_hclust.query import select as selecting
 from dask_hclust.query import suggest as suggesting
 from dask_hclust.query.select import Keep
-from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.options import true_or_false
-from dask_hclust.parameters import described
 from dask_hclust.result.read import check
 from dask_hclust.result.schema import INPUTS
 from dask_hclust.store import save_result

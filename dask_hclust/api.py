@@ -1,29 +1,21 @@
 """The public calls. `parameters.py` describes the options that they share."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import xarray as xr
 
-from dask_hclust.fit.pipeline import fit
-from dask_hclust.fit.recipe import CORE, DENDROGRAM, OF_HDBSCAN, TREE, Recipe
-from dask_hclust.metrics import get_metric
-from dask_hclust.kernels.mst.spanning import Request
+from dask_hclust.fit import driver
+from dask_hclust.fit.request import Request
 from dask_hclust.options import (
     Algorithm,
     EmstAlgorithm,
-    InputOptions,
     MemoryLimit,
     MetricName,
     Placement,
-    RunOptions,
     SelectionMethod,
-    SelectionOptions,
     Variables,
-    not_negative,
-    one_of,
-    whole_number,
 )
 from dask_hclust.parameters import described
 
@@ -32,8 +24,6 @@ Columns = str | int | Sequence[str | int] | None
 Boxsize = float | Sequence[float] | None
 Scale = Literal["std"] | Sequence[Any] | Mapping[Hashable, Any] | None
 Store = str | PathLike[str] | None
-
-_OF_DBSCAN = frozenset({"labels", "is_core", "sample_weight"})
 
 
 @described
@@ -97,42 +87,7 @@ def hdbscan(
     >>> result.cluster_size.values.tolist()
     [4, 3]
     """
-    selection = SelectionOptions(
-        min_cluster_size,
-        cluster_selection_method,
-        cluster_selection_epsilon,
-        max_cluster_size,
-        allow_single_cluster,
-        n_clusters,
-        cluster_selection_persistence,
-        cluster_selection_epsilon_max,
-    )
-    min_samples = min_cluster_size if min_samples is None else min_samples
-    min_samples = whole_number("min_samples", min_samples, 1)
-    resolution = not_negative("resolution", resolution)
-    one_of("algorithm", algorithm, get_args(Algorithm))
-    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {
-        "method": "hdbscan",
-        **selection.attributes(),
-        "min_samples": min_samples,
-        "resolution": resolution,
-        "algorithm": str(algorithm),
-    }
-    recipe = Recipe(parameters, Request(min_samples, algorithm), OF_HDBSCAN, resolution, selection)
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-        sample_weight,
-    )
-    return fit(points, reading, recipe.choosing(variables), run)
+    return driver.fit(points, Request.checked("hdbscan", locals()))
 
 
 @described
@@ -187,23 +142,7 @@ def dbscan(
     >>> dh.dbscan([[0.0], [1.0], [2.0], [9.0]], eps=1, min_samples=3).labels.values.tolist()
     [0, 0, 0, -1]
     """
-    eps, min_samples = not_negative("eps", eps), whole_number("min_samples", min_samples, 1)
-    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {"method": "dbscan", "eps": eps, "min_samples": min_samples}
-    recipe = Recipe(parameters, Request(min_samples), _OF_DBSCAN, eps=eps).choosing(variables)
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-        sample_weight,
-    )
-    return fit(points, reading, recipe, run)
+    return driver.fit(points, Request.checked("dbscan", locals()))
 
 
 @described
@@ -257,26 +196,7 @@ def optics(
     >>> result.reachability.values[result.ordering].tolist()
     [inf, 1.0, 9.0, 2.0]
     """
-    min_samples = whole_number("min_samples", min_samples, 1)
-    start, rho = whole_number("start", start, 0), not_negative("rho", rho)
-    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {"method": "optics", "min_samples": min_samples, "rho": rho}
-    # A tighter bound keeps any looser one.
-    slack = get_metric(metric, metric_params).key_factor(1 + min(rho, 1e6))
-    request = Request(min_samples, start=start, slack=slack)
-    recipe = Recipe(parameters, request, CORE | TREE | DENDROGRAM).choosing(variables)
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-    )
-    return fit(points, reading, recipe, run)
+    return driver.fit(points, Request.checked("optics", locals()))
 
 
 @described
@@ -318,22 +238,7 @@ def single_linkage(
     >>> result.hclust.cut(n_clusters=2).values.tolist()
     [0, 0, 0, 1]
     """
-    request = Request(min_samples=1, start=whole_number("start", start, 0))
-    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {"method": "single_linkage"}
-    recipe = Recipe(parameters, request, TREE | DENDROGRAM).choosing(variables)
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-    )
-    return fit(points, reading, recipe, run)
+    return driver.fit(points, Request.checked("single_linkage", locals()))
 
 
 @described
@@ -377,22 +282,7 @@ def emst(
     >>> tree.mst_edges.values.tolist(), tree.mst_weights.values.tolist()
     ([[1, 2], [0, 1]], [1.0, 5.0])
     """
-    one_of("algorithm", algorithm, get_args(EmstAlgorithm))
-    run = RunOptions(store, overwrite, n_threads, mst_on, memory_limit, progress)
-    parameters = {"method": "emst", "algorithm": str(algorithm)}
-    recipe = Recipe(parameters, Request(1, algorithm), TREE).choosing(variables)
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-    )
-    return fit(points, reading, recipe, run)
+    return driver.fit(points, Request.checked("emst", locals()))
 
 
 @described
@@ -436,20 +326,74 @@ def core_distances(
     >>> dh.core_distances([[0.0], [1.0], [3.0], [10.0]], min_samples=2).values.tolist()
     [1.0, 1.0, 2.0, 7.0]
     """
-    min_samples = whole_number("min_samples", min_samples, 1)
-    run = RunOptions(store, overwrite, n_threads, "auto", memory_limit, progress)
-    parameters = {"method": "core_distances", "min_samples": min_samples}
-    reading = InputOptions(
-        metric,
-        metric_params,
-        boxsize,
-        feature_dim,
-        columns,
-        scale,
-        by,
-        storage_options,
-        read_options,
-        sample_weight,
-    )
-    result = fit(points, reading, Recipe(parameters, Request(min_samples), CORE), run)
+    result = driver.fit(points, Request.checked("core_distances", locals()))
     return result["core_distances"].assign_attrs(result.attrs)
+
+
+@described
+def sweep(
+    points: Any,
+    *,
+    min_samples: int | Iterable[int],
+    min_cluster_size: int | Iterable[int] = 5,
+    cluster_selection_method: SelectionMethod = "eom",
+    cluster_selection_epsilon: float = 0.0,
+    max_cluster_size: int | None = None,
+    allow_single_cluster: bool = False,
+    n_clusters: int | None = None,
+    cluster_selection_persistence: float = 0.0,
+    cluster_selection_epsilon_max: float | None = None,
+    sample_weight: Any = None,
+    resolution: float = 0.0,
+    metric: MetricName | None = None,
+    metric_params: Mapping[str, Any] | None = None,
+    boxsize: Boxsize = None,
+    feature_dim: FeatureDim = None,
+    columns: Columns = None,
+    scale: Scale = None,
+    by: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    store: Store = None,
+    overwrite: bool = False,
+    n_threads: int | None = None,
+    mst_on: Placement = "auto",
+    memory_limit: MemoryLimit = "auto",
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Compare values of `min_samples` and `min_cluster_size`, in less time than a fit for each.
+
+    The points are read once. Where this process can hold them, one k-d tree and one neighbour
+    search serve every setting. Under weights that are fractions, only the values of `min_samples`
+    between two powers of two share those.
+
+    Parameters
+    ----------
+    min_samples
+        The values to try, each once.
+        ...
+    min_cluster_size
+        The values to try with every `min_samples`, each once.
+        ...
+
+    Returns
+    -------
+    xarray.Dataset
+        Along the dimensions `min_samples` and `min_cluster_size`: the `labels` that `hdbscan`
+        gives with each setting, and a table of `n_clusters`, `noise_share`, `largest_share` and
+        `validity`, as in `result.hclust.sweep`. The labels are Dask-backed if the input is, or if
+        they would take much of the memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_hclust as dh
+    >>> points = np.random.default_rng(0).normal(size=(300, 2))
+    >>> points[:100] += 10
+    >>> swept = dh.sweep(points, min_samples=[5, 20], min_cluster_size=[50, 150])
+    >>> swept.n_clusters.values.tolist()
+    [[2, 0], [2, 0]]
+    >>> swept.labels.sel(min_samples=20, min_cluster_size=50).shape
+    (300,)
+    """
+    return driver.sweep(points, Request.checked("sweep", locals()))

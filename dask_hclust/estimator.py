@@ -16,13 +16,13 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_hclust.query.summary import estimator_centroids, since_1970
 from dask_hclust.api import hdbscan
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.reading import as_points, only_features
 from dask_hclust.inputs.units import require_metric_for_degrees
+from dask_hclust.kernels.runtime.codes import HAS_INFINITY
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
 from dask_hclust.options import (
     MetricName,
@@ -33,7 +33,7 @@ from dask_hclust.options import (
     whole_number,
 )
 from dask_hclust.parameters import described
-from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.query.summary import estimator_centroids, since_1970
 
 _TREES = {
     "kd_tree": (*KDTree.valid_metrics, "cosine", "haversine", "great_circle", "earth"),

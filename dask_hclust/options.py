@@ -4,9 +4,10 @@ import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, dataclass
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from dask_hclust.kernels.hierarchy.selection import Criteria
 
@@ -22,6 +23,8 @@ EmstAlgorithm = Literal["memogfk", "gfk", "naive", "boruvka", "delaunay"]
 Placement = Literal["auto", "client", "worker", "cells"] | str  # or the address of a worker
 MemoryLimit = Literal["auto"] | int | str | None
 Variables = Literal["all"] | str | Iterable[str] | None
+
+MOST_SAMPLES = 2**31 - 1
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -50,6 +53,21 @@ def true_or_false(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def each_once(name: str, values: Any) -> list[Any]:
+    """One value, or several that are distinct, as a list."""
+    is_one = isinstance(values, str) or not isinstance(values, Iterable)
+    listed = (
+        [values]
+        if is_one
+        else np.ravel(values).tolist()
+        if hasattr(values, "ndim")
+        else list(values)
+    )
+    if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
+        raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
+    return listed
 
 
 def in_units(weight: int, unit: float | None) -> int:
@@ -121,18 +139,19 @@ class SelectionOptions:
         return asdict(self)
 
 
-class InputOptions(NamedTuple):
+@dataclass(frozen=True)
+class InputOptions:
     """How the points are read. Each is checked against the input itself."""
 
-    metric: Any
-    metric_params: Any
-    boxsize: Any
-    feature_dim: Any
-    columns: Any
-    scale: Any
-    by: Any
-    storage_options: Any
-    read_options: Any
+    metric: Any = None
+    metric_params: Any = None
+    boxsize: Any = None
+    feature_dim: Any = None
+    columns: Any = None
+    scale: Any = None
+    by: Any = None
+    storage_options: Any = None
+    read_options: Any = None
     sample_weight: Any = None
 
 
@@ -169,3 +188,8 @@ class RunOptions:
                     "memory_limit must be 'auto', None, a number of bytes or a size such as "
                     f"'16GB', not {self.memory_limit!r}."
                 ) from None
+
+    @property
+    def threads(self) -> int:
+        """Of this process."""
+        return self.n_threads or CPU_COUNT

@@ -84,7 +84,7 @@ by
     name, a list of names, or a value for each row. Those columns are not features. No two groups
     share a label, and `cluster_group` gives each cluster's group. A group that is too small is
     noise, and a row whose key is missing gets the label -3. It cannot be combined with a
-    scale of "std", or with cells.
+    scale of "std".
 storage_options
     Settings for the file system of a URL, such as credentials, as in pandas and Dask. For URLs of
     several protocols they may be keyed by protocol, as in {"s3": {"anon": True}}.

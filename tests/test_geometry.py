@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from tests.stages.checks import assert_same_but_for_ties
 from tests.distances import around_a_box, assert_fits, in_cells
 from tests.shapes import SHAPES, make
+from tests.stages.checks import assert_same_but_for_ties
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*pile of equal rows"),

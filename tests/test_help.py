@@ -10,8 +10,8 @@ import xarray as xr
 
 import dask_hclust as dh
 from dask_hclust import compat
-from dask_hclust.query.predict import Predictor
 from dask_hclust.parameters import described, meaning
+from dask_hclust.query.predict import Predictor
 
 
 def methods(prefix, owner):

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from tests.stages.checks import assert_same_but_for_ties
 from tests.distances import assert_fits, in_cells
 from tests.shapes import make
+from tests.stages.checks import assert_same_but_for_ties
 
 pytestmark = pytest.mark.usefixtures("small_buckets")
 RNG = np.random.default_rng(0)

@@ -7,14 +7,14 @@ import numpy as np
 
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.kernels.hierarchy.rooting import Forest, RootedTree, loose_edges, root_at
+from dask_hclust.kernels.mst.graph import Edges, Graph, make_graph
+from dask_hclust.kernels.mst.memogfk import memogfk
+from dask_hclust.kernels.mst.seeds import find_basins, unseeded
 from dask_hclust.kernels.paper import baseline_edges
 from dask_hclust.kernels.paper.forest import GrowingForest
 from dask_hclust.kernels.paper.printed import join_window, printed_memogfk
 from dask_hclust.kernels.paper.space import Rule, make_space, with_single_points
 from dask_hclust.kernels.paper.wspd import separated_pairs
-from dask_hclust.kernels.mst.graph import Edges, Graph, make_graph
-from dask_hclust.kernels.mst.memogfk import memogfk
-from dask_hclust.kernels.mst.seeds import find_basins, unseeded
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import core_keys

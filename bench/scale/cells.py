@@ -24,9 +24,9 @@ from bench.scale.setting import (
     places,
     warm_cluster,
 )
+from dask_hclust.fit import searching
 from dask_hclust.stages import join as joining
 from dask_hclust.stages.core import Layout
-from dask_hclust.fit import searching
 
 _GIB, _IDLE_SECONDS = 2**30, 10
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
@@ -21,9 +23,7 @@ from dask_hclust.blocks.spreads import (
     sample,
     table_of,
 )
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.kernels.runtime.arrays import gather, inverse_into
+from dask_hclust.kernels.runtime.arrays import elementwise, full, gather, inverse_into, places_where
 from dask_hclust.kernels.runtime.dealing import Splitters, grouped, locate, locate_keys
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
@@ -43,7 +43,10 @@ def by_target(outcomes: Iterable[Mapping[int, Any]], n_targets: int) -> list[lis
 
 def arranged(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
     """columns[place]. Where the place is negative, floats are NaN and integers that number."""
-    missing, places = np.flatnonzero(place < 0), np.maximum(place, 0)
+    if not columns:
+        return {}
+    missing = places_where(pool, lambda start, stop: place[start:stop] < 0, len(place))
+    places = np.maximum(place, 0) if len(missing) else place
     result = {}
     for name, values in columns.items():
         values = gather(pool, values, places) if len(values) else np.empty_like(place, values.dtype)
@@ -172,8 +175,11 @@ def _receive(
 ) -> dict[str, Block]:
     columns = joined(pieces)
     pieces.clear()
-    place = np.full(span[1] - span[0], -1, np.int32) if codes is None else codes.astype(np.int32)
-    inverse_into(pool, columns.pop(_INDEX) - span[0], place)
+    if codes is None:
+        place = full(pool, span[1] - span[0], -1, np.int32)
+    else:
+        place = elementwise(pool, np.asarray, codes, np.int32)
+    inverse_into(pool, columns.pop(_INDEX) - span[0] if span[0] else columns.pop(_INDEX), place)
     return kept_all(finish(pool, columns, place, *arguments))
 
 

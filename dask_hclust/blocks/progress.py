@@ -24,10 +24,21 @@ class Phases:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self.current = ""
+        self.current, self._is_in_step = "", False
+
+    @contextlib.contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """A phase that stands for all those within it."""
+        with self.phase(name):
+            self._is_in_step = True
+            yield
+            self._is_in_step = False
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
+        if self._is_in_step:
+            yield
+            return
         self.current, started = name, time.perf_counter()
         _log.debug("%s: started", name)
         self.advance(0, 1)

@@ -12,10 +12,11 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_hclust.blocks.cancel import stop
 from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
-from dask_hclust.blocks.jobs import Job, put_back, replaced, taken_out
+from dask_hclust.blocks.jobs import Job, Kept, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.scheduler import new_key
 from dask_hclust.blocks.scratch import Filed, Folder
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import Room, further_limits, readable
 
 Function = Callable[..., Any]
@@ -160,3 +161,17 @@ class Runner:
         self.phases.advance(
             done, done + sum(len(state[s]) for s in ("ready", "waiting", "running"))
         )
+
+
+class Inline(Runner):
+    """For arrays that this process holds as one block: the caller runs each job, on a pool."""
+
+    def __init__(self, pool: Pool, token: str) -> None:
+        super().__init__(pool.n_threads, Phases(), token, 1)
+        self._pool = pool
+
+    def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
+        outcomes = []
+        while jobs:
+            outcomes.append(function(self._pool, *jobs.pop(0)))
+        return replaced(outcomes, Kept, lambda kept: kept.value)

@@ -48,6 +48,11 @@ def kept(values: np.ndarray) -> Block:
     return Block(keep(values), len(values), values[:0].copy())
 
 
+def whole(values: np.ndarray) -> Spread:
+    """An array of this process as one block, for an `Inline` runner."""
+    return Spread([Block(values, len(values), values[:0].copy())])
+
+
 def kept_all(columns: Mapping[str, np.ndarray]) -> dict[str, Block]:
     return {name: kept(values) for name, values in columns.items()}
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.query.overview import percent
 from dask_hclust.api import hdbscan
 from dask_hclust.cli.table import TableFile
 from dask_hclust.cli.wording import advice_line
@@ -14,6 +13,7 @@ from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, computed
 from dask_hclust.inputs.sources import Source, open_input, share_options
 from dask_hclust.inputs.table_rows import rows_of
+from dask_hclust.query.overview import percent
 
 
 def run(

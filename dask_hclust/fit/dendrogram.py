@@ -7,17 +7,16 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from dask_hclust.fit.recipe import DENDROGRAM, TREE
-from dask_hclust.fit.variables import dendrogram_arrays, edge_arrays
-from dask_hclust.kernels.hierarchy.forests import sorted_tree
-from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.inputs.grid import matrix_grid
+from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges
+from dask_hclust.kernels.hierarchy.forests import sorted_tree
 from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.kruskal import kruskal
-from dask_hclust.options import whole_number
-from dask_hclust.result.build import make_result
+from dask_hclust.kernels.runtime.arrays import scatter
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import singletons
+from dask_hclust.options import whole_number
+from dask_hclust.result.build import make_result
 
 _LARGEST_INDEX = 2**31 - 2
 
@@ -61,7 +60,6 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
         raise _why_no_tree(ends)
     if start >= n_vertices:
         raise ValueError(f"start={start} is not a vertex: they run from 0 to {len(ends)}.")
-    numbers, wanted = RowNumbers(n_vertices, *np.empty((2, 0), np.int32)), TREE | DENDROGRAM
     with Pool(CPU_COUNT) as pool:
         try:
             ranked = sorted_tree(
@@ -69,8 +67,10 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
             )
         except ValueError:
             raise _why_no_tree(ends) from None
-        arrays = edge_arrays(pool, ranked, numbers, wanted)
-        arrays |= dendrogram_arrays(pool, ranked, numbers, wanted)[0]
+        arrays = {"mst_edges": named_edges(pool, ranked), "mst_weights": ranked.weights[:-1]}
+        linkage, ordering, bars = build_dendrogram(pool, ranked)
+        arrays |= {"linkage": linkage, "ordering": ordering}
+        arrays["reachability"] = scatter(pool, bars, ordering)
     seconds = {"dendrogram": round(time.perf_counter() - started, 6)}
     attributes = {"method": "dendrogram", "start": start, "seconds": seconds}
     return make_result(matrix_grid(n_vertices), arrays, attributes)

@@ -4,9 +4,8 @@ from typing import Literal
 
 from dask_hclust.blocks.sizing import longest_block
 from dask_hclust.fit import memory
-from dask_hclust.fit.recipe import OF_HDBSCAN, Recipe
+from dask_hclust.fit.request import Request
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.kernels.mst.spanning import Request
 from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
 from dask_hclust.parameters import described
 
@@ -72,8 +71,7 @@ def estimate_scratch(
     >>> round(dh.estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
     50
     """
-    recipe = Recipe({}, Request(5), OF_HDBSCAN).choosing(variables)
-    wanted = recipe.wanted(weighted=False, with_edges=False)
+    wanted = Request.checked("hdbscan", {"variables": variables}).wanted(False, with_edges=False)
     return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
 
 

@@ -1,5 +1,6 @@
 """How much memory and scratch disk a fit takes, and refusing one that cannot fit."""
 
+import contextlib
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -7,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.runner import WORKER_SHARE, Worker
-from dask_hclust.result.schema import VARIABLES
 from dask_hclust.kernels.runtime.system import readable, require_free
+from dask_hclust.result.schema import VARIABLES
 
 # In bytes, beside copies of the coordinates. `python -m bench.scale memory` checks them.
 _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
@@ -44,6 +45,12 @@ def result_bytes(size: Size) -> int:
 def in_memory_bytes(size: Size, copies: float) -> int:
     """For a whole fit of an array in memory, beside the array."""
     return max(search_bytes(size, copies), spanning_bytes(size, False), result_bytes(size))
+
+
+def sweep_bytes(size: Size, n_trees: int) -> int:
+    """For a sweep in one process, whose k-d tree and core keys stay while each tree is made."""
+    later = spanning_bytes(size, from_cells=False) + result_bytes(size) // 2
+    return max(search_bytes(size, 1), later) + 8 * n_trees * size.n_rows
 
 
 def cell_bytes(n_axes: int) -> int:
@@ -99,6 +106,28 @@ def require_memory(
         f"{subject} needs about {readable(needed)} in {where}, and {source} {readable(available)}. "
         f"{remedy}, {remedies}."
     )
+
+
+def has_room(needed: int, limit: int | str | None) -> bool:
+    """In this process."""
+    with contextlib.suppress(MemoryError):
+        require_memory(needed, limit)
+        return True
+    return False
+
+
+def admit_worker(size: Size, limit: int | str | None, worker: Worker) -> None:
+    require_memory(spanning_bytes(size, from_cells=True), limit, worker)
+
+
+def admit_skeleton(n_axes: int, limit: int | str | None, n_items: int) -> None:
+    try:
+        require_memory(skeleton_bytes(n_items, n_axes), limit, subject="Joining the cells")
+    except MemoryError as error:
+        raise MemoryError(
+            f"{error} The borders of the cells hold {n_items:,} points or more: fewer features, "
+            "or more memory for each worker, make them smaller."
+        ) from None
 
 
 def _sketches(n_axes: int) -> float:

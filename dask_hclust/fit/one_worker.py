@@ -6,15 +6,15 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 
-from dask_hclust.stages.core import Cells, Layout, tree_of
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.cluster import WorkerLostError
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import POLL_SECONDS, Runner, Worker
-from dask_hclust.kernels.mst.spanning import Request, Spanning, span
+from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
 from dask_hclust.kernels.spatial.tree import padded
+from dask_hclust.stages.core import Cells, Layout, tree_of
 
 _ATTEMPTS, _RESTART_SECONDS = 3, 60
 
@@ -40,26 +40,26 @@ def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
     )
 
 
-def span_here(pool: Pool, runner: Runner, cells: Cells, request: Request) -> Spanning:
+def span_here(pool: Pool, runner: Runner, cells: Cells, method: Method) -> Spanning:
     """Empties the cells, to free their memory."""
     with runner.phases.phase("gather"):
         layout, branches, keys = runner.fetch(_handles(cells))
         cells.branches.clear()
         cells.core.blocks.clear()
-    return _span_all(pool, runner.phases, layout, branches, keys, request)
+    return _span_all(pool, runner.phases, layout, branches, keys, method)
 
 
 def span_on_worker(
     runner: Any,
     cells: Cells,
-    request: Request,
+    method: Method,
     worker: Worker,
     admit: Callable[[Worker], None],
     n_threads: int | None,
 ) -> Spanning:
     """`runner` is a ClusterRunner. A lost worker's successor must pass `admit`."""
     client, phases, topic = runner.client, runner.phases, f"hclust-{runner.token}"
-    arguments = (*_handles(cells), request, runner.token, n_threads)
+    arguments = (*_handles(cells), method, runner.token, n_threads)
 
     def poll() -> None:
         for _, (name, done, total) in client.get_events(topic)[-1:]:
@@ -111,7 +111,7 @@ def _span_all(
     layout: Layout,
     branches: list[Branches],
     keys: list[Any],
-    request: Request,
+    method: Method,
 ) -> Spanning:
     with phases.phase("gather"):
         whole = concatenate_branches(pool, branches)
@@ -121,7 +121,7 @@ def _span_all(
         core = padded(pool, *keys)
         keys.clear()
     with phases.phase("spanning tree"):
-        return span(pool, tree, core, request)
+        return span(pool, tree, core, method)
 
 
 def _span(
@@ -129,11 +129,11 @@ def _span(
     layout: Layout,
     branches: list[Branches],
     keys: list[Any],
-    request: Request,
+    method: Method,
     token: str,
     n_threads: int | None,
 ) -> tuple[Spanning, dict[str, float]]:
     """On all cores of the worker's machine, not only on the worker's own threads."""
     reporter = _Reporter(f"hclust-{token}")
     with task_pool(token, n_threads or CPU_COUNT, reporter.advance) as pool:
-        return _span_all(pool, reporter, layout, branches, keys, request), reporter.seconds
+        return _span_all(pool, reporter, layout, branches, keys, method), reporter.seconds

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from dask_hclust.blocks.spreads import Block, Table, kept, table_of
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
 from dask_hclust.blocks.dask_private import blocks_of, with_tasks
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.scratch import free_scratch_bytes
+from dask_hclust.blocks.spreads import Block, Table, kept_all, table_of
 from dask_hclust.fit.memory import require_memory
-from dask_hclust.fit.recipe import Context
+from dask_hclust.fit.run import Run
 from dask_hclust.inputs.checks import (
     Findings,
     check_block,
@@ -25,19 +25,20 @@ from dask_hclust.inputs.checks import (
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.weights import require_one_each
-from dask_hclust.metrics import Metric
-from dask_hclust.kernels.runtime.arrays import kernel_ready
-from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
+from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.kernels.spatial.plan import sample_indices
 from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.metrics import Metric
+from dask_hclust.metrics.apart import Apart
+from dask_hclust.options import MOST_SAMPLES
 
-MOST_SAMPLES = 2**31 - 1
 
-
-class Source(NamedTuple):
+class Chunks(NamedTuple):
     """The input's chunks, counted. A chunk is an array, a handle, or a TaskRef into the graph."""
 
     chunks: list[Any]
@@ -54,19 +55,49 @@ class Census(NamedTuple):
     """Of a block, or of the whole input."""
 
     findings: Findings
-    n_infinite: int
     first_usable: int
     has_start: bool
     weight: int  # of the usable rows
-    weight_digest: int
+    beside_digest: int  # of the weights and the groups
 
 
 class Read(NamedTuple):
+    grid: Grid
+    metric: Metric  # of the keys; under `by`, one that keeps the groups apart
     blocks: list[Any]  # of Rows, or of their handles
     lengths: list[int]
     sample: Rows  # for the plan
     census: Census
-    by_row: Table  # where the rows are spread: "codes" and, if there are any, "weights"
+    start: int  # the row
+    by_row: Table  # in cells: "codes", and any "sample_weight" and "point_group"
+
+    @property
+    def numbers(self) -> RowNumbers:
+        findings = self.census.findings
+        return RowNumbers(findings.n_rows, findings.left_out, findings.left_out_labels)
+
+    @property
+    def far_key(self) -> float:
+        """One that lies between two groups; without groups, infinity."""
+        return 2 * self.metric.ceiling if isinstance(self.metric, Apart) else np.inf
+
+    def largest_key(self, eps: float) -> float:
+        """The greatest key between two points that are within `eps`."""
+        within = self.metric.within if isinstance(self.metric, Apart) else self.metric
+        key = within.largest_key(within.widened(eps, self.census.findings.rounding))
+        return min(key, self.far_key / 2)
+
+    def take_rows(self, run: Run) -> Rows:
+        """All the rows, in this process. The blocks are then gone."""
+        blocks = run.runner.fetch(self.blocks) if run.points.lazy else self.blocks.copy()
+        self.blocks.clear()
+        if len(blocks) == 1:
+            return blocks.pop()
+        points, index, counts = (
+            concatenate(run.pool, [part.reshape(-1) for part in parts])
+            for parts in zip(*blocks, strict=True)
+        )
+        return Rows(points.reshape(len(index), -1), index, counts)
 
 
 class _Task(NamedTuple):
@@ -74,6 +105,7 @@ class _Task(NamedTuple):
     n_features: int
     start: int
     spread: bool  # whether the caller is to get nothing that is as long as the rows
+    apart: Apart | None  # if the rows are to get an axis for their groups
 
 
 class _Piece(NamedTuple):
@@ -83,57 +115,66 @@ class _Piece(NamedTuple):
     by_row: dict[str, Block]
 
 
-def open_source(context: Context) -> Source:
+def open_chunks(run: Run) -> Chunks:
     """Chunks of unknown length are computed, and kept so that each is computed only once."""
-    limit, chunk_bytes = context.run.memory_limit, context.points.chunk_bytes
+    limit, chunk_bytes = run.memory_limit, run.points.chunk_bytes
     if isinstance(limit, int) and chunk_bytes > ORDINARY_BYTES:
         require_memory(chunk_bytes, limit, subject="Reading the input's largest chunk")
-    matrix, graph, chunks = context.points.matrix, None, [context.points.matrix]
-    lengths = list(matrix.chunks[0]) if context.points.lazy else [len(matrix)]
-    if context.points.lazy:
+    matrix, graph, chunks = run.points.matrix, None, [run.points.matrix]
+    lengths = list(matrix.chunks[0]) if run.points.lazy else [len(matrix)]
+    if run.points.lazy:
         graph, keys = blocks_of(matrix)
         chunks = list(map(TaskRef, keys))
     if math.isnan(sum(lengths)):
-        runner = context.runner
+        runner = run.runner
         runner.use_files(runner.shares_scratch and free_scratch_bytes() > free_bytes())
         counted = runner.map_graph(_count, [(chunk,) for chunk in chunks], graph)
         graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
-    require_one_each(context.points.weights, n_rows)
-    return Source(chunks, lengths, graph, context.points.grid.with_rows(n_rows, lengths))
+    require_one_each(run.points.weights, n_rows)
+    return Chunks(chunks, lengths, graph, run.points.grid.with_rows(n_rows, lengths))
 
 
-def usable_share(context: Context, source: Source) -> float:
+def usable_share(run: Run, given: Chunks) -> float:
     """Estimated from a small part of the rows."""
-    if not context.points.lazy:
-        rows = np.random.default_rng(0).integers(source.n_rows, size=1024)
-        return count_usable(context.points.matrix[rows]) / len(rows)
-    some = slice(len(source.chunks) // 16, None, len(source.chunks) // 8 + 1)
-    jobs = [(chunk,) for chunk in source.chunks[some]]
-    counts = context.runner.map_graph(_count_usable, jobs, source.graph)
-    return sum(counts) / max(sum(source.lengths[some]), 1)
+    if not run.points.lazy:
+        rows = np.random.default_rng(0).integers(given.n_rows, size=1024)
+        return count_usable(run.points.matrix[rows]) / len(rows)
+    some = slice(len(given.chunks) // 16, None, len(given.chunks) // 8 + 1)
+    jobs = [(chunk,) for chunk in given.chunks[some]]
+    counts = run.runner.map_graph(_count_usable, jobs, given.graph)
+    return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
-def read_points(context: Context, source: Source, spread: bool) -> Read:
-    """Uses up the source's chunks."""
-    points, sampled = context.points, sample_indices(source.n_rows)
-    task = _Task(context.metric, points.matrix.shape[1], context.recipe.request.start, spread)
+def read_points(run: Run, given: Chunks, spread: bool, in_cells: bool) -> Read:
+    """The checked rows, which replace the chunks. Those `in_cells` get an axis for any groups."""
+    points, sampled, metric = run.points, sample_indices(given.n_rows), run.metric
+    groups = apart = None
+    if points.groups is not None:
+        points.groups.require_length(given.n_rows)
+        groups = points.groups.numbers
+        metric = apart = Apart.of(metric, points.n_features, points.groups.n_groups)
+    start = run.request.method.start
+    task = _Task(run.metric, points.n_features, start, spread, apart if in_cells else None)
     if points.lazy or spread:
-        pieces = _read_in_jobs(context, source, task, sampled)
+        pieces = _read_in_jobs(run, given, task, sampled, groups)
     else:
-        pieces = [_check(context.pool, task, source.chunks.pop(), points.weights, 0, sampled)]
+        pieces = [_check(run.pool, task, given.chunks.pop(), points.weights, groups, 0, sampled)]
     blocks, samples, parts, columns = zip(*pieces, strict=True)
     census = _merge(parts)
-    require_enough(context, census.weight, census.findings.n_usable, census.findings.n_rows)
-    require_measurable(census.findings, context.metric)
-    lengths = [part.findings.n_usable for part in parts]
-    return Read(list(blocks), lengths, join_rows(samples), census, table_of(columns))
-
-
-def start_row(census: Census, start: int) -> int:
-    """The default, 0, gives way to the first usable row."""
-    require_start(start, census.has_start or not start, census.findings.n_rows)
-    return start or census.first_usable
+    findings, lengths = census.findings, [part.findings.n_usable for part in parts]
+    require_enough(run, census.weight, findings.n_usable, findings.n_rows)
+    require_measurable(findings, run.metric)
+    if apart is not None and findings.largest > apart.largest_input(points.n_features + 1):
+        raise ValueError(
+            f"The points have a coordinate of magnitude {findings.largest:.3g}, which leaves no "
+            "room in float64 to keep the groups of by apart. Divide the points by a large factor, "
+            "or set placeholders for missing values to NaN."
+        )
+    require_start(start, census.has_start or not start, findings.n_rows)
+    start = start or census.first_usable  # the default, 0, gives way to the first usable row
+    sample = join_rows(samples)
+    return Read(given.grid, metric, list(blocks), lengths, sample, census, start, table_of(columns))
 
 
 def require_start(start: int, is_usable: bool, n_rows: int) -> None:
@@ -144,14 +185,16 @@ def require_start(start: int, is_usable: bool, n_rows: int) -> None:
         )
 
 
-def _read_in_jobs(context: Context, source: Source, task: _Task, sampled: Any) -> list[_Piece]:
+def _read_in_jobs(
+    run: Run, given: Chunks, task: _Task, sampled: Any, numbers: np.ndarray | None
+) -> list[_Piece]:
     """A job takes many tiny chunks at once, as each task costs as much as thousands of rows."""
-    runner, weights = context.runner, context.points.weights
-    chunks, lengths, graph, _ = source
+    runner, weights = run.runner, run.points.weights
+    chunks, lengths, graph, _ = given
     n_threads = sum(worker.n_threads for worker in runner.workers())
     longest = max(BLOCK_VALUES // task.n_features, 1)
-    if not context.points.lazy:
-        lengths = split(source.n_rows, longest)
+    if not run.points.lazy:
+        lengths = split(given.n_rows, longest)
         chunks = np.split(chunks.pop(), np.cumsum(lengths)[:-1])
     bounds = np.cumsum([0, *lengths]).tolist()
     if weights is None:
@@ -162,10 +205,11 @@ def _read_in_jobs(context: Context, source: Source, task: _Task, sampled: Any) -
         weight_graph, keys = blocks_of(weights)
         graph, counts = with_tasks(graph, dict(weight_graph)), list(map(TaskRef, keys))
     jobs = []
-    for group in groups(lengths, min(longest, -(-source.n_rows // (2 * n_threads)))):
+    for group in groups(lengths, min(longest, -(-given.n_rows // (2 * n_threads)))):
         own = slice(*sampled.searchsorted([bounds[group.start], bounds[group.stop]]))
         parts = list(zip(chunks[group], counts[group], lengths[group], strict=True))
-        jobs.append((task, parts, bounds[group.start], sampled[own], longest))
+        own_groups = None if numbers is None else numbers[bounds[group.start] : bounds[group.stop]]
+        jobs.append((task, parts, own_groups, bounds[group.start], sampled[own], longest))
     chunks.clear()
     return list(itertools.chain(*runner.map_graph(_read, jobs, graph)))
 
@@ -179,7 +223,13 @@ def _count_usable(_pool: Pool, chunk: np.ndarray) -> int:
 
 
 def _read(
-    pool: Pool, task: _Task, parts: list[Any], first: int, sampled: np.ndarray, longest: int
+    pool: Pool,
+    task: _Task,
+    parts: list[Any],
+    groups: Any,
+    first: int,
+    sampled: np.ndarray,
+    longest: int,
 ) -> list[_Piece]:
     """`parts` are (chunk, weights, declared length)."""
     chunks, weights, lengths = zip(*parts, strict=True)
@@ -196,35 +246,36 @@ def _read(
     counts = None if weights[0] is None else np.concatenate(weights)
     pieces = []
     for start, stop in itertools.pairwise(np.cumsum([0, *split(len(block), longest)]).tolist()):
-        own = None if counts is None else counts[start:stop]
-        piece = _check(pool, task, block[start:stop], own, first + start, sampled)
+        own = [None if values is None else values[start:stop] for values in (counts, groups)]
+        piece = _check(pool, task, block[start:stop], own[0], own[1], first + start, sampled)
         pieces.append(piece._replace(rows=keep(piece.rows)))
     return pieces
 
 
 def _check(
-    pool: Pool, task: _Task, block: Any, weights: np.ndarray | None, first: int, sampled: np.ndarray
+    pool: Pool, task: _Task, block: Any, weights: Any, groups: Any, first: int, sampled: np.ndarray
 ) -> _Piece:
     counts = None if weights is None else np.minimum(weights, MOST_SAMPLES).astype(np.int32)
     rows, findings = check_block(
         pool, block, first, counts, metric=task.metric, n_features=task.n_features
     )
+    beside = {"sample_weight": weights, "point_group": groups}
+    beside = {name: kernel_ready(values) for name, values in beside.items() if values is not None}
+    if groups is not None:
+        rows, findings = _with_groups(rows, findings, groups, first, task.apart)
     left_out, labels = findings.left_out - first, findings.left_out_labels
-    weight, digest, by_row = findings.n_usable, 0, {}
-    if weights is not None:
-        weights = kernel_ready(weights)
-        weight = int(weights.sum() - weights[left_out].sum())
-        digest = sum(map(int, pool.run(sum_hashes, len(weights), weights, first)))
+    weight = findings.n_usable if weights is None else int(weights.sum() - weights[left_out].sum())
+    hashes = (pool.run(sum_hashes, len(values), values, first) for values in beside.values())
+    digest, by_row = sum((at + 1) * sum(map(int, own)) for at, own in enumerate(hashes)), {}
     if task.spread:
         codes = np.zeros(len(block), np.int8)
         codes[left_out] = labels
-        by_row = {"codes": kept(codes)} | ({} if weights is None else {"weights": kept(weights)})
+        by_row = kept_all({"codes": codes} | beside)
         findings = findings._replace(
             left_out=left_out[:0].copy(), left_out_labels=labels[:0].copy()
         )
     census = Census(
         findings,
-        int(np.count_nonzero(labels == HAS_INFINITY)),
         int(rows.index[:1].min(initial=MOST_SAMPLES)),
         first <= task.start < first + len(block) and task.start - first not in left_out,
         weight,
@@ -233,11 +284,31 @@ def _check(
     return _Piece(rows, rows.among(sampled), census, by_row)
 
 
+def _with_groups(
+    rows: Rows, findings: Findings, groups: np.ndarray, first: int, apart: Apart | None
+) -> tuple[Rows, Findings]:
+    """A row without a key is left out, as one with a NaN is."""
+    if (is_keyless := groups < 0).any():
+        labels = np.zeros(len(groups), np.int8)
+        labels[findings.left_out - first], labels[is_keyless] = findings.left_out_labels, HAS_NAN
+        rows, left_out = (
+            rows.take(np.flatnonzero(~is_keyless[rows.index - first])),
+            labels.nonzero()[0],
+        )
+        findings = findings._replace(
+            n_usable=len(rows.index),
+            left_out=(first + left_out).astype(np.int32),
+            left_out_labels=labels[left_out],
+        )
+    if apart is not None:
+        rows = rows._replace(points=apart.with_axis(rows.points, groups[rows.index - first]))
+    return rows, findings
+
+
 def _merge(parts: Sequence[Census]) -> Census:
-    findings, n_infinite, firsts, has_start, weight, digest = zip(*parts, strict=True)
+    findings, firsts, has_start, weight, digest = zip(*parts, strict=True)
     return Census(
         merge_findings(findings),
-        sum(n_infinite),
         min(firsts),
         any(has_start),
         sum(weight),
@@ -245,10 +316,10 @@ def _merge(parts: Sequence[Census]) -> Census:
     )
 
 
-def require_enough(context: Context, weight: int, n_usable: int, n_rows: int) -> None:
+def require_enough(run: Run, weight: int, n_usable: int, n_rows: int) -> None:
     """`weight` is that of the usable rows. For DBSCAN, too few points are just noise."""
-    min_samples, unit = context.recipe.request.min_samples, context.points.weight_unit or 1
-    if weight >= min_samples or (n_usable and context.recipe.eps is not None):
+    min_samples, unit = run.methods[0].min_samples, run.points.weight_unit or 1
+    if weight >= min_samples or (n_usable and run.request.eps is not None):
         return
     found = f"The input has {n_usable or 'no'} usable rows"
     if weight != n_usable:

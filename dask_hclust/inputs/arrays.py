@@ -16,8 +16,8 @@ from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.inputs.limits import require_countable, require_few_features
 from dask_hclust.inputs.points import Points, is_a, is_single_precision, refuse_sparse, require_real
 from dask_hclust.inputs.values import from_objects
-from dask_hclust.metrics import PRECOMPUTED, Metric
 from dask_hclust.kernels.runtime.system import require_free
+from dask_hclust.metrics import PRECOMPUTED, Metric
 
 # A matrix with few columns, or few zeros, loses little memory as a dense one, and gains a tree.
 _NARROW, _FULL_ENOUGH = 64, 1 / 4

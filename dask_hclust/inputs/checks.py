@@ -8,7 +8,6 @@ import numpy as np
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.limits import require_exact
 from dask_hclust.inputs.points import refuse_sparse, require_real
-from dask_hclust.metrics import Metric
 from dask_hclust.kernels.runtime.arrays import (
     count_from,
     elementwise,
@@ -21,6 +20,7 @@ from dask_hclust.kernels.runtime.digest import sum_columns
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows
 from dask_hclust.kernels.spatial.scan import scan_rows
+from dask_hclust.metrics import Metric
 
 _WITNESSES = 8  # the most features whose digests a result keeps
 _GLIMPSE = 64
@@ -196,7 +196,7 @@ def require_measurable(findings: Findings, metric: Metric) -> None:
 def warn_if_coarse(findings: Findings, metric: Metric, distances: np.ndarray) -> None:
     """For float32 input: warn when typical distances are only a few steps of the coordinates."""
     some = distances[:: len(distances) // 4096 + 1]
-    some = some[some > 0]
+    some = some[(some > 0) & (some < np.inf)]
     if not len(some):
         return
     step = metric.coordinate_step(metric.scaled(np.median(np.abs(findings.glimpse), axis=0)))

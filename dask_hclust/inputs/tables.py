@@ -26,8 +26,8 @@ from dask_hclust.inputs.points import Points, is_single_precision
 from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
 from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
 from dask_hclust.inputs.values import as_numbers, parts_of
-from dask_hclust.metrics import Metric
 from dask_hclust.kernels.runtime.system import require_free
+from dask_hclust.metrics import Metric
 
 Frames = Any  # a DataFrame, or a 1-D Dask array whose blocks are DataFrames
 

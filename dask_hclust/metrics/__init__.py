@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
 from dask_hclust.metrics.base import Metric, Periodic, Squared
 from dask_hclust.metrics.directions import Correlation, Cosine
 from dask_hclust.metrics.linear import Scaled, Whitened, square_root
 from dask_hclust.metrics.spherical import EARTH_RADIUS_METRES, Earth, Spherical
 from dask_hclust.metrics.unsearchable import CALLABLE, OF_SETS, OF_VALUES, PRECOMPUTED, ByPairs
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
 
 __all__ = ["EARTH_RADIUS_METRES", "PRECOMPUTED", "Metric", "get_metric", "in_box", "metric_of"]
 

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hclust.metrics.base import Metric, RowNumber
 from dask_hclust.kernels.spatial.norms import coarsened
+from dask_hclust.metrics.base import Metric, RowNumber
 
 EARTH_RADIUS_METRES = 6_371_008.8  # the mean radius of the WGS 84 ellipsoid
 

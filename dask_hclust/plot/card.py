@@ -6,8 +6,8 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from dask_hclust.query.overview import Census, overview, percent
 from dask_hclust.plot import style
+from dask_hclust.query.overview import Census, overview, percent
 
 _WIDTH, _INDENT = 88, 12
 _MOST_IN_BAR = 16

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.query.suggest import persistence_curve
 from dask_hclust.options import one_of
 from dask_hclust.plot import style
+from dask_hclust.query.suggest import persistence_curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

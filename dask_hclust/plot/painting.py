@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.query.overview import has_own_labels
+from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.options import one_of
 from dask_hclust.plot import style
+from dask_hclust.query.overview import has_own_labels
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.read import require
-from dask_hclust.kernels.runtime.codes import NOISE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

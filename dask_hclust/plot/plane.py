@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style
 from dask_hclust.plot.painting import HIDDEN, Paint
@@ -16,7 +17,6 @@ from dask_hclust.plot.projection import Features, Projection, project
 from dask_hclust.plot.thinning import CELLS, Dots, View, bounds_of, ends_of, visible_dots
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.read import read, read_labels, require
-from dask_hclust.kernels.runtime.codes import NOISE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.spreads import Columns, Table, map_blocks, overlaps
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.result.read import read_labels
-from dask_hclust.result.workspace import open_workspace
+from dask_hclust.blocks.spreads import Columns, Table, map_blocks, overlaps
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.result.read import read_labels
+from dask_hclust.result.workspace import open_workspace
 
 Among = Literal["all", "finite", "clustered"]  # the last are finite too
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.query.matching import places_in_fit, rows_at, sums_of_points
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.geographic import find_pairs
 from dask_hclust.inputs.points import Points, Reading, computed, counted, optional
@@ -18,6 +17,7 @@ from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
+from dask_hclust.query.matching import places_in_fit, rows_at, sums_of_points
 from dask_hclust.result.read import fitted_rows, grid_of, is_large
 
 Features = Sequence[str | int] | None

@@ -15,8 +15,6 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.query.fitted import require_room
-from dask_hclust.query.models import Model
 from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, split
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import constant, task
@@ -25,11 +23,13 @@ from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.inputs.sources import stamps_of
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.build import build_tree
+from dask_hclust.query.fitted import require_room
+from dask_hclust.query.models import Model
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.build import make_answer
 from dask_hclust.result.loading import has_local_cluster
-from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.build import build_tree
 
 _FEWEST_ROWS = 256  # in a part, since each part searches every cluster anew
 

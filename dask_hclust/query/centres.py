@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.query.extents import Extents, Span, in_arcs, within
 from dask_hclust.metrics import get_metric, metric_of
+from dask_hclust.query.extents import Extents, Span, in_arcs, within
 
 _LONGITUDE = 1  # its column, after the latitude
 

@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from dask_hclust.stages.clusters import SpreadPlot, find_leave_distances
-from dask_hclust.stages.cut import describe_level, label_runs, last_level_with
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.exchange import margins
 from dask_hclust.blocks.spreads import Block, Columns, Spread, block_jobs, kept, map_blocks
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.build import make_answer
 from dask_hclust.result.loading import backed_like
 from dask_hclust.result.read import widened_eps
-from dask_hclust.result.workspace import Workspace, open_workspace, read_plot
-from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.result.workspace import Workspace, open_workspace, read_ordering
+from dask_hclust.stages.clusters import Plot, find_leave_distances
+from dask_hclust.stages.cut import describe_level, label_runs, last_level_with
 
 
 def cut(
@@ -31,7 +31,7 @@ def cut(
     wanted = 0 if n_clusters is None else whole_number("n_clusters", n_clusters, 1)
     min_size = whole_number("min_cluster_size", min_cluster_size, 1)
     with open_workspace(result) as space:
-        plot = read_plot(space)
+        plot = read_ordering(space).plot
         joins = _join_distances(space, plot, in_units(min_size, space.unit))
         if eps is None:
             eps = level = _distance_for(space, wanted, plot.columns["bars"], joins)
@@ -43,7 +43,7 @@ def cut(
     return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
 
 
-def _join_distances(space: Workspace, plot: SpreadPlot, min_size: int) -> Spread:
+def _join_distances(space: Workspace, plot: Plot, min_size: int) -> Spread:
     """By position, the least distance at which the point is in a cluster."""
     runner, result, bars = space.runner, space.result, plot.columns["bars"]
     if min_size > 1:

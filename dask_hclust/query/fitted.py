@@ -10,7 +10,6 @@ import xarray as xr
 from dask import config
 from dask.utils import format_bytes, parse_bytes
 
-from dask_hclust.fit.reading import MOST_SAMPLES
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
 from dask_hclust.inputs.dimensions import FeatureDim
@@ -19,13 +18,14 @@ from dask_hclust.inputs.points import Points, Reading, computed, counted
 from dask_hclust.inputs.reading import as_points, takes_feature_dim
 from dask_hclust.inputs.sources import Source, is_stored, open_input, share_options
 from dask_hclust.inputs.units import require_same_crs, require_same_units
-from dask_hclust.metrics import Metric, metric_of
-from dask_hclust.metrics.apart import Apart
-from dask_hclust.result.groups import keys_of
-from dask_hclust.result.read import as_counts, fitted_rows, grid_of, is_weighted, read, require
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.kernels.spatial.rows import Rows
+from dask_hclust.metrics import Metric, metric_of
+from dask_hclust.metrics.apart import Apart
+from dask_hclust.options import MOST_SAMPLES
+from dask_hclust.result.groups import keys_of
+from dask_hclust.result.read import as_counts, fitted_rows, grid_of, is_weighted, read, require
 
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
 _COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50

@@ -21,10 +21,10 @@ from dask_hclust.inputs.points import Points, Reading, counted
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.times import EPOCH, NUMBER, column_in_seconds, kind_of
 from dask_hclust.inputs.values import as_numbers, parts_of
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import get_metric, metric_of
 from dask_hclust.result.folding import fold
 from dask_hclust.result.read import grid_of, is_weighted, read
-from dask_hclust.kernels.runtime.pool import Pool
 
 Places = list[np.ndarray | None]  # along each dimension, in the fit; None where they are the same
 Sums = dict[Any, np.ndarray]  # by column, as `column_sums` gives them

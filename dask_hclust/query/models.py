@@ -8,13 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dask_hclust.query.fitted import Fitted
-from dask_hclust.query.hierarchy import Clusters, Nodes, read_clusters, read_nodes
 from dask_hclust.kernels.dbscan.borders import nearest_cores
 from dask_hclust.kernels.dbscan.cores import Cores, find_cores
-from dask_hclust.metrics import Metric
-from dask_hclust.options import in_units
-from dask_hclust.result.read import read, widened_eps
 from dask_hclust.kernels.runtime.arrays import read_only
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
@@ -23,6 +18,11 @@ from dask_hclust.kernels.spatial.build import build_tree, tree_of_rows
 from dask_hclust.kernels.spatial.knn import tighten
 from dask_hclust.kernels.spatial.ranked import RankedTree, frozen, nearest, rank_tree
 from dask_hclust.kernels.spatial.tree import Tree, per_position
+from dask_hclust.metrics import Metric
+from dask_hclust.options import in_units
+from dask_hclust.query.fitted import Fitted
+from dask_hclust.query.hierarchy import Clusters, Nodes, read_clusters, read_nodes
+from dask_hclust.result.read import read, widened_eps
 
 # By name: the dtype, and the shape of one row's value.
 Outputs = dict[str, tuple[type, tuple[int, ...]]]

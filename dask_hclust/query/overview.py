@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.result.build import ANSWER
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.loading import load, nearest_data
 from dask_hclust.result.read import fitted_rows, grid_of, is_weighted, read, rearranged
 from dask_hclust.result.schema import dtype_of
-from dask_hclust.kernels.runtime.codes import NOISE
 
 _DOMINANT, _MOSTLY_NOISE = 0.9, 0.99  # shares of the points
 _MOST_COUNTED = 1 << 25  # labels in memory

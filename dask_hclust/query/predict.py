@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.sources import open_input
+from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.parameters import described
 from dask_hclust.query.answers import answer_all, as_chunks
 from dask_hclust.query.fitted import Fitted, Question, read_points
 from dask_hclust.query.models import Follower, Membership, NearestCluster, NearestCore
-from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.inputs.sources import open_input
-from dask_hclust.parameters import described
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
 from dask_hclust.result.schema import NUMBERED
-from dask_hclust.kernels.runtime.codes import NOISE
-from dask_hclust.kernels.runtime.pool import Pool
 
 
 class Predictor:

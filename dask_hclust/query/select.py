@@ -1,28 +1,24 @@
 """`select` and `sweep`: other clusters from the same tree."""
 
 import enum
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from dask_hclust.result.sweep import Sweep, read_hierarchy, room_to_select
-from dask_hclust.stages.clusters import find_clusters, scores_by_row
-from dask_hclust.fit.variables import table_arrays
 from dask_hclust.kernels.hierarchy.scores import Scores
-from dask_hclust.options import SelectionOptions
+from dask_hclust.options import SelectionOptions, each_once
 from dask_hclust.result.build import make_result
 from dask_hclust.result.groups import with_cluster_keys
 from dask_hclust.result.loading import backed_like, is_lazy, room_here
 from dask_hclust.result.read import hierarchy_names
 from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
-from dask_hclust.result.workspace import read_plot
+from dask_hclust.result.sweep import Sweep
+from dask_hclust.result.workspace import read_ordering, room_to_select
+from dask_hclust.stages.ordering import variables_of
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
-_MOST_SETTINGS = 10_000
 _EPSILONS = ("cluster_selection_epsilon", "cluster_selection_epsilon_max")
 
 
@@ -55,28 +51,12 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
     return [options_of(result, min_cluster_size=size, **given) for size in listed]
 
 
-def each_once(name: str, values: Iterable[Any]) -> list[Any]:
-    is_array = isinstance(values, np.ndarray | xr.DataArray)
-    items = np.asarray(values).ravel()[: _MOST_SETTINGS + 1].tolist() if is_array else values
-    listed = list(itertools.islice(items, _MOST_SETTINGS + 1))
-    if len(listed) > _MOST_SETTINGS:
-        raise ValueError(
-            f"{name} lists more than {_MOST_SETTINGS:,} values, which is the limit. Try fewer, "
-            "as those of numpy.geomspace."
-        )
-    if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
-        raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
-    return listed
-
-
 def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
     with room_to_select(result) as space:
-        plot = read_plot(space)
-        clusters = find_clusters(space.runner, plot, options.rule(space.unit))
-        arrays = space.arrays(scores_by_row(space.runner, plot, clusters, Scores._fields, {}))
-        arrays |= table_arrays(clusters.nodes, clusters.selection, options)
-        del plot, clusters
+        found = variables_of(read_ordering(space), Scores._fields, options, space.unit)
+        del found["ordering"]
+        arrays = space.arrays(found)
     arrays = in_weights(arrays, space.unit)
     fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
     fresh = backed_like(result, fresh, space.grid)
@@ -94,5 +74,5 @@ def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
     with room_to_select(result) as space:
         hierarchy_names(result)  # the refusal of what is no hierarchy says most
         swept = Sweep(space.grid, steps, None, is_lazy(result), room_here())
-        swept.add(read_hierarchy(space))
+        swept.add(read_ordering(space, with_predecessors=True), space.unit)
     return swept.dataset({})

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.result.sweep import room_to_select
-from dask_hclust.stages.clusters import find_clusters
 from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.options import SelectionOptions, whole_number
-from dask_hclust.result.workspace import read_plot
+from dask_hclust.result.workspace import read_ordering, room_to_select
+from dask_hclust.stages.clusters import find_clusters
 
 _MOST_LEAVES = 1 << 20  # by default, which bounds the condensed tree of any number of rows
 _NEARBY = 1.5  # sizes within this factor give much the same clusters
@@ -68,7 +67,7 @@ def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | N
     least = None if at_least is None else whole_number("at_least", at_least, 2)
     most = 2**62 if at_most is None else whole_number("at_most", at_most, least or 2)
     with room_to_select(result) as space:
-        plot, unit = read_plot(space), space.unit or 1
+        plot, unit = read_ordering(space).plot, space.unit or 1
         if least is None:
             least = max(int(result.attrs.get("min_samples", 1)), 2)
             if len(plot.ordering) > _MOST_LEAVES:

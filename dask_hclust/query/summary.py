@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.query.centres import Space
-from dask_hclust.query.overview import has_own_labels
-from dask_hclust.query.tally import VALUES_AT_ONCE, Columns, Tally, tally
-from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.points import Reading, counted
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
+from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.metrics import PRECOMPUTED, metric_of
+from dask_hclust.query.centres import Space
+from dask_hclust.query.overview import has_own_labels
+from dask_hclust.query.tally import VALUES_AT_ONCE, Columns, Tally, tally
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.groups import keys_of, with_keys
 from dask_hclust.result.read import (

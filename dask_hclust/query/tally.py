@@ -10,18 +10,18 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.query.centres import Space
-from dask_hclust.query.extents import Extents, first_least, runs_of
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
+from dask_hclust.query.centres import Space
+from dask_hclust.query.extents import Extents, first_least, runs_of
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.folding import finish_folds, is_dask, start_fold
 from dask_hclust.result.loading import has_local_cluster
-from dask_hclust.kernels.runtime.pool import Pool
 
 VALUES_AT_ONCE = BLOCK_VALUES // 4
 

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.blocks.spreads import Table, as_dask
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.spreads import Spread, as_dask
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.digests import digests_of
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.loading import local_pool
 from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.store import FORMAT_VERSION
 
 ANSWER = {"source": "dask_hclust answer"}  # as an encoding, which edits drop and files leave out
@@ -43,13 +43,18 @@ def make_result(
     return result.assign_attrs({**attributes, **layout})
 
 
-def spread_variables(runner: Runner, columns: Table, grid: Grid) -> dict[str, Any]:
-    """Dask arrays over blocks that jobs have left, for `make_result` or `make_answer`."""
+def as_arrays(runner: Runner, variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    """For `make_result` or `make_answer`: one block of this process as it is, and others lazy."""
     lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
-    return {
-        name: as_dask(runner, spread, lengths if ENTRIES[name].per_point else None)
-        for name, spread in columns.items()
-    }
+
+    def array(name: str, values: Any) -> Any:
+        if not isinstance(values, Spread):
+            return values
+        if isinstance(runner, Inline):
+            return values.blocks[0].values
+        return as_dask(runner, values, lengths if ENTRIES[name].per_point else None)
+
+    return {name: array(name, values) for name, values in variables.items()}
 
 
 def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.blocks.chunks import Region
-from dask_hclust.result.folding import finish_folds, is_dask, start_fold
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.result.folding import finish_folds, is_dask, start_fold
 
 
 def digests_of(pool: Pool, arrays: Mapping[str, Any]) -> dict[str, str]:

@@ -1,12 +1,14 @@
 """The keys of a result that was fitted with `by`: those of its groups and of its clusters."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_hclust.result.folding import fold
 from dask_hclust.result.read import read
 
 _GROUP, _OF_GROUPS, _OF_CLUSTERS = "by_group", "group_key", "cluster_group"
@@ -18,8 +20,8 @@ def with_keys(
     """With the keys as coordinates. `labels`, if there are any, and `groups` are by row."""
     tables = {(_GROUP, _OF_GROUPS): np.arange(len(next(iter(keys.values()))))}
     if labels is not None:
-        tables["cluster", _OF_CLUSTERS] = own = np.empty(result.sizes["cluster"], np.intp)
-        own[labels[labels >= 0]] = groups[labels >= 0]
+        of_block = partial(_groups_of_clusters, result.sizes["cluster"])
+        tables["cluster", _OF_CLUSTERS] = fold(of_block, np.maximum, labels, groups)
     coordinates = {
         name: xr.Variable(dim, _for_xarray(column[places]), {"long_name": key})
         for (dim, prefix), places in tables.items()
@@ -28,11 +30,17 @@ def with_keys(
     return result.assign_coords(coordinates)
 
 
+def _groups_of_clusters(n_clusters: int, _: Any, labels: np.ndarray, groups: np.ndarray) -> Any:
+    own = np.zeros(n_clusters, np.intp)
+    own[labels[labels >= 0]] = groups[labels >= 0]
+    return own
+
+
 def with_cluster_keys(result: xr.Dataset) -> xr.Dataset:
     """For a result whose clusters were selected anew."""
     if "by" not in result.attrs:
         return result
-    return with_keys(result, keys_of(result), *read(result, "labels", "point_group"))
+    return with_keys(result, keys_of(result), *read(result, "labels", "point_group", lazily=True))
 
 
 def keys_of(result: xr.Dataset) -> dict[str, pd.Index]:

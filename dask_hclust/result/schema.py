@@ -45,6 +45,9 @@ _OF_THE_TREE = {
     "linkage": Entry(("merge", "field"), np.float64, "SciPy linkage matrix", digested=False),
     "ordering": Entry(("position",), np.int32, "row at a position of the reachability plot"),
     "reachability": Entry(_POINT, np.float64, "reachability distance", 1),
+    "predecessor": Entry(
+        _POINT, np.int32, "row from which the ordering reaches the point", comment="negative: none"
+    ),
     "infinite_rows": Entry(("infinite",), np.int32, "row with an infinity"),
     "sample_weight": Entry(_POINT, np.int64, "sample weight", weighs=True),
     "point_group": Entry(_POINT, np.int32, "group of the point", comment="-1: no key"),
@@ -70,6 +73,11 @@ _OF_THE_SELECTION = {
 }
 VARIABLES = {name: entry._replace(selected=True) for name, entry in _OF_THE_SELECTION.items()}
 VARIABLES |= _OF_THE_TREE
+CORE = frozenset({"core_distances"})
+TREE = frozenset({"mst_edges", "mst_weights"})
+DENDROGRAM = frozenset({"linkage", "ordering", "reachability"})
+PER_EDGE = TREE | {"linkage"}
+OF_HDBSCAN = CORE | TREE | DENDROGRAM | {*_OF_THE_SELECTION, "sample_weight"} - {"is_core"}
 # Dimensions whose numbers other variables refer to. As coordinates they survive sorting.
 NUMBERED = {"cluster": "cluster label", "node": "node of the condensed tree"}
 ENTRIES = VARIABLES | {

@@ -1,54 +1,48 @@
 """The labels and the table of a sweep, a line for each setting."""
 
-import contextlib
-import errno
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dask_hclust.stages.clusters import SpreadPlot, find_clusters
-from dask_hclust.blocks.exchange import arranged, scatter, take
+from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.exchange import scatter, take
+from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.scheduler import active_client
+from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
     Spread,
+    Table,
     hold,
     kept,
-    kept_all,
     map_blocks,
-    table_of,
 )
-from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.scheduler import active_client
-from dask_hclust.blocks.scratch import free_scratch_bytes, scratch_root
+from dask_hclust.inputs.grid import Grid, free_name
 from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
-from dask_hclust.inputs.grid import Grid, free_name
-from dask_hclust.options import SelectionOptions
-from dask_hclust.result.backing import as_lazy
-from dask_hclust.result.build import ANSWER, make_answer, spread_variables
-from dask_hclust.result.loading import has_local_cluster
-from dask_hclust.result.read import SELECTION_BYTES_PER_ROW
-from dask_hclust.result.schema import attributes_of, claim
-from dask_hclust.result.workspace import Workspace, open_workspace, read_plot
-from dask_hclust.kernels.runtime.arrays import count_from, gather, scatter_into
+from dask_hclust.kernels.runtime.arrays import gather
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.runtime.system import readable, require_free
+from dask_hclust.kernels.runtime.system import require_free
+from dask_hclust.options import SelectionOptions
+from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.build import ANSWER, as_arrays, make_answer
+from dask_hclust.result.loading import has_local_cluster
+from dask_hclust.result.schema import attributes_of, claim
+from dask_hclust.stages.clusters import find_clusters
+from dask_hclust.stages.ordering import Ordering
 
 _MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
-_SCRATCH_PER_ROW = 40  # bytes at the peak of a selection in blocks
 _ALL_LABELS = "Keeping the labels of every setting"
 _NO_EDGES = (
-    "validity is NaN, as it needs the spanning tree's edges and this result has no mst_edges. The "
-    "ordering and the reachability do not tell which points an edge joins. To get it, fit with "
-    "variables='all', or with 'mst_edges' among the variables."
+    "validity is NaN, as it needs the spanning tree's edges, and this result was fitted with "
+    "variables= that leave them out. To get it, add 'mst_edges' to those."
 )
 
 
@@ -60,48 +54,6 @@ class _Line(NamedTuple):
 
 
 COLUMNS = _Line._fields
-
-
-class Hierarchy(NamedTuple):
-    """All that a sweep needs of one tree."""
-
-    space: Workspace
-    plot: SpreadPlot
-    parents: Spread | None  # by position: the position at the other end of its bar's edge
-
-
-@contextlib.contextmanager
-def room_to_select(result: xr.Dataset) -> Iterator[Workspace]:
-    """The result's workspace, once it is plain that clusters can be selected in it."""
-    with open_workspace(result) as space:
-        n_rows = result.variables["reachability"].size if "reachability" in result else 0
-        if not space.is_large:
-            remedy = "or save the result and ask what open_result gives, which works in blocks"
-            require_free(n_rows * SELECTION_BYTES_PER_ROW, "Selecting clusters", remedy)
-        elif space.runner.folder is not None:
-            _require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
-        yield space
-
-
-def _require_scratch(needed: int, subject: str) -> None:
-    if needed > (free := free_scratch_bytes()):
-        raise OSError(
-            errno.ENOSPC,
-            f"{subject} needs about {readable(needed)} of scratch disk, and {scratch_root()} has "
-            f"{readable(free)} free. Set Dask's 'temporary-directory' to a larger disk.",
-        )
-
-
-def read_hierarchy(space: Workspace) -> Hierarchy:
-    plot, runner = read_plot(space), space.runner
-    if "mst_edges" not in space.result.variables:
-        return Hierarchy(space, plot, None)
-    positions = {"": Spread(map_blocks(runner, _positions, plot.ordering))}
-    by_row = scatter(runner, positions, plot.ordering, plot.codes.bounds)
-    ends = table_of(map_blocks(runner, _ends, space.hold(space.read("mst_edges")["mst_edges"])))
-    earlier, later = (take(runner, by_row, ends.pop(end)) for end in ("earlier", "later"))
-    parents = scatter(runner, earlier, later[""], plot.ordering.bounds, _parents)
-    return Hierarchy(space, plot, parents[""])
 
 
 class Sweep:
@@ -126,23 +78,28 @@ class Sweep:
         n_bytes = 4 * math.prod(self._shape) * math.prod(grid.shape or ())
         most = min(room // 4, _MOST_LAZY_BYTES) if is_lazy else room // 4
         self._to_files = n_bytes > most and (active_client() is None or has_local_cluster())
-        self.bytes_held = 0 if self._to_files else n_bytes
+        self._bytes_held = 0 if self._to_files else n_bytes
         if self._to_files:
-            _require_scratch(n_bytes, _ALL_LABELS)
+            require_scratch(n_bytes, _ALL_LABELS)
         self._lines: list[Any] = [None] * math.prod(self._shape)
         self._labels = self._lines.copy()
         self._n_with_piles = self._n_short = 0
 
-    def add(self, hierarchy: Hierarchy, number: int = 0) -> None:
+    def add(self, ordering: Ordering, unit: float | None, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
-        space, plot, _ = hierarchy
-        if not (space.is_large or number):
-            require_free(self.bytes_held, _ALL_LABELS, "or try fewer settings")
+        runner, plot, others = ordering.runner, ordering.plot, None
+        if isinstance(runner, Inline) and not any(self._lines):
+            require_free(self._bytes_held, _ALL_LABELS, "or try fewer settings")
+        if "predecessor" in ordering.beside:
+            others = Spread(
+                map_blocks(runner, _other_ends, ordering.beside["predecessor"], ordering.rows)
+            )
         for at, step in enumerate(self._steps, number * len(self._steps)):
-            clusters = find_clusters(space.runner, plot, step.rule(space.unit))
-            scoring = space.runner.share(make_scoring(clusters.nodes, clusters.selection))
-            labels = Spread(map_blocks(space.runner, _label, clusters.leavers, scoring))
+            clusters = find_clusters(runner, plot, step.rule(unit))
+            scoring = runner.share(make_scoring(clusters.nodes, clusters.selection))
+            labels = Spread(map_blocks(runner, _label, clusters.leavers, scoring))
             clusters.leavers.clear()
+            by_row = scatter(runner, {"labels": labels}, plot.ordering, plot.codes)
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
             if step.n_clusters:
@@ -151,9 +108,9 @@ class Sweep:
                 np.int32(len(sizes)),
                 (plot.total - int(sizes.sum())) / plot.total,
                 int(sizes.max(initial=0)) / plot.total,
-                _validity(hierarchy, labels, sizes / plot.total),
+                _validity(ordering, labels, by_row, others, sizes / plot.total),
             )
-            self._labels[at] = self._on_grid(space, plot, labels)
+            self._labels[at] = self._on_grid(runner, by_row)
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         grid, dims = self._grid, tuple(self._axes)
@@ -169,18 +126,12 @@ class Sweep:
         del shared["min_cluster_size"]
         return swept.assign_coords(self._axes).assign_attrs({**attributes, **shared})
 
-    def _on_grid(self, space: Workspace, plot: SpreadPlot, labels: Spread) -> Any:
-        runner, grid = space.runner, self._grid
-        if space.is_large:
-            flat = space.arrays(scatter(runner, {"labels": labels}, plot.ordering, plot.codes))
-        else:  # in one block, which needs no exchange
-            [by_row] = map_blocks(runner, _by_row, labels, plot.ordering, plot.codes)
-            flat = {"labels": by_row}
-            if self._to_files:
-                (runner := Runner(1, Phases(), runner.token)).use_files(True)
-                filed = hold(runner, by_row, plot.codes.bounds)
-                flat = spread_variables(runner, {"labels": filed}, grid)
-        return make_answer(grid, flat, None)["labels"].data
+    def _on_grid(self, runner: Runner, by_row: Table) -> Any:
+        if self._to_files and isinstance(runner, Inline):
+            labels, bounds = by_row["labels"].blocks[0].values, by_row["labels"].bounds
+            (runner := Runner(1, Phases(), runner.token)).use_files(True)
+            by_row = {"labels": hold(runner, labels, bounds)}
+        return make_answer(self._grid, as_arrays(runner, by_row, self._grid), None)["labels"].data
 
     def _stacked(self) -> Any:
         lines, length = self._labels, self._shape[-1]
@@ -220,15 +171,16 @@ def _without(grid: Grid, names: set[str]) -> Grid:
     return replace(grid, dims=tuple(free.get(dim, dim) for dim in grid.dims), coords=coords.coords)
 
 
-def _validity(hierarchy: Hierarchy, labels: Spread, shares: np.ndarray) -> float:
-    """`labels` are by position."""
-    space, plot, parents = hierarchy
-    if parents is None:
+def _validity(
+    ordering: Ordering, labels: Spread, by_row: Table, others: Spread | None, shares: np.ndarray
+) -> float:
+    """`labels` are by position, and so are the `others`: the rows at the far ends of the edges."""
+    if others is None:
         return math.nan
     if not len(shares):
         return 0.0
-    ends = [labels, take(space.runner, {"": labels}, parents)[""]]
-    parts = map_blocks(space.runner, _extremes, ends, plot.columns, len(shares))
+    ends = [labels, take(ordering.runner, by_row, others)["labels"]]
+    parts = map_blocks(ordering.runner, _extremes, ends, ordering.plot.columns, len(shares))
     return relative_validity([part for block in parts for part in block], shares)
 
 
@@ -249,21 +201,6 @@ def _label(pool: Pool, _first: int, leavers: Columns, scoring: Scoring) -> Block
     return kept(labels)
 
 
-def _by_row(
-    pool: Pool, _first: int, labels: np.ndarray, ordering: np.ndarray, codes: np.ndarray
-) -> np.ndarray:
-    scatter_into(pool, labels, ordering, by_row := codes.astype(np.int32))
-    return by_row
-
-
-def _positions(pool: Pool, first: int, ordering: np.ndarray) -> Block:
-    return kept(count_from(pool, first, len(ordering)))
-
-
-def _ends(_pool: Pool, _first: int, edges: np.ndarray) -> dict[str, Block]:
-    return kept_all({"earlier": edges[:, 0].copy(), "later": edges[:, 1].copy()})
-
-
-def _parents(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
-    """The first position, whose bar is infinite, is its own."""
-    return {"": np.maximum(arranged(pool, columns, place)[""], 0)}
+def _other_ends(_pool: Pool, _first: int, predecessors: np.ndarray, rows: np.ndarray) -> Block:
+    """The start, whose bar is infinite, is its own."""
+    return kept(np.where(predecessors < 0, rows, predecessors))

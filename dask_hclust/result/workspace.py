@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.stages.clusters import SpreadPlot, reachability_of
+from dask_hclust.blocks.cancel import new_fit
+from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.exchange import scatter, take
+from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.blocks.spreads import (
     Block,
@@ -26,17 +29,13 @@ from dask_hclust.blocks.spreads import (
     map_blocks,
     table_of,
 )
-from dask_hclust.blocks.cancel import new_fit
-from dask_hclust.blocks.cluster import open_runner
-from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.scheduler import local_threads
-from dask_hclust.kernels.hierarchy.leaving import with_finite_gaps
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.result.build import spread_variables
-from dask_hclust.result.read import as_counts, grid_of, hierarchy_names, is_large, read
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.result.build import as_arrays
+from dask_hclust.result.loading import local_pool
+from dask_hclust.result.read import as_counts, grid_of, hierarchy_names, is_large, read
+from dask_hclust.stages.ordering import Ordering
 
 _JOB_BYTES_PER_ROW = 120
 _BY_POSITION = {"reachability": "bars", "sample_weight": "counts", "core_distances": "core"}
@@ -70,18 +69,17 @@ class Workspace:
     def by_position(self, ordering: Spread, by_row: Mapping[str, Any]) -> Table:
         return take(self.runner, {name: self.hold(rows) for name, rows in by_row.items()}, ordering)
 
-    def arrays(self, columns: Table) -> dict[str, Any]:
+    def arrays(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         """Variables for `make_result` or `make_answer`."""
-        if self.is_large:
-            return spread_variables(self.runner, columns, self.grid)
-        return {name: spread.blocks[0].values for name, spread in columns.items()}
+        return as_arrays(self.runner, columns, self.grid)
 
 
 @contextlib.contextmanager
 def open_workspace(result: xr.Dataset) -> Iterator[Workspace]:
     with new_fit() as token:
         if not is_large(result):
-            yield Workspace(result, Runner(local_threads(), Phases(), token, 1), False, 2**40)
+            with local_pool() as pool:
+                yield Workspace(result, Inline(pool, token), False, 2**40)
             return
         with open_runner(None, Phases(), token) as runner:
             runner.use_files(runner.shares_scratch)
@@ -91,8 +89,8 @@ def open_workspace(result: xr.Dataset) -> Iterator[Workspace]:
             yield Workspace(result, runner, True, longest)
 
 
-def read_plot(space: Workspace) -> SpreadPlot:
-    """The reachability plot, from which any clusters can be made."""
+def read_ordering(space: Workspace, with_predecessors: bool = False) -> Ordering:
+    """From which any clusters can be made; with the predecessors only if the result tells them."""
     runner, arrays = space.runner, space.read(*hierarchy_names(space.result))
     ordering = space.hold(arrays["ordering"])
     by_row = {own: arrays[name] for name, own in _BY_POSITION.items() if name in arrays}
@@ -100,15 +98,30 @@ def read_plot(space: Workspace) -> SpreadPlot:
         by_row["counts"] = as_counts(space.result, by_row["counts"])
     columns = space.by_position(ordering, by_row)
     weights, has_gaps = zip(*map_blocks(runner, _survey, columns), strict=True)
-    if any(has_gaps):
-        columns = table_of(map_blocks(runner, _with_finite_gaps, columns))
 
     bounds = space.bounds(len(arrays["reachability"]))
     if "infinite_rows" in arrays:
         codes = scatter(runner, {}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
     else:
         codes = Spread(runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()]))
-    return SpreadPlot(ordering, columns, sum(weights), codes, "by" in space.result.attrs)
+    beside = {}
+    if with_predecessors and {"mst_edges", "predecessor"} & {*space.result.variables}:
+        beside = take(runner, _predecessors(space, bounds), ordering)
+    grouped = "by" in space.result.attrs
+    return Ordering(runner, ordering, columns, codes, sum(weights), any(has_gaps), grouped, beside)
+
+
+def _predecessors(space: Workspace, bounds: np.ndarray) -> Table:
+    """By row. An edge's second end is the one that the ordering reaches last."""
+    if "predecessor" in space.result.variables:
+        return {"predecessor": space.hold(space.read("predecessor")["predecessor"])}
+    edges = space.hold(space.read("mst_edges")["mst_edges"])
+    ends = table_of(map_blocks(space.runner, _ends, edges))
+    return scatter(space.runner, ends, ends.pop("row"), bounds)
+
+
+def _ends(_pool: Pool, _first: int, edges: np.ndarray) -> dict[str, Block]:
+    return kept_all({"predecessor": edges[:, 0].copy(), "row": edges[:, 1].copy()})
 
 
 def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:
@@ -121,11 +134,6 @@ def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:
         )
     weight = int(columns["counts"].sum()) if "counts" in columns else len(columns["bars"])
     return weight, bool(heights.max(initial=0) == np.inf)
-
-
-def _with_finite_gaps(_pool: Pool, first: int, columns: Columns) -> dict[str, Block]:
-    plot = with_finite_gaps(reachability_of(columns), first)
-    return kept_all({name: getattr(plot, name) for name in columns})
 
 
 def _only_nan(_pool: Pool, length: int) -> Block:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.exchange import arranged, margins, scatter
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
@@ -18,40 +19,44 @@ from dask_hclust.blocks.spreads import (
     map_blocks,
     table_of,
 )
-from dask_hclust.blocks.runner import Runner
 from dask_hclust.kernels.hierarchy import condense
 from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances, unweighted
 from dask_hclust.kernels.hierarchy.persistence import simplify
 from dask_hclust.kernels.hierarchy.scores import Scores, Scoring, make_scoring, score_rows
-from dask_hclust.kernels.hierarchy.selection import Criteria, Selection, select_clusters, weight_within
+from dask_hclust.kernels.hierarchy.selection import (
+    Criteria,
+    Selection,
+    select_clusters,
+    weight_within,
+)
 from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, sum_runs
 from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.pool import Pool
 
 
-class SpreadPlot(NamedTuple):
-    """`columns` are by position: "bars" and, under sample weights, "counts" and "core"."""
+class Plot(NamedTuple):
+    """A reachability plot whose bars are all finite but the first."""
 
     ordering: Spread
-    columns: Table
+    columns: Table  # by position: "bars" and, under sample weights, "counts" and "core"
     total: int  # the weight of all its points
     codes: Spread  # by row: the label that it gets if it is not in the ordering
-    grouped: bool = False  # whether each piece of its forest is a group, with a root of its own
+    grouped: bool  # whether each piece of its forest is a group, with a root of its own
 
 
-class SpreadClusters(NamedTuple):
+class Clusters(NamedTuple):
     nodes: np.ndarray
     selection: Selection
     leavers: Table  # by position: "leave_node" and "leave_distance"
 
 
 def reachability_of(columns: Columns) -> Reachability:
-    """In a job: a block of a SpreadPlot's columns."""
+    """In a job: a block of a Plot's columns."""
     return Reachability(**columns) if "counts" in columns else unweighted(columns["bars"])
 
 
 def find_leave_distances(
-    runner: Runner, plot: SpreadPlot, min_size: int
+    runner: Runner, plot: Plot, min_size: int
 ) -> tuple[Spread, list[np.ndarray]]:
     """(the leave distances by position, the plot's turns)"""
     reach = _longest_run(runner, plot, min_size)
@@ -60,7 +65,7 @@ def find_leave_distances(
     return Spread([leave for leave, _ in outcomes]), [t for _, turns in outcomes for t in turns]
 
 
-def find_clusters(runner: Runner, plot: SpreadPlot, criteria: Criteria) -> SpreadClusters:
+def find_clusters(runner: Runner, plot: Plot, criteria: Criteria) -> Clusters:
     if plot.total < criteria.min_size:
         nodes = np.empty(0, condense.CONDENSED_NODE)
         leavers = table_of(map_blocks(runner, _in_no_node, plot.ordering))
@@ -89,11 +94,11 @@ def find_clusters(runner: Runner, plot: SpreadPlot, criteria: Criteria) -> Sprea
             sums[own] += weights
         return sums
 
-    return SpreadClusters(nodes, select_clusters(nodes, criteria, within, plot.grouped), leavers)
+    return Clusters(nodes, select_clusters(nodes, criteria, within, plot.grouped), leavers)
 
 
 def scores_by_row(
-    runner: Runner, plot: SpreadPlot, clusters: SpreadClusters, wanted: Collection[str], more: Table
+    runner: Runner, plot: Plot, clusters: Clusters, wanted: Collection[str], more: Table
 ) -> Table:
     """The wanted Scores, and `more` columns by position, in row order. Empties both tables."""
     scoring = runner.share(make_scoring(clusters.nodes, clusters.selection))
@@ -103,7 +108,7 @@ def scores_by_row(
     return scatter(runner, more, plot.ordering, plot.codes, _score, scoring, names) if more else {}
 
 
-def _longest_run(runner: Runner, plot: SpreadPlot, min_size: int) -> int:
+def _longest_run(runner: Runner, plot: Plot, min_size: int) -> int:
     """As many bars as weigh `min_size`, from any bound between two blocks, either way."""
     if "counts" not in plot.columns or len(plot.ordering.blocks) == 1:
         return min_size

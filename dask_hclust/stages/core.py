@@ -4,16 +4,16 @@ A cell is a range of the plan's buckets, and one job's work. One after another, 
 positions of the k-d tree that a single process would build.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.exchange import by_target
-from dask_hclust.blocks.spreads import Block, Spread, even_bounds, kept
 from dask_hclust.blocks.chunks import groups
+from dask_hclust.blocks.exchange import by_target
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.spreads import Block, Spread, even_bounds, kept
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle
 from dask_hclust.kernels.spatial.build import Branches, add_trunk, grow
@@ -112,6 +112,11 @@ def search_cells(runner: Runner, dealt: Dealt, k: int) -> Cells:
     return _cells(dealt, layout, grown, Spread(core))
 
 
+def try_a_cell(runner: Runner, dealt: Dealt, trial: Callable[[Pool, Tree], Any]) -> Any:
+    """What trial(pool, tree) gives for the first cell."""
+    return runner.map(_try, [(dealt.pieces[0], runner.share(dealt.layout), trial)])[0]
+
+
 def tree_of(pool: Pool, branches: Branches, layout: Layout) -> Tree:
     return add_trunk(pool, layout.plan, branches, layout.norm)
 
@@ -143,6 +148,10 @@ def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: Layout) -> Branche
 
 def _grow(pool: Pool, pieces: list[Rows], layout: Layout) -> _Grown:
     return _grown(_joined_and_grown(pool, pieces, layout))
+
+
+def _try(pool: Pool, pieces: list[Rows], layout: Layout, trial: Callable[[Pool, Tree], Any]) -> Any:
+    return trial(pool, tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout))
 
 
 def _search(pool: Pool, pieces: list[Rows], layout: Layout, cell: int, k: int) -> _Searched:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.stages.clusters import SpreadPlot
 from dask_hclust.blocks.exchange import scatter, sort_table
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
@@ -20,9 +20,9 @@ from dask_hclust.blocks.spreads import (
     map_blocks,
     table_of,
 )
-from dask_hclust.blocks.runner import Runner
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.stages.clusters import Plot
 
 _NO_ROW = 2**31 - 1
 
@@ -67,7 +67,7 @@ def describe_level(runner: Runner, bars: Spread, joins: Spread, level: float) ->
     return Level(sum(under), sum(at), max(last), min(following))
 
 
-def label_runs(runner: Runner, plot: SpreadPlot, joins: Spread, eps: float, most: int) -> Spread:
+def label_runs(runner: Runner, plot: Plot, joins: Spread, eps: float, most: int) -> Spread:
     """By row. Clusters are numbered from the largest, and equal sizes by their first row."""
     jobs = block_jobs(plot.ordering, plot.columns, joins, eps)
     # A block's last run goes on into the blocks after it, up to the first that starts a run.

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.exchange import arranged, by_target, scatter
-from dask_hclust.stages.core import Dealt, Layout
+from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
@@ -20,8 +21,6 @@ from dask_hclust.blocks.spreads import (
     map_blocks,
     table_of,
 )
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.runner import Runner
 from dask_hclust.kernels.dbscan.groups import (
     Tally,
     empty_tally,
@@ -35,6 +34,7 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import crossings
 from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
 from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.stages.core import Dealt, Layout
 
 _HALO = 2.001  # times eps, with room for rounding
 
@@ -45,12 +45,12 @@ class Density(NamedTuple):
 
 
 def label_cells(
-    runner: Runner, dealt: Dealt, rule: Density, by_row: Table, room: int
+    runner: Runner, dealt: Dealt, rule: Density, codes: Spread, weights: Spread | None, room: int
 ) -> tuple[Table, np.ndarray]:
     """("labels" and "is_core" by row; the clusters' sizes). A job takes `room` points at most."""
     columns, n_groups = _group(runner, dealt, rule, room)
-    found = scatter(runner, columns, columns.pop("rows"), by_row["codes"], _by_row)
-    tally, weights = empty_tally(n_groups), by_row.get("weights")
+    found = scatter(runner, columns, columns.pop("rows"), codes, _by_row)
+    tally = empty_tally(n_groups)
     for present, part in runner.fetch(map_blocks(runner, _tally, found["groups"], weights)):
         tally.sizes[present] += part.sizes
         tally.first_rows[present] = np.minimum(tally.first_rows[present], part.first_rows)

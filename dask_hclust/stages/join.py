@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.exchange import sort_table
-from dask_hclust.stages.core import Cells, Layout, tree_of
-from dask_hclust.blocks.spreads import Block, Table, kept_all, table_of
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.spreads import Block, Table, kept_all, table_of
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.kernels.mst.graph import Edges
-from dask_hclust.kernels.mst.spanning import Request, span
+from dask_hclust.kernels.mst.spanning import Method, span
 from dask_hclust.kernels.runtime.arrays import count_from, gather
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton import crossing
@@ -24,6 +23,7 @@ from dask_hclust.kernels.skeleton.twigs import plot_cell
 from dask_hclust.kernels.spatial.build import Branches
 from dask_hclust.kernels.spatial.norms import Norm
 from dask_hclust.kernels.spatial.tree import padded
+from dask_hclust.stages.core import Cells, Layout, tree_of
 
 Admit = Callable[[int], None]  # raises unless the caller has room for so many items
 ToDistances = Sequence[Callable[[Pool, np.ndarray], np.ndarray]]  # of edge keys, and of core keys
@@ -125,7 +125,7 @@ def _span_cell(
     k: int,
 ) -> tuple[CellTree, Items, int]:
     tree, core = tree_of(pool, branches, layout), padded(pool, keys)
-    found = span(pool, tree, core, Request(k, start=int(tree.index[0])))
+    found = span(pool, tree, core, Method(k, start=int(tree.index[0])))
     ranked = sort_edges(pool, RootedTree(found.parent, found.keys, count_from(pool, 0, len(keys))))
     del found
     own = CellTree(ranked.predecessor.copy(), ranked.weights, ranked.index)

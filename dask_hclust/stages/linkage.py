@@ -9,6 +9,7 @@ from collections.abc import Collection
 import numpy as np
 
 from dask_hclust.blocks.exchange import ask, margins, scatter, sort_table, take
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.spreads import (
     Block,
     Columns,
@@ -21,14 +22,14 @@ from dask_hclust.blocks.spreads import (
     map_blocks,
     table_of,
 )
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.kernels.hierarchy.leaving import unweighted, with_finite_gaps
 from dask_hclust.kernels.runtime.arrays import count_from
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton.levels import make_levels, next_walls
 
 
 def edge_variables(
-    runner: Runner, plot: Table, codes: Spread, wanted: Collection[str], most: int
+    runner: Runner, plot: Table, codes: Spread, wanted: Collection[str], most: int, is_forest: bool
 ) -> Table:
     """The wanted of "mst_edges", "mst_weights" and "linkage".
 
@@ -41,6 +42,8 @@ def edge_variables(
     if "linkage" in wanted:
         columns["positions"] = keys["positions"]
     major, minor = keys.pop("major"), Spread(list(plot["bars"].blocks))
+    if is_forest:  # the start is to sort after the edges between its pieces
+        minor = Spread(map_blocks(runner, _with_finite_gaps, minor))
     ranked = sort_table(runner, columns, major, minor, most)
     if "linkage" in wanted:
         ranked |= _merges(runner, plot["rows"], codes, ranked.pop("positions"))
@@ -76,6 +79,10 @@ def _among_usable(runner: Runner, rows: Spread, codes: Spread) -> Spread:
     firsts = np.cumsum([0, *map_blocks(runner, _count_usable, codes)]).tolist()
     jobs = [(block.values, first) for block, first in zip(codes.blocks, firsts, strict=False)]
     return take(runner, {"number": Spread(runner.map(_number_usable, jobs))}, rows)["number"]
+
+
+def _with_finite_gaps(_pool: Pool, first: int, bars: np.ndarray) -> Block:
+    return kept(with_finite_gaps(unweighted(bars), first).bars)
 
 
 def _number(pool: Pool, first: int, bars: np.ndarray) -> dict[str, Block]:

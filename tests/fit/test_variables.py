@@ -7,8 +7,8 @@ import pytest
 import dask_hclust as dh
 from dask_hclust.fit import on_one_node
 from dask_hclust.result.schema import VARIABLES
-from tests.stages.checks import assert_same_but_for_ties
 from tests.shapes import make
+from tests.stages.checks import assert_same_but_for_ties
 
 POINTS = make("blobs", 300, 2)
 LONG = [name for name, entry in VARIABLES.items() if not entry.is_table]

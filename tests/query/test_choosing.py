@@ -13,8 +13,8 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.query import suggest as suggesting
 from dask_hclust.fit import sweep as sweeping
+from dask_hclust.query import suggest as suggesting
 from dask_hclust.result import read as reader
 from tests import reference
 from tests.shapes import make

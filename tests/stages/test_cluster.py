@@ -12,13 +12,13 @@ import pytest
 from distributed import Client, LocalCluster
 
 import dask_hclust as dh
-from dask_hclust.fit import one_worker as placement
 from dask_hclust.blocks import progress
 from dask_hclust.blocks.cluster import ClusterRunner
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.fit import in_cells, variables
-from tests.stages.checks import assert_same_but_for_ties
+from dask_hclust.fit import one_worker as placement
 from tests.shapes import assert_same_result, make
+from tests.stages.checks import assert_same_but_for_ties
 
 pytestmark = pytest.mark.slow
 OPTIONS = {"min_cluster_size": 50, "min_samples": 8}

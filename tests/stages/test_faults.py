@@ -15,8 +15,8 @@ from distributed import WorkerPlugin
 import dask_hclust as dh
 from dask_hclust.fit import on_one_node
 from dask_hclust.fit.checkpoint import Checkpoint
-from tests.stages.checks import assert_same_but_for_ties
 from tests.shapes import assert_same_result, make
+from tests.stages.checks import assert_same_but_for_ties
 
 OPTIONS = {"min_cluster_size": 50, "min_samples": 8}
 

@@ -13,10 +13,10 @@ import dask_hclust as dh
 from dask_hclust.blocks.jobs import replaced
 from dask_hclust.blocks.runner import Runner
 from dask_hclust.fit import memory, routes
-from dask_hclust.metrics import get_metric
 from dask_hclust.kernels.skeleton import crossing, items
-from tests.stages.checks import assert_prims_order, assert_same_but_for_ties
+from dask_hclust.metrics import get_metric
 from tests.shapes import SHAPES, all_keys, make
+from tests.stages.checks import assert_prims_order, assert_same_but_for_ties
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*pile of equal rows"),

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import dask_hclust as dh
-from dask_hclust.stages import core as search
 from dask_hclust.blocks import sizing
 from dask_hclust.blocks.jobs import taken_out
 from dask_hclust.blocks.runner import Runner, Worker
 from dask_hclust.fit import routes
+from dask_hclust.stages import core as search
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")

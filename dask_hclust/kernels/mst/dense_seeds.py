@@ -14,7 +14,14 @@ from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.lanes import LANES, first_lane
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
-from dask_hclust.kernels.spatial.sieve import BLOCK, Sieve, make_columns, make_sieve, passed_lanes, passes
+from dask_hclust.kernels.spatial.sieve import (
+    BLOCK,
+    Sieve,
+    make_columns,
+    make_sieve,
+    passed_lanes,
+    passes,
+)
 from dask_hclust.kernels.spatial.sketch import Sketch, exact_key
 
 _SMALLEST_STRATUM, _LARGEST_STRATUM = 4 * LANES, 4 * BLOCK

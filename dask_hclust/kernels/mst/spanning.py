@@ -22,7 +22,7 @@ _PASSES = 4
 _HOPELESS = 2.5  # a cost of walking for neighbours at which the tree is not tried for edges
 
 
-class Request(NamedTuple):
+class Method(NamedTuple):
     """Which spanning tree to find, and how."""
 
     min_samples: int
@@ -66,25 +66,25 @@ def _basins_and_joins(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> tuple
     return dense_edges(pool, tree, core)
 
 
-def span(pool: Pool, tree: Tree, core: np.ndarray, request: Request) -> Spanning:
+def span(pool: Pool, tree: Tree, core: np.ndarray, method: Method) -> Spanning:
     core_by_position = core[: len(tree.index)]
-    if not request.on_main_path:
+    if not method.on_main_path:
         from dask_hclust.kernels.paper import baseline_edges
 
         edges = baseline_edges(
             pool,
             tree,
             core,
-            request.algorithm,
-            request.min_samples,
-            request.slack,
-            request.max_bytes,
+            method.algorithm,
+            method.min_samples,
+            method.slack,
+            method.max_bytes,
         )
         forest = loose_edges(*edges)
     else:
-        basins, edges = _basins_and_joins(pool, tree, core, request.k)
+        basins, edges = _basins_and_joins(pool, tree, core, method.k)
         seed_keys = concatenate(pool, [core_by_position])
         forest = Forest(basins.link, seed_keys, basins.basin, *edges)
-    [root] = places_where(pool, lambda a, b: tree.index[a:b] == request.start, len(tree.index))
+    [root] = places_where(pool, lambda a, b: tree.index[a:b] == method.start, len(tree.index))
     rooted = root_at(pool, forest, tree.index, root)
     return Spanning(rooted.parent, rooted.weight, tree.index, core_by_position)

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.mst.agenda import LEAF_AND_NODE, TWO_LEAVES, TWO_NODES, WHOLE, Agenda, Pair, put
+from dask_hclust.kernels.mst.agenda import (
+    LEAF_AND_NODE,
+    TWO_LEAVES,
+    TWO_NODES,
+    WHOLE,
+    Agenda,
+    Pair,
+    put,
+)
 from dask_hclust.kernels.mst.components import INACTIVE, MIXED, Components, inherit, outside
 from dask_hclust.kernels.mst.graph import Graph, lane_floors
 from dask_hclust.kernels.mst.separation import pair_floor, well_separated

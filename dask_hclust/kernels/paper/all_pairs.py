@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.kernels.mst.candidates import CANDIDATE
+from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import GrowingForest, apart
 from dask_hclust.kernels.paper.space import Space, pair_bounds
 from dask_hclust.kernels.paper.wspd import separated_pairs
-from dask_hclust.kernels.mst.candidates import CANDIDATE
-from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
 

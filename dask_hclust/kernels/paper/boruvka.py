@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from dask_hclust.kernels.mst.candidates import CANDIDATE
+from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.all_pairs import all_pairs
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import MIXED, GrowingForest, apart
 from dask_hclust.kernels.paper.space import Space, pair_bounds
-from dask_hclust.kernels.mst.candidates import CANDIDATE
-from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import find

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.all_pairs import gfk, naive
 from dask_hclust.kernels.paper.boruvka import boruvka
 from dask_hclust.kernels.paper.planar import delaunay
 from dask_hclust.kernels.paper.printed import printed_memogfk
 from dask_hclust.kernels.paper.space import Rule, approximate_rule, make_space, with_single_points
-from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import Tree

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.paper.space import Space, edge_key
 from dask_hclust.kernels.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.separation import pair_floor, staying_and_split
+from dask_hclust.kernels.paper.space import Space, edge_key
 from dask_hclust.kernels.runtime.jit import as_int, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.tree import size_of

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.spatial import Delaunay, QhullError
 
-from dask_hclust.kernels.paper.forest import GrowingForest
-from dask_hclust.kernels.paper.higher_order import higher_order_edges
-from dask_hclust.kernels.paper.space import edge_key
 from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.graph import Edges, Graph, make_graph
 from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins
+from dask_hclust.kernels.paper.forest import GrowingForest
+from dask_hclust.kernels.paper.higher_order import higher_order_edges
+from dask_hclust.kernels.paper.space import edge_key
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.knn import core_keys

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import GrowingForest
 from dask_hclust.kernels.paper.space import Space
 from dask_hclust.kernels.paper.wspd import get_rho, separated_pairs
-from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.runtime.pool import Pool
 
 # Where few pairs are separated, as in many dimensions, one window holds most of all edges.

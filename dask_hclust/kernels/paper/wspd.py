@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from dask_hclust.kernels.mst.separation import staying_and_split
 from dask_hclust.kernels.paper.forest import MIXED
 from dask_hclust.kernels.paper.space import Space, greatest_key, is_separated, least_key
-from dask_hclust.kernels.mst.separation import staying_and_split
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.distance import box_to_box

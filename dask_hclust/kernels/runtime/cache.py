@@ -29,8 +29,8 @@ import numba
 import numpy as np
 import platformdirs
 
-KERNEL_PACKAGES = ("runtime", "spatial", "mst", "hierarchy", "skeleton", "flat", "pairwise")
-_PACKAGE = Path(__file__).parents[1]
+KERNEL_PACKAGES = ("kernels",)
+_PACKAGE = Path(__file__).parents[2]
 _NAME_LENGTH = 20
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 _UNUSED_SECONDS = 30 * 24 * 3600

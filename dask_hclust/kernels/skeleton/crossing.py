@@ -9,7 +9,7 @@ from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edge
 from dask_hclust.kernels.hierarchy.rooting import loose_edges, root_at
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.kruskal import minimum_forest
-from dask_hclust.kernels.mst.spanning import Request, span
+from dask_hclust.kernels.mst.spanning import Method, span
 from dask_hclust.kernels.runtime.arrays import gather
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton.doubts import find_doubtful
@@ -79,7 +79,7 @@ def _cells_of(positions: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def _crossing(pool: Pool, tree: Tree, core: np.ndarray, cell: np.ndarray) -> Edges:
     """Of the spanning tree of some points, under their true core keys, the edges across cells."""
-    found = span(pool, tree, padded(pool, gather(pool, core, tree.index)), Request(min_samples=2))
+    found = span(pool, tree, padded(pool, gather(pool, core, tree.index)), Method(min_samples=2))
     own = gather(pool, cell, tree.index)
     crosses = np.flatnonzero(own != gather(pool, own, found.parent))
     return Edges(tree.index[crosses], tree.index[found.parent[crosses]], found.keys[crosses])

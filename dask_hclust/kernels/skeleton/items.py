@@ -15,7 +15,15 @@ from dask_hclust.kernels.skeleton.levels import Levels, highest, make_levels, ne
 from dask_hclust.kernels.spatial.border import points_at
 from dask_hclust.kernels.spatial.distance import between_boxes
 from dask_hclust.kernels.spatial.plan import Plan
-from dask_hclust.kernels.spatial.tree import HIGH, LOW, ROOT, Tree, branch_slices, node_stack, size_of
+from dask_hclust.kernels.spatial.tree import (
+    HIGH,
+    LOW,
+    ROOT,
+    Tree,
+    branch_slices,
+    node_stack,
+    size_of,
+)
 
 LARGEST_PATCH = 256
 _NO_PATCH = -1

@@ -11,7 +11,14 @@ from dask_hclust.kernels.runtime.lanes import LANES, first_lane
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
 from dask_hclust.kernels.spatial.lesser import NO_LESSER, Lesser, report
-from dask_hclust.kernels.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest
+from dask_hclust.kernels.spatial.nearest import (
+    Nearest,
+    Wanted,
+    admit,
+    begin,
+    cut_back,
+    make_nearest,
+)
 from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
     Columns,

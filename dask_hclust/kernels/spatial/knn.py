@@ -26,11 +26,23 @@ def core_keys(pool: Pool, tree: Tree, k: int, may_sieve: bool = True) -> np.ndar
     return keys
 
 
-def several_core_keys(pool: Pool, tree: Tree, ks: Sequence[int]) -> list[np.ndarray]:
+def several_core_keys(
+    pool: Pool, tree: Tree, ks: Sequence[int], may_sieve: bool = True
+) -> list[np.ndarray]:
     """`core_keys` for each of several ascending ks, from one search."""
+    if len(ks) == 1:
+        return [core_keys(pool, tree, ks[0], may_sieve)]
     keys = per_position(pool, tree, np.inf)
     table = full(pool, (len(ks) - 1) * len(keys), np.inf).reshape(-1, len(keys))
-    tighten(pool, tree, tree, ks[-1], keys, lesser=Lesser(np.array(ks[:-1], np.int64), table))
+    tighten(
+        pool,
+        tree,
+        tree,
+        ks[-1],
+        keys,
+        lesser=Lesser(np.array(ks[:-1], np.int64), table),
+        may_sieve=may_sieve,
+    )
     return [*table, keys]
 
 

@@ -11,11 +11,27 @@ import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import aligned
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
-from dask_hclust.kernels.runtime.lanes import LANES, count_lanes, first_lane, load, splat, store, where
+from dask_hclust.kernels.runtime.lanes import (
+    LANES,
+    count_lanes,
+    first_lane,
+    load,
+    splat,
+    store,
+    where,
+)
 from dask_hclust.kernels.runtime.singles import load_singles, splat_single, store_singles
 from dask_hclust.kernels.spatial.distance import across_boxes, lanes_to_box, point_to_lanes
 from dask_hclust.kernels.spatial.lesser import NO_LESSER, Lesser, report
-from dask_hclust.kernels.spatial.nearest import Nearest, Wanted, admit, begin, cut_back, make_nearest, take
+from dask_hclust.kernels.spatial.nearest import (
+    Nearest,
+    Wanted,
+    admit,
+    begin,
+    cut_back,
+    make_nearest,
+    take,
+)
 from dask_hclust.kernels.spatial.ranks import (
     Ranks,
     clear_ranks,

@@ -7,8 +7,8 @@ from hdbscan.flat import HDBSCAN_flat
 from sklearn.metrics import adjusted_rand_score
 
 import dask_hclust as dh
-from tests.stages.checks import assert_same_but_for_ties
 from tests.distances import in_cells
+from tests.stages.checks import assert_same_but_for_ties
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:hdbscan", "ignore::FutureWarning")
 # Up to a nearest neighbour, no two edges have the same weight.

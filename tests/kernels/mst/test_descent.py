@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dask_hclust.kernels.mst import descent
-from dask_hclust.kernels.mst.spanning import Request, span
+from dask_hclust.kernels.mst.spanning import Method, span
 from dask_hclust.kernels.spatial import axes
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import several_core_keys
@@ -30,7 +30,7 @@ def test_each_tree_is_a_minimum_one(pool, monkeypatch, small_buckets, shape, d, 
     tree = build_tree(pool, points, EUCLIDEAN, counts)
     keys = all_keys(points[tree.index], points[tree.index])
     *lesser, top = several_core_keys(pool, tree, ks)
-    spanning, balls = span(pool, tree, top, Request(20)), descent.list_balls(pool, tree, top, 20)
+    spanning, balls = span(pool, tree, top, Method(20)), descent.list_balls(pool, tree, top, 20)
     inside = (keys < top[:210, None]) & ~np.eye(210, dtype=bool)
     np.testing.assert_array_equal(balls.counts, inside.sum(axis=1))
     for core in lesser[::-1]:

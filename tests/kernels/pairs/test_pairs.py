@@ -13,9 +13,9 @@ from scipy.spatial.distance import cdist
 import dask_hclust as dh
 from dask_hclust.fit import pacing
 from dask_hclust.kernels.pairs import every_pair
-from tests.stages.checks import assert_same_but_for_ties
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
+from tests.stages.checks import assert_same_but_for_ties
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")
 RNG = np.random.default_rng(0)

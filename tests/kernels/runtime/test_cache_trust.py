@@ -48,7 +48,9 @@ def test_a_zipped_install_is_keyed_on_its_code(tmp_path):
     with zipfile.ZipFile(zipped := tmp_path / "release.zip", "w") as archive:
         for file in package.rglob("*.py"):
             archive.write(file, file.relative_to(package.parent))
-    code = "from dask_hclust.kernels.runtime import cache; print(cache.code_digest(), cache.__file__)"
+    code = (
+        "from dask_hclust.kernels.runtime import cache; print(cache.code_digest(), cache.__file__)"
+    )
     environment = os.environ | {"PYTHONPATH": str(zipped)}
     command = [sys.executable, "-c", code]
     printed = subprocess.check_output(command, env=environment, cwd=tmp_path, text=True)

@@ -7,53 +7,53 @@ import numpy as np
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
-from dask_hclust.fit.recipe import Context
-from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.fit.run import Run
 from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
 from dask_hclust.inputs.points import computed, counted
 from dask_hclust.inputs.weights import require_one_each
-from dask_hclust.metrics import PRECOMPUTED
-from dask_hclust.metrics.unsearchable import CALLABLE
+from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.pairs.every_pair import Tiles, with_zero_diagonal
 from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
 from dask_hclust.kernels.pairs.sparse_rows import SparseRows
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.system import free_bytes
+from dask_hclust.metrics import PRECOMPUTED
+from dask_hclust.metrics.unsearchable import CALLABLE
 
 _ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600
 _TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
 
 
-class Given(NamedTuple):
+class Measured(NamedTuple):
     pairs: Tiles | NeighbourGraph  # of the usable rows
     numbers: RowNumbers
     attributes: dict[str, Any]  # of the values, for the result
 
 
-def read_pairs(context: Context, weights: np.ndarray | None) -> Given:
-    points = context.points
+def read_pairs(run: Run, weights: np.ndarray | None) -> Measured:
+    points = run.points
     matrix = counted(points.matrix) if points.sparse is None else points.sparse
     n_rows, n_columns = matrix.shape
     require_one_each(weights, n_rows)
     weighs = np.ones(n_rows, bool) if weights is None else weights > 0
     if points.groups is not None:
         points.groups.require_length(n_rows)
-        given = _of_features(context, matrix, weighs & (points.groups.numbers >= 0))
+        given = _of_features(run, matrix, weighs & (points.groups.numbers >= 0))
         groups = np.delete(points.groups.numbers, given.numbers.left_out)
         return given._replace(pairs=_kept_apart(given.pairs, groups))
-    if context.metric.name != PRECOMPUTED:
-        return _of_features(context, matrix, weighs)
+    if run.metric.name != PRECOMPUTED:
+        return _of_features(run, matrix, weighs)
     if n_rows != n_columns:
         raise ValueError(
             f"The precomputed distance matrix must be square, but it has shape {matrix.shape}. "
             "Pass the distances between all rows, a sparse graph, or (neighbours, distances)."
         )
-    pairs = (_of_matrix if points.sparse is None else _of_graph)(context, matrix, weighs)
+    pairs = (_of_matrix if points.sparse is None else _of_graph)(run, matrix, weighs)
     left_out = np.flatnonzero(~weighs).astype(np.int32)
     numbers = RowNumbers(n_rows, left_out, np.full(len(left_out), HAS_NAN, np.int8))
-    return Given(pairs, numbers, {"fingerprint": f"{n_rows}x{n_rows}"})
+    return Measured(pairs, numbers, {"fingerprint": f"{n_rows}x{n_rows}"})
 
 
 def _kept_apart(tiles: Any, groups: np.ndarray) -> Tiles:
@@ -64,17 +64,17 @@ def _kept_apart(tiles: Any, groups: np.ndarray) -> Tiles:
     return Tiles(tiles.n_points, measure)
 
 
-def _of_graph(context: Context, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
+def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
     needed = _BYTES_PER_ENTRY * graph.nnz + _BYTES_PER_ROW * graph.shape[0] // 4
-    memory.require_memory(needed, context.run.memory_limit)
+    memory.require_memory(needed, run.memory_limit)
     u, v = graph.row.astype(np.int32), graph.col.astype(np.int32)
     distances = _checked(graph.data, lambda at: (u[at], v[at]))
     nearest = np.full(graph.shape[0], np.inf)
     if (own := distances[is_own := u == v]).any():
         np.minimum.at(nearest, u[~is_own], distances[~is_own])
         _refuse_similarities(own, nearest[u[is_own]])
-    most, least = np.bincount(u[u != v], minlength=1).max(), context.recipe.request.min_samples - 1
-    if most < least and context.points.weights is None and context.recipe.eps is None:
+    most, least = np.bincount(u[u != v], minlength=1).max(), run.methods[0].min_samples - 1
+    if most < least and run.points.weights is None and run.request.eps is None:
         raise ValueError(
             f"No row of the graph has more than {most} neighbours beside itself, and "
             f"min_samples={least + 1} needs {least}. Store more neighbours, or lower min_samples."
@@ -82,11 +82,11 @@ def _of_graph(context: Context, graph: Any, weighs: np.ndarray) -> NeighbourGrap
     if not weighs.all():
         kept, number = weighs[u] & weighs[v], np.cumsum(weighs, dtype=np.int32) - 1
         u, v, distances = number[u[kept]], number[v[kept]], distances[kept]
-    return NeighbourGraph.of_entries(context.pool, int(weighs.sum()), Edges(u, v, distances))
+    return NeighbourGraph.of_entries(run.pool, int(weighs.sum()), Edges(u, v, distances))
 
 
-def _of_matrix(context: Context, matrix: Any, weighs: np.ndarray) -> Tiles:
-    limit, row_of = context.run.memory_limit, np.flatnonzero(weighs)
+def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
+    limit, row_of = run.memory_limit, np.flatnonzero(weighs)
     memory.require_memory(_BYTES_PER_ROW * len(matrix), limit)
     if 3 * matrix.nbytes < (limit if isinstance(limit, int) else free_bytes()):
         matrix = computed(matrix)  # otherwise each tile is read whenever it is needed
@@ -115,13 +115,13 @@ def _of_matrix(context: Context, matrix: Any, weighs: np.ndarray) -> Tiles:
     return Tiles(len(row_of), measure)
 
 
-def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
+def _of_features(run: Run, matrix: Any, weighs: np.ndarray) -> Measured:
     from scipy import sparse
 
-    pool, metric, (n_rows, n_features) = context.pool, context.metric, matrix.shape
-    is_sparse = context.points.sparse is not None
+    pool, metric, (n_rows, n_features) = run.pool, run.metric, matrix.shape
+    is_sparse = run.points.sparse is not None
     n_values = 2 * matrix.nnz if is_sparse else n_rows * n_features
-    memory.require_memory(24 * n_values + _BYTES_PER_ROW * n_rows, context.run.memory_limit)
+    memory.require_memory(24 * n_values + _BYTES_PER_ROW * n_rows, run.memory_limit)
     matrix, step = computed(matrix), max(BLOCK_VALUES // 4 // n_features, 1)
     blocks, parts = [], []
     for first in range(0, n_rows, step):
@@ -140,7 +140,7 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
         compressed = usable.indptr.astype(np.int64), usable.indices.astype(np.int32), usable.data
         keys = SparseRows(*compressed, metric.norm).keys
         tiles = Tiles(findings.n_usable, lambda *sides: metric.to_distance(keys(*sides)))
-        return Given(tiles, numbers, findings.attributes())
+        return Measured(tiles, numbers, findings.attributes())
 
     def embedded(rows: slice) -> np.ndarray:
         return metric.embed(usable[rows].toarray(), int) if is_sparse else usable[rows]
@@ -152,7 +152,7 @@ def _of_features(context: Context, matrix: Any, weighs: np.ndarray) -> Given:
 
     if metric.name == CALLABLE and (side := min(findings.n_usable, _TRIAL_SIDE // 8)):
         _require_least_diagonal(metric.between(*[embedded(slice(0, side))] * 2))
-    return Given(Tiles(findings.n_usable, measure), numbers, findings.attributes())
+    return Measured(Tiles(findings.n_usable, measure), numbers, findings.attributes())
 
 
 def _require_least_diagonal(corner: np.ndarray) -> None:

@@ -1,0 +1,242 @@
+"""Spaces whose points Dask's jobs search in cells, to be spanned there too, or on one node."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from dask_hclust.blocks.exchange import scatter, take
+from dask_hclust.blocks.runner import Worker
+from dask_hclust.blocks.spreads import (
+    Block,
+    Spread,
+    Table,
+    even_bounds,
+    kept,
+    map_blocks,
+    regroup,
+    sample,
+)
+from dask_hclust.fit import memory
+from dask_hclust.fit.one_node import DBSCAN_PASSES, KdTree
+from dask_hclust.fit.one_worker import span_here, span_on_worker
+from dask_hclust.fit.reading import Read
+from dask_hclust.fit.run import Distances, Run
+from dask_hclust.fit.space import Space, Variables
+from dask_hclust.inputs.checks import warn_if_coarse
+from dask_hclust.kernels.dbscan.cores import counting_seconds
+from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
+from dask_hclust.kernels.mst.spanning import Method, Spanning
+from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.plan import make_plan
+from dask_hclust.kernels.spatial.tree import Tree
+from dask_hclust.result.schema import PER_EDGE
+from dask_hclust.stages import core, join
+from dask_hclust.stages.dbscan import Density, label_cells
+from dask_hclust.stages.linkage import edge_variables
+from dask_hclust.stages.ordering import Ordering
+
+_LEAST_REFUSED = 1 << 22  # points in a cell and its halo
+
+
+class _Search:
+    """Deals the points to their cells once, and searches those for each min_samples."""
+
+    def __init__(self, run: Run, read: Read, largest_cell: int) -> None:
+        self.run, self.read, self.largest_cell = run, read, largest_cell
+
+    @functools.cached_property
+    def dealt(self) -> core.Dealt:
+        read = self.read
+        with self.run.phases.phase("k-d tree"):
+            plan = make_plan(read.sample.points, read.sample.index)
+            return core.deal_rows(
+                self.run.runner,
+                read.blocks,
+                read.lengths,
+                plan,
+                read.metric.norm,
+                self.largest_cell,
+            )
+
+    def cells(self, method: Method, is_last: bool) -> core.Cells:
+        """With their core keys. Only the last search may use up the dealt points."""
+        run, k, found = self.run, self.run.neighbour(method), []
+        dealt = self.dealt if is_last else self.dealt._replace(pieces=list(self.dealt.pieces))
+
+        def search() -> Table:
+            with run.phases.phase("core distances"):
+                self.forecast(functools.partial(quadratic_seconds, k=k))
+                found.append(core.search_cells(run.runner, dealt, k))
+            return {"keys": found[0].core}
+
+        keys = run.stage_in_blocks(
+            "core_distances_of_cells", method, ["keys"], dealt.bounds, search
+        )
+        if found:
+            return found.pop()
+        with run.phases.phase("core distances"):
+            return core.grow_cells(run.runner, dealt, keys.pop("keys"))
+
+    def forecast(self, estimate: Callable[..., float | None]) -> None:
+        """`estimate(pool, tree, n_points=)` gives a thread's seconds for the fit, from one cell."""
+        n_points, runner = int(self.dealt.bounds[-1]), self.run.runner
+        if may_be_quadratic(n_points, self.run.n_axes):
+            timed = functools.partial(estimate, n_points=n_points)
+            if seconds := core.try_a_cell(runner, self.dealt, timed):
+                n_threads = sum(worker.n_threads for worker in runner.workers())
+                self.run.announce_quadratic(n_points, seconds / n_threads)
+
+
+class Gathered(KdTree):
+    """A k-d tree that is grown and searched in cells, and gathered on a worker or here."""
+
+    def __init__(
+        self, run: Run, wanted: frozenset[str], read: Read, largest_cell: int, worker: Worker | None
+    ) -> None:
+        super().__init__(run, wanted, read)
+        self._search, self._worker = _Search(run, read, largest_cell), worker
+
+    def core_distances(self, method: Method) -> Variables:
+        run, cells = self.run, self._search.cells(method, is_last=True)
+        with run.phases.phase("gather"):
+            handles = [cell.index for cell in cells.branches], [b.values for b in cells.core.blocks]
+            rows, keys = (concatenate(run.pool, parts) for parts in run.runner.fetch(handles))
+        return self._core_variables(method, keys, rows)
+
+    def _spanning(self, method: Method) -> Spanning:
+        run, worker = self.run, self._worker
+        cells = self._search.cells(method, self.is_last(method))
+        method = self._rooted(method, worker and worker.memory_limit)
+        if worker is None:
+            found = span_here(run.pool, run.runner, cells, method)
+        else:
+            size = memory.Size(*self.read.census.findings[:2], run.n_axes)
+            admit = functools.partial(memory.admit_worker, size, run.memory_limit)
+            n_threads = run.request.running.n_threads
+            found = span_on_worker(run.runner, cells, method, worker, admit, n_threads)
+        return Spanning._make(map(kernel_ready, found))
+
+
+class Cells(Space):
+    """No process holds all the points, nor anything else that is as long."""
+
+    stays_in_cells = True
+
+    def __init__(self, run: Run, wanted: frozenset[str], read: Read, largest_cell: int) -> None:
+        super().__init__(run, read.grid, wanted)
+        self.read, self._search, self._most = read, _Search(run, read, largest_cell), largest_cell
+        with run.phases.phase("read"):
+            self._by_row = regroup(run.runner, read.by_row, largest_cell)
+        self._codes = self._by_row.pop("codes")
+        run.attributes |= {"mst_on": "cells", "cell_size": largest_cell}
+
+    def core_distances(self, method: Method) -> Variables:
+        runner, cells = self.run.runner, self._search.cells(method, is_last=True)
+        pairs = zip(cells.branches, cells.core.blocks, strict=True)
+        rows = Spread(
+            [Block(cell.index, keys.length, np.empty(0, np.int32)) for cell, keys in pairs]
+        )
+        of_cores = self.run.distances(self.read.metric, method)[1]
+        found = {"core_distances": Spread(map_blocks(runner, _as_distances, cells.core, of_cores))}
+        del cells, pairs
+        self._warn_if_coarse(found["core_distances"])
+        with self.run.phases.phase("gather"):
+            return self._by_row | scatter(runner, found, rows, self._codes)
+
+    def spanning_tree(self, method: Method) -> Variables:
+        # Only Prim's order tells the start from the other infinite bars of a forest.
+        plot = (
+            self._plot(method) if self.run.points.groups else self._joined(method, in_order=False)
+        )
+        variables = self._by_row | self._edges(plot)
+        if "core_distances" in self.wanted:
+            with self.run.phases.phase("gather"):
+                found = {"core_distances": plot.pop("core")}
+                variables |= scatter(self.run.runner, found, plot["rows"], self._codes)
+        return variables
+
+    def ordering(self, method: Method) -> Ordering:
+        runner, plot = self.run.runner, self._plot(method)
+        variables, columns = self._by_row | self._edges(plot), {"bars": plot["bars"]}
+        if (weights := self._by_row.get("sample_weight")) is not None:
+            with self.run.phases.phase("clusters"):
+                columns |= take(runner, {"counts": weights}, plot["rows"]) | {"core": plot["core"]}
+        names = {"core_distances": "core", "predecessor": "parents"}
+        return Ordering(
+            runner,
+            plot["rows"],
+            columns,
+            self._codes,
+            self.read.census.weight,
+            is_forest=self.run.points.groups is not None,
+            grouped=self.run.points.groups is not None,
+            beside={name: plot[own] for name, own in names.items() if name in self.wanted},
+            variables=variables,
+        )
+
+    def components(self, method: Method, eps: float) -> Variables:
+        run, rule = self.run, Density(self.read.largest_key(eps), method.min_samples)
+        dealt, weights = self._search.dealt, self._by_row.get("sample_weight")
+        with run.phases.phase("clusters"):
+            self._search.forecast(functools.partial(_counting_seconds, rule=rule))
+            room = max(2 * self._most, _LEAST_REFUSED) if run.memory_limit else 2**62
+            found, sizes = label_cells(run.runner, dealt, rule, self._codes, weights, room)
+        return self._by_row | found | {"cluster_size": sizes}
+
+    @property
+    def _columns(self) -> list[str]:
+        with_core = "core_distances" in self.wanted or "sample_weight" in self._by_row
+        with_parents = bool(self.wanted & {"mst_edges", "predecessor"})
+        return ["rows", "bars", *["core"] * with_core, *["parents"] * with_parents]
+
+    def _plot(self, method: Method) -> Table:
+        """The columns in Prim's order."""
+        bounds = even_bounds(self.run.runner, self.read.census.findings.n_usable, self._most)
+        joined = functools.partial(self._joined, method, in_order=True)
+        plot = self.run.stage_in_blocks("tree_of_cells", method, self._columns, bounds, joined)
+        if self.is_last(method):
+            self.read.blocks.clear()  # which a resumed fit has not used
+        return plot
+
+    def _joined(self, method: Method, in_order: bool) -> Table:
+        run, runner, phases = self.run, self.run.runner, self.run.phases
+        cells = self._search.cells(method, self.is_last(method))
+        with phases.phase("spanning tree"):
+            outlined = join.span_cells(runner, cells, method.k)
+        with phases.phase("borders"):
+            admit = functools.partial(memory.admit_skeleton, run.n_axes, run.memory_limit)
+            norm, start = self.read.metric.norm, self.read.start
+            joined = join.join(run.pool, runner, outlined, norm, start, admit)
+            del outlined
+        with phases.phase("dendrogram"):
+            distances = run.distances(self.read.metric, method)
+            plot = join.plot_cells(runner, joined, distances, self._columns + ["keys"] * in_order)
+            plot = join.merge_plots(runner, plot, self._most) if in_order else plot
+        if self.is_last(method):
+            self._warn_if_coarse(plot["bars"])
+        return plot
+
+    def _edges(self, plot: Table) -> Table:
+        if not self.wanted & PER_EDGE:
+            return {}
+        with self.run.phases.phase("sort"):
+            is_forest = self.run.points.groups is not None
+            return edge_variables(
+                self.run.runner, plot, self._codes, self.wanted, self._most, is_forest
+            )
+
+    def _warn_if_coarse(self, distances: Spread) -> None:
+        if self.run.points.single_precision:
+            some = sample(self.run.runner, {"some": distances}, 4096)[1]["some"]
+            warn_if_coarse(self.read.census.findings, self.run.metric, some)
+
+
+def _as_distances(pool: Pool, _first: int, keys: np.ndarray, distances: Distances) -> Block:
+    return kept(distances(pool, keys))
+
+
+def _counting_seconds(_pool: Pool, cell: Tree, *, n_points: int, rule: Density) -> float:
+    """Of one thread for all the cells, at least: their halos add to it."""
+    return DBSCAN_PASSES * counting_seconds(cell, *rule) * n_points / len(cell.index)

@@ -1,0 +1,167 @@
+"""The fit, from any input to its result."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from dask_hclust.blocks.cancel import new_fit
+from dask_hclust.fit.placement import place, shares_a_search
+from dask_hclust.fit.request import Request
+from dask_hclust.fit.run import Run, open_run
+from dask_hclust.fit.space import Space, Variables
+from dask_hclust.inputs.points import Points, Reading
+from dask_hclust.inputs.reading import as_points
+from dask_hclust.inputs.scales import with_scale
+from dask_hclust.inputs.sources import share_options
+from dask_hclust.inputs.units import require_metric_for_degrees
+from dask_hclust.inputs.weights import with_counts
+from dask_hclust.kernels.spatial.norms import NORMS
+from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
+from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.build import as_arrays, make_result
+from dask_hclust.result.groups import with_keys
+from dask_hclust.result.loading import room_here
+from dask_hclust.result.schema import INPUTS, VARIABLES, in_weights
+from dask_hclust.result.sweep import Sweep
+from dask_hclust.stages.ordering import variables_of
+from dask_hclust.store import check_target, open_result, save_result
+from dask_hclust.store.location import locate
+
+
+@new_fit()
+def fit(data: Any, request: Request) -> xr.Dataset:
+    points, metric, store = _read(data, request)
+    points = with_counts(points, request.min_samples[0])
+    with open_run(request, points, metric, store) as run:
+        space, [method] = place(run), run.methods
+        if request.eps is not None:
+            variables = space.components(method, request.eps)
+        elif not request.spans:
+            variables = space.core_distances(method)
+        elif not request.orders(space.wanted):
+            variables = space.spanning_tree(method)
+        else:
+            ordering, [selection] = space.ordering(method), request.selections or [None]
+            with run.phases.phase("clusters" if selection else "gather"):
+                wanted = space.wanted | ({"labels"} if points.groups else set())
+                variables = variables_of(ordering, wanted, selection, points.weight_unit)
+        return _deliver(run, space, variables)
+
+
+@new_fit()
+def sweep(data: Any, request: Request) -> xr.Dataset:
+    """The same, with an ordering for each min_samples, which becomes lines of one table."""
+    points, metric, store = _read(data, request)
+    limit, swept = request.running.memory_limit, None
+    room = limit if isinstance(limit, int) else room_here()
+    for batch, counted in _batches(request, points, metric, room):
+        with open_run(batch, counted, metric, store) as run:
+            space = place(run)
+            is_lazy = points.lazy or space.stays_in_cells
+            swept = swept or Sweep(
+                space.grid, request.selections, request.min_samples, is_lazy, room
+            )
+            for k, method in zip(sorted(batch.min_samples, reverse=True), run.methods, strict=True):
+                with run.phases.step(f"min_samples={k}"):
+                    ordering = space.ordering(method)
+                    swept.add(ordering, counted.weight_unit, request.min_samples.index(k))
+                    del ordering
+    assert swept is not None
+    table = swept.dataset({**request.parameters, **metric.attributes()})
+    if store is not None:
+        _save(table, request, points, store)
+    return open_result(store.address, storage_options=store.options) if store and is_lazy else table
+
+
+def _batches(
+    request: Request, points: Points, metric: Metric, room: int
+) -> list[tuple[Request, Points]]:
+    """The values of min_samples that can share a search, with the points as they count them."""
+    ks = sorted(request.min_samples, reverse=True)
+    counted = with_counts(points, ks[0])
+    if not shares_a_search(request, counted, metric, room):
+        batches: list[tuple[int, ...]] = [(k,) for k in ks]
+    elif counted.weight_unit is None:
+        batches = [tuple(ks)]
+    else:  # fractions count in a unit that follows the power of two above min_samples
+        batches = [tuple(own) for _, own in itertools.groupby(ks, int.bit_length)]
+    return [
+        (
+            replace(request, min_samples=own),
+            counted if counted.weight_unit is None else with_counts(points, own[0]),
+        )
+        for own in batches
+    ]
+
+
+def _read(data: Any, request: Request) -> tuple[Points, Metric, Any]:
+    """The points, the metric with its box and scale, and the location of any store."""
+    how, running = request.reading, request.running
+    for_input, for_store = share_options(how.storage_options, data, running.store)
+    metric = get_metric(how.metric, how.metric_params)
+    points = as_points(
+        data,
+        metric=metric,
+        feature_dim=how.feature_dim,
+        sample_weight=how.sample_weight,
+        columns=how.columns,
+        storage_options=for_input,
+        read_options=how.read_options,
+        times=how.scale is not None,
+        by=how.by,
+    )
+    if how.metric is None:
+        require_metric_for_degrees(points)
+    if metric.name == PRECOMPUTED:  # its columns are no features
+        points = replace(points, reading=Reading())
+    metric = in_box(metric, how.boxsize, points.n_features)
+    if metric.norm not in NORMS and not request.method.on_main_path:
+        option = "boxsize" if metric.norm.periods else "this p of metric='minkowski'"
+        raise ValueError(f"{request.other_method} cannot be combined with {option}. Leave it out.")
+    store = running.store
+    if store is not None:
+        saving: dict[str, Any] = {"overwrite": running.overwrite, "source": points.source}
+        store = locate(check_target(store, storage_options=for_store, **saving), for_store)
+    return points, with_scale(metric, how.scale, points), store
+
+
+def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
+    """The result of the wanted variables, saved if there is a store. It takes over the dict."""
+    points, store = run.points, run.store
+    seconds = {name: round(time, 6) for name, time in run.phases.seconds.items()}
+    with run.phases.phase("result" if store is None else "save"):
+        runner = run.runner if space.stays_in_cells else run.inline
+        arrays = as_arrays(runner, variables, space.grid)
+        variables.clear()
+        if points.groups is not None:
+            arrays.setdefault("point_group", points.groups.numbers)
+        wanted = space.wanted | {"point_group"}
+        kept = {
+            n: arrays[n]
+            for n in VARIABLES
+            if n in arrays and (n in wanted or VARIABLES[n].is_table)
+        }
+        attributes = run.attributes | {"seconds": seconds}
+        result = make_result(space.grid, in_weights(kept, points.weight_unit), attributes, run.pool)
+        if points.groups is not None:
+            result = with_keys(
+                result, points.groups.keys, arrays.get("labels"), kept["point_group"]
+            )
+        del arrays, kept
+        if store is not None:
+            _save(result, run.request, points, store)
+        if store is not None and (points.lazy or space.stays_in_cells):
+            run.runner.abandon()
+            result = open_result(store.address, storage_options=store.options)
+        elif points.lazy or space.stays_in_cells:
+            is_local = run.runner.client is not None and run.runner.is_on_this_host
+            result = as_lazy(result, space.grid, through_files=is_local)
+    result.encoding[INPUTS] = points.source
+    return result
+
+
+def _save(result: xr.Dataset, request: Request, points: Points, store: Any) -> None:
+    saving: dict[str, Any] = {"overwrite": request.running.overwrite, "source": points.source}
+    save_result(result, store.address, storage_options=store.options, **saving)
