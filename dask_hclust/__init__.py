@@ -19,6 +19,9 @@ from dask_hclust.api import (
 from dask_hclust.fit.dendrogram import dendrogram
 from dask_hclust.fit.estimates import estimate_memory, estimate_scratch
 from dask_hclust.store import StoreError, open_result
+from dask_hclust.store import format_2_pickles as _format_2_pickles
+
+_format_2_pickles.register_modules()
 
 __version__ = "0.1.0"
 # HDBSCAN is not listed, so that `import *` works without scikit-learn.

@@ -44,6 +44,20 @@ class Reader(NamedTuple):
     has_key_columns: bool = False
     units: tuple[str, ...] = ()  # that the fitted features declare
 
+    def as_plain(self) -> dict[str, Any]:
+        within = self.metric.within if isinstance(self.metric, Apart) else self.metric
+        crs = self.crs.to_wkt() if hasattr(self.crs, "to_wkt") else self.crs
+        own = {"metric": within.attributes(), "named": vars(self.named), "bare": vars(self.bare)}
+        return self._asdict() | own | {"crs": crs}
+
+    @classmethod
+    def of_plain(cls, plain: Mapping[str, Any]) -> "Reader":
+        metric = metric_of(plain["metric"])
+        if keys := plain["keys"]:
+            metric = Apart.of(metric, plain["n_features"], len(next(iter(keys.values()))))
+        readings = {name: Reading(**plain[name]) for name in ("named", "bare")}
+        return cls(**{**plain, **readings, "metric": metric})
+
     def read(self, new: Source, feature_dim: FeatureDim, by: Any = None) -> Points:
         """Where there are groups, the matrix ends with a column of their numbers."""
         if self.keys is None:

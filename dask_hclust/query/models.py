@@ -4,13 +4,14 @@ Each model holds only arrays, so that it can be sent to Dask's workers. Its `ans
 rows as a tree, and gives one array for each of its `outputs`, by position in that tree.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dask_hclust.kernels.dbscan.borders import nearest_cores
 from dask_hclust.kernels.dbscan.cores import Cores, find_cores
-from dask_hclust.kernels.runtime.arrays import read_only
+from dask_hclust.kernels.runtime.arrays import kernel_ready, read_only
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
@@ -72,6 +73,20 @@ class Follower(NamedTuple):
         by_rank = labels[firsts], leave[is_new], node[firsts]
         return cls(fit.metric, n_others, rank_tree(tree, ranks), *by_rank, clusters, nodes)
 
+    def as_plain(self) -> dict[str, Any]:
+        tree, plain = self.ranked.tree, self._asdict()
+        del plain["metric"], plain["ranked"]
+        plain |= {"clusters": tuple(self.clusters), "nodes": self.nodes and tuple(self.nodes)}
+        return plain | _points_of(tree) | {"ranks": self.ranked.ranks[: len(tree.index)]}
+
+    @classmethod
+    def of_plain(cls, pool: Pool, metric: Metric, plain: Mapping[str, Any]) -> Self:
+        tree = _tree_of(pool, metric, plain)
+        ranked = rank_tree(tree, plain["ranks"][tree.index])
+        by_rank = plain["labels"], plain["leave_distance"], plain["leave_node"]
+        tables = Clusters(*plain["clusters"]), plain["nodes"] and Nodes(*plain["nodes"])
+        return cls(metric, plain["n_others"], ranked, *by_rank, *tables)
+
     def outputs(self) -> Outputs:
         scores = ["probabilities"] + ["outlier_scores"] * (self.nodes is not None)
         return {"labels": (np.int32, ())} | dict.fromkeys(scores, (np.float64, ()))
@@ -97,6 +112,16 @@ class Follower(NamedTuple):
         return _Arrival(labels, distances, gaps, ranks)
 
 
+def _points_of(tree: Tree) -> dict[str, np.ndarray]:
+    return {"points": tree.coordinates[:, : len(tree.index)].T.copy(), "counts": tree.counts}
+
+
+def _tree_of(pool: Pool, metric: Metric, plain: Mapping[str, Any]) -> Tree:
+    return build_tree(
+        pool, kernel_ready(plain["points"]), metric.norm, kernel_ready(plain["counts"])
+    )
+
+
 def _depth_ranks(nodes: Nodes | None, node: np.ndarray) -> np.ndarray:
     return node if nodes is None else np.unique(nodes.deepest, return_inverse=True)[1][node]
 
@@ -117,6 +142,18 @@ class NearestCore(NamedTuple):
         limit = fit.metric.largest_key(widened_eps(fit.result, fit.result.attrs["eps"]))
         cores = find_cores(pool, tree, limit, 0)
         return cls(fit.metric, cores, np.append(fit.labels[rows.index[tree.index]], NOISE))
+
+    def as_plain(self) -> dict[str, Any]:
+        cores = self.cores and {"limit": self.cores.limit, **_points_of(self.cores.tree)}
+        return {"cores": cores, "labels": self.labels}
+
+    @classmethod
+    def of_plain(cls, pool: Pool, metric: Metric, plain: Mapping[str, Any]) -> Self:
+        if plain["cores"] is None:
+            return cls(metric, None, plain["labels"])
+        tree = _tree_of(pool, metric, plain["cores"])
+        cores = find_cores(pool, tree, plain["cores"]["limit"], 0)
+        return cls(metric, cores, np.append(plain["labels"][tree.index], NOISE))
 
     def outputs(self) -> Outputs:
         return {"labels": (np.int32, ())}

@@ -12,10 +12,13 @@ from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.parameters import described
 from dask_hclust.query.answers import answer_all, as_chunks
-from dask_hclust.query.fitted import Fitted, Question, read_points
+from dask_hclust.query.fitted import Fitted, Question, Reader, read_points
 from dask_hclust.query.models import Follower, Membership, NearestCluster, NearestCore
 from dask_hclust.result.loading import backed_like, is_lazy, local_pool
 from dask_hclust.result.schema import NUMBERED
+from dask_hclust.store.format_2_pickles import plain_predictor
+
+_VERSION = 1  # of a pickle
 
 
 class Predictor:
@@ -65,6 +68,21 @@ class Predictor:
             return answer_all(pool, self._model, points)
 
     __call__ = predict
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values and arrays, which no change of the classes or the k-d tree can outdate."""
+        return {"version": _VERSION, "reader": self._reader.as_plain(), **self._model.as_plain()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "version" in state else plain_predictor(state)
+        if state["version"] > _VERSION:
+            raise ValueError("This predictor was pickled by a newer dask_hclust. Upgrade it.")
+        self._reader, kind = (
+            Reader.of_plain(state["reader"]),
+            NearestCore if "cores" in state else Follower,
+        )
+        with local_pool() as pool:
+            self._model = kind.of_plain(pool, self._reader.metric, state)
 
 
 def _model_of(pool: Pool, fit: Fitted) -> Follower | NearestCore:

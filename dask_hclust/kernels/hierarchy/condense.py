@@ -7,13 +7,10 @@ Each step that reads the plot can do so a block at a time, given the position of
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances
-from dask_hclust.kernels.hierarchy.persistence import simplify
-from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, sum_runs
+from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
@@ -36,41 +33,6 @@ _VALLEY = np.dtype([("bottom", "i4"), ("stop", "i4"), ("ridge", "f8"), ("leaf", 
 # A step from `position` to the next that leaves the bottom of a valley, or crosses a ridge.
 _TURN = np.dtype([("position", "i8"), ("ridge", "f8")])
 _BOTTOM = -1.0  # in place of a ridge's height
-
-
-class CondensedTree(NamedTuple):
-    nodes: np.ndarray  # parents first; the root is born at infinity
-    leave_node: np.ndarray  # by position, the last node that holds the point
-    leave_distance: np.ndarray
-
-
-def condense(
-    pool: Pool,
-    plot: Reachability,
-    rows: np.ndarray,
-    min_size: int,
-    persistence: float = 0.0,
-    grouped: bool = False,
-) -> CondensedTree:
-    """`rows` is the ordering: the row number at each position.
-
-    In a `grouped` plot, each piece of the forest is a group with a root of its own.
-    """
-    n_points = len(rows)
-    if (int(plot.counts.sum()) if len(plot.counts) else n_points) < min_size:
-        nowhere = np.full(n_points, NO_NODE, np.int32)
-        return CondensedTree(np.empty(0, CONDENSED_NODE), nowhere, np.full(n_points, np.inf))
-    leave = leave_distances(pool, plot, min_size)
-    valleys, nodes = link_nodes(find_turns(pool, plot.bars, leave), n_points)
-    if grouped and leave.min() < APART:
-        nodes = under_common_root(valleys, nodes)
-    leavers = Leavers(assign_points(pool, valleys, nodes, leave), leave, rows)
-    add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
-    if persistence:
-        nodes, merges = simplify(nodes, persistence, grouped)
-        leavers = merges.applied_to(pool, leavers)
-        add_runs(sum_runs(pool, plot, leavers, nodes), nodes)
-    return CondensedTree(nodes, leavers.node, leavers.distance)
 
 
 def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> list[np.ndarray]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.runtime.arrays import gather
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import SHORTEST_SLICE, Pool
 
@@ -34,14 +33,6 @@ def with_finite_gaps(plot: Reachability, first: int = 0) -> Reachability:
 
 def unweighted(bars: np.ndarray) -> Reachability:
     return Reachability(bars, np.empty(0, np.int64), np.empty(0))
-
-
-def plot_of(pool: Pool, arrays: dict[str, np.ndarray], bars: np.ndarray) -> Reachability:
-    """`arrays` are a result's variables, and `bars` its reachability by position."""
-    if "sample_weight" not in arrays:
-        return unweighted(bars)
-    counts = arrays["sample_weight"][arrays["ordering"]]
-    return Reachability(bars, counts, gather(pool, arrays["core_distances"], arrays["ordering"]))
 
 
 @inline
