@@ -1,5 +1,6 @@
 """The options of the public calls, checked before any work."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
@@ -24,6 +25,7 @@ Placement = Literal["auto", "client", "worker", "cells"] | str  # or the address
 MemoryLimit = Literal["auto"] | int | str | None
 Variables = Literal["all"] | str | Iterable[str] | None
 
+_MOST_SETTINGS = 10_000
 MOST_SAMPLES = 2**31 - 1
 
 
@@ -57,14 +59,16 @@ def true_or_false(name: str, value: Any) -> bool:
 
 def each_once(name: str, values: Any) -> list[Any]:
     """One value, or several that are distinct, as a list."""
-    is_one = isinstance(values, str) or not isinstance(values, Iterable)
-    listed = (
-        [values]
-        if is_one
-        else np.ravel(values).tolist()
-        if hasattr(values, "ndim")
-        else list(values)
-    )
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    elif hasattr(values, "ndim"):
+        values = np.asarray(values).ravel()[: _MOST_SETTINGS + 1].tolist()
+    listed = list(itertools.islice(values, _MOST_SETTINGS + 1))
+    if len(listed) > _MOST_SETTINGS:
+        raise ValueError(
+            f"{name} lists more than {_MOST_SETTINGS:,} values, which is the limit. Try fewer, "
+            "as those of numpy.geomspace."
+        )
     if not listed or any(value in listed[:at] for at, value in enumerate(listed)):
         raise ValueError(f"{name} must list the values to try, each once, but is {listed}.")
     return listed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import itertools
 import mmap
 import os
@@ -18,6 +19,7 @@ import dask.config
 import numpy as np
 
 from dask_hclust.blocks.dask_private import hold_while_clients_wait
+from dask_hclust.kernels.runtime.system import readable
 
 _ALIGNMENT = 64
 _LEAST_MAPPED = 8 << 20  # a map holds a file descriptor, and a task may load hundreds of files
@@ -37,6 +39,15 @@ def free_scratch_bytes() -> int:
         return shutil.disk_usage(scratch_root()).free
     except OSError:
         return 0
+
+
+def require_scratch(needed: int, subject: str) -> None:
+    if needed > (free := free_scratch_bytes()):
+        raise OSError(
+            errno.ENOSPC,
+            f"{subject} needs about {readable(needed)} of scratch disk, and {scratch_root()} has "
+            f"{readable(free)} free. Set Dask's 'temporary-directory' to a larger disk.",
+        )
 
 
 class Folder:

@@ -23,7 +23,7 @@ from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.build import as_arrays, make_result
 from dask_hclust.result.groups import with_keys
 from dask_hclust.result.loading import room_here
-from dask_hclust.result.schema import INPUTS, VARIABLES, in_weights
+from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
 from dask_hclust.store import check_target, open_result, save_result
@@ -123,8 +123,16 @@ def _read(data: Any, request: Request) -> tuple[Points, Metric, Any]:
     store = running.store
     if store is not None:
         saving: dict[str, Any] = {"overwrite": running.overwrite, "source": points.source}
-        store = locate(check_target(store, storage_options=for_store, **saving), for_store)
+        saving |= {"known": _known(points, request), "storage_options": for_store}
+        store = locate(check_target(store, **saving), for_store)
     return points, with_scale(metric, how.scale, points), store
+
+
+def _known(points: Points, request: Request) -> xr.Dataset:
+    """What a result has before its fit, so that a store can refuse it at once."""
+    attributes = {**request.parameters, **points.attributes()}
+    known = xr.Dataset(coords=claim(points.grid).coords, attrs=attributes)
+    return known if points.groups is None else with_keys(known, points.groups.keys)
 
 
 def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:

@@ -16,6 +16,7 @@ from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.blocks.spreads import (
     Block,
@@ -32,12 +33,21 @@ from dask_hclust.blocks.spreads import (
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.result.build import as_arrays
 from dask_hclust.result.loading import local_pool
-from dask_hclust.result.read import as_counts, grid_of, hierarchy_names, is_large, read
+from dask_hclust.result.read import (
+    SELECTION_BYTES_PER_ROW,
+    as_counts,
+    grid_of,
+    hierarchy_names,
+    is_large,
+    read,
+)
 from dask_hclust.stages.ordering import Ordering
 
 _JOB_BYTES_PER_ROW = 120
+_SCRATCH_PER_ROW = 40  # bytes at the peak of a selection in blocks
 _BY_POSITION = {"reachability": "bars", "sample_weight": "counts", "core_distances": "core"}
 
 
@@ -87,6 +97,19 @@ def open_workspace(result: xr.Dataset) -> Iterator[Workspace]:
             longest = longest_block(room, _JOB_BYTES_PER_ROW)
             longest = min(longest, result.attrs.get("cell_size", longest))
             yield Workspace(result, runner, True, longest)
+
+
+@contextlib.contextmanager
+def room_to_select(result: xr.Dataset) -> Iterator[Workspace]:
+    """The result's workspace, once it is plain that clusters can be selected in it."""
+    with open_workspace(result) as space:
+        n_rows = result.variables["reachability"].size if "reachability" in result else 0
+        if not space.is_large:
+            remedy = "or save the result and ask what open_result gives, which works in blocks"
+            require_free(n_rows * SELECTION_BYTES_PER_ROW, "Selecting clusters", remedy)
+        elif space.runner.folder is not None:
+            require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
+        yield space
 
 
 def read_ordering(space: Workspace, with_predecessors: bool = False) -> Ordering:
