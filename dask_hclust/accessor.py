@@ -12,10 +12,7 @@ import xarray as xr
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.options import true_or_false
 from dask_hclust.parameters import described
-from dask_hclust.query import assign as assigning
-from dask_hclust.query import cut as cutting
-from dask_hclust.query import select as selecting
-from dask_hclust.query import suggest as suggesting
+from dask_hclust.query import assign, cut, select, suggest
 from dask_hclust.query.select import Keep
 from dask_hclust.result.read import check
 from dask_hclust.result.schema import INPUTS
@@ -76,7 +73,7 @@ class HclustAccessor:
         >>> result.hclust.select(max_cluster_size=3).labels.values
         array([-1, -1, -1, -1,  0,  0,  0, -1], dtype=int32)
         """
-        options = selecting.options_of(
+        options = select.options_of(
             self._result,
             min_cluster_size=min_cluster_size,
             cluster_selection_method=cluster_selection_method,
@@ -87,7 +84,7 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        selected = selecting.select(self._result, options)
+        selected = select.select(self._result, options)
         selected.encoding[INPUTS] = self._result.encoding.get(INPUTS, ())
         return selected
 
@@ -133,7 +130,7 @@ class HclustAccessor:
         >>> swept.n_clusters.values.tolist(), swept.largest_share.values.round(2).tolist()
         ([2, 0], [0.67, 0.0])
         """
-        steps = selecting.sweep_options(
+        steps = select.sweep_options(
             self._result,
             min_cluster_size,
             cluster_selection_method=cluster_selection_method,
@@ -144,7 +141,7 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        return selecting.sweep(self._result, steps)
+        return select.sweep(self._result, steps)
 
     @described
     def suggest(self, *, at_least: int | None = None, at_most: int | None = None) -> list[int]:
@@ -174,7 +171,7 @@ class HclustAccessor:
         >>> best.cluster_size.values.tolist()
         [200, 100]
         """
-        return suggesting.suggest(self._result, at_least, at_most)
+        return suggest.suggest(self._result, at_least, at_most)
 
     @described
     def cut(
@@ -207,7 +204,7 @@ class HclustAccessor:
         >>> result.hclust.cut(10).values
         array([ 0,  0,  0,  0,  0,  0,  0, -1], dtype=int32)
         """
-        return cutting.cut(self._result, eps, n_clusters, min_cluster_size)
+        return cut.cut(self._result, eps, n_clusters, min_cluster_size)
 
     @described
     def summary(
@@ -253,13 +250,11 @@ class HclustAccessor:
         0           4        0.0        1.0
         1           3        7.0        8.0
         """
-        from dask_hclust.query import summary as summarising
+        from dask_hclust.query import summary
 
         as_frame = true_or_false("as_frame", as_frame)
-        table = summarising.summary(
-            self._result, points, feature_dim, storage_options, read_options
-        )
-        return summarising.as_frame(table) if as_frame else table
+        table = summary.summary(self._result, points, feature_dim, storage_options, read_options)
+        return summary.as_frame(table) if as_frame else table
 
     @described
     def predict(
@@ -302,10 +297,10 @@ class HclustAccessor:
         >>> result.hclust.predict([[7.5, 7.5], [40, 40]], fitted=points).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.query import predict as predicting  # dask.array is slow to import
+        from dask_hclust.query import predict  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predicting.predict(self._result, question)
+        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
+        return predict.predict(self._result, question)
 
     @described
     def predictor(
@@ -337,10 +332,10 @@ class HclustAccessor:
         >>> predictor.predict([[7.5, 7.5], [40, 40]]).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.query import predict as predicting  # dask.array is slow to import
+        from dask_hclust.query import predict  # dask.array is slow to import
 
-        question = predicting.Question(None, fitted, feature_dim, storage_options, read_options)
-        return predicting.Predictor(self._result, question)
+        question = predict.Question(None, fitted, feature_dim, storage_options, read_options)
+        return predict.Predictor(self._result, question)
 
     @described
     def nearest_cluster(
@@ -384,10 +379,10 @@ class HclustAccessor:
         >>> result.hclust.nearest_cluster(fitted=points).labels.values
         array([0, 0, 0, 0, 1, 1, 1, 1], dtype=int32)
         """
-        from dask_hclust.query import predict as predicting  # dask.array is slow to import
+        from dask_hclust.query import predict  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predicting.nearest_cluster(self._result, question)
+        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
+        return predict.nearest_cluster(self._result, question)
 
     @described
     def membership(
@@ -435,14 +430,14 @@ class HclustAccessor:
         point
         0        0.12  0.67  0.21
         """
-        from dask_hclust.query import predict as predicting  # dask.array is slow to import
+        from dask_hclust.query import predict  # dask.array is slow to import
 
-        question = predicting.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predicting.membership(self._result, question)
+        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
+        return predict.membership(self._result, question)
 
     @described
     def assign(
-        self, data: Any, variables: assigning.Variables = ("labels",), *, check_order: bool = True
+        self, data: Any, variables: assign.Variables = ("labels",), *, check_order: bool = True
     ) -> Any:
         """The fitted data with `labels` beside it; lazy if the data is.
 
@@ -475,7 +470,7 @@ class HclustAccessor:
         3  9    d        1
         """
         check_order = true_or_false("check_order", check_order)
-        return assigning.assign(self._result, data, variables, check_order)
+        return assign.assign(self._result, data, variables, check_order)
 
     @described
     def save(

@@ -12,7 +12,6 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import dask_hclust as dh
-from dask_hclust.fit import by_groups
 
 each = pytest.mark.parametrize
 pytestmark = pytest.mark.filterwarnings("ignore:.*(pile of equal rows|not n_clusters)")
@@ -105,8 +104,8 @@ def test_other_options(options):
 
 @each(("width", "alone_from"), [(2, 80), (3, 10**6), (20, 80)])
 def test_shared_and_own_trees(width, alone_from, monkeypatch, small_buckets):
-    monkeypatch.setattr(by_groups, "_ALONE_FROM", alone_from)
-    monkeypatch.setattr(by_groups, "_ALONE_FROM_IF_WIDE", alone_from)
+    monkeypatch.setattr("dask_hclust.fit.groups._ALONE_FROM", alone_from)
+    monkeypatch.setattr("dask_hclust.fit.groups._ALONE_FROM_IF_WIDE", alone_from)
     points, groups = sample(width, [*SIZES, 600], width)
     result = assert_as_if_alone(dh.hdbscan, points, groups)
     xr.testing.assert_equal(dh.hdbscan(points, by=groups, n_threads=1), result)
@@ -263,7 +262,6 @@ def test_new_points_meet_only_their_own_group(options):
         ({"by": [None] * len(FRAME)}, "all are missing"),
         ({"by": [[1]] * len(FRAME)}, "single values"),
         ({"by": len}, "by must be"),
-        ({"by": "ship", "mst_on": "cells"}, "mst_on='cells'"),
         ({"by": "ship", "scale": "std"}, "scale='std'"),
         ({"by": "ship", "scale": [1e-150, 1]}, "no room"),
         ({"by": "ship", "metric": "precomputed"}, "precomputed"),

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,22 +12,17 @@ import dask_hclust
 from dask_hclust.kernels.runtime.cache import KERNEL_PACKAGES
 
 PACKAGE = Path(dask_hclust.__file__).parent
-LAYERS = [
-    *(
-        "__main__",
-        "cli",
-        "__init__",
-        "compat",
-        "estimator",
-        "accessor",
-        "plot",
-        "analysis",
-        "api",
-        "fit",
-    ),
-    *("result", "inputs", "cells", "store", "execution", "parameters", "options", "metrics"),
-    *("flat", "pairwise", "skeleton", "mst", "hierarchy", "spatial", "runtime"),
-]
+BENEATH_ALL = {"parameters", "options", "metrics", "kernels"}
+MAY_IMPORT = {
+    "plot": {"query", "result", "inputs", "blocks"},
+    "query": {"result", "inputs", "stages", "blocks"},
+    "fit": {"result", "inputs", "store", "stages", "blocks"},
+    "result": {"inputs", "store", "stages", "blocks"},
+    "inputs": {"store", "blocks"},
+    "store": {"blocks"},
+    "stages": {"blocks"},
+    **{package: set() for package in ("blocks", *BENEATH_ALL)},
+}
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
@@ -38,18 +34,42 @@ def imports_of(source):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("source", SOURCES, ids=str)
-def test_imports_run_down_the_layers(source):
-    layer = source.parts[0].removesuffix(".py")
+def own_imports(source):
+    """The files of the package that a file imports."""
     for top, *rest in imports_of(source):
-        if layer in KERNEL_PACKAGES:
-            assert top not in {"dask", "distributed", "xarray", "zarr"}
+        files = (
+            Path(*rest[:n], *last) if last else Path(*rest[:n]).with_suffix(".py")
+            for n in range(len(rest), 0, -1)
+            for last in ((), ("__init__.py",))
+        )
         if top == "dask_hclust":
-            target = rest[0] if rest and rest[0] in LAYERS else "__init__"
-            assert LAYERS.index(target) >= LAYERS.index(layer) or layer == "__init__"
-            assert (layer, target) != ("hierarchy", "spatial")
-            # The cache is keyed on these packages alone.
-            assert rest[:2] != ["runtime", "jit"] or layer in KERNEL_PACKAGES
+            yield next((file for file in files if file in SOURCES), Path("__init__.py"))
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_a_package_imports_only_those_beneath_it(package):
+    allowed = {package} | MAY_IMPORT[package] | (set() if package == "kernels" else BENEATH_ALL)
+    assert not [
+        (str(source), str(target))
+        for source in SOURCES
+        if source.with_suffix("").parts[0] == package
+        for target in own_imports(source)
+        if target.with_suffix("").parts[0] not in allowed
+    ]
+
+
+def test_no_files_form_a_circle():
+    TopologicalSorter({source: set(own_imports(source)) - {source} for source in SOURCES}).prepare()
+
+
+def test_kernels_are_compiled_apart_from_dask():
+    for source in SOURCES:
+        if source.parts[0] in KERNEL_PACKAGES:
+            assert not {"dask", "distributed", "xarray", "zarr"} & {
+                top for top, *_ in imports_of(source)
+            }
+        else:  # the cache is keyed on the kernels' sources alone
+            assert Path("kernels/runtime/jit.py") not in own_imports(source), source
 
 
 def test_importing_loads_nothing_optional_or_slow():

@@ -97,7 +97,7 @@ def test_std_counts_weights_and_usable_rows_for_any_chunks(monkeypatch):
 
 def test_a_checkpoint_of_another_scale_is_not_resumed(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("dask_hclust.fit.pipeline.save_result", lambda *_, **__: None)
+        patch.setattr("dask_hclust.fit.driver.save_result", lambda *_, **__: None)
         dh.hdbscan(POINTS, scale=[1, 2, 3], store=tmp_path / "r")
         assert "resumed_from" in dh.hdbscan(POINTS, scale=[1, 2, 3], store=tmp_path / "r").attrs
     assert "resumed_from" not in dh.hdbscan(POINTS, scale=SCALE, store=tmp_path / "r").attrs

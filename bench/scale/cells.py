@@ -24,8 +24,7 @@ from bench.scale.setting import (
     places,
     warm_cluster,
 )
-from dask_hclust.fit import searching
-from dask_hclust.stages import join as joining
+from dask_hclust.stages import core, join
 from dask_hclust.stages.core import Layout
 
 _GIB, _IDLE_SECONDS = 2**30, 10
@@ -105,7 +104,7 @@ def _cpu_seconds(client: Client) -> np.ndarray:
 @contextlib.contextmanager
 def _watching_cells() -> Iterator[dict[str, Any]]:
     seen: dict[str, Any] = {}
-    deal_rows, span_cells = searching.deal_rows, joining.span_cells
+    deal_rows, span_cells = core.deal_rows, join.span_cells
 
     def dealing(*arguments: Any) -> Any:
         seen["layout"] = (dealt := deal_rows(*arguments)).layout
@@ -116,8 +115,8 @@ def _watching_cells() -> Iterator[dict[str, Any]]:
         return outlined
 
     with (
-        mock.patch.object(searching, "deal_rows", dealing),
-        mock.patch.object(joining, "span_cells", spanning),
+        mock.patch.object(core, "deal_rows", dealing),
+        mock.patch.object(join, "span_cells", spanning),
     ):
         yield seen
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dask_hclust as dh
-from dask_hclust.fit import on_one_node
+from dask_hclust.fit import one_node
 from dask_hclust.result.schema import VARIABLES
 from tests.shapes import make
 from tests.stages.checks import assert_same_but_for_ties
@@ -42,7 +42,7 @@ def test_a_question_names_the_variable_that_it_lacks():
 
 def test_work_that_nothing_needs_is_skipped(monkeypatch):
     assert "dendrogram" not in dh.optics(POINTS, variables=["mst_weights"]).attrs["seconds"]
-    monkeypatch.delattr(on_one_node, "span")
+    monkeypatch.delattr(one_node, "span")
     result = dh.optics(POINTS, variables=["core_distances"])
     np.testing.assert_array_equal(result.core_distances, dh.core_distances(POINTS))
 

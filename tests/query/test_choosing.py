@@ -13,9 +13,8 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.fit import sweep as sweeping
-from dask_hclust.query import suggest as suggesting
-from dask_hclust.result import read as reader
+from dask_hclust.query import suggest
+from dask_hclust.result import read
 from tests import reference
 from tests.shapes import make
 
@@ -94,7 +93,7 @@ def test_a_result_of_cells_has_a_validity_only_with_its_edges(monkeypatch, tmp_p
     expected, sizes = result.hclust.sweep(min_cluster_size=[5, 20]), suggest(result)
     with dask.config.set({"hclust.cell-size": 100}):
         dh.hdbscan(POINTS, min_samples=2, mst_on="cells", variables="all", store=tmp_path / "r")
-    monkeypatch.setattr(reader, "load", lambda *_: pytest.fail("a variable was loaded"))
+    monkeypatch.setattr(read, "load", lambda *_: pytest.fail("a variable was loaded"))
     reopened = dh.open_result(tmp_path / "r")
     xr.testing.assert_identical(reopened.hclust.sweep(min_cluster_size=[5, 20]), expected)
     assert suggest(reopened) == sizes
@@ -123,7 +122,7 @@ def test_suggestions_are_the_peaks_of_a_plain_count(case):
     result = dh.hdbscan(points, min_samples=3, min_cluster_size=40, sample_weight=counts)
     rows = points if counts is None else np.repeat(points, counts, axis=0)
     scores = plain_scores(rows, 3, range(3, len(rows) // 2 + 2))
-    curve = suggesting.persistence_curve(result, None, None)
+    curve = suggest.persistence_curve(result, None, None)
     steps = curve.sizes.searchsorted(list(scores), "right") - 1
     assert curve.persistence[steps].tolist() == list(scores.values())
     best_first = sorted(filter(scores.get, scores), key=scores.get, reverse=True)
@@ -150,7 +149,7 @@ def test_the_curve_and_the_best_size_are_those_of_fast_plscan(seed):
     peer = pytest.importorskip("fast_plscan").PLSCAN(metric="precomputed", min_cluster_size=5)
     peer.fit((tree, len(points)))
     result = dh.hdbscan(points, min_samples=2)
-    curve, (before, scores) = suggesting.persistence_curve(result, 6, None), peer._persistence_trace
+    curve, (before, scores) = suggest.persistence_curve(result, 6, None), peer._persistence_trace
     steps = curve.sizes.searchsorted(before + 1, "right") - 1
     np.testing.assert_array_equal(curve.persistence[steps], scores)
     size = suggest(result, at_least=6)[0]
@@ -161,7 +160,7 @@ def test_the_curve_and_the_best_size_are_those_of_fast_plscan(seed):
 
 def test_suggestions_count_fractional_weights_and_are_the_same_in_blocks():
     result = dh.hdbscan(POINTS, min_samples=4, sample_weight=COUNTS * 0.75)
-    curve = suggesting.persistence_curve(result, None, None)
+    curve = suggest.persistence_curve(result, None, None)
     swept = result.hclust.sweep(
         min_cluster_size=[curve.sizes[-1] - 1, curve.sizes[-1]], cluster_selection_method="leaf"
     )
@@ -179,7 +178,7 @@ def test_a_coarse_structure_is_suggested_beside_a_fine_one_that_scores_higher():
 
 def test_the_curve_of_groups_is_the_sum_of_their_own():
     def scores(points, **options):
-        curve = suggesting.persistence_curve(dh.hdbscan(points, **options), 5, None)
+        curve = suggest.persistence_curve(dh.hdbscan(points, **options), 5, None)
         return np.append(curve.persistence, 0)[curve.sizes.searchsorted(range(200), "right") - 1]
 
     by = np.repeat([0, 1, 2], [150, 70, 20])
@@ -190,7 +189,7 @@ def test_the_curve_of_groups_is_the_sum_of_their_own():
 
 def test_the_least_size_bounds_the_tree_of_many_rows(monkeypatch):
     result = dh.hdbscan(POINTS, min_samples=2)
-    monkeypatch.setattr(suggesting, "_MOST_LEAVES", 24)
+    monkeypatch.setattr(suggest, "_MOST_LEAVES", 24)
     assert suggest(result) == suggest(result, at_least=10) != suggest(result, at_least=2)
     assert suggest(result, at_least=121) == suggest(result, at_least=999) == []
     with pytest.raises(ValueError, match="at_most=5 is under 10"):

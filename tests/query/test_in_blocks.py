@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dask_hclust as dh
-from dask_hclust.result import read as reader
+from dask_hclust.result import read
 from tests.shapes import make
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")
@@ -67,7 +67,7 @@ def test_a_result_of_cells_is_never_loaded(monkeypatch, tmp_path):
         dh.hdbscan(points, mst_on="cells", store=tmp_path / "result")
     expected = dh.hdbscan(points).hclust
     labels, cut = expected.select(min_cluster_size=20).labels, expected.cut(0.5)
-    monkeypatch.setattr(reader, "load", lambda *_: pytest.fail("a variable was loaded"))
+    monkeypatch.setattr(read, "load", lambda *_: pytest.fail("a variable was loaded"))
     reopened = dh.open_result(tmp_path / "result").hclust
     np.testing.assert_array_equal(reopened.select(min_cluster_size=20).labels, labels)
     np.testing.assert_array_equal(reopened.cut(0.5), cut)

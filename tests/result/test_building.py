@@ -11,7 +11,7 @@ import xarray as xr
 
 import dask_hclust as dh
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.result import build as building
+from dask_hclust.result import build
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.build import flat_rows, make_answer, make_result
 from dask_hclust.result.schema import VARIABLES
@@ -49,7 +49,7 @@ def test_clusters_and_nodes_keep_their_numbers():
 
 @pytest.mark.parametrize("seed", range(25))
 def test_dask_arrays_come_onto_any_grid_and_back(seed, monkeypatch):
-    monkeypatch.setattr(building, "BLOCK_VALUES", 11)
+    monkeypatch.setattr(build, "BLOCK_VALUES", 11)
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(1, 7, rng.integers(1, 4)).tolist())
     chunks = tuple(random_chunks(rng, size) for size in shape) if seed % 5 else None

@@ -15,8 +15,8 @@ import dask_hclust as dh
 from dask_hclust.blocks import progress
 from dask_hclust.blocks.cluster import ClusterRunner
 from dask_hclust.blocks.jobs import keep
-from dask_hclust.fit import in_cells, variables
-from dask_hclust.fit import one_worker as placement
+from dask_hclust.fit import one_node, one_worker
+from dask_hclust.stages import ordering
 from tests.shapes import assert_same_result, make
 from tests.stages.checks import assert_same_but_for_ties
 
@@ -94,8 +94,8 @@ def test_the_tree_is_found_on_the_worker_asked_for(client, stored, monkeypatch, 
 
 def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, runner, monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "laptop")
-    assert placement.choose_worker(runner, "auto").address == address_of(client, "large")
-    assert placement.choose_worker(runner, "client") is None
+    assert one_worker.choose_worker(runner, "auto").address == address_of(client, "large")
+    assert one_worker.choose_worker(runner, "client") is None
 
 
 def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):
@@ -159,7 +159,7 @@ def test_an_error_in_a_task_is_the_callers_and_leaves_nothing_behind(client):
 def test_the_workers_let_go_before_the_hierarchy_needs_the_room(client, stored, monkeypatch):
     left = []
     monkeypatch.setattr(
-        variables, "dendrogram_arrays", lambda *_: left.append(tasks_left(client)) or 1 / 0
+        one_node, "build_dendrogram", lambda *_, **__: left.append(tasks_left(client)) or 1 / 0
     )
     gc.collect()
     gc.disable()
@@ -222,13 +222,13 @@ def test_a_result_that_is_persisted_may_be_dropped_at_once(local_client, stored,
 
 
 def test_scratch_files_go_as_the_fit_proceeds(local_client, stored, tmp_path, monkeypatch):
-    sizes, score = [], in_cells.scores_by_row
+    sizes, score = [], ordering.scores_by_row
 
     def measuring(*arguments):
         sizes.append(sum(file.stat().st_size for file in (tmp_path / "scratch").glob("*/*")))
         return score(*arguments)
 
-    monkeypatch.setattr(in_cells, "scores_by_row", measuring)
+    monkeypatch.setattr(ordering, "scores_by_row", measuring)
     with dask.config.set({"scheduler": local_client, "temporary-directory": tmp_path / "scratch"}):
         dh.hdbscan(stored[0], mst_on="cells", variables=["labels"], store=tmp_path / "r", **OPTIONS)
     assert 0 < sizes[0] < 30 * stored[1].labels.size

@@ -13,7 +13,7 @@ import pytest
 from distributed import WorkerPlugin
 
 import dask_hclust as dh
-from dask_hclust.fit import on_one_node
+from dask_hclust.fit import one_node
 from dask_hclust.fit.checkpoint import Checkpoint
 from tests.shapes import assert_same_result, make
 from tests.stages.checks import assert_same_but_for_ties
@@ -192,7 +192,7 @@ NUDGED = np.vstack([POINTS[:-1], np.nextafter(POINTS[-1:], 9)])
 )
 def test_only_the_same_job_resumes(tmp_path, monkeypatch, lazy, points, options, resumes):
     with monkeypatch.context() as patch:
-        patch.setattr(on_one_node, "span", lambda *_: 1 / 0)
+        patch.setattr(one_node, "span", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             dh.hdbscan(da.from_array(POINTS, chunks=77), store=tmp_path)
     result = dh.hdbscan(da.from_array(points, 99) if lazy else points, store=tmp_path, **options)

@@ -12,7 +12,7 @@ import xarray as xr
 import dask_hclust as dh
 from dask_hclust.blocks.jobs import replaced
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.fit import memory, routes
+from dask_hclust.fit import memory, placement
 from dask_hclust.kernels.skeleton import crossing, items
 from dask_hclust.metrics import get_metric
 from tests.shapes import SHAPES, all_keys, make
@@ -195,7 +195,7 @@ def test_many_dimensions_are_refused_before_they_are_read():
 
 
 def test_too_little_scratch_disk_is_refused_with_both_figures(monkeypatch):
-    monkeypatch.setattr(routes, "free_scratch_bytes", lambda: 2**30)
+    monkeypatch.setattr(placement, "free_scratch_bytes", lambda: 2**30)
     with pytest.raises(OSError, match=r"about 5\.\d GiB of scratch.*1\.0 GiB free") as caught:
         dh.hdbscan(da.ones((10**8, 2), chunks=(10**6, 2)), mst_on="cells", variables=["labels"])
     assert caught.value.errno == errno.ENOSPC

@@ -9,8 +9,8 @@ import dask_hclust as dh
 from dask_hclust.blocks import sizing
 from dask_hclust.blocks.jobs import taken_out
 from dask_hclust.blocks.runner import Runner, Worker
-from dask_hclust.fit import routes
-from dask_hclust.stages import core as search
+from dask_hclust.fit import placement
+from dask_hclust.stages import core
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*pile of equal rows")
 @pytest.fixture(autouse=True)
 def in_cells(monkeypatch):
     """A cell for each thread, though one node would hold the points."""
-    monkeypatch.setattr(routes, "_on_one_node", routes._in_cells)
+    monkeypatch.setattr(placement, "_on_one_node", placement._in_cells)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -59,13 +59,13 @@ def test_even_tied_edges_are_those_of_the_array_in_memory(monkeypatch, scheduler
 
 @pytest.mark.parametrize("shape", ["uniform", "blobs", "pile-and-dust", "all-equal"])
 def test_no_task_holds_much_more_than_its_share(monkeypatch, shape):
-    held, join_rows = [], search.join_rows
+    held, join_rows = [], core.join_rows
 
     def counting(parts):
         held.append(sum(len(part.index) for part in parts))
         return join_rows(parts)
 
-    monkeypatch.setattr(search, "join_rows", counting)
+    monkeypatch.setattr(core, "join_rows", counting)
     dh.core_distances(da.from_array(make(shape, 400_000, 3), chunks=10_000), n_threads=8)
     assert len(held) >= 8
     assert max(held) < 1.5 * 400_000 / 8

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN
 
 import dask_hclust as dh
-from dask_hclust.fit import dbscan_stages, pacing, searching
+from dask_hclust.fit import cells, one_node, run
 from tests.distances import around_a_box, in_cells
 from tests.shapes import SHAPES, make
 
@@ -103,15 +103,15 @@ def test_too_few_points_are_noise():
 
 @pytest.mark.parametrize("mst_on", ["auto", "cells"])
 def test_a_long_quadratic_fit_says_so(monkeypatch, mst_on):
-    monkeypatch.setattr(pacing, "_WORTH_A_WARNING", -1)
-    monkeypatch.setattr(searching, "may_be_quadratic", lambda *_: True)
-    monkeypatch.setattr(dbscan_stages, "may_be_quadratic", lambda *_: True)
+    monkeypatch.setattr(run, "_WORTH_A_WARNING", -1)
+    monkeypatch.setattr(cells, "may_be_quadratic", lambda *_: True)
+    monkeypatch.setattr(one_node, "may_be_quadratic", lambda *_: True)
     with pytest.warns(UserWarning, match="all pairs of its 600 points"):
         dh.dbscan(POINTS, mst_on=mst_on, eps=EPS)
 
 
 def test_refusals(monkeypatch):
-    monkeypatch.setattr(dbscan_stages, "_LEAST_REFUSED", 0)
+    monkeypatch.setattr(cells, "_LEAST_REFUSED", 0)
     with pytest.raises(MemoryError, match="twice eps of it hold 600 points"):
         in_cells(dh.dbscan, POINTS, 100, eps=1e3)
     with pytest.raises(ValueError, match="dbscan takes mst_on="):

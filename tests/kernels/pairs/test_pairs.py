@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.fit import pacing
+from dask_hclust.fit import cells, one_node, run
 from dask_hclust.kernels.pairs import every_pair
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
@@ -192,11 +192,10 @@ def test_refusals(data, options, message):
 
 @pytest.mark.parametrize("options", [{"metric": "canberra"}, {}, {"mst_on": "cells"}])
 def test_a_long_quadratic_fit_says_so_at_its_start(monkeypatch, options):
-    from dask_hclust.fit import searching
-
-    monkeypatch.setattr(pacing, "_WORTH_A_WARNING", 0)
-    monkeypatch.setattr(searching, "may_be_quadratic", lambda *_: True)
-    monkeypatch.setattr(searching, "quadratic_seconds", lambda *_, **__: 7200.0)
+    monkeypatch.setattr(run, "_WORTH_A_WARNING", 0)
+    monkeypatch.setattr(cells, "may_be_quadratic", lambda *_: True)
+    for space in (cells, one_node):
+        monkeypatch.setattr(space, "quadratic_seconds", lambda *_, **__: 7200.0)
     time = r"\d+ s" if "metric" in options else "2 hours"
     with pytest.warns(UserWarning, match=f"190 points.*about {time}.*reduce.*neighbour graph"):
         dh.hdbscan(POINTS, n_threads=1, **options)
