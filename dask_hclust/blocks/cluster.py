@@ -1,61 +1,55 @@
-"""Running the jobs of one stage after another, on a distributed cluster.
+"""Running each stage as one graph on a distributed cluster.
 
 Where the workers share the caller's scratch folder, kept values go to files in it. Otherwise
 their handles are futures, and Dask moves, spills and recomputes the values.
 """
 
+import asyncio
 import contextlib
 import functools
 import itertools
-import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, wait
+from dataclasses import replace
+from typing import Any
 
 import dask.config
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_hclust.blocks.cancel import stop
-from dask_hclust.blocks.dask_private import state_of_task, with_tasks
+from dask_hclust.blocks.dask_private import (
+    JOB_RESOURCE,
+    as_they_end,
+    declare_job_resource,
+    state_of_task,
+    with_tasks,
+)
 from dask_hclust.blocks.jobs import Job, Slot, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import (
-    POLL_SECONDS,
-    Arguments,
-    Function,
-    Runner,
-    Worker,
-)
-from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_threads, new_key
-from dask_hclust.blocks.scratch import Filed
+from dask_hclust.blocks.runner import TICK_SECONDS, Arguments, Function, Runner, Worker
+from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_threads, stage_keys
+from dask_hclust.blocks.scratch import Filed, reclaim_scratch
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 
-_SHORTEST_NAP, _LONGEST_NAP, _RECOUNT_SECONDS = 0.002, 0.05, 2.0
+_ALONE = {"resources": {JOB_RESOURCE: 1}}
+# For tasks that take a job's value apart. They go first, or it would be spilled and read back.
+# Asking for none of a resource stops Dask from queuing them for any worker, far from that value.
+_AT_ONCE = {"priority": 1, "resources": {JOB_RESOURCE: 0}}
 
 
 class WorkerLostError(Exception):
     """The one worker that was allowed to run a job has gone."""
 
 
-class _Started(NamedTuple):
-    outcome: Any  # a future
-    whole: Any  # the future of the outcome and the kept values; None if those are in files
-    address: str | None
-    arguments: Arguments  # whose files must stay until the job has ended
-    when: float
-
-
 class ClusterRunner(Runner):
     def __init__(self, client: Any, n_threads: int, phases: Phases, token: str) -> None:
         super().__init__(n_threads, phases, token)
         self.client = client
-        self._workers: list[Worker] = []
-        self._next_count = 0.0
-        self._homes: dict[Any, str | None] = {}  # where each kept value was made
-        self._futures: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        declare_job_resource(client)
 
     @functools.cached_property
     def is_on_this_host(self) -> bool:  # type: ignore[override]
@@ -67,167 +61,172 @@ class ClusterRunner(Runner):
         return dask.config.get("hclust.shared-scratch", True) and self.is_on_this_host
 
     def abandon(self) -> None:
-        if self.client.status == "running" and (futures := list(self._futures.values())):
-            self.client.cancel(futures)
+        _drop(list(self._futures))
         super().abandon()
 
-    def workers(self, *, recount: bool = False) -> list[Worker]:
-        if recount or time.monotonic() >= self._next_count:
-            while not (found := self.client.scheduler_info(n_workers=-1)["workers"]):
-                # Waits for a worker, and makes an adaptive cluster start one.
-                self._wait([self.client.submit(int, pure=False)])
-            self._workers = [
-                Worker(address, worker["nthreads"], worker["memory_limit"] or 0)
-                for address, worker in sorted(found.items())
-            ]
-            self._next_count = time.monotonic() + _RECOUNT_SECONDS
-        return self._workers
+    def workers(self) -> list[Worker]:
+        while not (found := self.client.scheduler_info(n_workers=-1)["workers"]):
+            # Waits for a worker, and makes an adaptive cluster start one.
+            self._wait([self.client.submit(int, key=stage_keys("waiting", 1)[0])])
+        return [
+            Worker(address, worker["nthreads"], worker["memory_limit"] or 0)
+            for address, worker in sorted(found.items())
+        ]
+
+    def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
+        if not jobs:
+            return []
+        tasks = self._tasks(function, jobs, None)
+        graph, keys = with_tasks(None, tasks, **_ALONE, **self._preferences(tasks)), list(tasks)
+        # A job's files must stay until it has ended. Dask itself keeps what its futures stand for.
+        files = [taken_out(job, Filed)[1] for job in jobs]
+        notes, wholes = self._submit(graph, keys)
+        del tasks, graph
+        jobs.clear()
+        return self._outcomes(notes, wholes, files)
 
     def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
-        started = self._submit(self._tasks(function, jobs), graph, None, tuple(jobs))
-        with self._running(dict(enumerate(enumerate(started)))):
-            outcomes: dict[int, Any] = {}
-            while len(outcomes) < len(started):
-                self.phases.advance(len(outcomes), len(started))
-                _nap(started[0].when)
-                for number, one in enumerate(started):
-                    if number not in outcomes and one.outcome.done():
-                        outcomes[number] = self._outcome(one)
-                        started[number] = one._replace(whole=None)
-        return [outcomes[number] for number in range(len(started))]
+        tasks = self._tasks(function, jobs, 1)
+        return self._outcomes(*self._submit(with_tasks(graph, tasks), list(tasks)), list(jobs))
 
     def run_on(
-        self, worker: Worker, function: Function, arguments: Arguments, poll: Callable[[], None]
+        self, worker: Worker, function: Function, arguments: Arguments, tick: Callable[[], None]
     ) -> Any:
-        """One job that no other worker may take over, and whose outcome may be large."""
+        """The outcome, which may be large, of one job that no other worker may take over."""
+        tasks = self._tasks(function, [arguments], None)
+        [future] = self._get(tasks, list(tasks), workers=[worker.address], **_ALONE)
+        direct = self._is_direct
 
-        def check() -> None:
-            if worker.address not in self.client.nthreads():
-                raise WorkerLostError
-            poll()
+        async def gather() -> Any:
+            return await self.client.gather(future, direct=direct, asynchronous=True)
 
-        task = self._task(function, arguments, worker.n_threads)
-        [future] = self._get({task.key: task}, workers=[worker.address])
-        with self._running({0: (0, _Started(future, None, None, arguments, time.monotonic()))}):
-            self._wait([future], check)
-            return self._gather([future])[0][0]
+        # In the background, since Dask waits for the worker for ever, even if it dies sending.
+        gathered = asyncio.run_coroutine_threadsafe(gather(), self.client.loop.asyncio_loop)
+        try:
+            with _explaining_cancellation():
+                while not (gathered.done() or wait([gathered], TICK_SECONDS).done):
+                    if worker.address not in self.client.nthreads():
+                        raise WorkerLostError
+                    tick()
+                return gathered.result()[0]
+        finally:
+            gathered.cancel()
+            _drop([future])
 
     def share(self, value: Any) -> Any:
         if self.folder is not None:
             return super().share(value)
         # In the graph it survives the loss of a worker; scattered, it would not.
-        task = Task(new_key(_shared), _shared, DataNode(None, value))
-        return self._get({task.key: task})[0]
+        [key] = stage_keys("shared", 1)
+        return self._get({key: Task(key, _shared, DataNode(None, value))}, [key])[0]
 
     def fetch(self, handles: Any) -> Any:
         handles, futures = taken_out(super().fetch(handles), TaskRef)
         with _explaining_cancellation():
-            self._wait(futures)
             return put_back(handles, _writable(self._gather(futures)))
 
     def reference(self, handle: Any) -> Any:
         return handle if isinstance(handle, TaskRef) else super().reference(handle)
 
-    @contextlib.contextmanager
-    def _running(self, running: dict[Any, Any]) -> Iterator[Function]:
-        try:
-            with _explaining_cancellation():
-                yield self._start
-        except BaseException:
-            futures = [f for _, started in running.values() for f in started[:2] if f is not None]
-            self.client.cancel(futures)
-            raise
+    @property
+    def _is_direct(self) -> bool:
+        """Workers on other hosts may be reachable only through the scheduler."""
+        direct = self.client.direct_to_workers
+        return self.is_on_this_host if direct is None else direct
 
-    def _start(self, function: Function, waiting: Any, worker: Worker) -> tuple[int, _Started]:
-        near = (at for at, (_, job) in enumerate(waiting) if self._home(job) == worker.address)
-        at = next(near, 0) if self._homes else 0
-        number, arguments = waiting[at]
-        del waiting[at]
-        task = self._task(function, arguments, worker.n_threads)
-        return number, self._submit({task.key: task}, None, worker.address, arguments)[0]
+    def _tasks(
+        self, function: Function, jobs: list[Arguments], n_threads: int | None
+    ) -> dict[Any, Task]:
+        tasks = super()._tasks(function, replaced(jobs, Filed, Filed.lent), n_threads)
+        return {k: Task(k, _run_here, DataNode(None, t.func), *t.args) for k, t in tasks.items()}
 
-    def _home(self, arguments: Arguments) -> str | None:
-        """Where the first kept value among a job's arguments was made."""
-        for argument in arguments:
-            first = argument[0] if isinstance(argument, tuple) and argument else argument
-            if isinstance(first, TaskRef) and (home := self._homes.get(first.key)):
-                return home
-        return None
+    def _preferences(self, keys: Iterable[Any]) -> dict[str, Any]:
+        """Annotations that deal the jobs out in turn, where Dask would leave them in a heap.
 
-    def _submit(
-        self, tasks: dict[str, Task], graph: Any, address: str | None, arguments: Arguments
-    ) -> list[_Started]:
-        rest = address, arguments, time.monotonic()
-        if self.folder is not None:
-            futures = self._get(tasks, graph, **_preferring(address))
-            return [_Started(future, None, *rest) for future in futures]
-        notes = [Task(new_key(_outcome_of), _outcome_of, TaskRef(key)) for key in tasks]
-        futures = self._get(tasks | {t.key: t for t in notes}, graph, **_preferring(address))
-        pairs = zip(futures[len(tasks) :], futures, strict=False)
-        return [_Started(outcome, whole, *rest) for outcome, whole in pairs]
+        It puts a job beside its futures, and takes none from a worker that has more threads than
+        tasks, although a job uses all of them.
+        """
+        workers = self.workers() if self.folder is None else []
+        if all(worker.n_threads == 1 for worker in workers):
+            return {}
+        turns = itertools.cycle([worker.address] for worker in workers)
+        return {"workers": dict(zip(keys, turns, strict=False)).get, "allow_other_workers": True}
 
-    def _task(self, function: Function, arguments: Arguments, n_threads: int) -> Task:
-        task = super()._task(function, replaced(arguments, Filed, Filed.lent), n_threads)
-        return Task(task.key, _run_here, DataNode(None, task.func), *task.args)
-
-    def _get(self, tasks: dict[str, Task], graph: Any = None, **options: Any) -> list[Any]:
+    def _get(self, graph: Any, keys: list[Any], **options: Any) -> list[Any]:
         with warnings.catch_warnings(), _explaining_cancellation():
             warnings.filterwarnings("ignore", "Sending large graph")
-            futures = self.client.get(with_tasks(graph, tasks), list(tasks), sync=False, **options)
-        self._futures.update(zip(tasks, futures, strict=True))
+            futures = self.client.get(graph, keys, sync=False, **options)
+        self._futures.update(futures)
         return futures
 
-    def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
-        _nap(max(started.when for _, started in running.values()))
-        return [address for address, (_, started) in running.items() if started.outcome.done()]
+    def _submit(self, graph: Any, keys: list[Any]) -> tuple[list[Any], list[Any]]:
+        """(the futures that the caller fetches, those that hold the jobs' kept values, if any)"""
+        if self.folder is not None:
+            return self._get(graph, keys), []
+        pairs = zip(stage_keys("outcome", len(keys)), keys, strict=True)
+        notes = {note: Task(note, _outcome_of, TaskRef(key)) for note, key in pairs}
+        futures = self._get(with_tasks(graph, notes, **_AT_ONCE), [*notes, *keys])
+        return futures[: len(keys)], futures[len(keys) :]
 
-    def _outcome(self, started: _Started) -> Any:
-        outcome, _ = started.outcome.result()
-        if started.whole is None:
-            return self._with_handles(outcome, [])
-        # Each kept value gets a key of its own, so that it alone is moved, spilled or freed.
-        # These tasks go first: left waiting, each would read the whole back from a spill file.
-        slots = taken_out(outcome, Slot)[1]
-        parts = [Task(new_key(_part), _part, started.whole, slot.number) for slot in slots]
-        options = _preferring(started.address)
-        futures = self._get({t.key: t for t in parts}, priority=1, **options) if parts else []
-        self._homes.update((future.key, started.address) for future in futures)
-        return put_back(outcome, futures)
+    def _outcomes(self, notes: list[Any], wholes: list[Any], inputs: list[Any]) -> list[Any]:
+        """Lets go of each job's futures and inputs as soon as it has ended."""
+        numbers = {note.key: number for number, note in enumerate(notes)}
+        outcomes: dict[int, Any] = {}
+        with _explaining_cancellation(), contextlib.ExitStack() as cleanup:
+            cleanup.callback(_drop, [*notes, *wholes])
+            self.phases.advance(0, len(notes))
+            for note in self._as_they_end(notes):
+                if note is not None:
+                    number, (outcome, kept) = numbers[note.key], note.result()
+                    if wholes:
+                        outcomes[number] = self._with_futures(outcome, wholes[number])
+                    else:
+                        outcomes[number] = self._with_handles(outcome, kept)
+                    _drop([note, *wholes[number : number + 1]])
+                    inputs[number] = kept = None
+                self.phases.advance(len(outcomes), len(notes))
+        return [outcomes[number] for number in range(len(notes))]
 
-    def _wait(self, futures: list[Any], poll: Callable[[], None] | None = None) -> None:
-        # Not `distributed.wait`: its timeouts leave cycles that keep our callers' frames, and
-        # with them gigabytes of futures and arrays, until the garbage collector happens to run.
-        next_poll = (since := time.monotonic()) + POLL_SECONDS
-        while not all(future.done() for future in futures):
-            _nap(since)
-            if poll is not None and time.monotonic() >= next_poll:
-                poll()
-                next_poll = time.monotonic() + POLL_SECONDS
+    def _with_futures(self, outcome: Any, whole: Any) -> Any:
+        """Each kept value gets a key of its own, so that it alone is moved, spilled or freed."""
+        keys = stage_keys("part", len(taken_out(outcome, Slot)[1]))
+        parts = {key: Task(key, _part, whole, number) for number, key in enumerate(keys)}
+        return put_back(outcome, self._get(parts, keys, **_AT_ONCE) if keys else [])
+
+    def _as_they_end(self, futures: list[Any]) -> Iterator[Any]:
+        """Each future once it has its value, and None at each tick. Raises a task's error."""
+        for future in as_they_end(self.client, futures, TICK_SECONDS):
+            if self.client.status == "closed":
+                raise CancelledError
+            if future is not None and future.status != "finished":
+                future.result()
+            yield future
 
     def _gather(self, futures: list[Any]) -> list[Any]:
         """In batches, as a worker loads all that it is asked for at once, spilled or not."""
-        for future in futures:
-            if future.status != "finished":
-                future.result()
         if not futures:
             return []
-        direct = self.client.direct_to_workers
-        if direct is None:  # workers on other hosts may be reachable only through the scheduler
-            direct = self.is_on_this_host
+        self._wait(futures)
         room = min((w.memory_limit // 16 for w in self.workers() if w.memory_limit), default=2**62)
         sizes = self.client.nbytes(summary=False)
         ends = itertools.accumulate(sizes.get(future.key, 0) for future in futures)
         values: list[Any] = []
         for _, batch in itertools.groupby(futures, lambda _: next(ends) // room):
             self.phases.advance(len(values), len(futures))
-            values += self.client.gather(list(batch), direct=direct)
+            values += self.client.gather(list(batch), direct=self._is_direct)
         return values
+
+    def _wait(self, futures: list[Any]) -> None:
+        with _explaining_cancellation():
+            for _ in self._as_they_end(futures):
+                pass
 
 
 @contextlib.contextmanager
 def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[Runner]:
     """For the active scheduler."""
     n_threads, client = n_threads or local_threads(), active_client()
+    reclaim_scratch()
     with contextlib.ExitStack() as stack:
         if client is None:
             runner = Runner(n_threads, phases, token)
@@ -246,13 +245,11 @@ def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[R
             raise
 
 
-def _nap(since: float) -> None:
-    """For a small share of the time waited so far, so that a long wait costs no CPU."""
-    time.sleep(min(max((time.monotonic() - since) / 100, _SHORTEST_NAP), _LONGEST_NAP))
-
-
-def _preferring(address: str | None) -> dict[str, Any]:
-    return {} if address is None else {"workers": [address], "allow_other_workers": True}
+def _drop(futures: list[Any]) -> None:
+    """As if nothing referred to them. `Client.cancel` would also end what others built on them."""
+    with contextlib.suppress(RuntimeError):  # the Client's event loop has closed
+        for future in futures:
+            future.release()
 
 
 @contextlib.contextmanager
@@ -272,8 +269,7 @@ def _writable(nest: Any) -> Any:
 
 
 def _run_here(job: Job, *inputs: Any) -> tuple[Any, list[Any]]:
-    arguments = _writable(job.arguments)
-    return Job(job.function, arguments, job.token, job.n_threads, job.folder)(*_writable(inputs))
+    return replace(job, arguments=_writable(job.arguments))(*_writable(inputs))
 
 
 def _outcome_of(whole: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:

@@ -1,12 +1,14 @@
 """Every use of what Dask and distributed do not promise. Tests fail here if they change it."""
 
+import contextlib
 import inspect
 import os
 import pickle
+import queue
 import sys
 import threading
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from types import FrameType
 from typing import Any, Literal
 
 import numpy as np
@@ -15,13 +17,13 @@ from dask.task_spec import DataNode, Task
 
 from dask_hclust.kernels.runtime.system import free_bytes
 
-_WATCH_SECONDS = 0.1
+JOB_RESOURCE = "hclust-job"  # of which each worker has one
 _SPARE_BLOCKS = 16  # for which there must still be memory while a pickle grows
-_held: list[Any] = []
-_holding = threading.Lock()
+_held: dict[str, list[Any]] = {}  # by the id of a Client, on whose event loop alone it changes
 _PICKLERS = ("dask", "distributed", "dask_hclust", "pickle", "cloudpickle")
+_SUBMITTER = ("distributed.client", "_graph_to_futures")
 _GRAPH_PICKLERS = {
-    ("distributed.client", "_graph_to_futures"),  # for the scheduler
+    _SUBMITTER,  # for the scheduler
     ("distributed.protocol.core", "create_pickled_sub_frames"),  # from there for a worker
     ("dask.local", "fire_tasks"),  # for the scheduler "processes"
     ("dask.tokenize", "tokenize"),
@@ -67,15 +69,17 @@ def blocks_of(array: Any) -> tuple[Any, list[Any]]:
     return graph, list(flatten(keys))
 
 
-def with_tasks(graph: Any, tasks: Mapping[Any, Any]) -> Any:
-    """A graph, or None, with more tasks. Its layers keep their annotations."""
-    from dask.highlevelgraph import HighLevelGraph
+def with_tasks(graph: Any, tasks: Mapping[Any, Any], **annotations: Any) -> Any:
+    """A graph, or None, with more tasks, which alone get the annotations. Others keep theirs."""
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
     if not isinstance(graph, HighLevelGraph):
-        return {**(graph or {}), **tasks}
-    name = str(next(iter(tasks)))
+        if not annotations:
+            return {**(graph or {}), **tasks}
+        graph = HighLevelGraph({"given": dict(graph or {})}, {"given": set()})
+    name, layer = str(next(iter(tasks))), MaterializedLayer(dict(tasks), annotations or None)
     dependencies = {**graph.dependencies, name: set(graph.layers)}
-    return HighLevelGraph({**graph.layers, name: dict(tasks)}, dependencies)
+    return HighLevelGraph({**graph.layers, name: layer}, dependencies)
 
 
 def block_type(array: Any) -> Any:
@@ -114,15 +118,69 @@ def own_memory_limit() -> int | None:
     return sys.modules["distributed"].get_worker().memory_manager.memory_limit
 
 
+def own_threads() -> int:
+    """The threads of the distributed worker whose task this thread runs."""
+    return sys.modules["distributed"].get_worker().state.nthreads
+
+
+def declare_job_resource(client: Any) -> None:
+    """Give each worker of a cluster one `JOB_RESOURCE`, and each that joins later too."""
+    from distributed import SchedulerPlugin, WorkerPlugin
+
+    # Local classes are pickled whole, so they cannot stop a worker that lacks this package.
+    class OnWorker(WorkerPlugin):
+        async def setup(self, worker: Any) -> None:
+            await worker.set_resources(**{JOB_RESOURCE: 1})
+
+    class OnScheduler(SchedulerPlugin):
+        """Tasks without a worker are offered to a new one only once, and only if it is valid."""
+
+        def start(self, scheduler: Any) -> None:
+            self.scheduler = scheduler
+
+        def add_worker(self, scheduler: Any, worker: str) -> None:
+            scheduler.add_resources(worker, {JOB_RESOURCE: 1})  # the worker's own word is too late
+
+        def transition(self, key: Any, _start: str, finish: str, *_: Any, **__: Any) -> None:
+            if finish == "no-worker":
+                task = self.scheduler.tasks[key]
+                if task.loose_restrictions and JOB_RESOURCE in (task.resource_restrictions or ()):
+                    task.worker_restrictions = None  # the preferred worker may never come back
+
+    OnScheduler.idempotent = True
+    client.register_plugin(OnScheduler(), name=JOB_RESOURCE)
+    with contextlib.suppress(OSError):  # a worker has just died; the others have the plugin
+        client.register_plugin(OnWorker(), name=JOB_RESOURCE)
+
+
+def as_they_end(client: Any, futures: Sequence[Any], seconds: float) -> Iterator[Any]:
+    """As `as_completed`, but with a None whenever no future has ended for so long."""
+    from distributed import as_completed
+
+    ended, left = as_completed(futures, loop=client.loop).queue, len(futures)
+    while left:
+        future = None
+        with contextlib.suppress(queue.Empty):
+            future, left = ended.get(timeout=seconds), left - 1
+        yield future
+
+
+def _pickling_frames() -> dict[tuple[str, str], FrameType]:
+    """The callers by module and function, as far up as they belong to Dask or to pickling."""
+    frames, frame = {}, inspect.currentframe().f_back  # type: ignore[union-attr]
+    while frame and (frame := frame.f_back):  # a frame that held itself would need the collector
+        if (module := frame.f_globals.get("__name__", "")).split(".")[0] not in _PICKLERS:
+            break
+        frames[module, frame.f_code.co_name] = frame
+    return frames
+
+
 def purpose_of_pickle() -> Literal["graph", "data", "user"]:
     """In `__reduce__`: whether Dask is sending a graph, or a task's value, or a user is pickling.
 
     The objects are the same in each case, so only the callers tell.
     """
-    callers, frame = set(), inspect.currentframe()
-    while frame and (module := frame.f_globals.get("__name__", "")).split(".")[0] in _PICKLERS:
-        callers.add((module, frame.f_code.co_name))
-        frame = frame.f_back
+    callers = set(_pickling_frames())
     if callers & _GRAPH_PICKLERS:
         return "graph"
     return "data" if any(name.startswith("distributed.") for name, _ in callers) else "user"
@@ -172,28 +230,26 @@ def retire_local_threads() -> list[threading.Thread]:
     return [thread for pool in pools for thread in pool._threads]
 
 
-def hold_while_clients_wait(value: Any) -> None:
-    """Keep a value that is being sent to a cluster, until no Client here has a pending future."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return
+def hold_while_client_waits(value: Any) -> None:
+    """In `__reduce__`: keep a value until the Client that is sending it has no pending future.
 
-    def is_waiting() -> bool:
-        clients = (one for one in list(distributed.Client._instances) if one.status == "running")
-        return any(f.status == "pending" for one in clients for f in list(one.futures.values()))
+    The graph's own futures are not enough, as a later graph may build on them and drop them.
+    """
+    if (frame := _pickling_frames().get(_SUBMITTER)) is not None:
+        client = frame.f_locals["self"]
+        client.loop.add_callback(_hold, client, value)
 
-    def watch() -> None:
-        while True:
-            time.sleep(_WATCH_SECONDS)
-            with _holding:
-                if not is_waiting():
-                    return _held.clear()
 
-    with _holding:
-        if _held:
-            _held.append(value)
-        elif is_waiting():
-            _held.append(value)
-            threading.Thread(target=watch, daemon=True).start()
+async def _hold(client: Any, value: Any) -> None:
+    held = _held.setdefault(client.id, [])
+    held.append(value)
+    if len(held) == 1:
+        try:
+            while pending := [state for state in list(client.futures.values()) if not state.done()]:
+                for state in pending:
+                    await state.wait()
+        finally:
+            del _held[client.id]
 
 
 def block_keys(array: Any) -> list[Any]:

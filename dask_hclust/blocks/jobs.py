@@ -4,11 +4,13 @@ A job's function takes a pool and its arguments. What it wraps in `keep` comes b
 as a *handle*, which any later job receives as the value again. All else comes back as it is.
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from dask_hclust.blocks.cancel import task_pool
+from dask_hclust.blocks.dask_private import own_threads
 from dask_hclust.blocks.scratch import Filed
 
 Value = TypeVar("Value")
@@ -64,13 +66,13 @@ class Job:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     token: str
-    n_threads: int
-    folder: str | None  # for kept values; None to return them
+    n_threads: int | None  # None for all those of the distributed worker that runs it
+    folder: str | None  # for kept values, which are returned if there is none within reach
 
     def __call__(self, *inputs: Any) -> tuple[Any, list[Any]]:
-        with task_pool(self.token, self.n_threads) as pool:
+        with task_pool(self.token, self.n_threads or own_threads()) as pool:
             outcome = self.function(pool, *self._loaded(inputs))
-        if (folder := self.folder) is not None:
+        if (folder := self.folder) is not None and os.path.isdir(folder):
             return replaced(outcome, Kept, lambda kept: Filed.write(folder, kept.value)), []
         outcome, kept = taken_out(outcome, Kept)
         return outcome, [item.value for item in kept]

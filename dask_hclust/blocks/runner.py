@@ -1,8 +1,7 @@
 """Running the jobs of one stage after another, on this process's threads."""
 
-import collections
-import contextlib
 import functools
+import queue
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from dask_hclust.blocks.cancel import stop
 from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
 from dask_hclust.blocks.jobs import Job, Kept, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.scheduler import new_key
+from dask_hclust.blocks.scheduler import stage_keys
 from dask_hclust.blocks.scratch import Filed, Folder
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import Room, further_limits, readable
@@ -22,7 +21,7 @@ from dask_hclust.kernels.runtime.system import Room, further_limits, readable
 Function = Callable[..., Any]
 Arguments = tuple[Any, ...]
 
-POLL_SECONDS = 0.2
+TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
 WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 _MOST_LOCAL_WORKERS = 8
 
@@ -58,6 +57,7 @@ class Runner:
         self.n_threads, self.phases, self.token = n_threads, phases, token
         self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
+        self._shares: dict[int, int] = {}
 
     def use_files(self, wanted: bool) -> None:
         """Whether values that jobs keep from now on go to scratch files."""
@@ -72,32 +72,49 @@ class Runner:
         count = min(self.n_threads, self._most_workers)
         return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]
 
+    def shares_of(self, length: int) -> int:
+        """How many workers divide an array. Equal lengths get one answer, whoever joins later."""
+        if length not in self._shares:
+            self._shares[length] = len(self.workers())
+        return self._shares[length]
+
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
         """The outcome of function(pool, *job) for each job.
 
         Empties the list, so that a job's inputs can go as soon as it ends.
         """
-        outcomes: list[Any] = [None] * len(jobs)
-        waiting = collections.deque(enumerate(jobs))
-        jobs.clear()
-        running: dict[str, tuple[int, Any]] = {}
-        with self._running(running) as start:
-            while waiting or running:
-                for worker in self.workers() if waiting else ():
-                    if waiting and worker.address not in running:
-                        running[worker.address] = start(function, waiting, worker)
-                self.phases.advance(len(outcomes) - len(waiting) - len(running), len(outcomes))
-                for address in self._ended(running):
-                    number = running[address][0]
-                    outcomes[number] = self._outcome(running.pop(address)[1])
-        return outcomes
+        idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for worker in self.workers():
+            idle.put(worker)
+
+        def run(arguments: Arguments) -> Any:
+            worker = idle.get()
+            try:
+                return self._with_handles(*self._job(function, arguments, worker.n_threads)())
+            finally:
+                idle.put(worker)
+
+        with ThreadPoolExecutor(idle.qsize(), "dask_hclust") as executor:
+            try:
+                pending = set(futures := [executor.submit(run, arguments) for arguments in jobs])
+                jobs.clear()
+                while pending:
+                    self.phases.advance(len(futures) - len(pending), len(futures))
+                    ended, pending = wait(pending, TICK_SECONDS, FIRST_COMPLETED)
+                    for future in ended:
+                        future.result()
+            except BaseException:
+                executor.shutdown(wait=False, cancel_futures=True)
+                stop(self.token)
+                raise
+        return [future.result() for future in futures]
 
     def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
         """As `map`, for jobs with TaskRefs into a graph. Dask places them, a thread to each."""
         import dask.array
         from dask.base import get_scheduler
 
-        tasks = self._tasks(function, jobs)
+        tasks = self._tasks(function, jobs, 1)
         get = get_scheduler(cls=dask.array.Array)
         # Dask has given an Executor its number of workers already.
         options = {} if isinstance(get, functools.partial) else {"num_workers": self.n_threads}
@@ -119,42 +136,24 @@ class Runner:
         """The handle as an argument of a Dask task, which gets the value or a `Filed`."""
         return DataNode(None, handle)
 
-    @contextlib.contextmanager
-    def _running(self, running: dict[str, Any]) -> Iterator[Function]:  # noqa: ARG002
-        def start(function: Function, waiting: Any, worker: Worker) -> tuple[int, Any]:
-            number, arguments = waiting.popleft()
-            return number, executor.submit(self._job(function, arguments, worker.n_threads))
-
-        with ThreadPoolExecutor(self._most_workers, "dask_hclust") as executor:
-            try:
-                yield start
-            except BaseException:
-                stop(self.token)
-                raise
-
-    def _ended(self, running: dict[str, tuple[int, Any]]) -> list[str]:
-        wait([future for _, future in running.values()], POLL_SECONDS, FIRST_COMPLETED)
-        return [address for address, (_, future) in running.items() if future.done()]
-
-    def _outcome(self, started: Any) -> Any:
-        return self._with_handles(*started.result())
-
     def _with_handles(self, outcome: Any, kept: list[Any]) -> Any:
         if (folder := self.folder) is not None:
             outcome = replaced(outcome, Filed, lambda filed: filed.adopt(folder))
-        return put_back(outcome, kept)
+        # With a folder, only a worker that cannot reach it returns kept values.
+        return put_back(outcome, [self.share(value) for value in kept])
 
-    def _job(self, function: Function, arguments: Arguments, n_threads: int) -> Job:
+    def _job(self, function: Function, arguments: Arguments, n_threads: int | None) -> Job:
         folder = None if self.folder is None else self.folder.path
         return Job(function, arguments, self.token, n_threads, folder)
 
-    def _tasks(self, function: Function, jobs: list[Arguments]) -> dict[str, Task]:
-        tasks = [self._task(function, arguments, 1) for arguments in jobs]
-        return {task.key: task for task in tasks}
-
-    def _task(self, function: Function, arguments: Arguments, n_threads: int) -> Task:
-        arguments, inputs = taken_out(arguments, TaskRef)
-        return Task(new_key(function), self._job(function, arguments, n_threads), *inputs)
+    def _tasks(
+        self, function: Function, jobs: list[Arguments], n_threads: int | None
+    ) -> dict[Any, Task]:
+        tasks = {}
+        for key, job in zip(stage_keys(self.phases.current, len(jobs)), jobs, strict=True):
+            arguments, inputs = taken_out(job, TaskRef)
+            tasks[key] = Task(key, self._job(function, arguments, n_threads), *inputs)
+        return tasks
 
     def _after_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
         done = len(state["finished"])

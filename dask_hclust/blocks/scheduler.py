@@ -1,6 +1,7 @@
 """What can be told of the active Dask scheduler, and single tasks for it."""
 
 import os
+import re
 import socket
 import sys
 import tempfile
@@ -16,6 +17,9 @@ from dask.task_spec import DataNode
 
 from dask_hclust.blocks.scratch import scratch_root
 
+# The dashboard would take the word "clusters" for a hash, and leave it out.
+_STAGE_NAMES = {"clusters": "clustering", "min-samples": "sweep", "": "query"}
+
 
 def constant(value: Any) -> Delayed:
     """A value for tasks to share, which Dask neither hashes nor looks into."""
@@ -24,13 +28,15 @@ def constant(value: Any) -> Delayed:
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
-    key = new_key(function)
+    key = f"hclust-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     return dask.delayed(function, name=key)(*arguments, dask_key_name=key)
 
 
-def new_key(function: Callable[..., Any]) -> str:
-    """A key of its own, so that no fit is ever answered from an earlier one."""
-    return f"hclust-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+def stage_keys(phase: str, count: int) -> list[tuple[str, int]]:
+    """Keys named after a phase, and new, so that no fit is ever answered from an earlier one."""
+    words = "-".join(re.findall("[a-z]+", phase))
+    name = f"hclust-{_STAGE_NAMES.get(words, words)}-{uuid.uuid4().hex}"
+    return [(name, number) for number in range(count)]
 
 
 def local_threads() -> int:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
+import hashlib
 import itertools
 import mmap
 import os
 import pickle
+import re
 import shutil
+import socket
 import struct
 import tempfile
 import uuid
@@ -17,8 +21,9 @@ from typing import Any
 
 import dask.config
 import numpy as np
+import psutil
 
-from dask_hclust.blocks.dask_private import hold_while_clients_wait
+from dask_hclust.blocks.dask_private import hold_while_client_waits, state_of_task
 from dask_hclust.kernels.runtime.system import readable
 
 _ALIGNMENT = 64
@@ -50,11 +55,34 @@ def require_scratch(needed: int, subject: str) -> None:
         )
 
 
+def reclaim_scratch() -> None:
+    """Remove the folders that this user's killed processes have left on this host."""
+    pattern = re.compile(rf"dask-hclust-{_host()}-(\d{{1,9}})-\w+")
+    with contextlib.suppress(OSError), os.scandir(scratch_root()) as entries:
+        for entry in entries:
+            if (found := pattern.fullmatch(entry.name)) and not psutil.pid_exists(int(found[1])):
+                with contextlib.suppress(OSError):  # another process may be removing it too
+                    if not hasattr(os, "getuid") or entry.stat().st_uid == os.getuid():
+                        shutil.rmtree(entry.path, ignore_errors=True)
+
+
+@functools.cache
+def _host() -> str:
+    """A name for where a process id means one process: on Linux, one boot and one container."""
+    marks = [socket.gethostname()]
+    with contextlib.suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
+        marks.append(boot.read())
+    with contextlib.suppress(OSError):
+        marks.append(os.readlink("/proc/self/ns/pid"))
+    return hashlib.sha256(repr(marks).encode()).hexdigest()[:12]
+
+
 class Folder:
     """A temporary directory that goes with the last reference to it, or at exit."""
 
     def __init__(self) -> None:
-        self.path = tempfile.mkdtemp(prefix="dask-hclust-", dir=scratch_root())
+        prefix = f"dask-hclust-{_host()}-{os.getpid()}-"
+        self.path = tempfile.mkdtemp(prefix=prefix, dir=scratch_root())
         self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
 
 
@@ -91,8 +119,11 @@ class Filed:
         weakref.finalize(self, _remove, self.path, os.getpid())
         return self
 
-    def load(self) -> Any:
-        """The value. Changing its arrays does not change the file."""
+    def load(self, region: Any = None) -> Any:
+        """The value, or a region of an array. Changing its arrays does not change the file."""
+        is_far = not os.path.exists(self.path) and state_of_task() is not None
+        if is_far and (sent := _from_elsewhere(self.path, region)) is not None:
+            return pickle.loads(sent)
         try:
             with open(self.path, "rb") as file:
                 if os.fstat(file.fileno()).st_size < _LEAST_MAPPED:
@@ -109,7 +140,8 @@ class Filed:
                 "process that made it holds the result, and only on that host. Compute the result "
                 "again, with store= to keep it."
             ) from None
-        return pickle.loads(parts[0], buffers=parts[1:])
+        value = pickle.loads(parts[0], buffers=parts[1:])
+        return value if region is None else value[region]
 
     def lent(self) -> Filed:
         """For tasks that end before this goes. A scheduler's logs would keep an owner for long."""
@@ -117,7 +149,7 @@ class Filed:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.path in _OWNED:  # as in `hdbscan(points).persist()`, which drops the result
-            hold_while_clients_wait(self)
+            hold_while_client_waits(self)
         return _find, (self.path,)
 
 
@@ -128,6 +160,25 @@ class _Lent(Filed):
 
 def _find(path: str) -> Filed:
     return _OWNED.get(path) or Filed(path)
+
+
+def _from_elsewhere(path: str, region: Any) -> bytes | None:
+    """For a worker on another node: the pickled value, from a process that can read the file."""
+    from distributed import get_client
+
+    client = get_client()
+    for address, sees in client.run(os.path.exists, path, on_error="ignore").items():
+        if sees and (
+            sent := client.run(_pickled, path, region, workers=[address], on_error="ignore")
+        ):
+            return sent[address]
+    if client.run_on_scheduler(os.path.exists, path):  # it often runs in the caller's process
+        return client.run_on_scheduler(_pickled, path, region)
+    return None
+
+
+def _pickled(path: str, region: Any) -> bytes:
+    return pickle.dumps(Filed(path).load(region), 5)
 
 
 def _starts(sizes: np.ndarray) -> list[int]:

@@ -86,7 +86,7 @@ def release(*tables: Table) -> None:
 
 def even_bounds(runner: Runner, count: int, most: int) -> np.ndarray:
     """Of blocks no longer than `most`, as many for each worker."""
-    n_workers = len(runner.workers())
+    n_workers = runner.shares_of(count)
     n_blocks = max(min(-(-count // (most * n_workers)) * n_workers, count), 1)
     return np.arange(n_blocks + 1) * count // n_blocks
 
@@ -178,8 +178,9 @@ def _hold(_pool: Pool, empty: np.ndarray, parts: Iterable[tuple[np.ndarray, slic
 
 
 def _read(empty: np.ndarray, cuts: Iterable[slice], *sources: Any) -> np.ndarray:
-    blocks = (source.load() if isinstance(source, Filed) else source for source in sources)
-    return np.concatenate([empty, *(block[cut] for block, cut in zip(blocks, cuts, strict=True))])
+    pairs = zip(sources, cuts, strict=True)
+    parts = (block.load(cut) if isinstance(block, Filed) else block[cut] for block, cut in pairs)
+    return np.concatenate([empty, *parts])
 
 
 def _sample(_pool: Pool, first: int, columns: Columns, step: int) -> tuple[np.ndarray, Columns]:

@@ -9,14 +9,14 @@ from dask.system import CPU_COUNT
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.cluster import WorkerLostError
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import POLL_SECONDS, Runner, Worker
+from dask_hclust.blocks.runner import TICK_SECONDS, Runner, Worker
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
 from dask_hclust.kernels.spatial.tree import padded
 from dask_hclust.stages.core import Cells, Layout, tree_of
 
-_ATTEMPTS, _RESTART_SECONDS = 3, 60
+_ATTEMPTS = 3
 
 
 def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
@@ -73,8 +73,6 @@ def span_on_worker(
             # Not left to the scheduler, which would move the task to a worker of any size.
             spanning, seconds = runner.run_on(worker, _span, arguments, poll)
         except WorkerLostError:
-            client.wait_for_workers(1, timeout=_RESTART_SECONDS)
-            runner.workers(recount=True)
             worker = choose_worker(runner, "worker") or worker
             admit(worker)
         else:
@@ -97,7 +95,7 @@ class _Reporter(Phases):
 
     def advance(self, done: int, total: int) -> None:
         if (now := time.monotonic()) >= self._next_post:
-            self._next_post = now + POLL_SECONDS
+            self._next_post = now + TICK_SECONDS
             self._worker.log_event(self._topic, (self.current, done, total))
 
 

@@ -137,7 +137,7 @@ class _FileArray(BlockSource):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape, array.dtype)
         folder = Folder()
-        self._filed = Filed.write(folder.path, np.ascontiguousarray(array)).adopt(folder)
+        self._filed = Filed.write(folder.path, np.asarray(array, order="C")).adopt(folder)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if purpose_of_pickle() == "user":  # in a task that was handed the lazy result
@@ -146,6 +146,6 @@ class _FileArray(BlockSource):
 
     def read(self, region: Region) -> np.ndarray:
         try:
-            return np.array(self._filed.load().reshape(self.shape)[region])
+            return np.array(self._filed.load(region))
         except FileNotFoundError as error:
             raise StoreError(str(error)) from None
