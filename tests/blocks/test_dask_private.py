@@ -77,22 +77,29 @@ def test_a_frame_keeps_the_partitions_of_its_files(tmp_path):
     assert labelled.compute().to_dict("list") == {"x": [0, 3, 6, 9], "label": [1] * 4}
 
 
-def test_a_task_sees_its_state_and_a_value_is_held_while_it_runs():
-    def state_once(released):
-        released.wait(60)
-        return private.state_of_task().state
+def test_a_task_sees_its_state_and_its_argument_is_held_while_it_runs(monkeypatch):
+    monkeypatch.setattr(private, "_PICKLERS", (*private._PICKLERS, __name__.split(".")[0]))
 
-    options = {"processes": False, "n_workers": 1, "host": "127.0.0.1"}
-    with Client(**options, protocol="tcp", dashboard_address="127.0.0.1:0"):
+    class Argument:
+        def __reduce__(self):
+            private.hold_while_client_waits(self)
+            return int, ()
+
+    def state_once(released, _):
+        released.wait(60)
+        return private.state_of_task().state, private.own_threads()
+
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 3, "host": "127.0.0.1"}
+    with Client(**options, protocol="tcp", dashboard_address="127.0.0.1:0") as client:
         assert private.state_of_task() is None
-        future = (released := Event()).client.submit(state_once, released)
-        held = weakref.ref(value := np.ones(1))
-        private.hold_while_clients_wait(value)
+        held = weakref.ref(value := Argument())
+        future = client.submit(state_once, released := Event(), value, pure=False)
         del value
-        time.sleep(0.3)
+        assert next(private.as_they_end(client, [future], 0.1)) is None
+        gc.collect()
         assert held() is not None
         released.set()
-        assert future.result() == "executing"
+        assert future.result() == ("executing", 3)
         for _ in range(600):
             time.sleep(0.1 * (held() is not None))
         gc.collect()
