@@ -204,3 +204,33 @@ def test_a_result_may_be_dropped_while_tasks_wait_to_read_it(client, scratch, mo
     np.testing.assert_array_equal(persisted, dh.hdbscan(POINTS).probabilities)
     del persisted
     until(lambda: (gc.collect(), list(scratch.glob("dask-hclust-*")))[1] == [])
+
+
+def test_fits_in_tasks_that_queue_for_a_resource_of_the_users():
+    def fit(_):
+        return dh.hdbscan(LAZY).compute()
+
+    with Client(n_workers=1, processes=False, resources={"licence": 1}, **LOCAL) as client:
+        for future in client.map(fit, range(2), resources={"licence": 1}):
+            assert_right(future.result(120))
+
+
+def test_jobs_that_preferred_a_lost_worker_go_to_its_successor():
+    def job(_pool):
+        worker = get_worker()
+        until(lambda: worker.address != first or worker.status.name != "running")
+        return worker.address
+
+    class Replacing(Phases):
+        def advance(self, *_):
+            if first in scheduler.workers and scheduler.workers[first].processing:
+                client.cluster.scale(0)
+                until(lambda: scheduler.unrunnable and not client.cluster.workers)
+                client.cluster.scale(1)
+            assert time.monotonic() < deadline, "the jobs wait for ever"
+
+    deadline = time.monotonic() + 120
+    with Client(n_workers=1, threads_per_worker=2, processes=False, **LOCAL) as client:
+        [first], scheduler = client.nthreads(), client.cluster.scheduler
+        with new_fit() as token, open_runner(None, Replacing(), token) as runner:
+            assert set(runner.map(job, [()] * 3)) == set(client.nthreads())
