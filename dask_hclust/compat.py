@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from dask_hclust.api import optics
+from dask_hclust.blocks.scheduler import using_jobs
 from dask_hclust.inputs.arrays import is_sparse
 from dask_hclust.inputs.points import optional
 from dask_hclust.metrics import PRECOMPUTED
@@ -18,6 +19,7 @@ from dask_hclust.options import not_negative, one_of, whole_number
 __all__ = ["HDBSCAN"]
 
 _package = optional("hdbscan.hdbscan_", "dask_hclust.compat", "hdbscan")
+_DEFAULT_JOBS = 4
 _ALGORITHMS = (
     *("best", "generic"),
     *(f"{search}_{tree}tree" for search in ("prims", "boruvka") for tree in ("kd", "ball")),
@@ -47,7 +49,10 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         Whether to keep the spanning tree, and what that package's prediction and branches need.
     match_reference_implementation
         Follow the conventions of the original Java program.
-    algorithm, leaf_size, memory, approx_min_span_tree, core_dist_n_jobs
+    core_dist_n_jobs
+        The number of threads; -2 means all but one. -1 means all cores, or a joblib worker's share
+        of them, and so does 4, which is that package's default.
+    algorithm, leaf_size, memory, approx_min_span_tree
         These only steer that package's search, and change nothing here.
     alpha
         Only 1 is taken.
@@ -69,13 +74,15 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         if self.metric != PRECOMPUTED:
             self._raw_data, usable = X, _package.get_finite_row_indices(X)
         points = X if len(usable) == X.shape[0] else X[usable]
-        tree = optics(
-            points,
-            min_samples=min(min_samples + 1, len(usable)),
-            metric=self.metric,
-            metric_params=self._metric_params(points),
-            variables=["linkage", "mst_edges", "mst_weights", "ordering"],
-        )
+        n_jobs = None if self.core_dist_n_jobs == _DEFAULT_JOBS else self.core_dist_n_jobs
+        with using_jobs("core_dist_n_jobs", n_jobs):
+            tree = optics(
+                points,
+                min_samples=min(min_samples + 1, len(usable)),
+                metric=self.metric,
+                metric_params=self._metric_params(points),
+                variables=["linkage", "mst_edges", "mst_weights", "ordering"],
+            )
         measured = np.sort(tree["ordering"].values)  # the cosine cannot measure a row of zeros
         self._all_finite = len(measured) == X.shape[0]
         found = _package._tree_to_labels(

@@ -1,7 +1,6 @@
 """`HDBSCAN`: the scikit-learn estimator over `hdbscan`."""
 
 import contextlib
-import numbers
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.system import CPU_COUNT
 from numpy.lib.recfunctions import unstructured_to_structured
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
+from dask_hclust.blocks.scheduler import using_jobs
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Reading
@@ -52,7 +51,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     Parameters
     ----------
     n_jobs
-        The number of threads. None and -1 mean all cores, -2 all but one, and so on.
+        The number of threads. None and -1 mean all cores, or a joblib worker's share of them; -2
+        means all but one, and so on.
     store_centers
         "centroid", "medoid" or "both". A centroid is the mean of the rows, weighted by their
         probabilities, and taken on the sphere for latitude and longitude. Medoids take time
@@ -146,24 +146,24 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         self._check_parameters(is_sparse(X))
         with _in_own_terms():
             points = self._checked(X, metric, weights=sample_weight)
-        self.result_ = hdbscan(
-            points,
-            min_cluster_size=self.min_cluster_size,
-            min_samples=self.min_samples,
-            cluster_selection_method=self.cluster_selection_method,
-            cluster_selection_epsilon=self.cluster_selection_epsilon,
-            max_cluster_size=self.max_cluster_size,
-            allow_single_cluster=self.allow_single_cluster,
-            sample_weight=sample_weight,
-            metric=self.metric,
-            metric_params=self.metric_params,
-            n_threads=self._n_threads(),
-        ).compute()
-        self.labels_ = self.result_["labels"].values.copy()
-        self.probabilities_ = np.where(
-            self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
-        )
-        self._store_centers(points, metric)
+        with using_jobs("n_jobs", self.n_jobs):
+            self.result_ = hdbscan(
+                points,
+                min_cluster_size=self.min_cluster_size,
+                min_samples=self.min_samples,
+                cluster_selection_method=self.cluster_selection_method,
+                cluster_selection_epsilon=self.cluster_selection_epsilon,
+                max_cluster_size=self.max_cluster_size,
+                allow_single_cluster=self.allow_single_cluster,
+                sample_weight=sample_weight,
+                metric=self.metric,
+                metric_params=self.metric_params,
+            ).compute()
+            self.labels_ = self.result_["labels"].values.copy()
+            self.probabilities_ = np.where(
+                self.labels_ == HAS_INFINITY, 0.0, self.result_["probabilities"].values
+            )
+            self._store_centers(points, metric)
         # A pickle is shared as a model, and must not carry the table's other columns along.
         features = only_features(points, Reading.of_result(self.result_.attrs))
         self._for_predict = {} if metric.by_pairs else {"points": features}
@@ -196,10 +196,11 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
                 "or call result_.hclust.predict(X, fitted=...)."
             )
         kept = self._for_predict
-        if "predictor" not in kept:
-            kept["predictor"] = self.result_.hclust.predictor(kept.get("points"))
-        points = self._checked(X, metric_of(self.result_.attrs), reset=False)
-        return kept["predictor"].predict(points)["labels"].values
+        with using_jobs("n_jobs", self.n_jobs):
+            if "predictor" not in kept:
+                kept["predictor"] = self.result_.hclust.predictor(kept.get("points"))
+            points = self._checked(X, metric_of(self.result_.attrs), reset=False)
+            return kept["predictor"].predict(points)["labels"].values
 
     @property
     def outlier_scores_(self) -> np.ndarray:
@@ -308,13 +309,6 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
                 )
         if self.copy != "warn":  # scikit-learn's default, which get_params() hands on
             true_or_false("copy", self.copy)
-
-    def _n_threads(self) -> int | None:
-        if self.n_jobs is None:
-            return None
-        if not isinstance(self.n_jobs, numbers.Integral) or self.n_jobs == 0:
-            raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
-        return int(self.n_jobs if self.n_jobs > 0 else max(CPU_COUNT + 1 + self.n_jobs, 1))
 
     def _store_centers(self, points: Any, metric: Metric) -> None:
         for stale in ("centroids_", "medoids_"):

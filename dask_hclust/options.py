@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from dask_hclust.kernels.hierarchy.selection import Criteria
 
@@ -192,8 +191,3 @@ class RunOptions:
                     "memory_limit must be 'auto', None, a number of bytes or a size such as "
                     f"'16GB', not {self.memory_limit!r}."
                 ) from None
-
-    @property
-    def threads(self) -> int:
-        """Of this process."""
-        return self.n_threads or CPU_COUNT

@@ -102,7 +102,7 @@ overwrite
     Whether an earlier result in the store may be replaced.
 n_threads
     The number of threads for all work outside a distributed cluster's tasks. By default there is
-    one for each core. It changes no result.
+    one for each core, or a joblib worker's share of them. It changes no result.
 mst_on
     Where the spanning tree is found: "client", "worker", a worker's address, or "cells", where no
     process holds all the points. "auto" takes the cells only if one node is too small.

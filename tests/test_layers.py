@@ -15,7 +15,7 @@ PACKAGE = Path(dask_hclust.__file__).parent
 BENEATH_ALL = {"parameters", "options", "metrics", "kernels"}
 MAY_IMPORT = {
     "plot": {"query", "result", "inputs", "blocks"},
-    "query": {"result", "inputs", "stages", "blocks"},
+    "query": {"result", "inputs", "store", "stages", "blocks"},
     "fit": {"result", "inputs", "store", "stages", "blocks"},
     "result": {"inputs", "store", "stages", "blocks"},
     "inputs": {"store", "blocks"},

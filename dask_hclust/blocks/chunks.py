@@ -1,13 +1,19 @@
-"""How arrays are cut into chunks."""
+"""How arrays are cut into chunks, and how those are named."""
 
 import itertools
 import math
+import uuid
 from collections.abc import Iterator, Sequence
 
 Region = tuple[slice, ...]
 Chunks = tuple[tuple[int, ...], ...]  # as Dask has them: the lengths along each axis
 
 BLOCK_VALUES = 1 << 22  # for one task: 32 MiB as float64
+
+
+def unique_name(prefix: str) -> str:
+    """A new name for a graph's keys, so that no call is ever answered from an earlier one."""
+    return f"{prefix}-{uuid.uuid4().hex}"
 
 
 def chunk_shape(

@@ -1,12 +1,14 @@
 """What can be told of the active Dask scheduler, and single tasks for it."""
 
+import contextlib
+import numbers
 import os
 import re
 import socket
 import sys
 import tempfile
-import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import dask
@@ -15,32 +17,58 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
+from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.scratch import scratch_root
+from dask_hclust.kernels.runtime.pool import Pool
 
 # The dashboard would take the word "clusters" for a hash, and leave it out.
 _STAGE_NAMES = {"clusters": "clustering", "min-samples": "sweep", "": "query"}
+_asked: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def constant(value: Any) -> Delayed:
     """A value for tasks to share, which Dask neither hashes nor looks into."""
-    key = f"hclust-constant-{uuid.uuid4().hex}"
+    key = unique_name("hclust-constant")
     return Delayed(key, {key: DataNode(key, value)})
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
-    key = f"hclust-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    key = unique_name(f"hclust-{function.__name__.strip('_')}")
     return dask.delayed(function, name=key)(*arguments, dask_key_name=key)
 
 
 def stage_keys(phase: str, count: int) -> list[tuple[str, int]]:
     """Keys named after a phase, and new, so that no fit is ever answered from an earlier one."""
     words = "-".join(re.findall("[a-z]+", phase))
-    name = f"hclust-{_STAGE_NAMES.get(words, words)}-{uuid.uuid4().hex}"
+    name = unique_name(f"hclust-{_STAGE_NAMES.get(words, words)}")
     return [(name, number) for number in range(count)]
 
 
 def local_threads() -> int:
-    return dask.config.get("num_workers", None) or CPU_COUNT
+    """How many threads this process may use: all its cores, unless something limits them."""
+    # joblib gives each of its workers a share in NUMBA_NUM_THREADS. OMP_NUM_THREADS would not do,
+    # as Dask's workers and many batch systems set it to 1 only to keep BLAS quiet.
+    share = os.environ.get("NUMBA_NUM_THREADS", "")
+    most = min(int(share), CPU_COUNT) if share.isdecimal() else 0
+    return _asked.get() or dask.config.get("num_workers", None) or most or CPU_COUNT
+
+
+def local_pool() -> Pool:
+    return Pool(local_threads())
+
+
+@contextlib.contextmanager
+def using_jobs(name: str, n_jobs: Any) -> Iterator[None]:
+    """Limit `local_threads` as scikit-learn's `n_jobs` does: -1 is all, -2 all but one."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"{name} must be None or a whole number but 0, not {n_jobs!r}.")
+    count = int(n_jobs or 0)
+    count = max(local_threads() + 1 + count, 1) if count < 0 else count
+    before = _asked.set(count or _asked.get())
+    try:
+        yield
+    finally:
+        _asked.reset(before)
 
 
 def active_client() -> Any:

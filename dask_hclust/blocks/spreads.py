@@ -1,7 +1,6 @@
 """Arrays that no process holds whole: their blocks stay with the workers, or in scratch files."""
 
 import itertools
-import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from dask_hclust.blocks.chunks import split
+from dask_hclust.blocks.chunks import split, unique_name
 from dask_hclust.blocks.dask_private import Borrowing, array_from_tasks, blocks_of
 from dask_hclust.blocks.jobs import keep, replaced
 from dask_hclust.blocks.runner import Runner
@@ -124,7 +123,7 @@ def as_dask(runner: Runner, spread: Spread, lengths: Sequence[int] | None = None
     """A Dask array over the blocks, which last as long as it does."""
     if lengths is None:
         lengths = [n for block in spread.blocks for n in split(block.length, _CHUNK_LENGTH)]
-    name, empty, bounds = f"hclust-held-{uuid.uuid4().hex}", spread.blocks[0].empty, spread.bounds
+    name, empty, bounds = unique_name("hclust-held"), spread.blocks[0].empty, spread.bounds
     tasks = {}
     for number, span in enumerate(itertools.pairwise([0, *itertools.accumulate(lengths)])):
         key, found = (name, number, *(0,) * (empty.ndim - 1)), overlaps(bounds, *span)

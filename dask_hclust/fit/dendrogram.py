@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.system import CPU_COUNT
 
+from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges
 from dask_hclust.kernels.hierarchy.forests import sorted_tree
@@ -60,7 +60,7 @@ def dendrogram(edges: Any, weights: Any, *, start: int = 0) -> xr.Dataset:
         raise _why_no_tree(ends)
     if start >= n_vertices:
         raise ValueError(f"start={start} is not a vertex: they run from 0 to {len(ends)}.")
-    with Pool(CPU_COUNT) as pool:
+    with local_pool() as pool:
         try:
             ranked = sorted_tree(
                 pool, n_vertices, ends[:, 0].copy(), ends[:, 1].copy(), values, start

@@ -4,12 +4,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from dask.system import CPU_COUNT
-
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.cluster import WorkerLostError
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import TICK_SECONDS, Runner, Worker
+from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
@@ -133,5 +132,5 @@ def _span(
 ) -> tuple[Spanning, dict[str, float]]:
     """On all cores of the worker's machine, not only on the worker's own threads."""
     reporter = _Reporter(f"hclust-{token}")
-    with task_pool(token, n_threads or CPU_COUNT, reporter.advance) as pool:
+    with task_pool(token, n_threads or local_threads(), reporter.advance) as pool:
         return _span_all(pool, reporter, layout, branches, keys, method), reporter.seconds

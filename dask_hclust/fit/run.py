@@ -13,6 +13,7 @@ from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.progress import Progress
 from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.blocks.spreads import Table, hold, lent_to_dask
 from dask_hclust.blocks.time_left import in_words
 from dask_hclust.fit.checkpoint import Checkpoint
@@ -173,7 +174,7 @@ def open_run(request: Request, points: Points, metric: Metric, store: Any) -> It
     """None of the run's threads, tasks or progress lines outlives it."""
     with (
         Progress(request.running.progress) as phases,
-        Pool(request.running.threads, phases.advance) as pool,
+        Pool(request.running.n_threads or local_threads(), phases.advance) as pool,
         contextlib.ExitStack() as cleanup,
         new_fit() as token,
     ):

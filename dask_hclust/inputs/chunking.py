@@ -4,24 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-import uuid
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, row_runs, split
+from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, row_runs, split, unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys, stored_arrays
 from dask_hclust.inputs.limits import require_exact
 from dask_hclust.inputs.points import is_a
 
 _MOST_BLOCKS = 1 << 20
-
-
-def unique_name(prefix: str) -> str:
-    """A graph key of its own, so that a rewritten source is never answered from old results."""
-    return f"{prefix}-{uuid.uuid4().hex}"
 
 
 def in_blocks(stored: Any, unit: Sequence[int] | None = None, chunks: Any = None) -> Any:

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES
-from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.blocks.chunks import BLOCK_VALUES, unique_name
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import Metric

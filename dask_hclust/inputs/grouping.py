@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import pandas as pd
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.inputs.chunking import unique_name
+from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.inputs.grid import free_name
-from dask_hclust.inputs.keys import Key
 
 NO_GROUP = -1
+
+
+class Key(NamedTuple):
+    name: str
+    # By row. Of a Dask array, only the blocks may be used: they can be frames of one column.
+    values: Any
+    is_column: bool  # of the input, so that new points can have it too
+    parse: Callable[[pd.Index], pd.Index] | None = None  # as `Table.key_parser` gives it
 
 
 class Grouping:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,13 @@ import xarray as xr
 
 from dask_hclust.inputs.columns import Column, Names, listed
 from dask_hclust.inputs.grid import POINT, Grid
+from dask_hclust.inputs.grouping import Key
 from dask_hclust.inputs.pairing import paired
 from dask_hclust.inputs.points import is_a
 from dask_hclust.inputs.tables import Table
 
 UNNAMED = "group"
 _MOST_KEYS = 16
-
-
-class Key(NamedTuple):
-    name: str
-    # By row. Of a Dask array, only the blocks may be used: they can be frames of one column.
-    values: Any
-    is_column: bool  # of the input, so that new points can have it too
-    parse: Callable[[pd.Index], pd.Index] | None = None  # as `Table.key_parser` gives it
 
 
 def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:

@@ -7,15 +7,13 @@ import math
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.grouping import Grouping
 from dask_hclust.inputs.times import EPOCH, NUMBER, from_seconds
-
-if TYPE_CHECKING:
-    from dask_hclust.inputs.grouping import Grouping
 
 
 @dataclass(frozen=True)

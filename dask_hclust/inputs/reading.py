@@ -19,8 +19,8 @@ from dask_hclust.inputs.cubes import cube_points
 from dask_hclust.inputs.dimensions import FeatureDim, as_dims
 from dask_hclust.inputs.frames import MemoryTable, as_table
 from dask_hclust.inputs.grid import POINT
-from dask_hclust.inputs.grouping import Grouping
-from dask_hclust.inputs.keys import Key, as_keys, columns_among, is_name, key_name, read_key
+from dask_hclust.inputs.grouping import Grouping, Key
+from dask_hclust.inputs.keys import as_keys, columns_among, is_name, key_name, read_key
 from dask_hclust.inputs.limits import require_readable
 from dask_hclust.inputs.points import Points, Reading, is_a
 from dask_hclust.inputs.read_options import ReadOptions

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
+from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
-from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.columns import ColumnChoice
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, matrix_grid

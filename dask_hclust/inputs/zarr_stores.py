@@ -25,8 +25,9 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
+from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import block_type, wrapped_arrays
-from dask_hclust.inputs.chunking import chunk_variable, unique_name
+from dask_hclust.inputs.chunking import chunk_variable
 from dask_hclust.inputs.limits import MAX_CHUNKS, require_readable
 from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.places import stamp

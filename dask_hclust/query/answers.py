@@ -15,11 +15,10 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, split
+from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, split, unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import constant, task
 from dask_hclust.inputs.checks import check_block, require_measurable
-from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.inputs.sources import stamps_of

@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import uuid
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.blocks.chunks import Chunks
+from dask_hclust.blocks.chunks import Chunks, unique_name
 from dask_hclust.blocks.dask_private import block_keys, frame_from_tasks, graph_of
 from dask_hclust.inputs.frames import digest_of, unchanged
 from dask_hclust.inputs.grid import Grid
@@ -172,7 +171,7 @@ def _onto_dask(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> An
         columns, _ = _in_order(witness, columns, data, [labels], sums)
     lazy = _in_chunks(columns, (tuple(map(len, indexes)),))
     names, arrays = tuple(lazy), [column.data for column in lazy.variables.values()]
-    name = f"hclust-assign-{uuid.uuid4().hex}"
+    name = unique_name("hclust-assign")
     keys = zip(digests, (each.key for each in partitions), *map(block_keys, arrays), strict=True)
     tasks = [
         Task((name, number), _join, digest, names, *map(TaskRef, inputs))

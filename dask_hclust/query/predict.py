@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.kernels.runtime.codes import NOISE
@@ -14,7 +15,7 @@ from dask_hclust.parameters import described
 from dask_hclust.query.answers import answer_all, as_chunks
 from dask_hclust.query.fitted import Fitted, Question, Reader, read_points
 from dask_hclust.query.models import Follower, Membership, NearestCluster, NearestCore
-from dask_hclust.result.loading import backed_like, is_lazy, local_pool
+from dask_hclust.result.loading import backed_like, is_lazy
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.store.format_2_pickles import plain_predictor
 

@@ -10,11 +10,10 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks, unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.inputs.checks import check_block
-from dask_hclust.inputs.chunking import unique_name
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
 from dask_hclust.query.centres import Space

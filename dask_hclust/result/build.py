@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs, unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.spreads import Spread, as_dask
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.digests import digests_of
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.loading import local_pool
 from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim
 from dask_hclust.store import FORMAT_VERSION
 
@@ -111,7 +110,7 @@ def _lengths(chunks: Chunks) -> tuple[int, ...]:
 def _reshape_blocks(array: Any, chunks: Chunks) -> Any:
     from dask.task_spec import Task, TaskRef
 
-    name = f"hclust-reshape-{uuid.uuid4().hex}"
+    name = unique_name("hclust-reshape")
     keys = ((name, *place) for place in np.ndindex(*map(len, chunks)))
     tasks = {
         key: Task(key, np.reshape, TaskRef(block), shape)

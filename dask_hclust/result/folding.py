@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
-import uuid
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dask_hclust.blocks.chunks import regions_of
+from dask_hclust.blocks.chunks import regions_of, unique_name
 from dask_hclust.blocks.dask_private import block_keys, delayed_from_tasks
 from dask_hclust.result.backing import with_chunks
 
@@ -36,7 +35,7 @@ def start_fold(function: Callable[..., T], combine: Callable[[T, T], T], *arrays
         return function(tuple(slice(0, size) for size in arrays[0].shape), *arrays)
     from dask.task_spec import DataNode, Task, TaskRef
 
-    chunks, name = lazy[0].chunks, f"hclust-fold-{uuid.uuid4().hex}"
+    chunks, name = lazy[0].chunks, unique_name("hclust-fold")
     inputs = [None if array is None else with_chunks(array, chunks) for array in arrays]
     blocks = [
         itertools.repeat(None) if array is None else map(TaskRef, block_keys(array))

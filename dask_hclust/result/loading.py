@@ -9,17 +9,12 @@ from dask import config
 from dask.utils import parse_bytes
 
 from dask_hclust.blocks.chunks import Region, regions_of
-from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_threads
+from dask_hclust.blocks.scheduler import active_client, is_on_this_host
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes, require_free
 from dask_hclust.result.backing import MemoryArray, as_lazy, source_of
 from dask_hclust.store import blocks
-
-
-def local_pool() -> Pool:
-    return Pool(local_threads())
 
 
 def room_here() -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.arrays import gather, inverse_into
 from dask_hclust.kernels.runtime.pool import Pool
@@ -13,7 +14,7 @@ from dask_hclust.metrics import metric_of
 from dask_hclust.result.build import ANSWER, flat_rows
 from dask_hclust.result.digests import digests_of
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.loading import load, local_pool, nearest_data, room_here
+from dask_hclust.result.loading import load, nearest_data, room_here
 from dask_hclust.result.schema import VARIABLES, dtype_of
 
 _EDGES_SAMPLED = 4096

@@ -16,6 +16,7 @@ from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.blocks.spreads import (
@@ -35,7 +36,6 @@ from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.result.build import as_arrays
-from dask_hclust.result.loading import local_pool
 from dask_hclust.result.read import (
     SELECTION_BYTES_PER_ROW,
     as_counts,

@@ -3,14 +3,13 @@
 import itertools
 import json
 import math
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.chunks import Region, regions
+from dask_hclust.blocks.chunks import Region, regions, unique_name
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
@@ -132,12 +131,12 @@ def write_on_workers(
         return written
     import dask
 
-    if not dask.delayed(can_write, name=f"hclust-probe-{uuid.uuid4().hex}")().compute():
+    if not dask.delayed(can_write, name=unique_name("hclust-probe"))().compute():
         return written
     checksums = [
         array.data.rechunk(array.layout.chunks, method="tasks").map_blocks(
             partial(_write_block, writers[path], can_write, array.layout),
-            name=f"hclust-save-{uuid.uuid4().hex}",
+            name=unique_name("hclust-save"),
             chunks=(1,) * array.data.ndim,
             meta=np.empty((0,) * array.data.ndim, np.int64),
         )

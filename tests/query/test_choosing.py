@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.query import suggest
+from dask_hclust.query.suggest import persistence_curve
 from dask_hclust.result import read
 from tests import reference
 from tests.shapes import make
@@ -122,7 +122,7 @@ def test_suggestions_are_the_peaks_of_a_plain_count(case):
     result = dh.hdbscan(points, min_samples=3, min_cluster_size=40, sample_weight=counts)
     rows = points if counts is None else np.repeat(points, counts, axis=0)
     scores = plain_scores(rows, 3, range(3, len(rows) // 2 + 2))
-    curve = suggest.persistence_curve(result, None, None)
+    curve = persistence_curve(result, None, None)
     steps = curve.sizes.searchsorted(list(scores), "right") - 1
     assert curve.persistence[steps].tolist() == list(scores.values())
     best_first = sorted(filter(scores.get, scores), key=scores.get, reverse=True)
@@ -149,7 +149,7 @@ def test_the_curve_and_the_best_size_are_those_of_fast_plscan(seed):
     peer = pytest.importorskip("fast_plscan").PLSCAN(metric="precomputed", min_cluster_size=5)
     peer.fit((tree, len(points)))
     result = dh.hdbscan(points, min_samples=2)
-    curve, (before, scores) = suggest.persistence_curve(result, 6, None), peer._persistence_trace
+    curve, (before, scores) = persistence_curve(result, 6, None), peer._persistence_trace
     steps = curve.sizes.searchsorted(before + 1, "right") - 1
     np.testing.assert_array_equal(curve.persistence[steps], scores)
     size = suggest(result, at_least=6)[0]
@@ -160,7 +160,7 @@ def test_the_curve_and_the_best_size_are_those_of_fast_plscan(seed):
 
 def test_suggestions_count_fractional_weights_and_are_the_same_in_blocks():
     result = dh.hdbscan(POINTS, min_samples=4, sample_weight=COUNTS * 0.75)
-    curve = suggest.persistence_curve(result, None, None)
+    curve = persistence_curve(result, None, None)
     swept = result.hclust.sweep(
         min_cluster_size=[curve.sizes[-1] - 1, curve.sizes[-1]], cluster_selection_method="leaf"
     )
@@ -178,7 +178,7 @@ def test_a_coarse_structure_is_suggested_beside_a_fine_one_that_scores_higher():
 
 def test_the_curve_of_groups_is_the_sum_of_their_own():
     def scores(points, **options):
-        curve = suggest.persistence_curve(dh.hdbscan(points, **options), 5, None)
+        curve = persistence_curve(dh.hdbscan(points, **options), 5, None)
         return np.append(curve.persistence, 0)[curve.sizes.searchsorted(range(200), "right") - 1]
 
     by = np.repeat([0, 1, 2], [150, 70, 20])
@@ -189,7 +189,7 @@ def test_the_curve_of_groups_is_the_sum_of_their_own():
 
 def test_the_least_size_bounds_the_tree_of_many_rows(monkeypatch):
     result = dh.hdbscan(POINTS, min_samples=2)
-    monkeypatch.setattr(suggest, "_MOST_LEAVES", 24)
+    monkeypatch.setattr("dask_hclust.query.suggest._MOST_LEAVES", 24)
     assert suggest(result) == suggest(result, at_least=10) != suggest(result, at_least=2)
     assert suggest(result, at_least=121) == suggest(result, at_least=999) == []
     with pytest.raises(ValueError, match="at_most=5 is under 10"):
@@ -217,6 +217,8 @@ SHARING = {
     "lattice": (make("lattice", 240, 3), {"metric": "manhattan", "allow_single_cluster": True}),
     "weights": (HOLED, {"sample_weight": COUNTS, "max_cluster_size": 90, "n_threads": 3}),
     "sphere": (pd.DataFrame(POINTS, columns=["lat", "lon"]), {"metric": "great_circle"}),
+    "groups": (HOLED, {"by": np.arange(240) % 3, "allow_single_cluster": True}),
+    "weighted groups": (POINTS, {"by": np.arange(240) % 2, "sample_weight": COUNTS}),
     "scale": (POINTS * [1, 100], {"scale": "std"}),
     "box": (POINTS % 9, {"boxsize": 9, "cluster_selection_epsilon": 0.5}),
     "cube": (CUBE.chunk(y=5), {"feature_dim": "band"}),
@@ -225,10 +227,11 @@ SHARING = {
 
 
 @pytest.mark.parametrize("case", SHARING)
-def test_one_search_gives_what_each_fit_gives(monkeypatch, case):
+def test_one_search_gives_what_each_fit_gives(caplog, case):
     points, options = SHARING[case]
-    monkeypatch.setattr(sweeping, "fit", lambda *_: pytest.fail("the search was not shared"))
-    swept = dh.sweep(points, min_samples=[7, 1, 2, 12, 70], min_cluster_size=[25, 4], **options)
+    with caplog.at_level("INFO", "dask_hclust"):
+        swept = dh.sweep(points, min_samples=[7, 1, 2, 12, 70], min_cluster_size=[25, 4], **options)
+    assert sum(message.startswith("read:") for message in caplog.messages) == 1
     assert (swept.labels.chunks is not None) == (case in ("cube", "lazy"))
     assert_is_each_fit(swept, points, **options)
 
@@ -238,20 +241,24 @@ def test_one_search_gives_what_each_fit_gives(monkeypatch, case):
     [
         (cdist(POINTS, POINTS), {"metric": "precomputed"}),
         (POINTS, {"sample_weight": COUNTS / 3}),
-        (HOLED, {"by": np.arange(240) % 3, "allow_single_cluster": True}),
     ],
-    ids=["precomputed", "fractions", "groups"],
+    ids=["precomputed", "fractions"],
 )
-def test_fits_that_share_no_search_are_made_one_by_one(points, options):
+def test_a_sweep_of_distances_or_fractional_weights(points, options):
     swept = dh.sweep(points, min_samples=[5, 2], min_cluster_size=10, **options)
     assert_is_each_fit(swept, points, **options)
 
 
-def test_a_sweep_in_cells():
+@pytest.mark.parametrize("options", [{}, {"by": np.arange(240) % 3, "sample_weight": COUNTS}])
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_a_sweep_combines_with_cells_groups_weights_and_a_store(tmp_path, mst_on, options):
+    settings = {"min_samples": [1, 2], "min_cluster_size": 9, "mst_on": mst_on}
     with dask.config.set({"hclust.cell-size": 130}):
-        swept = dh.sweep(HOLED, min_samples=[1, 2], min_cluster_size=9, mst_on="cells")
-    assert swept.labels.chunks is not None
-    assert_is_each_fit(swept, HOLED)
+        swept = dh.sweep(HOLED, store=tmp_path / "sweep", **settings, **options)
+    assert (swept.labels.chunks is not None) == (mst_on == "cells")
+    assert swept.validity.notnull().all()
+    assert_is_each_fit(swept, HOLED, **options)
+    xr.testing.assert_identical(dh.open_result(tmp_path / "sweep").compute(), swept.compute())
 
 
 def test_many_labels_go_to_files_that_last_as_long_as_they_do(tmp_path):

@@ -153,10 +153,10 @@ KILLED = """
 @pytest.mark.parametrize(
     ("mst_on", "phase", "kept", "skipped"),
     [
-        ("auto", "spanning tree", "core_distances", "core_keys"),
-        ("auto", "clusters", "tree", "make_plan"),
-        ("cells", "borders", "core_distances", "search_cells"),
-        ("cells", "clusters", "tree", "make_plan"),
+        ("auto", "spanning tree", "core_distances", "fit.one_node.several_core_keys"),
+        ("auto", "clusters", "tree", "fit.one_node.make_plan"),
+        ("cells", "borders", "core_distances", "stages.core.search_cells"),
+        ("cells", "clusters", "tree", "fit.cells.make_plan"),
     ],
 )
 def test_a_killed_job_resumes_from_its_store(
@@ -166,7 +166,7 @@ def test_a_killed_job_resumes_from_its_store(
     assert run_python(KILLED, path, store, phase, mst_on).returncode == -signal.SIGKILL
     with pytest.raises(dh.StoreError, match="unfinished"):
         dh.open_result(store)
-    monkeypatch.delattr(f"dask_hclust.fit.searching.{skipped}")
+    monkeypatch.delattr(f"dask_hclust.{skipped}")
     result = dh.hdbscan(path, store=store, mst_on=mst_on, **OPTIONS)
     assert result.attrs["resumed_from"] == kept
     (assert_same_but_for_ties if mst_on == "cells" else assert_same_result)(result, expected)
