@@ -70,6 +70,8 @@ def test_a_page_for_looking_up(page):
     """These pages take for granted that the reader has points and a result."""
     points = blobs([(0, 0), (10, 0)], [700, 600])
     zarr.create_array("points.zarr", data=points, chunks=(700, 2))
+    rows = [f"{x:.3f};{y:.3f}".replace(".", ",") for x, y in points]
+    Path("sites.csv").write_text("\n".join(["x;y", *rows[:30], "moved here", *rows[30:]]))
     given = {"dh": dh, "result": dh.hdbscan(points, min_cluster_size=100, min_samples=10)}
     given |= {"points": points, "X": points, "particles": points[:, [0, 1, 1]]}
     given |= dict.fromkeys(["new", "X_new"], points[:5] + 0.1)

@@ -2,7 +2,9 @@
 
 import datetime
 import pickle
+import shutil
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -61,6 +63,42 @@ def assert_as_if_alone(call, points, groups, weights=None, **options):
             for name in {"cluster_size", "cluster_stability", "cluster_birth_distance"} & {*alone}:
                 np.testing.assert_allclose(table[name], alone[name], 1e-12)
     return result
+
+
+@each("weights", [None, np.arange(len(POINTS)) % 3])
+@each(
+    ("call", "options"),
+    [
+        (dh.hdbscan, {"min_samples": 4, "allow_single_cluster": True}),
+        (dh.dbscan, {"eps": 0.55, "min_samples": 4}),
+        (dh.optics, {"min_samples": 4}),
+        (dh.core_distances, {"min_samples": 4}),
+    ],
+)
+def test_groups_in_cells_give_what_one_node_gives(call, options, weights):
+    options = options | {"by": GROUPS, "sample_weight": weights}
+    expected = call(POINTS, **options)
+    with dask.config.set({"hclust.cell-size": 100}):
+        found = call(da.from_array(POINTS, 70), mst_on="cells", **options).compute()
+    for name in {"core_distances", "labels", "probabilities", "is_core", "point_group"} & {*found}:
+        np.testing.assert_array_equal(found[name], expected[name], name)
+    if "reachability" in found:
+        np.testing.assert_array_equal(np.sort(found.reachability), np.sort(expected.reachability))
+
+
+@each("mst_on", ["auto", "cells"])
+def test_a_fit_with_groups_resumes_from_its_store(tmp_path, monkeypatch, mst_on):
+    options = {"min_samples": 4, "store": tmp_path / "r", "mst_on": mst_on}
+    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+        patch.delattr("dask_hclust.stages.clusters.condense.link_nodes")
+        dh.hdbscan(POINTS, by=GROUPS, **options)
+    shutil.copytree(tmp_path / "r", tmp_path / "copy")
+    result = dh.hdbscan(POINTS, by=GROUPS, **options)
+    assert result.attrs["resumed_from"] == "tree"
+    expected = dh.hdbscan(POINTS, by=GROUPS, min_samples=4)
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    other = dh.hdbscan(POINTS, by=GROUPS[::-1], **options | {"store": tmp_path / "copy"})
+    assert "resumed_from" not in other.attrs
 
 
 SELECTIONS = [

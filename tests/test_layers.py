@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "inputs": {"store", "blocks"},
     "store": {"blocks"},
     "stages": {"blocks"},
-    **{package: set() for package in ("blocks", *BENEATH_ALL)},
+    **{package: set() for package in ("blocks", *sorted(BENEATH_ALL))},
 }
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

@@ -160,7 +160,7 @@ class ClusterRunner(Runner):
         return futures
 
     def _submit(self, graph: Any, keys: list[Any]) -> tuple[list[Any], list[Any]]:
-        """(the futures that the caller fetches, those that hold the jobs' kept values, if any)"""
+        """The futures that the caller fetches, and any that hold the jobs' kept values."""
         if self.folder is not None:
             return self._get(graph, keys), []
         pairs = zip(stage_keys("outcome", len(keys)), keys, strict=True)

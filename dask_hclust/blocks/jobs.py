@@ -1,17 +1,19 @@
 """One call of a function in a task, and what of its outcome stays where it was made.
 
-A job's function takes a pool and its arguments. What it wraps in `keep` comes back to the caller
-as a *handle*, which any later job receives as the value again. All else comes back as it is.
+What a job's function wraps in `keep` comes back to the caller as a *handle*, which any later job
+receives as the value again. All else comes back as it is.
 """
 
+import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.dask_private import own_threads
 from dask_hclust.blocks.scratch import Filed
+from dask_hclust.kernels.runtime.pool import Pool
 
 Value = TypeVar("Value")
 
@@ -33,6 +35,12 @@ def keep(value: Value) -> Value:
     return cast(Value, Kept(value))
 
 
+def call(function: Callable[..., Value], pool: Pool, arguments: Sequence[Any]) -> Value:
+    """function(*arguments). One whose first parameter is named `pool` gets the job's threads."""
+    takes_pool = next(iter(inspect.signature(function).parameters), None) == "pool"
+    return function(pool, *arguments) if takes_pool else function(*arguments)
+
+
 def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], Any]) -> Any:
     """A copy of nested lists, dicts and tuples, with each item of a kind changed."""
     if isinstance(nest, kind):
@@ -45,7 +53,7 @@ def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], A
 
 
 def taken_out(nest: Any, kind: type | tuple[type, ...]) -> tuple[Any, list[Any]]:
-    """(the nest with a Slot for each item of a kind, those items)"""
+    """The nest with a Slot for each item of a kind, and those items."""
     items: list[Any] = []
 
     def take(item: Any) -> Slot:
@@ -61,7 +69,7 @@ def put_back(nest: Any, items: Any) -> Any:
 
 @dataclass(frozen=True)
 class Job:
-    """Gives (the outcome, the kept values that its slots stand for)."""
+    """Returns the function's outcome, and the kept values that its slots stand for."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -71,7 +79,7 @@ class Job:
 
     def __call__(self, *inputs: Any) -> tuple[Any, list[Any]]:
         with task_pool(self.token, self.n_threads or own_threads()) as pool:
-            outcome = self.function(pool, *self._loaded(inputs))
+            outcome = call(self.function, pool, self._loaded(inputs))
         if (folder := self.folder) is not None and os.path.isdir(folder):
             return replaced(outcome, Kept, lambda kept: Filed.write(folder, kept.value)), []
         outcome, kept = taken_out(outcome, Kept)

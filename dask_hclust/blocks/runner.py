@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_hclust.blocks.cancel import stop
 from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
-from dask_hclust.blocks.jobs import Job, Kept, put_back, replaced, taken_out
+from dask_hclust.blocks.jobs import Job, Kept, call, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.scheduler import stage_keys
 from dask_hclust.blocks.scratch import Filed, Folder
@@ -79,7 +79,7 @@ class Runner:
         return self._shares[length]
 
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
-        """The outcome of function(pool, *job) for each job.
+        """The outcome of function(*job) for each job.
 
         Empties the list, so that a job's inputs can go as soon as it ends.
         """
@@ -172,5 +172,5 @@ class Inline(Runner):
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
         outcomes = []
         while jobs:
-            outcomes.append(function(self._pool, *jobs.pop(0)))
+            outcomes.append(call(function, self._pool, jobs.pop(0)))
         return replaced(outcomes, Kept, lambda kept: kept.value)

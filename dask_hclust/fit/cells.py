@@ -5,30 +5,29 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_hclust.blocks.exchange import scatter, take
-from dask_hclust.blocks.runner import Worker
-from dask_hclust.blocks.spreads import (
+from dask_hclust.blocks.columns import (
     Block,
-    Spread,
-    Table,
+    Blocks,
+    Columns,
     even_bounds,
-    kept,
     map_blocks,
     regroup,
+    release,
     sample,
 )
+from dask_hclust.blocks.exchange import scatter, sort_columns, take
+from dask_hclust.blocks.runner import Worker
 from dask_hclust.fit import memory
 from dask_hclust.fit.one_node import DBSCAN_PASSES, KdTree
 from dask_hclust.fit.one_worker import span_here, span_on_worker
 from dask_hclust.fit.reading import Read
-from dask_hclust.fit.run import Distances, Run
+from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.kernels.dbscan.cores import counting_seconds
 from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
 from dask_hclust.kernels.mst.spanning import Method, Spanning
 from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.plan import make_plan
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.result.schema import PER_EDGE
@@ -53,7 +52,7 @@ class _Search:
             plan = make_plan(read.sample.points, read.sample.index)
             return core.deal_rows(
                 self.run.runner,
-                read.blocks,
+                release(read.blocks),
                 read.lengths,
                 plan,
                 read.metric.norm,
@@ -61,13 +60,13 @@ class _Search:
             )
 
     def cells(self, method: Method, is_last: bool) -> core.Cells:
-        """With their core keys. Only the last search may use up the dealt points."""
+        """The cells with their core keys. The last search frees the dealt points."""
         run, k, found = self.run, self.run.neighbour(method), []
-        dealt = self.dealt if is_last else self.dealt._replace(pieces=list(self.dealt.pieces))
+        dealt = self.dealt._replace(pieces=(release if is_last else list)(self.dealt.pieces))
 
-        def search() -> Table:
+        def search() -> Columns:
             with run.phases.phase("core distances"):
-                self.forecast(functools.partial(quadratic_seconds, k=k))
+                self.forecast(dealt, functools.partial(quadratic_seconds, k=k))
                 found.append(core.search_cells(run.runner, dealt, k))
             return {"keys": found[0].core}
 
@@ -79,12 +78,12 @@ class _Search:
         with run.phases.phase("core distances"):
             return core.grow_cells(run.runner, dealt, keys.pop("keys"))
 
-    def forecast(self, estimate: Callable[..., float | None]) -> None:
-        """`estimate(pool, tree, n_points=)` gives a thread's seconds for the fit, from one cell."""
-        n_points, runner = int(self.dealt.bounds[-1]), self.run.runner
+    def forecast(self, dealt: core.Dealt, estimate: Callable[..., float | None]) -> None:
+        """Announce a quadratic fit. `estimate` gives a thread's seconds for it, from one cell."""
+        n_points, runner = int(dealt.bounds[-1]), self.run.runner
         if may_be_quadratic(n_points, self.run.n_axes):
             timed = functools.partial(estimate, n_points=n_points)
-            if seconds := core.try_a_cell(runner, self.dealt, timed):
+            if seconds := core.try_a_cell(runner, dealt, timed):
                 n_threads = sum(worker.n_threads for worker in runner.workers())
                 self.run.announce_quadratic(n_points, seconds / n_threads)
 
@@ -101,7 +100,7 @@ class Gathered(KdTree):
     def core_distances(self, method: Method) -> Variables:
         run, cells = self.run, self._search.cells(method, is_last=True)
         with run.phases.phase("gather"):
-            handles = [cell.index for cell in cells.branches], [b.values for b in cells.core.blocks]
+            handles = [cell.index for cell in cells.branches], cells.core.handles
             rows, keys = (concatenate(run.pool, parts) for parts in run.runner.fetch(handles))
         return self._core_variables(method, keys, rows)
 
@@ -128,22 +127,20 @@ class Cells(Space):
         super().__init__(run, read.grid, wanted)
         self.read, self._search, self._most = read, _Search(run, read, largest_cell), largest_cell
         with run.phases.phase("read"):
-            self._by_row = regroup(run.runner, read.by_row, largest_cell)
+            self._by_row = regroup(release(read.by_row), largest_cell)
         self._codes = self._by_row.pop("codes")
         run.attributes |= {"mst_on": "cells", "cell_size": largest_cell}
 
     def core_distances(self, method: Method) -> Variables:
-        runner, cells = self.run.runner, self._search.cells(method, is_last=True)
-        pairs = zip(cells.branches, cells.core.blocks, strict=True)
-        rows = Spread(
-            [Block(cell.index, keys.length, np.empty(0, np.int32)) for cell, keys in pairs]
-        )
+        cells, empty = self._search.cells(method, is_last=True), np.empty(0, np.int32)
+        indexes = zip(cells.branches, np.diff(cells.core.bounds).tolist(), strict=True)
+        rows = Blocks(self.run.runner, [Block(cell.index, n, empty) for cell, n in indexes])
         of_cores = self.run.distances(self.read.metric, method)[1]
-        found = {"core_distances": Spread(map_blocks(runner, _as_distances, cells.core, of_cores))}
-        del cells, pairs
+        found = {"core_distances": map_blocks(of_cores, cells.core)}
+        del cells, indexes
         self._warn_if_coarse(found["core_distances"])
         with self.run.phases.phase("gather"):
-            return self._by_row | scatter(runner, found, rows, self._codes)
+            return self._by_row | scatter(release(found), rows, self._codes)
 
     def spanning_tree(self, method: Method) -> Variables:
         # Only Prim's order tells the start from the other infinite bars of a forest.
@@ -154,18 +151,17 @@ class Cells(Space):
         if "core_distances" in self.wanted:
             with self.run.phases.phase("gather"):
                 found = {"core_distances": plot.pop("core")}
-                variables |= scatter(self.run.runner, found, plot["rows"], self._codes)
+                variables |= scatter(release(found), plot["rows"], self._codes)
         return variables
 
     def ordering(self, method: Method) -> Ordering:
-        runner, plot = self.run.runner, self._plot(method)
+        plot = self._plot(method)
         variables, columns = self._by_row | self._edges(plot), {"bars": plot["bars"]}
         if (weights := self._by_row.get("sample_weight")) is not None:
             with self.run.phases.phase("clusters"):
-                columns |= take(runner, {"counts": weights}, plot["rows"]) | {"core": plot["core"]}
+                columns |= take({"counts": weights}, plot["rows"]) | {"core": plot["core"]}
         names = {"core_distances": "core", "predecessor": "parents"}
         return Ordering(
-            runner,
             plot["rows"],
             columns,
             self._codes,
@@ -180,9 +176,9 @@ class Cells(Space):
         run, rule = self.run, Density(self.read.largest_key(eps), method.min_samples)
         dealt, weights = self._search.dealt, self._by_row.get("sample_weight")
         with run.phases.phase("clusters"):
-            self._search.forecast(functools.partial(_counting_seconds, rule=rule))
+            self._search.forecast(dealt, functools.partial(_counting_seconds, rule=rule))
             room = max(2 * self._most, _LEAST_REFUSED) if run.memory_limit else 2**62
-            found, sizes = label_cells(run.runner, dealt, rule, self._codes, weights, room)
+            found, sizes = label_cells(dealt, rule, self._codes, weights, room)
         return self._by_row | found | {"cluster_size": sizes}
 
     @property
@@ -191,7 +187,7 @@ class Cells(Space):
         with_parents = bool(self.wanted & {"mst_edges", "predecessor"})
         return ["rows", "bars", *["core"] * with_core, *["parents"] * with_parents]
 
-    def _plot(self, method: Method) -> Table:
+    def _plot(self, method: Method) -> Columns:
         """The columns in Prim's order."""
         bounds = even_bounds(self.run.runner, self.read.census.findings.n_usable, self._most)
         joined = functools.partial(self._joined, method, in_order=True)
@@ -200,7 +196,7 @@ class Cells(Space):
             self.read.blocks.clear()  # which a resumed fit has not used
         return plot
 
-    def _joined(self, method: Method, in_order: bool) -> Table:
+    def _joined(self, method: Method, in_order: bool) -> Columns:
         run, runner, phases = self.run, self.run.runner, self.run.phases
         cells = self._search.cells(method, self.is_last(method))
         with phases.phase("spanning tree"):
@@ -213,30 +209,24 @@ class Cells(Space):
         with phases.phase("dendrogram"):
             distances = run.distances(self.read.metric, method)
             plot = join.plot_cells(runner, joined, distances, self._columns + ["keys"] * in_order)
-            plot = join.merge_plots(runner, plot, self._most) if in_order else plot
+            plot = sort_columns(release(plot), self._most) if in_order else plot
         if self.is_last(method):
             self._warn_if_coarse(plot["bars"])
         return plot
 
-    def _edges(self, plot: Table) -> Table:
+    def _edges(self, plot: Columns) -> Columns:
         if not self.wanted & PER_EDGE:
             return {}
         with self.run.phases.phase("sort"):
             is_forest = self.run.points.groups is not None
-            return edge_variables(
-                self.run.runner, plot, self._codes, self.wanted, self._most, is_forest
-            )
+            return edge_variables(plot, self._codes, self.wanted, self._most, is_forest)
 
-    def _warn_if_coarse(self, distances: Spread) -> None:
+    def _warn_if_coarse(self, distances: Blocks) -> None:
         if self.run.points.single_precision:
-            some = sample(self.run.runner, {"some": distances}, 4096)[1]["some"]
+            some = sample({"some": distances}, 4096)[1]["some"]
             warn_if_coarse(self.read.census.findings, self.run.metric, some)
 
 
-def _as_distances(pool: Pool, _first: int, keys: np.ndarray, distances: Distances) -> Block:
-    return kept(distances(pool, keys))
-
-
-def _counting_seconds(_pool: Pool, cell: Tree, *, n_points: int, rule: Density) -> float:
+def _counting_seconds(cell: Tree, *, n_points: int, rule: Density) -> float:
     """Of one thread for all the cells, at least: their halos add to it."""
     return DBSCAN_PASSES * counting_seconds(cell, *rule) * n_points / len(cell.index)

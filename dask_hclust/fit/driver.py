@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from dask_hclust.blocks.cancel import new_fit
+from dask_hclust.blocks.columns import release
 from dask_hclust.fit.placement import place, shares_a_search
 from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, open_run
@@ -136,13 +137,11 @@ def _known(points: Points, request: Request) -> xr.Dataset:
 
 
 def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
-    """The result of the wanted variables, saved if there is a store. It takes over the dict."""
+    """The result of the wanted variables, saved if there is a store."""
     points, store = run.points, run.store
     seconds = {name: round(time, 6) for name, time in run.phases.seconds.items()}
     with run.phases.phase("result" if store is None else "save"):
-        runner = run.runner if space.stays_in_cells else run.inline
-        arrays = as_arrays(runner, variables, space.grid)
-        variables.clear()
+        arrays = as_arrays(release(variables), space.grid)
         if points.groups is not None:
             arrays.setdefault("point_group", points.groups.numbers)
         wanted = space.wanted | {"point_group"}

@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.spreads import whole
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
+)
 from dask_hclust.fit import memory
 from dask_hclust.fit.reading import Read
-from dask_hclust.fit.run import Arrays, Run
+from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.grid import Grid
@@ -92,8 +95,8 @@ class OneNode(Space):
             beside = {} if predecessor is None else {"predecessor": gather(pool, predecessor, rows)}
             codes = np.zeros(numbers.n_rows, np.int8)
             codes[numbers.left_out] = numbers.left_out_labels
+        whole = functools.partial(Blocks.of, self.run.inline)
         return Ordering(
-            self.run.inline,
             whole(rows),
             {name: whole(values) for name, values in plot.items()},
             whole(codes),

@@ -6,6 +6,9 @@ from typing import Any
 
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.cluster import WorkerLostError
+from dask_hclust.blocks.columns import (
+    release,
+)
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import TICK_SECONDS, Runner, Worker
 from dask_hclust.blocks.scheduler import local_threads
@@ -40,7 +43,7 @@ def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
 
 
 def span_here(pool: Pool, runner: Runner, cells: Cells, method: Method) -> Spanning:
-    """Empties the cells, to free their memory."""
+    """The spanning tree of the cells, which are gathered in this process and then freed."""
     with runner.phases.phase("gather"):
         layout, branches, keys = runner.fetch(_handles(cells))
         cells.branches.clear()
@@ -99,7 +102,7 @@ class _Reporter(Phases):
 
 
 def _handles(cells: Cells) -> tuple[Any, list[Branches], list[Any]]:
-    return cells.layout, cells.branches, [block.values for block in cells.core.blocks]
+    return cells.layout, cells.branches, cells.core.handles
 
 
 def _span_all(
@@ -111,18 +114,13 @@ def _span_all(
     method: Method,
 ) -> Spanning:
     with phases.phase("gather"):
-        whole = concatenate_branches(pool, branches)
-        branches.clear()
-        tree = tree_of(pool, whole, layout)
-        del whole
-        core = padded(pool, *keys)
-        keys.clear()
+        tree = tree_of(pool, concatenate_branches(pool, release(branches)), layout)
+        core = padded(pool, *release(keys))
     with phases.phase("spanning tree"):
         return span(pool, tree, core, method)
 
 
 def _span(
-    _pool: Pool,
     layout: Layout,
     branches: list[Branches],
     keys: list[Any],

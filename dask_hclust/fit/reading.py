@@ -9,10 +9,16 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
+from dask_hclust.blocks.columns import (
+    Block,
+    Columns,
+    columns_of,
+    kept,
+    release,
+)
 from dask_hclust.blocks.dask_private import blocks_of, with_tasks
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.scratch import free_scratch_bytes
-from dask_hclust.blocks.spreads import Block, Table, kept_all, table_of
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.checks import (
@@ -69,7 +75,7 @@ class Read(NamedTuple):
     sample: Rows  # for the plan
     census: Census
     start: int  # the row
-    by_row: Table  # in cells: "codes", and any "sample_weight" and "point_group"
+    by_row: Columns  # in cells: "codes", and any "sample_weight" and "point_group"
 
     @property
     def numbers(self) -> RowNumbers:
@@ -89,8 +95,8 @@ class Read(NamedTuple):
 
     def take_rows(self, run: Run) -> Rows:
         """All the rows, in this process. The blocks are then gone."""
-        blocks = run.runner.fetch(self.blocks) if run.points.lazy else self.blocks.copy()
-        self.blocks.clear()
+        blocks = release(self.blocks)
+        blocks = run.runner.fetch(blocks) if run.points.lazy else blocks
         if len(blocks) == 1:
             return blocks.pop()
         points, index, counts = (
@@ -142,7 +148,7 @@ def usable_share(run: Run, given: Chunks) -> float:
         return count_usable(run.points.matrix[rows]) / len(rows)
     some = slice(len(given.chunks) // 16, None, len(given.chunks) // 8 + 1)
     jobs = [(chunk,) for chunk in given.chunks[some]]
-    counts = run.runner.map_graph(_count_usable, jobs, given.graph)
+    counts = run.runner.map_graph(count_usable, jobs, given.graph)
     return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
@@ -173,8 +179,8 @@ def read_points(run: Run, given: Chunks, spread: bool, in_cells: bool) -> Read:
         )
     require_start(start, census.has_start or not start, findings.n_rows)
     start = start or census.first_usable  # the default, 0, gives way to the first usable row
-    sample = join_rows(samples)
-    return Read(given.grid, metric, list(blocks), lengths, sample, census, start, table_of(columns))
+    sample, by_row = join_rows(samples), columns_of(run.runner, columns) if spread else {}
+    return Read(given.grid, metric, list(blocks), lengths, sample, census, start, by_row)
 
 
 def require_start(start: int, is_usable: bool, n_rows: int) -> None:
@@ -214,12 +220,8 @@ def _read_in_jobs(
     return list(itertools.chain(*runner.map_graph(_read, jobs, graph)))
 
 
-def _count(_pool: Pool, chunk: np.ndarray) -> tuple[np.ndarray, int]:
+def _count(chunk: np.ndarray) -> tuple[np.ndarray, int]:
     return keep(chunk), len(chunk)
-
-
-def _count_usable(_pool: Pool, chunk: np.ndarray) -> int:
-    return count_usable(chunk)
 
 
 def _read(
@@ -270,7 +272,7 @@ def _check(
     if task.spread:
         codes = np.zeros(len(block), np.int8)
         codes[left_out] = labels
-        by_row = kept_all({"codes": codes} | beside)
+        by_row = kept({"codes": codes} | beside)
         findings = findings._replace(
             left_out=left_out[:0].copy(), left_out_labels=labels[:0].copy()
         )

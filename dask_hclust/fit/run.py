@@ -11,10 +11,14 @@ import numpy as np
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
+    Columns,
+)
 from dask_hclust.blocks.progress import Progress
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_threads
-from dask_hclust.blocks.spreads import Table, hold, lent_to_dask
 from dask_hclust.blocks.time_left import in_words
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.request import Request
@@ -26,8 +30,6 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
 from dask_hclust.store import StoreError
-
-Arrays = dict[str, np.ndarray]
 
 _WORTH_A_WARNING = 120  # seconds
 
@@ -120,16 +122,16 @@ class Run:
         method: Method,
         columns: Collection[str],
         bounds: np.ndarray,
-        compute: Callable[[], Table],
-    ) -> Table:
+        compute: Callable[[], Columns],
+    ) -> Columns:
         """As `stage`, for columns that stay with the workers, in blocks with these bounds."""
         with contextlib.suppress(StoreError, FileNotFoundError):  # damage shows when it is read
-            saved = self._resume(name, method, columns, lambda a: hold(self.runner, a, bounds))
+            saved = self._resume(name, method, columns, lambda a: Blocks.of(self.runner, a, bounds))
             if saved is not None:
                 return saved
-        table = compute()
-        self._keep(name, method, lambda: {n: lent_to_dask(self.runner, table[n]) for n in table})
-        return table
+        found = compute()
+        self._keep(name, method, lambda: {n: found[n].lent().to_dask() for n in found})
+        return found
 
     def _resume(
         self, name: str, method: Method, columns: Collection[str], take: Callable[[Any], Any]

@@ -8,10 +8,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.spreads import Columns, Table, map_blocks, overlaps
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Columns,
+    Each,
+    each,
+    overlaps,
+)
 from dask_hclust.kernels.runtime.codes import NOISE
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.result.read import read_labels
 from dask_hclust.result.workspace import open_workspace
 
@@ -35,12 +39,15 @@ class Sampled(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    runner: Runner
-    columns: Table  # by position: "rows", "bars" and, if the result has clusters, "labels"
+    columns: Columns  # by position: "rows", "bars" and, if the result has clusters, "labels"
 
     @property
     def length(self) -> int:
         return len(self.columns["rows"])
+
+    @property
+    def _starts(self) -> Each:
+        return self.columns["rows"].starts
 
     def rows(self) -> np.ndarray:
         return self._at("rows", np.arange(self.length))
@@ -53,7 +60,7 @@ class Profile:
 
     def peaks(self, bounds: np.ndarray, among: Among) -> Peaks:
         peaks = Peaks(bounds[:-1].copy(), *(np.full(len(bounds) - 1, v) for v in (-np.inf, NOISE)))
-        for found in map_blocks(self.runner, _peaks, self.columns, bounds, among):
+        for found in each(_peaks, self._starts, self.columns, bounds, among):
             for stretch, (position, height, label) in found.items():
                 if height > peaks.heights[stretch]:
                     peaks.positions[stretch], peaks.heights[stretch] = position, height
@@ -65,11 +72,11 @@ class Profile:
         if "labels" not in self.columns:
             return np.full(len(bounds) - 1, NOISE)
         middles = self._at("labels", (bounds[:-1] + bounds[1:]) // 2)
-        agreeing = sum(map_blocks(self.runner, _agreeing, self.columns["labels"], bounds, middles))
+        agreeing = sum(each(_agreeing, self._starts, self.columns["labels"], bounds, middles))
         return np.where(2 * agreeing > np.diff(bounds), middles, NOISE)
 
     def _at(self, name: str, positions: np.ndarray) -> np.ndarray:
-        return np.concatenate(map_blocks(self.runner, _values_at, self.columns[name], positions))
+        return np.concatenate(each(_values_at, self._starts, self.columns[name], positions))
 
 
 @contextlib.contextmanager
@@ -78,7 +85,7 @@ def open_profile(result: xr.Dataset) -> Iterator[Profile]:
         ordering, bars = space.read("ordering", "reachability").values()
         rows, labels = space.hold(ordering), read_labels(result, space.is_large)
         by_row = {"bars": bars} | ({} if labels is None else {"labels": labels})
-        yield Profile(space.runner, space.by_position(rows, by_row) | {"rows": rows})
+        yield Profile(space.by_position(rows, by_row) | {"rows": rows})
 
 
 def _stretches(bounds: np.ndarray, first: int, length: int) -> Iterator[tuple[int, slice]]:
@@ -89,7 +96,7 @@ def _stretches(bounds: np.ndarray, first: int, length: int) -> Iterator[tuple[in
 
 
 def _peaks(
-    _pool: Pool, first: int, columns: Columns, bounds: np.ndarray, among: Among
+    first: int, columns: Arrays, bounds: np.ndarray, among: Among
 ) -> dict[int, tuple[int, float, int]]:
     bars, labels = columns["bars"], columns.get("labels")
     if among != "all":
@@ -104,7 +111,7 @@ def _peaks(
 
 
 def _agreeing(
-    _pool: Pool, first: int, labels: np.ndarray, bounds: np.ndarray, expected: np.ndarray
+    first: int, labels: np.ndarray, bounds: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
     counts = np.zeros(len(expected), np.int64)
     for stretch, part in _stretches(bounds, first, len(labels)):
@@ -112,5 +119,5 @@ def _agreeing(
     return counts
 
 
-def _values_at(_pool: Pool, first: int, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def _values_at(first: int, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return values[positions[(positions >= first) & (positions < first + len(values))] - first]

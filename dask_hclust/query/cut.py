@@ -4,9 +4,12 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
+    map_blocks,
+)
 from dask_hclust.blocks.exchange import margins
-from dask_hclust.blocks.spreads import Block, Columns, Spread, block_jobs, kept, map_blocks
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.build import make_answer
 from dask_hclust.result.loading import backed_like
@@ -37,49 +40,46 @@ def cut(
             eps = level = _distance_for(space, wanted, plot.columns["bars"], joins)
         else:
             level = widened_eps(result, eps)
-        found = label_runs(space.runner, plot, joins, level, space.longest)
+        found = label_runs(plot, joins, level, space.longest)
         labels = space.arrays({"labels": found})
     answer = backed_like(result, make_answer(space.grid, labels, None), space.grid)
     return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
 
 
-def _join_distances(space: Workspace, plot: Plot, min_size: int) -> Spread:
+def _join_distances(space: Workspace, plot: Plot, min_size: int) -> Blocks:
     """By position, the least distance at which the point is in a cluster."""
-    runner, result, bars = space.runner, space.result, plot.columns["bars"]
+    result, bars = space.result, plot.columns["bars"]
     if min_size > 1:
-        return find_leave_distances(runner, plot, min_size)[0]
+        return find_leave_distances(plot, min_size)[0]
     if "core_distances" not in result.variables and result.attrs.get("min_samples", 1) == 1:
-        return Spread(map_blocks(runner, _zeros, bars))
+        return map_blocks(_zeros, bars)
     [core] = space.by_position(plot.ordering, space.read("core_distances")).values()
-    pairs = zip(block_jobs(core, bars), margins(runner, {"bars": bars}, 0, 1), strict=True)
-    return Spread(runner.map(_first_joined, [(*job, after) for job, (_, after) in pairs]))
+    return map_blocks(_first_joined, core, bars, margins({"bars": bars}, 0, 1)[1])
 
 
-def _distance_for(space: Workspace, wanted: int, bars: Spread, joins: Spread) -> float:
+def _distance_for(space: Workspace, wanted: int, bars: Blocks, joins: Blocks) -> float:
     """Coming from above, the first distance with that many clusters, or the last with fewer."""
-    end, most = last_level_with(space.runner, bars, joins, wanted, space.longest)
+    end, most = last_level_with(bars, joins, wanted, space.longest)
     if end is None:
         raise ValueError(
             f"No distance gives n_clusters={wanted}: the most is {most}. Ask for fewer, or lower "
             "min_cluster_size if you set it."
         )
-    level = describe_level(space.runner, bars, joins, end)
+    level = describe_level(bars, joins, end)
     if level.n_under > wanted:
         warn(
             f"The cut has {level.n_at} clusters, not {wanted}: edges of equal weight "
             f"{end:.6g} are cut together, which would give {level.n_under}."
         )
-        level = describe_level(space.runner, bars, joins, level.next_change)
+        level = describe_level(bars, joins, level.next_change)
     return level.last_height  # the top of the range with that count leaves the least noise
 
 
-def _zeros(_pool: Pool, _first: int, bars: np.ndarray) -> Block:
-    return kept(np.zeros_like(bars))
+def _zeros(bars: np.ndarray) -> np.ndarray:
+    return np.zeros_like(bars)
 
 
-def _first_joined(
-    _pool: Pool, _first: int, core: np.ndarray, bars: np.ndarray, after: list[Columns]
-) -> Block:
+def _first_joined(core: np.ndarray, bars: np.ndarray, after: list[Arrays]) -> np.ndarray:
     """An approximate tree's edges can be lighter than the core distances of their ends."""
     following = np.append(bars[1:], after[0]["bars"] if after else np.inf)
-    return kept(np.minimum(core, np.minimum(bars, following, out=following), out=following))
+    return np.minimum(core, np.minimum(bars, following, out=following), out=following)

@@ -78,7 +78,7 @@ def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | N
                     "Raise it, or pass at_least too."
                 )
         rule = SelectionOptions(least, "leaf", 0.0, None, False).rule(space.unit)
-        nodes = find_clusters(space.runner, plot, rule).nodes
+        nodes = find_clusters(plot, rule).nodes
     before, last = (np.floor(ends * unit).astype(np.int64) for ends in _lives(nodes))
     first = np.maximum(before + 1, least)
     lives = first <= last

@@ -10,10 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, even_chunks, row_runs, unique_name
+from dask_hclust.blocks.columns import (
+    Blocks,
+)
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
-from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.runner import Inline
 from dask_hclust.blocks.scheduler import local_pool
-from dask_hclust.blocks.spreads import Spread, as_dask
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.result.backing import with_chunks
@@ -42,16 +44,16 @@ def make_result(
     return result.assign_attrs({**attributes, **layout})
 
 
-def as_arrays(runner: Runner, variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
     """For `make_result` or `make_answer`: one block of this process as it is, and others lazy."""
     lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
 
     def array(name: str, values: Any) -> Any:
-        if not isinstance(values, Spread):
+        if not isinstance(values, Blocks):
             return values
-        if isinstance(runner, Inline):
-            return values.blocks[0].values
-        return as_dask(runner, values, lengths if ENTRIES[name].per_point else None)
+        if isinstance(values.runner, Inline):
+            return values.handles[0]
+        return values.to_dask(lengths if ENTRIES[name].per_point else None)
 
     return {name: array(name, values) for name, values in variables.items()}
 

@@ -9,20 +9,19 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
+    Columns,
+    each,
+    map_blocks,
+    release,
+)
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.blocks.scratch import require_scratch
-from dask_hclust.blocks.spreads import (
-    Block,
-    Columns,
-    Spread,
-    Table,
-    hold,
-    kept,
-    map_blocks,
-)
 from dask_hclust.inputs.grid import Grid, free_name
 from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
@@ -87,19 +86,16 @@ class Sweep:
 
     def add(self, ordering: Ordering, unit: float | None, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
-        runner, plot, others = ordering.runner, ordering.plot, None
+        runner, plot, others = ordering.rows.runner, ordering.plot, None
         if isinstance(runner, Inline) and not any(self._lines):
             require_free(self._bytes_held, _ALL_LABELS, "or try fewer settings")
         if "predecessor" in ordering.beside:
-            others = Spread(
-                map_blocks(runner, _other_ends, ordering.beside["predecessor"], ordering.rows)
-            )
+            others = map_blocks(_other_ends, ordering.beside["predecessor"], ordering.rows)
         for at, step in enumerate(self._steps, number * len(self._steps)):
-            clusters = find_clusters(runner, plot, step.rule(unit))
+            clusters = find_clusters(plot, step.rule(unit))
             scoring = runner.share(make_scoring(clusters.nodes, clusters.selection))
-            labels = Spread(map_blocks(runner, _label, clusters.leavers, scoring))
-            clusters.leavers.clear()
-            by_row = scatter(runner, {"labels": labels}, plot.ordering, plot.codes)
+            labels = map_blocks(_label, release(clusters.leavers), scoring)
+            by_row = scatter({"labels": labels}, plot.ordering, plot.codes)
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
             if step.n_clusters:
@@ -110,7 +106,7 @@ class Sweep:
                 int(sizes.max(initial=0)) / plot.total,
                 _validity(ordering, labels, by_row, others, sizes / plot.total),
             )
-            self._labels[at] = self._on_grid(runner, by_row)
+            self._labels[at] = self._on_grid(by_row["labels"])
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         grid, dims = self._grid, tuple(self._axes)
@@ -126,12 +122,12 @@ class Sweep:
         del shared["min_cluster_size"]
         return swept.assign_coords(self._axes).assign_attrs({**attributes, **shared})
 
-    def _on_grid(self, runner: Runner, by_row: Table) -> Any:
-        if self._to_files and isinstance(runner, Inline):
-            labels, bounds = by_row["labels"].blocks[0].values, by_row["labels"].bounds
-            (runner := Runner(1, Phases(), runner.token)).use_files(True)
-            by_row = {"labels": hold(runner, labels, bounds)}
-        return make_answer(self._grid, as_arrays(runner, by_row, self._grid), None)["labels"].data
+    def _on_grid(self, labels: Blocks) -> Any:
+        if self._to_files and isinstance(labels.runner, Inline):
+            (runner := Runner(1, Phases(), labels.runner.token)).use_files(True)
+            labels = Blocks.of(runner, labels.handles[0])
+        arrays = as_arrays({"labels": labels}, self._grid)
+        return make_answer(self._grid, arrays, None)["labels"].data
 
     def _stacked(self) -> Any:
         lines, length = self._labels, self._shape[-1]
@@ -172,35 +168,33 @@ def _without(grid: Grid, names: set[str]) -> Grid:
 
 
 def _validity(
-    ordering: Ordering, labels: Spread, by_row: Table, others: Spread | None, shares: np.ndarray
+    ordering: Ordering, labels: Blocks, by_row: Columns, others: Blocks | None, shares: np.ndarray
 ) -> float:
     """`labels` are by position, and so are the `others`: the rows at the far ends of the edges."""
     if others is None:
         return math.nan
     if not len(shares):
         return 0.0
-    ends = [labels, take(ordering.runner, by_row, others)["labels"]]
-    parts = map_blocks(ordering.runner, _extremes, ends, ordering.plot.columns, len(shares))
+    ends = [labels, take(by_row, others)["labels"]]
+    parts = each(_extremes, ends, ordering.plot.columns, len(shares))
     return relative_validity([part for block in parts for part in block], shares)
 
 
-def _extremes(
-    pool: Pool, _first: int, ends: list[np.ndarray], plot: Columns, n_clusters: int
-) -> list[Extremes]:
+def _extremes(pool: Pool, ends: list[np.ndarray], plot: Arrays, n_clusters: int) -> list[Extremes]:
     parts = extremes_of(pool, ends, plot["bars"], n_clusters)
     if "core" in plot:  # where a row's copies join each other; no other edge of it is lighter
         parts += extremes_of(pool, ends[:1] * 2, plot["core"], n_clusters)
     return parts
 
 
-def _label(pool: Pool, _first: int, leavers: Columns, scoring: Scoring) -> Block:
+def _label(pool: Pool, leavers: Arrays, scoring: Scoring) -> np.ndarray:
     nodes = leavers["leave_node"] + np.int32(1)
     labels = gather(pool, scoring.labels, nodes)
     if scoring.reach.min() < np.inf:
         labels[leavers["leave_distance"] > gather(pool, scoring.reach, nodes)] = NOISE
-    return kept(labels)
+    return labels
 
 
-def _other_ends(_pool: Pool, _first: int, predecessors: np.ndarray, rows: np.ndarray) -> Block:
+def _other_ends(predecessors: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The start, whose bar is infinite, is its own."""
-    return kept(np.where(predecessors < 0, rows, predecessors))
+    return np.where(predecessors < 0, rows, predecessors)

@@ -13,27 +13,24 @@ import xarray as xr
 
 from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Block,
+    Blocks,
+    Columns,
+    each,
+    even_bounds,
+    kept,
+    map_columns,
+)
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.blocks.sizing import longest_block, task_room
-from dask_hclust.blocks.spreads import (
-    Block,
-    Columns,
-    Spread,
-    Table,
-    even_bounds,
-    hold,
-    kept,
-    kept_all,
-    map_blocks,
-    table_of,
-)
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.result.build import as_arrays
 from dask_hclust.result.read import (
@@ -73,15 +70,15 @@ class Workspace:
     def bounds(self, length: int) -> np.ndarray:
         return even_bounds(self.runner, length, self.longest)
 
-    def hold(self, array: Any) -> Spread:
-        return hold(self.runner, array, self.bounds(len(array)))
+    def hold(self, array: Any) -> Blocks:
+        return Blocks.of(self.runner, array, self.bounds(len(array)))
 
-    def by_position(self, ordering: Spread, by_row: Mapping[str, Any]) -> Table:
-        return take(self.runner, {name: self.hold(rows) for name, rows in by_row.items()}, ordering)
+    def by_position(self, ordering: Blocks, by_row: Mapping[str, Any]) -> Columns:
+        return take({name: self.hold(rows) for name, rows in by_row.items()}, ordering)
 
     def arrays(self, columns: Mapping[str, Any]) -> dict[str, Any]:
         """Variables for `make_result` or `make_answer`."""
-        return as_arrays(self.runner, columns, self.grid)
+        return as_arrays(columns, self.grid)
 
 
 @contextlib.contextmanager
@@ -120,35 +117,37 @@ def read_ordering(space: Workspace, with_predecessors: bool = False) -> Ordering
     if "counts" in by_row:
         by_row["counts"] = as_counts(space.result, by_row["counts"])
     columns = space.by_position(ordering, by_row)
-    weights, has_gaps = zip(*map_blocks(runner, _survey, columns), strict=True)
+    weights, has_gaps = zip(*each(_survey, columns, ordering.starts), strict=True)
 
     bounds = space.bounds(len(arrays["reachability"]))
     if "infinite_rows" in arrays:
-        codes = scatter(runner, {}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
+        codes = scatter({}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
     else:
-        codes = Spread(runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()]))
+        codes = Blocks(
+            runner, runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()])
+        )
     beside = {}
     if with_predecessors and {"mst_edges", "predecessor"} & {*space.result.variables}:
-        beside = take(runner, _predecessors(space, bounds), ordering)
+        beside = take(_predecessors(space, bounds), ordering)
     grouped = "by" in space.result.attrs
-    return Ordering(runner, ordering, columns, codes, sum(weights), any(has_gaps), grouped, beside)
+    return Ordering(ordering, columns, codes, sum(weights), any(has_gaps), grouped, beside)
 
 
-def _predecessors(space: Workspace, bounds: np.ndarray) -> Table:
+def _predecessors(space: Workspace, bounds: np.ndarray) -> Columns:
     """By row. An edge's second end is the one that the ordering reaches last."""
     if "predecessor" in space.result.variables:
         return {"predecessor": space.hold(space.read("predecessor")["predecessor"])}
     edges = space.hold(space.read("mst_edges")["mst_edges"])
-    ends = table_of(map_blocks(space.runner, _ends, edges))
-    return scatter(space.runner, ends, ends.pop("row"), bounds)
+    ends = map_columns(_ends, edges)
+    return scatter({"predecessor": ends.pop("predecessor")}, ends.pop("row"), bounds)
 
 
-def _ends(_pool: Pool, _first: int, edges: np.ndarray) -> dict[str, Block]:
-    return kept_all({"predecessor": edges[:, 0].copy(), "row": edges[:, 1].copy()})
+def _ends(edges: np.ndarray) -> Arrays:
+    return {"predecessor": edges[:, 0].copy(), "row": edges[:, 1].copy()}
 
 
-def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:
-    """(the block's weight, whether it has an infinite bar between the pieces of a forest)"""
+def _survey(columns: Arrays, first: int) -> tuple[int, bool]:
+    """The block's weight, and whether it has an infinite bar between the pieces of a forest."""
     heights = columns["bars"][0 if first else 1 :]
     if heights.min(initial=0) < 0:
         raise ValueError(
@@ -159,9 +158,9 @@ def _survey(_pool: Pool, first: int, columns: Columns) -> tuple[int, bool]:
     return weight, bool(heights.max(initial=0) == np.inf)
 
 
-def _only_nan(_pool: Pool, length: int) -> Block:
+def _only_nan(length: int) -> Block:
     return kept(np.full(length, HAS_NAN, np.int8))
 
 
-def _codes(_pool: Pool, _columns: Columns, place: np.ndarray) -> Columns:
+def _codes(_columns: Arrays, place: np.ndarray) -> Arrays:
     return {"codes": np.where(place < 0, np.int8(HAS_NAN), np.int8(HAS_INFINITY))}

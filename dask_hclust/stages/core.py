@@ -10,10 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.chunks import groups
+from dask_hclust.blocks.columns import (
+    Block,
+    Blocks,
+    even_bounds,
+    kept,
+    release,
+)
 from dask_hclust.blocks.exchange import by_target
-from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.jobs import call, keep
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.spreads import Block, Spread, even_bounds, kept
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle
 from dask_hclust.kernels.spatial.build import Branches, add_trunk, grow
@@ -34,6 +40,8 @@ class Layout(NamedTuple):
 
 
 class Dealt(NamedTuple):
+    """The points of each cell. The stage that takes them leaves `pieces` empty."""
+
     layout: Layout
     pieces: list[list[Any]]  # handles of each cell's Rows, in row order
     bounds: np.ndarray  # of the cells' positions
@@ -42,7 +50,7 @@ class Dealt(NamedTuple):
 class Cells(NamedTuple):
     layout: Any  # a handle
     branches: list[Branches]  # of handles
-    core: Spread  # keys by position, a block for each cell
+    core: Blocks  # keys by position, a block for each cell
     boxes: np.ndarray  # of the buckets; inside out for an empty one
 
 
@@ -61,7 +69,7 @@ class _Searched(NamedTuple):
 def deal_rows(
     runner: Runner, blocks: list[Any], lengths: Sequence[int], plan: Plan, norm: Norm, most: int
 ) -> Dealt:
-    """Send the blocks' Rows to cells of about `most` at the most. Empties the list.
+    """Send the blocks' Rows to cells of about `most` at the most.
 
     Neighbouring blocks are dealt out together, so the pieces number about the square of the cells.
     """
@@ -71,7 +79,7 @@ def deal_rows(
     layout = Layout(plan, np.unique(wanted, return_inverse=True)[1], norm)
     shared, longest = runner.share(layout), min(sum(lengths) // n_cells + max(lengths) // 2, most)
     jobs = [(blocks[group], shared) for group in groups(lengths, longest)]
-    blocks.clear()
+    blocks = []  # so that each goes as soon as its job ends
     received = by_target(runner.map(_deal, jobs), int(layout.cell_of[-1]) + 1)
     sizes = np.array([sum(size for _, size in own) for own in received])
     # The buckets of a cell without points go to a neighbour.
@@ -80,40 +88,37 @@ def deal_rows(
     return Dealt(layout._replace(cell_of=cell_of), pieces, np.cumsum([0, *sizes[sizes > 0]]))
 
 
-def grow_cells(runner: Runner, dealt: Dealt, core: Spread) -> Cells:
-    """The cells, whose core keys are known. Uses up the pieces."""
+def grow_cells(runner: Runner, dealt: Dealt, core: Blocks) -> Cells:
+    """The cells, whose core keys are known."""
     layout = runner.share(dealt.layout)
-    jobs = [(dealt.pieces.pop(0), layout) for _ in dealt.bounds[1:]]
+    jobs = [(pieces, layout) for pieces in release(dealt.pieces)]
     return _cells(dealt, layout, runner.map(_grow, jobs), core)
 
 
 def search_cells(runner: Runner, dealt: Dealt, k: int) -> Cells:
-    """The cells, with the keys to each point's k-th nearest. Uses up the pieces."""
+    """The cells, with the keys to each point's k-th nearest."""
     layout, numbers = runner.share(dealt.layout), range(len(dealt.pieces))
-    found = runner.map(_search, [(dealt.pieces.pop(0), layout, cell, k) for cell in numbers])
-    grown, core, borders, queries = map(list, zip(*found, strict=True))
-    del found
+    jobs: list[Any] = [(own, layout, cell, k) for cell, own in enumerate(release(dealt.pieces))]
+    grown, core, borders, queries = map(list, zip(*runner.map(_search, jobs), strict=True))
     asked = by_target(
         ({other: (cell, own) for other, own in queries[cell].items()} for cell in numbers),
         len(numbers),
     )
-    jobs: list[Any] = [
-        (grown[cell].branches, layout, asked[cell], k) for cell in numbers if asked[cell]
-    ]
+    jobs = [(grown[cell].branches, layout, asked[cell], k) for cell in numbers if asked[cell]]
     del queries, asked
     halos = by_target(runner.map(_answer, jobs), len(numbers))
     unsettled = [cell for cell in numbers if halos[cell]]
-    jobs = [(core[c].values, borders[c], halos[c], k, dealt.layout.norm) for c in unsettled]
+    jobs = [(core[c].handle, borders[c], halos[c], k, dealt.layout.norm) for c in unsettled]
     for cell in unsettled:
         core[cell] = borders[cell] = None
     del halos
     for cell, block in zip(unsettled, runner.map(_settle, jobs), strict=True):
         core[cell] = block
-    return _cells(dealt, layout, grown, Spread(core))
+    return _cells(dealt, layout, grown, Blocks(runner, core))
 
 
-def try_a_cell(runner: Runner, dealt: Dealt, trial: Callable[[Pool, Tree], Any]) -> Any:
-    """What trial(pool, tree) gives for the first cell."""
+def try_a_cell(runner: Runner, dealt: Dealt, trial: Callable[..., Any]) -> Any:
+    """What trial(tree) gives for the first cell. It is called as a job's function is."""
     return runner.map(_try, [(dealt.pieces[0], runner.share(dealt.layout), trial)])[0]
 
 
@@ -121,7 +126,7 @@ def tree_of(pool: Pool, branches: Branches, layout: Layout) -> Tree:
     return add_trunk(pool, layout.plan, branches, layout.norm)
 
 
-def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Spread) -> Cells:
+def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Blocks) -> Cells:
     found = {bucket: box for cell in grown for bucket, box in cell.boxes.items()}
     boxes = np.empty((len(dealt.layout.cell_of), *next(iter(found.values())).shape))
     boxes[:] = [[np.inf], [-np.inf]]
@@ -141,17 +146,15 @@ def _grown(branches: Branches) -> _Grown:
 
 
 def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: Layout) -> Branches:
-    rows = join_rows(pieces)
-    pieces.clear()
-    return grow(pool, layout.plan, rows)
+    return grow(pool, layout.plan, join_rows(release(pieces)))
 
 
 def _grow(pool: Pool, pieces: list[Rows], layout: Layout) -> _Grown:
     return _grown(_joined_and_grown(pool, pieces, layout))
 
 
-def _try(pool: Pool, pieces: list[Rows], layout: Layout, trial: Callable[[Pool, Tree], Any]) -> Any:
-    return trial(pool, tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout))
+def _try(pool: Pool, pieces: list[Rows], layout: Layout, trial: Callable[..., Any]) -> Any:
+    return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout)])
 
 
 def _search(pool: Pool, pieces: list[Rows], layout: Layout, cell: int, k: int) -> _Searched:

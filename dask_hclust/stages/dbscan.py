@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Block,
+    Blocks,
+    Columns,
+    Each,
+    columns_of,
+    each,
+    kept,
+    map_blocks,
+    release,
+)
 from dask_hclust.blocks.exchange import arranged, by_target, scatter
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.spreads import (
-    Block,
-    Columns,
-    Spread,
-    Table,
-    kept,
-    kept_all,
-    map_blocks,
-    table_of,
-)
 from dask_hclust.kernels.dbscan.groups import (
     Tally,
     empty_tally,
@@ -45,49 +47,48 @@ class Density(NamedTuple):
 
 
 def label_cells(
-    runner: Runner, dealt: Dealt, rule: Density, codes: Spread, weights: Spread | None, room: int
-) -> tuple[Table, np.ndarray]:
-    """("labels" and "is_core" by row; the clusters' sizes). A job takes `room` points at most."""
+    dealt: Dealt, rule: Density, codes: Blocks, weights: Blocks | None, room: int
+) -> tuple[Columns, np.ndarray]:
+    """The "labels" and "is_core" by row, and the clusters' sizes. A job has `room` for points."""
+    runner = codes.runner
     columns, n_groups = _group(runner, dealt, rule, room)
-    found = scatter(runner, columns, columns.pop("rows"), codes, _by_row)
+    rows = columns.pop("rows")
+    found = scatter(release(columns), rows.release(), codes, _by_row)
     tally = empty_tally(n_groups)
-    for present, part in runner.fetch(map_blocks(runner, _tally, found["groups"], weights)):
+    for present, part in runner.fetch(each(_tally, found["groups"], codes.starts, weights)):
         tally.sizes[present] += part.sizes
         tally.first_rows[present] = np.minimum(tally.first_rows[present], part.first_rows)
     labels = runner.share(labels_of(ranking := tally.ranking(), n_groups))
-    found["labels"] = Spread(map_blocks(runner, _relabel, found.pop("groups"), labels))
+    found["labels"] = map_blocks(relabelled, found.pop("groups"), labels)
     return found, tally.sizes[ranking]
 
 
-def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Table, int]:
-    """(the cells' "rows", "groups" and "is_core"; the number of groups). Uses up the pieces."""
+def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Columns, int]:
+    """The cells' "rows", "groups" and "is_core", and the number of groups."""
     from scipy.sparse import coo_array, csgraph
 
     layout, cells = runner.share(dealt.layout), range(len(dealt.pieces))
-    sent = runner.map(_send_halos, [(dealt.pieces[cell], layout, cell, rule) for cell in cells])
-    halos = by_target(sent, len(cells))
+    jobs: list[Any] = [(dealt.pieces[cell], layout, cell, rule) for cell in cells]
+    halos = by_target(runner.map(_send_halos, jobs), len(cells))
     if (largest := max(np.diff(dealt.bounds) + [sum(h[2] for h in own) for own in halos])) > room:
         raise MemoryError(
             f"A cell and all that lies within twice eps of it hold {largest:,} points, and a task "
             f"has room for {room:,}. Lower eps, give each worker more memory, or pass "
             "memory_limit=None to try anyway."
         )
-    jobs: list[Any] = [(dealt.pieces.pop(0), halos.pop(0), layout, rule) for _ in cells]
-    del sent
+    pairs = zip(release(dealt.pieces), release(halos), strict=True)
+    jobs = [(pieces, halo, layout, rule) for pieces, halo in pairs]
+    del pairs
     own, answers, counts = zip(*runner.map(_group_cell, jobs), strict=True)
-    columns, firsts = table_of(own), np.cumsum([0, *counts]).tolist()
+    columns, firsts = columns_of(runner, own), np.cumsum([0, *counts]).tolist()
     returned = ({to: (firsts[n], answer) for to, answer in answers[n].items()} for n in cells)
-    jobs = [
-        (own[n]["rows"].values, own[n]["groups"].values, firsts[n], received)
-        for n, received in enumerate(by_target(returned, len(cells)))
-    ]
-    pairs = np.concatenate(runner.fetch(runner.map(_match, jobs)))
-    same = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (firsts[-1],) * 2)
+    received = Each(by_target(returned, len(cells)))
+    links = each(_match, columns["rows"], columns["groups"], Each(firsts), received)
+    ends = tuple(np.concatenate(runner.fetch(links)).T)
+    same = coo_array((np.ones(len(ends[0]), bool), ends), (firsts[-1],) * 2)
     n_groups, merged = csgraph.connected_components(same, directed=False)
-    jobs = [
-        (0, own[n]["groups"].values, runner.share(merged[firsts[n] : firsts[n + 1]])) for n in cells
-    ]
-    return columns | {"groups": Spread(runner.map(_relabel, jobs))}, n_groups
+    numbers = Each([runner.share(merged[firsts[n] : firsts[n + 1]]) for n in cells])
+    return columns | {"groups": map_blocks(relabelled, columns["groups"], numbers)}, n_groups
 
 
 def _send_halos(
@@ -108,7 +109,7 @@ def _group_cell(
     layout: Layout,
     rule: Density,
 ) -> tuple[dict[str, Block], dict[int, np.ndarray], int]:
-    """(its own columns, the rows and groups of each sender's core points, the number of groups)"""
+    """Its own columns, the rows and groups of each sender's core points, and how many groups."""
     bounds = np.cumsum([sum(len(rows.index) for rows in pieces), *(n for _, _, n in halos)])
     points, rows, counts = join_rows([*pieces, *(halo for _, halo, _ in halos)])
     tree = build_tree(pool, points, layout.norm, counts)
@@ -121,12 +122,10 @@ def _group_cell(
         answers[sender] = keep(np.stack([rows[cores], groups[cores]]))
     columns = {"rows": rows, "groups": groups, "is_core": is_core.astype(np.int32)}
     own = {name: values[: bounds[0]].copy() for name, values in columns.items()}
-    return kept_all(own), answers, found.n_groups
+    return kept(own), answers, found.n_groups
 
 
-def _match(
-    _pool: Pool, rows: np.ndarray, groups: np.ndarray, first: int, received: list[Any]
-) -> np.ndarray:
+def _match(rows: np.ndarray, groups: np.ndarray, first: int, received: list[Any]) -> np.ndarray:
     """Pairs of groups, numbered over all cells, that share a core point. The rows ascend."""
     pairs = [np.empty(0, np.int64)]
     for other_first, (shared, theirs) in received:
@@ -135,20 +134,16 @@ def _match(
     return keep(np.column_stack(np.divmod(np.concatenate(pairs), 1 << 32)))
 
 
-def _by_row(pool: Pool, columns: Columns, place: np.ndarray) -> Columns:
+def _by_row(pool: Pool, columns: Arrays, place: np.ndarray) -> Arrays:
     columns = arranged(pool, columns, place)
     return columns | {"is_core": columns["is_core"] > 0}
 
 
 def _tally(
-    pool: Pool, first: int, groups: np.ndarray, weights: np.ndarray | None
+    pool: Pool, groups: np.ndarray, first: int, weights: np.ndarray | None
 ) -> tuple[np.ndarray, Tally]:
-    """Only of the groups that this block has."""
+    """The groups that this block has, and their tally."""
     present, numbers = np.unique(groups, return_inverse=True)
     sizes, first_rows = tally_rows(pool, numbers.astype(np.int32), weights, len(present))
     real = present >= 0
     return keep((present[real], Tally(sizes[real], first + first_rows[real])))
-
-
-def _relabel(pool: Pool, _first: int, numbers: np.ndarray, labels: np.ndarray) -> Block:
-    return kept(relabelled(pool, numbers, labels))

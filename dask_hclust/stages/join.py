@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.exchange import sort_table
+from dask_hclust.blocks.columns import (
+    Block,
+    Columns,
+    columns_of,
+    kept,
+    release,
+)
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.spreads import Block, Table, kept_all, table_of
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.kernels.mst.graph import Edges
@@ -31,16 +36,14 @@ ToDistances = Sequence[Callable[[Pool, np.ndarray], np.ndarray]]  # of edge keys
 _NO_EDGES = Edges(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 
-class Spanned(NamedTuple):
-    """Handles of one cell."""
-
+class CellHandles(NamedTuple):
     tree: CellTree
     rows: np.ndarray  # by position
     core: np.ndarray
 
 
 class Outlined(NamedTuple):
-    cells: list[Spanned]
+    cells: list[CellHandles]
     coordinates: list[Any]
     items: list[Items]
     n_items: int
@@ -48,28 +51,27 @@ class Outlined(NamedTuple):
 
 
 class Joined(NamedTuple):
-    cells: list[Spanned]
+    cells: list[CellHandles]
     cuts: list[Cuts]
     bars: np.ndarray  # of the joints
 
 
 def span_cells(runner: Runner, cells: Cells, k: int) -> Outlined:
-    """Each cell's own spanning tree and items. Empties the cells."""
+    """Each cell's own spanning tree and items."""
     bounds, boxes = cells.core.bounds, runner.share(cells.boxes)
-    core = [block.values for block in cells.core.blocks]
+    core = cells.core.release().handles
     coordinates = [branches.coordinates for branches in cells.branches]
     rows = [branches.index for branches in cells.branches]
-    jobs = [(cells.branches.pop(0), keys, cells.layout, boxes, n, k) for n, keys in enumerate(core)]
-    cells.core.blocks.clear()
+    jobs = [(b, core[n], cells.layout, boxes, n, k) for n, b in enumerate(release(cells.branches))]
     trees, items, counts = zip(*runner.map(_span_cell, jobs), strict=True)
-    spanned = list(map(Spanned, trees, rows, core))
+    spanned = list(map(CellHandles, trees, rows, core))
     return Outlined(spanned, coordinates, list(items), sum(counts), bounds)
 
 
 def join(
     pool: Pool, runner: Runner, found: Outlined, norm: Norm, start: int, admit: Admit
 ) -> Joined:
-    """The work of the one node. Empties the items and the coordinates."""
+    """How the cells' trees are cut and joined into one. The caller finds that from their items."""
     edges = _crossing_edges(pool, runner, found, norm, admit) if len(found.cells) > 1 else _NO_EDGES
     found.coordinates.clear()
     ends = np.unique(np.concatenate(edges[:2]))
@@ -84,22 +86,22 @@ def join(
 
 def plot_cells(
     runner: Runner, joined: Joined, distances: ToDistances, wanted: Collection[str]
-) -> Table:
-    """Each cell's plot: "rows", "bars", and what is wanted of "core", "parents" and "keys"."""
+) -> Columns:
+    """Each cell's plot: "rows", "bars", and what is wanted of "core", "parents" and "keys".
+
+    With the keys, `sort_columns` merges the plots into Prim's order.
+    """
     skeleton = runner.share(make_levels(joined.bars))
-    jobs = [(joined.cells.pop(0), cuts, skeleton, distances, wanted) for cuts in joined.cuts]
-    return table_of(runner.map(_plot_cell, jobs))
-
-
-def merge_plots(runner: Runner, plots: Table, most: int) -> Table:
-    """The cells' plots, with their keys, as one in Prim's order. Empties the dict."""
-    return sort_table(runner, plots, plots.pop("slots"), plots.pop("heights"), most)
+    jobs = [
+        (cell, cuts, skeleton, distances, wanted)
+        for cell, cuts in zip(release(joined.cells), joined.cuts, strict=True)
+    ]
+    return columns_of(runner, runner.map(_plot_cell, jobs))
 
 
 def _crossing_edges(pool: Pool, runner: Runner, found: Outlined, norm: Norm, admit: Admit) -> Edges:
     admit(found.n_items)
-    items = crossing.joined_items(runner.fetch(found.items), found.bounds)
-    found.items.clear()
+    items = crossing.joined_items(runner.fetch(release(found.items)), found.bounds)
     edges, singles, opened = crossing.outline(pool, items, found.bounds, norm)
     del items
     if not len(opened):
@@ -137,7 +139,7 @@ def _span_cell(
 
 
 def _open_patches(
-    _pool: Pool, coordinates: np.ndarray, core: np.ndarray, ranges: np.ndarray, first: int
+    coordinates: np.ndarray, core: np.ndarray, ranges: np.ndarray, first: int
 ) -> crossing.Sites:
     positions = np.concatenate([np.arange(*pair, dtype=np.int32) for pair in ranges.tolist()])
     own = positions - first
@@ -152,7 +154,7 @@ def _find_joints(
 
 def _plot_cell(
     pool: Pool,
-    cell: Spanned,
+    cell: CellHandles,
     cuts: Cuts,
     skeleton: Levels,
     distances: ToDistances,
@@ -166,5 +168,5 @@ def _plot_cell(
     if "parents" in wanted:
         columns["parents"] = plot.parent_rows
     if "keys" in wanted:
-        columns |= {"slots": plot.slots, "heights": plot.heights}
-    return kept_all(columns)
+        columns |= {"major": plot.slots, "minor": plot.heights}
+    return kept(columns)

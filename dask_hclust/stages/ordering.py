@@ -11,36 +11,31 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.exchange import scatter
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.spreads import (
-    Block,
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
     Columns,
-    Spread,
-    Table,
-    kept,
-    kept_all,
     map_blocks,
-    table_of,
+    map_columns,
+    release,
 )
+from dask_hclust.blocks.exchange import scatter
 from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.options import SelectionOptions
 from dask_hclust.stages.clusters import Plot, find_clusters, reachability_of, scores_by_row
 
 
 @dataclass
 class Ordering:
-    runner: Runner  # of its blocks
-    rows: Spread
-    columns: Table  # by position: "bars" and, under sample weights, "counts" and "core"
-    codes: Spread  # by row: the label that it gets if it is not in the ordering
+    rows: Blocks
+    columns: Columns  # by position: "bars" and, under sample weights, "counts" and "core"
+    codes: Blocks  # by row: the label that it gets if it is not in the ordering
     total: int  # the weight of all its points
     is_forest: bool  # whether bars other than the first may be infinite
     grouped: bool
-    beside: Table = field(default_factory=dict)  # per-point variables, still by position
+    beside: Columns = field(default_factory=dict)  # per-point variables, still by position
     variables: dict[str, Any] = field(default_factory=dict)  # those that are finished
 
     @cached_property
@@ -48,7 +43,7 @@ class Ordering:
         """What clusters are made from."""
         columns = self.columns
         if self.is_forest:
-            columns = table_of(map_blocks(self.runner, _with_finite_gaps, columns))
+            columns = map_columns(_with_finite_gaps, columns, self.rows.starts)
         return Plot(self.rows, columns, self.total, self.codes, self.grouped)
 
 
@@ -58,36 +53,36 @@ def variables_of(
     selection: SelectionOptions | None,
     unit: float | None,
 ) -> dict[str, Any]:
-    """The wanted variables as blocks, and the tables as arrays. It empties the ordering."""
-    runner, found = ordering.runner, ordering.variables | {"ordering": ordering.rows}
+    """The wanted variables as blocks, and the tables as arrays. The ordering is then spent."""
+    found = ordering.variables | {"ordering": ordering.rows}
     by_row = ordering.beside | {"reachability": ordering.columns["bars"]}
     by_row = {name: by_row[name] for name in by_row if name in wanted}
     ordering.beside.clear()
     if selection is None:
         ordering.columns.clear()
-        found |= scatter(runner, by_row, ordering.rows, ordering.codes) if by_row else {}
+        found |= scatter(release(by_row), ordering.rows, ordering.codes) if by_row else {}
     else:
-        clusters = find_clusters(runner, ordering.plot, selection.rule(unit))
+        clusters = find_clusters(ordering.plot, selection.rule(unit))
         ordering.plot.columns.clear()
         ordering.columns.clear()
         found |= _tables(clusters.nodes, clusters.selection, selection)
-        found |= scores_by_row(runner, ordering.plot, clusters, wanted, by_row)
+        found |= scores_by_row(ordering.plot, clusters, wanted, release(by_row))
     if "infinite_rows" in wanted:  # so that a later cut can tell them from rows with a NaN
-        infinite = Spread(map_blocks(runner, _infinite_rows, ordering.codes))
+        infinite = map_blocks(_infinite_rows, ordering.codes, ordering.codes.starts)
         found |= {"infinite_rows": infinite} if len(infinite) else {}
     return found
 
 
-def _with_finite_gaps(_pool: Pool, first: int, columns: Columns) -> dict[str, Block]:
+def _with_finite_gaps(columns: Arrays, first: int) -> Arrays:
     plot = with_finite_gaps(reachability_of(columns), first)
-    return kept_all({name: getattr(plot, name) for name in columns})
+    return {name: getattr(plot, name) for name in columns}
 
 
-def _infinite_rows(_pool: Pool, first: int, codes: np.ndarray) -> Block:
-    return kept((first + np.flatnonzero(codes == HAS_INFINITY)).astype(np.int32))
+def _infinite_rows(codes: np.ndarray, first: int) -> np.ndarray:
+    return (first + np.flatnonzero(codes == HAS_INFINITY)).astype(np.int32)
 
 
-def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) -> Columns:
+def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) -> Arrays:
     if len(nodes) and nodes["last"][0] == APART:  # the root of a forest, which nothing stays in
         nodes = nodes.copy()
         nodes["stability"][0] = 0.0

@@ -17,9 +17,9 @@ from distributed import Client, Event, get_task_stream, get_worker, wait
 import dask_hclust as dh
 from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
+from dask_hclust.blocks.columns import even_bounds
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.spreads import even_bounds
 from dask_hclust.result import backing
 from tests.shapes import make
 
@@ -80,7 +80,7 @@ def test_each_worker_runs_one_job_at_a_time_on_all_its_threads(client, through_f
 
     with new_fit() as token, open_runner(None, Phases(), token) as runner:
         runner.use_files(through_files)
-        [value] = runner.map(lambda _: keep(np.ones(10**6)), [()])  # all on one worker
+        [value] = runner.map(lambda: keep(np.ones(10**6)), [()])  # all on one worker
         addresses, _, _ = zip(*runner.map(job, [(value,)] * 2), strict=True)
         assert len(set(addresses)) == 2
         _, threads, at_once = zip(*runner.map(job, [(value,)] * 6), strict=True)
@@ -144,7 +144,7 @@ def test_a_fit_outlives_its_only_worker(mst_on, shared, monkeypatch):
 
 
 def test_an_adaptive_cluster_starts_from_nothing_and_sees_the_backlog():
-    def job(_pool):
+    def job():
         until(lambda: len(get_worker().client.nthreads()) > 1)
 
     with Client(n_workers=0, threads_per_worker=1, processes=False, **LOCAL) as client:
@@ -216,7 +216,7 @@ def test_fits_in_tasks_that_queue_for_a_resource_of_the_users():
 
 
 def test_jobs_that_preferred_a_lost_worker_go_to_its_successor():
-    def job(_pool):
+    def job():
         worker = get_worker()
         until(lambda: worker.address != first or worker.status.name != "running")
         return worker.address

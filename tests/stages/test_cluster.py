@@ -116,7 +116,7 @@ def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, runn
         asked.append(len(futures))
         return gather(futures, **options)
 
-    handles = runner.map(lambda _, n: keep(np.full(24 << 20, n, "i1")), [(n,) for n in range(8)])
+    handles = runner.map(lambda n: keep(np.full(24 << 20, n, "i1")), [(n,) for n in range(8)])
     monkeypatch.setattr(client, "gather", counting)
     values = runner.fetch(handles)
     assert [value[0] for value in values] == list(range(8))
@@ -124,7 +124,7 @@ def test_a_worker_is_never_asked_for_more_than_a_part_of_its_memory(client, runn
 
 
 def test_kept_values_are_taken_apart_before_other_tasks_run(client, runner):
-    [(_, future)] = runner.map(lambda _: (keep(0), keep(1)), [()])
+    [(_, future)] = runner.map(lambda: (keep(0), keep(1)), [()])
     assert future.result() == 1
     priority = client.run_on_scheduler(
         lambda key, dask_scheduler: dask_scheduler.tasks[key].priority, future.key

@@ -72,13 +72,13 @@ def test_no_task_holds_much_more_than_its_share(monkeypatch, shape):
 
 
 def test_tiny_chunks_are_read_by_few_jobs_that_carry_no_points(monkeypatch):
-    jobs, make_task = [], Runner._task
+    jobs, make_job = [], Runner._job
 
     def recording(self, function, arguments, n_threads):
         jobs.append(arguments)
-        return make_task(self, function, arguments, n_threads)
+        return make_job(self, function, arguments, n_threads)
 
-    monkeypatch.setattr(Runner, "_task", recording)
+    monkeypatch.setattr(Runner, "_job", recording)
     dh.core_distances(da.random.default_rng(0).random((8000, 7), chunks=(8, 7)), n_threads=4)
     assert 4 <= len(jobs) < 30
     assert not [array for array in taken_out(jobs, np.ndarray)[1] if array.dtype.kind == "f"]
