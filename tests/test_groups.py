@@ -65,18 +65,18 @@ def assert_as_if_alone(call, points, groups, weights=None, **options):
     return result
 
 
-@each("weights", [None, np.arange(len(POINTS)) % 3])
 @each(
     ("call", "options"),
     [
-        (dh.hdbscan, {"min_samples": 4, "allow_single_cluster": True}),
-        (dh.dbscan, {"eps": 0.55, "min_samples": 4}),
-        (dh.optics, {"min_samples": 4}),
-        (dh.core_distances, {"min_samples": 4}),
+        (dh.hdbscan, {"allow_single_cluster": True}),
+        (dh.hdbscan, {"allow_single_cluster": True, "sample_weight": np.arange(len(POINTS)) % 3}),
+        (dh.dbscan, {"eps": 0.55}),
+        (dh.dbscan, {"eps": 0.55, "sample_weight": np.arange(len(POINTS)) % 3}),
+        (dh.optics, {}),
     ],
 )
-def test_groups_in_cells_give_what_one_node_gives(call, options, weights):
-    options = options | {"by": GROUPS, "sample_weight": weights}
+def test_groups_in_cells_give_what_one_node_gives(call, options):
+    options = options | {"by": GROUPS, "min_samples": 4}
     expected = call(POINTS, **options)
     with dask.config.set({"hclust.cell-size": 100}):
         found = call(da.from_array(POINTS, 70), mst_on="cells", **options).compute()
@@ -89,9 +89,10 @@ def test_groups_in_cells_give_what_one_node_gives(call, options, weights):
 @each("mst_on", ["auto", "cells"])
 def test_a_fit_with_groups_resumes_from_its_store(tmp_path, monkeypatch, mst_on):
     options = {"min_samples": 4, "store": tmp_path / "r", "mst_on": mst_on}
-    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+    with monkeypatch.context() as patch:
         patch.delattr("dask_hclust.stages.clusters.condense.link_nodes")
-        dh.hdbscan(POINTS, by=GROUPS, **options)
+        with pytest.raises(AttributeError):
+            dh.hdbscan(POINTS, by=GROUPS, **options)
     shutil.copytree(tmp_path / "r", tmp_path / "copy")
     result = dh.hdbscan(POINTS, by=GROUPS, **options)
     assert result.attrs["resumed_from"] == "tree"

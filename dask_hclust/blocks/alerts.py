@@ -3,9 +3,11 @@
 import inspect
 import warnings
 
+_PASSED_OVER = ("dask_hclust.", "contextlib")
+
 
 def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("dask_hclust."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

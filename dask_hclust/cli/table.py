@@ -20,7 +20,7 @@ from dask_hclust.inputs.grid import free_name
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import computed, optional
 from dask_hclust.result.build import flat_rows
-from dask_hclust.store.location import locate, overlaps
+from dask_hclust.store.addresses import locate, overlaps
 
 _SUFFIX = re.compile(r"(?i).*\.(?:parquet|parq|pq|geoparquet|(csv|tsv)(?:\.(?:gz|bz2|xz))?)")
 # What a spreadsheet would run. A negative number or a lone dash is harmless.

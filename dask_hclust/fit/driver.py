@@ -28,7 +28,7 @@ from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
 from dask_hclust.store import check_target, open_result, save_result
-from dask_hclust.store.location import locate
+from dask_hclust.store.addresses import locate
 
 
 @new_fit()

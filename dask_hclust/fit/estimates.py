@@ -4,10 +4,11 @@ from typing import Literal
 
 from dask_hclust.blocks.sizing import longest_block
 from dask_hclust.fit import memory
-from dask_hclust.fit.request import Request
+from dask_hclust.fit.request import chosen_variables
 from dask_hclust.metrics import Metric, get_metric
 from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
 from dask_hclust.parameters import described
+from dask_hclust.result.schema import OF_HDBSCAN, PER_EDGE
 
 
 @described
@@ -71,7 +72,7 @@ def estimate_scratch(
     >>> round(dh.estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
     50
     """
-    wanted = Request.checked("hdbscan", {"variables": variables}).wanted(False, with_edges=False)
+    wanted = chosen_variables("hdbscan", variables) or OF_HDBSCAN - PER_EDGE | {"predecessor"}
     return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
 
 

@@ -21,7 +21,7 @@ StoreLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
 
 READ_AHEAD = 1 << 20
-_PROTOCOL_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs", "ssh": "sftp"}
+_IN_BUCKETS = ("s3://", "s3a://", "gs://", "gcs://")
 _ONE_AT_A_TIME = threading.RLock()
 
 
@@ -241,7 +241,7 @@ class Location:
                 raise PermissionError(
                     f"Cannot save to {self.url}: {nearest} is not writable. Choose another store."
                 )
-        elif _canonical(self.address).startswith(("s3://", "gs://")) and not self.names():
+        elif self.address.startswith(_IN_BUCKETS) and not self.names():
             bucket = self.path("").partition("/")[0]
             # Credentials for one prefix may not look at the bucket. The first write will tell.
             with contextlib.suppress(PermissionError), self.using() as fs:
@@ -268,42 +268,3 @@ if hasattr(os, "register_at_fork"):
 def flush_file(path: str) -> None:
     with open(path, "rb+") as file:
         os.fsync(file.fileno())
-
-
-def locate(store: StoreLike, storage_options: StorageOptions = None) -> Location:
-    """The location that a path or URL means now, whatever the working directory is later."""
-    if not isinstance(store, str | os.PathLike):
-        raise TypeError(f"store must be a path or an fsspec URL, not a {type(store).__name__}.")
-    # Path classes for cloud storage give their URL only through str().
-    text = str(store) if "://" in str(store) else os.fsdecode(store)
-    if not text:
-        raise ValueError("store is an empty string. Give a path or an fsspec URL.")
-    if "://" in text and "::" in (shown := without_secrets(text)):
-        raise ValueError(
-            f"store={shown!r} is a chained URL, whose cache or archive could hide a failed save. "
-            "Give the plain path or URL."
-        )
-    if text.lower().startswith(("http://", "https://")):
-        from dask_hclust.store.website import Website
-
-        return Website.at(text, storage_options)
-    canonical = _canonical(text)
-    return Location(text.rstrip("/") if "://" in canonical else canonical, storage_options)
-
-
-def overlaps(location: Location, source: str) -> bool:
-    """Whether the location is, contains or lies inside the path or URL `source`."""
-    # The last link of a chained URL is where the bytes are.
-    innermost = without_secrets(source).rpartition("::")[2] if "://" in source else source
-    ours, theirs = (
-        _canonical(text).replace(os.sep, "/").rstrip("/") + "/"
-        for text in (location.url, innermost)
-    )
-    return ours.startswith(theirs) or theirs.startswith(ours)
-
-
-def _canonical(text: str) -> str:
-    protocol, separator, path = text.partition("://")
-    if separator and protocol not in ("file", "local"):
-        return f"{_PROTOCOL_ALIASES.get(protocol, protocol)}://{path.strip('/')}"
-    return os.path.realpath(os.path.expanduser(path if separator else text))

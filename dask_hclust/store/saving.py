@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_hclust.parameters import described
 from dask_hclust.store import catalog, datasets, errors
+from dask_hclust.store.addresses import locate, overlaps
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, RESULT
 from dask_hclust.store.errors import StoreError
 from dask_hclust.store.location import (
@@ -17,8 +18,6 @@ from dask_hclust.store.location import (
     StorageOptions,
     StoreLike,
     flush_file,
-    locate,
-    overlaps,
 )
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 

@@ -303,7 +303,7 @@ def test_a_sweep_warns_once_of_each_thing():
         ({"min_samples": [3, 2.5]}, TypeError, "min_samples must be a whole number"),
         ({"min_samples": [3, 241]}, ValueError, "fewer than min_samples=241"),
         ({"min_cluster_size": [1]}, ValueError, "min_cluster_size must be at least 2"),
-        ({"store": "somewhere"}, TypeError, "store"),
+        ({"store": 3}, TypeError, "store must be a path"),
         ({"memory_limit": 1000}, MemoryError, "memory_limit allows"),
     ],
 )

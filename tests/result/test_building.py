@@ -30,7 +30,7 @@ def test_a_fit_has_the_schemas_variables():
     assert {name: v.dtype for name, v in result.items()} == {
         name: np.dtype(entry.dtype)
         for name, entry in VARIABLES.items()
-        if name not in ("is_core", "point_group")
+        if name not in ("is_core", "point_group", "predecessor")
     }
     assert all("long_name" in variable.attrs for variable in result.variables.values())
     assert (result.reachability.units, result.node_stability.units) == ("m", "m-1")

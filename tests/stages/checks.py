@@ -5,7 +5,7 @@ from scipy.cluster import hierarchy
 
 from tests.shapes import assert_minimum_tree
 
-FOLLOW_TIES = {"mst_edges", "linkage", "ordering", "reachability"}
+FOLLOW_TIES = {"mst_edges", "linkage", "ordering", "reachability", "predecessor"}
 NODE_NUMBERS = {"leave_node", "cluster_node", "node_parent"}
 
 

@@ -52,7 +52,7 @@ def tasks_left(client):
 def spans_run_by(client):
     def count(dask_worker):
         return sum(
-            str(key).startswith("hclust-span-") and event == "put-in-memory"
+            "hclust-spanning-tree-" in str(key) and event == "put-in-memory"
             for key, event, *_ in dask_worker.state.log
         )
 
@@ -80,7 +80,8 @@ def test_the_tree_is_found_on_the_worker_asked_for(client, stored, monkeypatch, 
 
     def measuring(futures, **options):
         values = gather(futures, **options)
-        gathered.extend(type(value).__name__ for value in values)
+        if not options.get("asynchronous"):  # as the spanning tree comes
+            gathered.extend(type(value).__name__ for value in values)
         return values
 
     monkeypatch.setattr(client, "gather", measuring)
@@ -135,7 +136,7 @@ def test_kept_values_are_taken_apart_before_other_tasks_run(client, runner):
 def test_progress_on_a_worker_reaches_the_client(client, monkeypatch):
     seen = set()
     monkeypatch.setattr(progress.Progress, "advance", lambda self, *_: seen.add(self.current))
-    monkeypatch.setattr("dask_hclust.blocks.cluster.POLL_SECONDS", 0.01)
+    monkeypatch.setattr("dask_hclust.blocks.cluster.TICK_SECONDS", 0.01)
     dh.emst(da.random.default_rng(0).random((60_000, 7), chunks=(20_000, 7)), mst_on="worker")
     assert {"core distances", "spanning tree"} <= seen
 

@@ -30,12 +30,12 @@ def run_python(code, *arguments):
 @pytest.mark.parametrize(
     ("victim", "mst_on", "shared"),
     [
-        ("deal", "auto", True),
-        ("answer", "auto", False),
-        ("span", "worker", False),
-        ("span_cell", "cells", True),
-        ("plot_cell", "cells", False),
-        ("receive", "cells", False),
+        ("k-d-tree", "auto", True),
+        ("core-distances", "auto", False),
+        ("spanning-tree", "worker", False),
+        ("spanning-tree", "cells", True),
+        ("dendrogram", "cells", False),
+        ("clustering", "cells", False),
     ],
 )
 def test_a_killed_worker_changes_nothing(
@@ -45,7 +45,7 @@ def test_a_killed_worker_changes_nothing(
 
     class KillOnce(WorkerPlugin):
         def transition(self, key, start, finish, **_):
-            if finish == "executing" and str(key).startswith(f"hclust-{victim}-"):
+            if finish == "executing" and f"hclust-{victim}-" in str(key):
                 try:
                     marker.touch(exist_ok=False)
                 except FileExistsError:

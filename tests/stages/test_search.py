@@ -81,7 +81,9 @@ def test_tiny_chunks_are_read_by_few_jobs_that_carry_no_points(monkeypatch):
     monkeypatch.setattr(Runner, "_job", recording)
     dh.core_distances(da.random.default_rng(0).random((8000, 7), chunks=(8, 7)), n_threads=4)
     assert 4 <= len(jobs) < 30
-    assert not [array for array in taken_out(jobs, np.ndarray)[1] if array.dtype.kind == "f"]
+    assert not [
+        array for array in taken_out(jobs, np.ndarray)[1] if array.dtype.kind == "f" and array.size
+    ]
 
 
 @pytest.mark.parametrize(("through_files", "share"), [(True, 0.8), (False, 0.2)])

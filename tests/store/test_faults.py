@@ -21,7 +21,8 @@ import zarr
 import dask_hclust as dh
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.store import StoreError, check_target, open_result, save_result
-from dask_hclust.store.location import Location, locate
+from dask_hclust.store.addresses import locate
+from dask_hclust.store.location import Location
 from tests.shapes import assert_same_result, make
 from tests.store.sftp_server import PASSWORD
 

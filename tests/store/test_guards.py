@@ -15,7 +15,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.store import StoreError, catalog, check_target, open_result, save_result
-from dask_hclust.store.location import locate
+from dask_hclust.store.addresses import locate
 from tests.store.test_faults import during_a_save, number_in, numbered
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")

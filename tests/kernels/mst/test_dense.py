@@ -49,7 +49,7 @@ def test_rounds_that_run_over_their_budget_give_way_to_the_sieve(pool, monkeypat
     monkeypatch.setattr(spanning, "dense_edges", lambda *a: sieved.append(a) or dense_edges(*a))
     points = make("blobs", 1100, 12)
     tree = build_tree(pool, points, EUCLIDEAN)
-    found = spanning.span(pool, tree, core_keys(pool, tree, 4), spanning.Request(4))
+    found = spanning.span(pool, tree, core_keys(pool, tree, 4), spanning.Method(4))
     below = np.flatnonzero(found.rows != 0)
     assert_minimum_tree(
         reach_keys(points[tree.index], 4), below, found.parent[below], found.keys[below]

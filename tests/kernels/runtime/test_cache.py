@@ -59,7 +59,7 @@ def test_an_upgrade_or_a_damaged_file_compiles_again(install, tmp_path):
     (cached,) = (file for file in home.rglob("*_move-*") if file.suffix != ".lock")
     cached.write_bytes(cached.read_bytes()[:100])
     assert outcome(start(install, home)) == (True, 1)
-    with (install / "runtime" / "select.py").open("a") as other_file:
+    with (install / "kernels" / "runtime" / "select.py").open("a") as other_file:
         other_file.write("# a new release\n")
     assert outcome(start(install, home)) == (True, 3)
 
