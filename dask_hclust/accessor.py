@@ -117,8 +117,8 @@ class HclustAccessor:
             table. `n_clusters` counts the clusters. `noise_share` and `largest_share` are the
             shares of the usable rows, by weight, in noise and in the largest cluster. `validity`
             is the hdbscan package's relative validity, from -1 to 1, and higher where the
-            clusters lie further apart. It is NaN, with a warning, if the result has no
-            `mst_edges`.
+            clusters lie further apart. It is NaN, with a warning, if the result has neither
+            `mst_edges` nor `predecessor`.
 
         Examples
         --------
