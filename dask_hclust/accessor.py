@@ -437,7 +437,7 @@ class HclustAccessor:
 
     @described
     def assign(
-        self, data: Any, variables: assign.Variables = ("labels",), *, check_order: bool = True
+        self, data: Any, variables: assign.AssignedNames = ("labels",), *, check_order: bool = True
     ) -> Any:
         """The fitted data with `labels` beside it; lazy if the data is.
 

@@ -111,7 +111,7 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         return self
 
     def _sizes(self) -> tuple[int, int]:
-        """(min_samples, min_cluster_size). That package raises ValueError for any bad value."""
+        """min_samples and min_cluster_size. As in that package, any bad value is a ValueError."""
         try:
             min_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
             min_samples = min_size if self.min_samples is None else self.min_samples

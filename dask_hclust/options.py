@@ -20,9 +20,9 @@ MetricName = (
 SelectionMethod = Literal["eom", "leaf"]
 Algorithm = Literal["memogfk", "gantao", "delaunay"]
 EmstAlgorithm = Literal["memogfk", "gfk", "naive", "boruvka", "delaunay"]
-Placement = Literal["auto", "client", "worker", "cells"] | str  # or the address of a worker
+MstOn = Literal["auto", "client", "worker", "cells"] | str  # or the address of a worker
 MemoryLimit = Literal["auto"] | int | str | None
-Variables = Literal["all"] | str | Iterable[str] | None
+VariableNames = Literal["all"] | str | Iterable[str] | None
 
 _MOST_SETTINGS = 10_000
 MOST_SAMPLES = 2**31 - 1
@@ -188,6 +188,6 @@ class RunOptions:
                 self.memory_limit = whole_number("memory_limit", parse_bytes(self.memory_limit), 1)
             except (AttributeError, ValueError):
                 raise ValueError(
-                    "memory_limit must be 'auto', None, a number of bytes or a size such as "
-                    f"'16GB', not {self.memory_limit!r}."
+                    "memory_limit must be 'auto', a number of bytes or a size such as '16GB', not "
+                    f"{self.memory_limit!r}. For no limit, pass memory_limit=None."
                 ) from None

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import dask_hclust
-from dask_hclust.kernels.runtime.cache import KERNEL_PACKAGES
 
 PACKAGE = Path(dask_hclust.__file__).parent
 BENEATH_ALL = {"parameters", "options", "metrics", "kernels"}
@@ -64,12 +63,24 @@ def test_no_files_form_a_circle():
 
 def test_kernels_are_compiled_apart_from_dask():
     for source in SOURCES:
-        if source.parts[0] in KERNEL_PACKAGES:
+        if source.parts[0] == "kernels":
             assert not {"dask", "distributed", "xarray", "zarr"} & {
                 top for top, *_ in imports_of(source)
             }
         else:  # the cache is keyed on the kernels' sources alone
             assert Path("kernels/runtime/jit.py") not in own_imports(source), source
+
+
+@pytest.mark.parametrize(
+    ("private", "fence"),
+    [
+        (["zarr", "core"], "store/zarr_private.py"),
+        (["numba", "core"], "kernels/runtime/numba_private.py"),
+    ],
+)
+def test_what_a_library_does_not_promise_is_used_in_one_file(private, fence):
+    users = {str(s) for s in SOURCES for name in imports_of(s) if name[:2] == private}
+    assert users == {str(Path(fence))}
 
 
 def test_importing_loads_nothing_optional_or_slow():

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 import dask_hclust as dh
-from dask_hclust.inputs import deviations
+from dask_hclust.inputs import scales
 
 each = pytest.mark.parametrize
 SCALE = np.array([0.7, 1000, 0.01])
@@ -82,7 +82,7 @@ def test_names_numbers_and_vectors():
 
 
 def test_std_counts_weights_and_usable_rows_for_any_chunks(monkeypatch):
-    monkeypatch.setattr(deviations, "BLOCK_VALUES", 16 * 32)
+    monkeypatch.setattr(scales, "BLOCK_VALUES", 16 * 32)
     points = np.c_[POINTS + 1e6, np.full(len(POINTS), 0.1)]
     points[:40, 0], points[100, 1] = np.nan, np.inf
     weights = np.arange(len(points)) % 4

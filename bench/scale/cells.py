@@ -16,16 +16,9 @@ from distributed import Client
 import dask_hclust as dh
 from bench.measure import print_table, timed
 from bench.scale.cluster_audit import audit
-from bench.scale.setting import (
-    CHUNK,
-    OPTIONS,
-    family_peak,
-    generate_zarr,
-    places,
-    warm_cluster,
-)
+from bench.scale.setting import CHUNK, OPTIONS, family_peak, generate_zarr, places, warm_cluster
 from dask_hclust.stages import core, join
-from dask_hclust.stages.core import Layout
+from dask_hclust.stages.core import CellLayout
 
 _GIB, _IDLE_SECONDS = 2**30, 10
 
@@ -121,7 +114,7 @@ def _watching_cells() -> Iterator[dict[str, Any]]:
         yield seen
 
 
-def _cell_of(layout: Layout, points: np.ndarray) -> np.ndarray:
+def _cell_of(layout: CellLayout, points: np.ndarray) -> np.ndarray:
     plan, node = layout.plan, np.zeros(len(points), int)
     for _ in range(plan.depth):
         node = plan.left[node] + (points[np.arange(len(points)), plan.axis[node]] >= plan.cut[node])

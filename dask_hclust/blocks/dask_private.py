@@ -60,7 +60,7 @@ class _Named(dict):
 
 
 def blocks_of(array: Any) -> tuple[Any, list[Any]]:
-    """(a Dask array's optimised graph, the keys of its blocks in C order)"""
+    """A Dask array's optimised graph, and the keys of its blocks in C order."""
     from dask.core import flatten
 
     graph, keys = array.__dask_graph__(), array.__dask_keys__()

@@ -1,4 +1,4 @@
-"""Running the jobs of one stage after another, on this process's threads."""
+"""Running the jobs of one stage after another on this process's threads, and how large a job is."""
 
 import functools
 import queue
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
+import dask.config
 import psutil
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -16,7 +17,13 @@ from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.scheduler import stage_keys
 from dask_hclust.blocks.scratch import Filed, Folder
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.runtime.system import Room, further_limits, readable
+from dask_hclust.kernels.runtime.system import (
+    Room,
+    free_bytes,
+    free_on_host,
+    further_limits,
+    readable,
+)
 
 Function = Callable[..., Any]
 Arguments = tuple[Any, ...]
@@ -24,6 +31,10 @@ Arguments = tuple[Any, ...]
 TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
 WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 _MOST_LOCAL_WORKERS = 8
+LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
+# Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
+_BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
+_INTERPRETER = 250 << 20
 
 
 class Worker(NamedTuple):
@@ -174,3 +185,22 @@ class Inline(Runner):
         while jobs:
             outcomes.append(call(function, self._pool, jobs.pop(0)))
         return replaced(outcomes, Kept, lambda kept: kept.value)
+
+
+def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
+    """The bytes that one job may take. `limit` is for each process."""
+    workers = runner.workers()
+    if runner.client is None:
+        return (limit or int(_BESIDE_FILES * free_bytes())) // len(workers)
+    rooms = [limit or 2**62]
+    if runner.is_on_this_host:
+        rooms.append(int(_BESIDE_FILES * free_on_host()) // len(workers))
+    for own in (worker.memory_limit for worker in workers if worker.memory_limit):
+        beside_files = int(_BESIDE_FILES * own) - _INTERPRETER if through_files else 0
+        rooms.append(max(beside_files, int(_BESIDE_VALUES * own)))
+    return min(rooms)
+
+
+def longest_block(room: int, bytes_each: int) -> int:
+    chosen = dask.config.get("hclust.cell-size", None)
+    return max(int(chosen or min(room // bytes_each, LONGEST_BLOCK)), 1)

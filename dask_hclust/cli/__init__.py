@@ -14,7 +14,6 @@ from typing import Any
 
 import click
 
-from dask_hclust.cli.running import running_on
 from dask_hclust.cli.wording import one_line
 from dask_hclust.parameters import meaning
 from dask_hclust.store.secrets import without_secrets
@@ -180,7 +179,7 @@ def main(
     """
     started = time.perf_counter()
     try:
-        from dask_hclust.cli.job import run
+        from dask_hclust.cli.job import run, running_on
 
         with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
@@ -193,9 +192,7 @@ def main(
         explained = isinstance(error, _EXPLAINED) and str(error)
         parts = [explained or f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
         raise click.ClickException(one_line(without_secrets(" ".join(parts)))) from error
-    summary |= {
-        "seconds": f"{time.perf_counter() - started:.1f}",
-    }
+    summary["seconds"] = f"{time.perf_counter() - started:.1f}"
     places = {"store": store, "table": options["table"]}
     summary |= {name: without_secrets(place) for name, place in places.items() if place}
     for name, value in summary.items():

@@ -59,7 +59,7 @@ class _Search:
                 self.largest_cell,
             )
 
-    def cells(self, method: Method, is_last: bool) -> core.Cells:
+    def cells(self, method: Method, is_last: bool) -> core.SearchedCells:
         """The cells with their core keys. The last search frees the dealt points."""
         run, k, found = self.run, self.run.neighbour(method), []
         dealt = self.dealt._replace(pieces=(release if is_last else list)(self.dealt.pieces))

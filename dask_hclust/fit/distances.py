@@ -19,7 +19,7 @@ from dask_hclust.kernels.pairs.sparse_rows import SparseRows
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.metrics import PRECOMPUTED
-from dask_hclust.metrics.unsearchable import CALLABLE
+from dask_hclust.metrics.base import CALLABLE
 
 _ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600

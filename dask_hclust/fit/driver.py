@@ -20,10 +20,9 @@ from dask_hclust.inputs.units import require_metric_for_degrees
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.kernels.spatial.norms import NORMS
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
-from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.backing import as_lazy, room_here
 from dask_hclust.result.build import as_arrays, make_result
 from dask_hclust.result.groups import with_keys
-from dask_hclust.result.loading import room_here
 from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of

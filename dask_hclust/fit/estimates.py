@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from dask_hclust.blocks.sizing import longest_block
+from dask_hclust.blocks.runner import longest_block
 from dask_hclust.fit import memory
 from dask_hclust.fit.request import chosen_variables
 from dask_hclust.metrics import Metric, get_metric
-from dask_hclust.options import MetricName, RunOptions, Variables, one_of, whole_number
+from dask_hclust.options import MetricName, RunOptions, VariableNames, one_of, whole_number
 from dask_hclust.parameters import described
 from dask_hclust.result.schema import OF_HDBSCAN, PER_EDGE
 
@@ -55,7 +55,11 @@ def estimate_memory(
 
 @described
 def estimate_scratch(
-    n_rows: int, n_features: int, *, metric: MetricName = "euclidean", variables: Variables = None
+    n_rows: int,
+    n_features: int,
+    *,
+    metric: MetricName = "euclidean",
+    variables: VariableNames = None,
 ) -> int:
     """The peak bytes that `hdbscan` keeps between the stages of a fit in cells.
 

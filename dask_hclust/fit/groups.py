@@ -9,9 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dask_hclust.blocks.columns import (
-    Arrays,
-)
+from dask_hclust.blocks.columns import Arrays
 from dask_hclust.fit.one_node import Searched, search
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run

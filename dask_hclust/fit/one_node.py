@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Blocks,
-)
+from dask_hclust.blocks.columns import Arrays, Blocks
 from dask_hclust.fit import memory
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run

@@ -6,9 +6,7 @@ from typing import Any
 
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.cluster import WorkerLostError
-from dask_hclust.blocks.columns import (
-    release,
-)
+from dask_hclust.blocks.columns import release
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import TICK_SECONDS, Runner, Worker
 from dask_hclust.blocks.scheduler import local_threads
@@ -16,7 +14,7 @@ from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
 from dask_hclust.kernels.spatial.tree import padded
-from dask_hclust.stages.core import Cells, Layout, tree_of
+from dask_hclust.stages.core import CellLayout, SearchedCells, tree_of
 
 _ATTEMPTS = 3
 
@@ -27,8 +25,8 @@ def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
         return None
     if runner.client is None:
         raise ValueError(
-            f"mst_on={mst_on!r} needs a distributed cluster, and Dask or Zarr input. Start a "
-            "Client and pass such input, or leave mst_on out."
+            f"mst_on={mst_on!r} needs a distributed cluster as its scheduler. Use one, or leave "
+            "mst_on out. In Python, start a Client and pass Dask or Zarr input."
         )
     workers = runner.workers()
     if mst_on in ("auto", "worker"):
@@ -42,7 +40,7 @@ def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
     )
 
 
-def span_here(pool: Pool, runner: Runner, cells: Cells, method: Method) -> Spanning:
+def span_here(pool: Pool, runner: Runner, cells: SearchedCells, method: Method) -> Spanning:
     """The spanning tree of the cells, which are gathered in this process and then freed."""
     with runner.phases.phase("gather"):
         layout, branches, keys = runner.fetch(_handles(cells))
@@ -53,7 +51,7 @@ def span_here(pool: Pool, runner: Runner, cells: Cells, method: Method) -> Spann
 
 def span_on_worker(
     runner: Any,
-    cells: Cells,
+    cells: SearchedCells,
     method: Method,
     worker: Worker,
     admit: Callable[[Worker], None],
@@ -101,14 +99,14 @@ class _Reporter(Phases):
             self._worker.log_event(self._topic, (self.current, done, total))
 
 
-def _handles(cells: Cells) -> tuple[Any, list[Branches], list[Any]]:
+def _handles(cells: SearchedCells) -> tuple[Any, list[Branches], list[Any]]:
     return cells.layout, cells.branches, cells.core.handles
 
 
 def _span_all(
     pool: Pool,
     phases: Phases,
-    layout: Layout,
+    layout: CellLayout,
     branches: list[Branches],
     keys: list[Any],
     method: Method,
@@ -121,7 +119,7 @@ def _span_all(
 
 
 def _span(
-    layout: Layout,
+    layout: CellLayout,
     branches: list[Branches],
     keys: list[Any],
     method: Method,

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.runner import Worker
+from dask_hclust.blocks.runner import Worker, longest_block, task_room
 from dask_hclust.blocks.scratch import free_scratch_bytes, scratch_root
-from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.fit import memory, reading
 from dask_hclust.fit.cells import Cells, Gathered
 from dask_hclust.fit.groups import Grouped

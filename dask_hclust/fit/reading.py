@@ -9,13 +9,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
-from dask_hclust.blocks.columns import (
-    Block,
-    Columns,
-    columns_of,
-    kept,
-    release,
-)
+from dask_hclust.blocks.columns import Block, Columns, columns_of, kept, release
 from dask_hclust.blocks.dask_private import blocks_of, with_tasks
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.scratch import free_scratch_bytes
@@ -44,7 +38,7 @@ from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
 
 
-class Chunks(NamedTuple):
+class InputChunks(NamedTuple):
     """The input's chunks, counted. A chunk is an array, a handle, or a TaskRef into the graph."""
 
     chunks: list[Any]
@@ -121,7 +115,7 @@ class _Piece(NamedTuple):
     by_row: dict[str, Block]
 
 
-def open_chunks(run: Run) -> Chunks:
+def open_chunks(run: Run) -> InputChunks:
     """Chunks of unknown length are computed, and kept so that each is computed only once."""
     limit, chunk_bytes = run.memory_limit, run.points.chunk_bytes
     if isinstance(limit, int) and chunk_bytes > ORDINARY_BYTES:
@@ -138,10 +132,10 @@ def open_chunks(run: Run) -> Chunks:
         graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
     require_one_each(run.points.weights, n_rows)
-    return Chunks(chunks, lengths, graph, run.points.grid.with_rows(n_rows, lengths))
+    return InputChunks(chunks, lengths, graph, run.points.grid.with_rows(n_rows, lengths))
 
 
-def usable_share(run: Run, given: Chunks) -> float:
+def usable_share(run: Run, given: InputChunks) -> float:
     """Estimated from a small part of the rows."""
     if not run.points.lazy:
         rows = np.random.default_rng(0).integers(given.n_rows, size=1024)
@@ -152,7 +146,7 @@ def usable_share(run: Run, given: Chunks) -> float:
     return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
-def read_points(run: Run, given: Chunks, spread: bool, in_cells: bool) -> Read:
+def read_points(run: Run, given: InputChunks, spread: bool, in_cells: bool) -> Read:
     """The checked rows, which replace the chunks. Those `in_cells` get an axis for any groups."""
     points, sampled, metric = run.points, sample_indices(given.n_rows), run.metric
     groups = apart = None
@@ -192,7 +186,7 @@ def require_start(start: int, is_usable: bool, n_rows: int) -> None:
 
 
 def _read_in_jobs(
-    run: Run, given: Chunks, task: _Task, sampled: Any, numbers: np.ndarray | None
+    run: Run, given: InputChunks, task: _Task, sampled: Any, numbers: np.ndarray | None
 ) -> list[_Piece]:
     """A job takes many tiny chunks at once, as each task costs as much as thousands of rows."""
     runner, weights = run.runner, run.points.weights
@@ -332,5 +326,5 @@ def require_enough(run: Run, weight: int, n_usable: int, n_rows: int) -> None:
         raise ValueError(f"{found}; check the selection or filter that made it.")
     raise ValueError(
         f"{found}, fewer than min_samples={min_samples * unit:.0f}. Pass more rows, as "
-        "min_samples (which defaults to min_cluster_size in hdbscan) must be at most that many."
+        "min_samples (which HDBSCAN* takes from min_cluster_size) must be at most that many."
     )

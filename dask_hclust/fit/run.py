@@ -11,15 +11,10 @@ import numpy as np
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Blocks,
-    Columns,
-)
-from dask_hclust.blocks.progress import Progress
+from dask_hclust.blocks.columns import Arrays, Blocks, Columns
+from dask_hclust.blocks.progress import Progress, in_words
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_threads
-from dask_hclust.blocks.time_left import in_words
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.request import Request
 from dask_hclust.inputs.points import Points

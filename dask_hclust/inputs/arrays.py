@@ -97,8 +97,8 @@ def _remedy_for(ndim: int, choice: ColumnChoice) -> str:
     if choice.like is not None:
         return "If it is one point, pass [point]; for a fit of one feature, feature_dim=[]."
     return (
-        "If it is one point, pass [point]. If each value is a point, pass feature_dim=[], or "
-        "use .reshape(-1, 1), or .to_frame() on a Series."
+        "If each value is a point, pass feature_dim=[]. In Python, .reshape(-1, 1) or a Series' "
+        ".to_frame() does that too, and if it is one point, pass [point]."
     )
 
 

@@ -55,13 +55,13 @@ class Axis(NamedTuple):
     glued: bool  # to its stem, so that only a partner shows it to be an axis word
 
 
-class Pair(NamedTuple):
+class LatLon(NamedTuple):
     rank: int
     latitude: int
     longitude: int
 
 
-def find_pairs(names: Sequence[str]) -> list[Pair]:
+def find_pairs(names: Sequence[str]) -> list[LatLon]:
     """The latitudes and longitudes that belong together, likeliest first."""
     axes = [axis for axis in _axes(names) if not _describes_a_place(names[axis.at], axis.stem)]
     ranks: dict[tuple[int, int], int] = {}
@@ -73,7 +73,7 @@ def find_pairs(names: Sequence[str]) -> list[Pair]:
         for at in partners[up.family, up.stem]:
             if rank is not None and at != up.at:
                 ranks[up.at, at] = min(rank, ranks.get((up.at, at), rank))
-    return sorted(Pair(rank, *places) for places, rank in ranks.items())
+    return sorted(LatLon(rank, *places) for places, rank in ranks.items())
 
 
 def latitude_first(names: Sequence[str], *, chosen: bool) -> list[int]:

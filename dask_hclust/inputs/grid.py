@@ -68,7 +68,7 @@ def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...], mappi
         if not isinstance(dim, str):
             raise ValueError(
                 f"The result cannot have the input's dimension {dim!r}: the name must be a string. "
-                f"Rename it first, for example with .rename({{{dim!r}: 'input_{dim}'}})."
+                f"Rename it first. In Python, use .rename({{{dim!r}: 'input_{dim}'}})."
             )
     # The long form of a mapping also lists the coordinates that it is for, as in "crs: x y".
     named = [word.rstrip(":") for word in str(mapping or "").split()]

@@ -119,7 +119,7 @@ def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
 
 
 def _numbered(key: Key) -> tuple[np.ndarray, pd.Index]:
-    """(each row's place among the distinct values, or -1; those values, sorted if they can be)"""
+    """Each row's place among the distinct values or -1, and those values, sorted if they can be."""
     if dask.is_dask_collection(values := key.values):
         parts = dask.compute(*map(dask.delayed(_distinct), values.to_delayed(False).ravel()))
     else:

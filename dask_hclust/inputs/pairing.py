@@ -46,7 +46,7 @@ def _of_data_array(values: xr.DataArray, grid: Grid, option: str) -> Any:
     elif set(values.dims) != set(grid.dims):
         raise ValueError(
             f"{option} has the dimensions {values.dims}, but the points lie on {grid.dims}. "
-            "Give it exactly those, for example with .broadcast_like()."
+            "Give it exactly those. In Python, .broadcast_like() does that."
         )
     else:
         indexed = (dim for dim in grid.dims if dim in values.indexes)

@@ -18,8 +18,7 @@ from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import is_a
 from dask_hclust.inputs.read_options import ZARR, ReadOptions, options_for
 from dask_hclust.inputs.tables import Table
-
-StorageOptions = Mapping[str, Any] | None
+from dask_hclust.store.location import StorageOptions
 
 
 class Source(NamedTuple):

@@ -104,7 +104,7 @@ def _refuse_cell(cells: np.ndarray, subject: str, first_row: int) -> NoReturn:
     if at < 0:
         at, remedy = first, "Convert it to numbers, or choose other features with columns=[...]."
     if str(flat[at]).startswith("[") and isinstance(flat[at], str):
-        remedy += " Dask turns vectors into text unless 'dataframe.convert-string' is False."
+        remedy += " In Python, Dask makes text of vectors unless 'dataframe.convert-string' is off."
     found = "text" if isinstance(flat[at], str | bytes) else f"a {type(flat[at]).__name__}"
     raise TypeError(
         f"{subject} holds {found}, not a real number: row "

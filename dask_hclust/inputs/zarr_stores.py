@@ -5,7 +5,6 @@ Zarr reads whatever it does not find as the fill value, so nothing else would te
 
 from __future__ import annotations
 
-import asyncio
 import base64
 import contextlib
 import math
@@ -21,9 +20,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import block_type, wrapped_arrays
@@ -33,16 +30,18 @@ from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.places import stamp
 from dask_hclust.inputs.points import Points
 from dask_hclust.store.secrets import without_secrets
+from dask_hclust.store.zarr_private import (
+    exist,
+    files_under,
+    get_all,
+    innermost,
+    is_open,
+    keys_under,
+    was_made_for_writing,
+)
 
-_AT_ONCE = 32  # requests
 _NO_CHUNK = 2**64 - 1  # in a shard's index
 _TALL = 10  # rows for each column, from which an array is a table
-
-
-def innermost(store: Any) -> Any:
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store
 
 
 def _file_systems(store: Any) -> Iterator[Any]:
@@ -90,12 +89,12 @@ def is_being_written(store: Any, *, strict: bool = False) -> bool:
     zipped = innermost(store)
     if not isinstance(zipped, ZipStore):
         return any(vars(fs).get("mode", "r") in ("w", "a", "x") for fs in _file_systems(store))
-    if strict and zipped._zmode != "r" and not zipped._is_open:
+    if strict and was_made_for_writing(zipped) and not is_open(zipped):
         raise ValueError(
             f"The input reads {zipped.path} through a closed ZipStore that was made for writing. "
             "Pass the archive's path, or open it again with mode='r'."
         )
-    return zipped._zmode != "r" and zipped._is_open
+    return was_made_for_writing(zipped) and is_open(zipped)
 
 
 def read_only(store: Any) -> Any:
@@ -298,13 +297,13 @@ class Witness:
         for array in arrays:
             name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
             key, place = posixpath.join(array.path, name), location(array)
-            if place is not None and _get(array.store, [key])[0] is not None:
+            if place is not None and get_all(array.store, [key])[0] is not None:
                 documents.append((array.store, key, place))
         return cls(tuple(documents))
 
     def __call__(self, block: Any) -> Any:
         for store, key, place in self.documents:
-            if _get(store, [key])[0] is None:
+            if get_all(store, [key])[0] is None:
                 raise FileNotFoundError(
                     f"{place} is not there for the process that reads it, so it would read as "
                     "fill values. Put the input where every worker sees it, under the same "
@@ -320,7 +319,7 @@ def remote_stamps(array: Any) -> Any:
         return None
     store.fs.invalidate_cache()
     with contextlib.suppress(PermissionError):  # a store may allow reading but not listing
-        found = sync(store.fs._find(posixpath.join(store.path, array.path), detail=True))
+        found = files_under(store, posixpath.join(store.path, array.path))
         return sorted((path, *stamp(details)) for path, details in found.items())
     return None
 
@@ -336,7 +335,7 @@ def _stored_chunks(array: Any) -> np.ndarray:
     is_stored = np.zeros(list(map(len, _chunk_lengths(array))), bool)
     if (sharding := _sharding(array)) is None:
         try:  # Zarr's nchunks_initialized is quadratic in the number of chunks
-            listed = collect_aiterator(store.list_prefix(prefix)) if store.supports_listing else ()
+            listed = keys_under(store, prefix) if store.supports_listing else ()
         except (OSError, NotImplementedError):
             listed = ()  # a store may allow reading but not listing
         names = {key.removeprefix(prefix) for key in listed}
@@ -351,7 +350,7 @@ def _stored_chunks(array: Any) -> np.ndarray:
         prefix + array.metadata.encode_chunk_key(at): at for at in np.ndindex(*map(len, lengths))
     }
     if sharding is None:
-        return np.reshape(_each(store.exists, list(files)), is_stored.shape)
+        return np.reshape(exist(store, list(files)), is_stored.shape)
     counts = [
         -(-np.array(axis) // step) for axis, step in zip(lengths, sharding.chunk_shape, strict=True)
     ]
@@ -384,12 +383,8 @@ def _shard_indexes(
         for (key, _), whole in zip(shards, wholes, strict=True)
     }
     sizes = {key: 16 * math.prod(counts.tolist()) + checksum for key, counts in sides.items()}
-
-    def index_of(key: str) -> Any:
-        part = RangeByteRequest(0, sizes[key]) if at_start else SuffixByteRequest(sizes[key])
-        return array.store.get(key, default_buffer_prototype(), part)
-
-    for (key, place), index in zip(shards, _each(index_of, list(sides)), strict=True):
+    parts = [RangeByteRequest(0, n) if at_start else SuffixByteRequest(n) for n in sizes.values()]
+    for (key, place), index in zip(shards, get_all(array.store, list(sizes), parts), strict=True):
         if index is None:
             continue
         if len(index) < sizes[key]:
@@ -399,15 +394,3 @@ def _shard_indexes(
             )
         entries = np.frombuffer(index.to_bytes()[: sizes[key] - checksum], "<u8")
         yield place, entries[::2].reshape(sides[key])
-
-
-def _get(store: Any, keys: list[str]) -> list[Any]:
-    return _each(lambda key: store.get(key, default_buffer_prototype()), keys)
-
-
-def _each(request: Any, keys: list[str]) -> list[Any]:
-    async def batch(some: list[str]) -> list[Any]:
-        return await asyncio.gather(*map(request, some))
-
-    starts = range(0, len(keys), _AT_ONCE)
-    return [answer for at in starts for answer in sync(batch(keys[at : at + _AT_ONCE]))]

@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
-from dask_hclust.metrics.base import Metric, Periodic, Squared
+from dask_hclust.metrics.base import (
+    CALLABLE,
+    OF_SETS,
+    OF_VALUES,
+    PRECOMPUTED,
+    ByPairs,
+    Metric,
+    Periodic,
+    Squared,
+)
 from dask_hclust.metrics.directions import Correlation, Cosine
 from dask_hclust.metrics.linear import Scaled, Whitened, square_root
 from dask_hclust.metrics.spherical import EARTH_RADIUS_METRES, Earth, Spherical
-from dask_hclust.metrics.unsearchable import CALLABLE, OF_SETS, OF_VALUES, PRECOMPUTED, ByPairs
 
 __all__ = ["EARTH_RADIUS_METRES", "PRECOMPUTED", "Metric", "get_metric", "in_box", "metric_of"]
 
@@ -49,8 +57,8 @@ def get_metric(metric: str | Callable[..., float] | None, params: Any = None) ->
     name = _ALIASES.get(metric, metric) if isinstance(metric, str) else ""
     if name not in _TAKEN:
         raise ValueError(
-            f"metric={metric!r} is not supported. Choose one of: {', '.join(_TAKEN)}; or pass a "
-            "function of two rows."
+            f"metric={metric!r} is not supported. Choose one of: {', '.join(_TAKEN)}. In Python, "
+            "you may also pass a function of two rows."
         )
     arrays = _as_arrays(name, params)
     found = _PLAIN.get(name) or _BUILDERS.get(name, _of_scipy)(name, arrays)
@@ -123,8 +131,8 @@ def _minkowski(name: str, params: Params) -> Metric:
 def _standardised(name: str, params: Params) -> Metric:
     if "V" not in params or params["V"].ndim != 1 or (params["V"] <= 0).any():
         raise ValueError(
-            "metric='seuclidean' needs each feature's variance, above 0: pass "
-            "metric_params={'V': points.var(axis=0, ddof=1)}."
+            "metric='seuclidean' needs each feature's variance, above 0, as in "
+            "metric_params={'V': [1, 4]}. In Python, that is points.var(axis=0, ddof=1)."
         )
     return Scaled(name, EUCLIDEAN, 1 / np.sqrt(params["V"]))
 
@@ -132,8 +140,8 @@ def _standardised(name: str, params: Params) -> Metric:
 def _mahalanobis(name: str, params: Params) -> Metric:
     if len(params) != 1:
         raise ValueError(
-            "metric='mahalanobis' needs either the covariance or its inverse: pass "
-            "metric_params={'V': numpy.cov(points.T)}, or 'VI'."
+            "metric='mahalanobis' needs either the covariance V or its inverse VI, as in "
+            "metric_params={'V': [[1, 0], [0, 4]]}. In Python, V is numpy.cov(points.T)."
         )
     [(key, matrix)] = params.items()
     return Whitened(name, EUCLIDEAN, square_root(np.atleast_2d(matrix), key, invert=key == "V"))

@@ -1,4 +1,7 @@
-"""A metric as an embedding in which one of the kernels' norms orders pairs as it does."""
+"""What a metric is: an embedding in which one of the kernels' norms orders pairs as it does.
+
+No k-d tree can search the rest: SciPy's other metrics, a callable, and given distances.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,13 @@ import numpy as np
 from dask_hclust.kernels.spatial.norms import LARGEST, Norm
 
 RowNumber = Callable[[int], int]
+PRECOMPUTED, CALLABLE = "precomputed", "callable"
+# These count the features that are not zero.
+OF_SETS = (
+    *("dice", "jaccard", "kulczynski1", "rogerstanimoto"),
+    *("russellrao", "sokalmichener", "sokalsneath", "yule"),
+)
+OF_VALUES = ("braycurtis", "canberra", "hamming", "jensenshannon")
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,3 +185,23 @@ class Periodic(Metric):
         np.mod(coordinates, periods, out=wrapped, where=outside)
         wrapped[wrapped == periods] = 0.0  # as a tiny negative value rounds
         return wrapped + 0.0  # -0.0 becomes 0.0, so equal points have equal bits
+
+
+@dataclass(frozen=True, eq=False)
+class ByPairs(Metric):
+    """Its norm means nothing, and its keys are its distances."""
+
+    function: Any  # for `cdist`: a name or a callable
+    arguments: Mapping[str, Any]
+    by_pairs: ClassVar[bool] = True
+    keeps_zeros: ClassVar[bool] = False
+
+    def largest_coordinate(self, n_features: int) -> float:  # noqa: ARG002
+        return np.inf
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
+        if self.name in OF_SETS:
+            first, second = first != 0, second != 0
+        return cdist(first, second, self.function, **self.arguments)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.plot import style
-from dask_hclust.query.overview import Census, overview, percent
+from dask_hclust.query.overview import ClusterCensus, overview, percent
 
 _WIDTH, _INDENT = 88, 12
 _MOST_IN_BAR = 16
@@ -40,7 +40,7 @@ def as_html(result: xr.Dataset) -> str:
     )
 
 
-def _bar(census: Census) -> str:
+def _bar(census: ClusterCensus) -> str:
     """Each cluster's share of the points, in its colour of the plots."""
     shown, rest = np.split(census.sizes, [_MOST_IN_BAR])
     names = [*(f"cluster {label}" for label in range(len(shown))), "smaller clusters", "noise"]

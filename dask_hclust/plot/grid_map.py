@@ -100,7 +100,7 @@ def _tolerance(values: np.ndarray, wanted: Any) -> dict[str, Any]:
 
 
 def _choose_axes(labels: xr.DataArray, x: Hashable, y: Hashable) -> tuple[Hashable, Hashable]:
-    """(up, across): those given, else latitude and longitude or y and x, else the last two."""
+    """The dimensions up and across: as given, as their names tell, or else the last two."""
     dims = list(labels.dims)
     if len(dims) < 2:
         raise ValueError(

@@ -59,7 +59,7 @@ class Paint(NamedTuple):
         return np.where(labels >= NOISE, shown, HIDDEN)
 
     def layers(self, codes: np.ndarray, scores: Any) -> tuple[np.ndarray, list[str]]:
-        """(each row's layer, each layer's colour). Later layers are drawn in front."""
+        """Each row's layer, and each layer's colour. Later layers are drawn in front."""
         front, colours = codes % len(style.PALETTE), style.PALETTE.tolist()
         if self.score is not None:
             front = np.minimum(np.nan_to_num(scores) * _SHADES, _SHADES - 1).astype(int)

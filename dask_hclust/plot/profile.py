@@ -8,16 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Columns,
-    Each,
-    each,
-    overlaps,
-)
+from dask_hclust.blocks.columns import Arrays, Columns, Each, each, overlaps
 from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.result.in_blocks import in_blocks
 from dask_hclust.result.read import read_labels
-from dask_hclust.result.workspace import open_workspace
 
 Among = Literal["all", "finite", "clustered"]  # the last are finite too
 
@@ -81,11 +75,11 @@ class Profile:
 
 @contextlib.contextmanager
 def open_profile(result: xr.Dataset) -> Iterator[Profile]:
-    with open_workspace(result) as space:
-        ordering, bars = space.read("ordering", "reachability").values()
-        rows, labels = space.hold(ordering), read_labels(result, space.is_large)
+    with in_blocks(result) as held:
+        ordering, bars = held.read("ordering", "reachability").values()
+        rows, labels = held.hold(ordering), read_labels(result, held.is_large)
         by_row = {"bars": bars} | ({} if labels is None else {"labels": labels})
-        yield Profile(space.by_position(rows, by_row) | {"rows": rows})
+        yield Profile(held.by_position(rows, by_row) | {"rows": rows})
 
 
 def _stretches(bounds: np.ndarray, first: int, length: int) -> Iterator[tuple[int, slice]]:

@@ -97,7 +97,7 @@ def _one_in_a_cell(view: View, dots: Dots, rows: np.ndarray, by_score: bool) -> 
 def ends_of(
     view: View, plane: Projection, labels: Any, edges: Any
 ) -> tuple[np.ndarray, Dots, bool]:
-    """(edges as pairs of dots, those dots, whether lighter edges were left out)
+    """The edges as pairs of dots, those dots, and whether lighter edges were left out.
 
     Looking up the ends of all edges would pair every block of them with every block of rows. So
     of many it takes the heaviest; where few points are in view, the heaviest that touch them.

@@ -26,9 +26,8 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.query.fitted import require_room
 from dask_hclust.query.models import Model
-from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.backing import as_lazy, has_local_cluster
 from dask_hclust.result.build import make_answer
-from dask_hclust.result.loading import has_local_cluster
 
 _FEWEST_ROWS = 256  # in a part, since each part searches every cluster anew
 

@@ -17,19 +17,18 @@ from dask_hclust.blocks.dask_private import block_keys, frame_from_tasks, graph_
 from dask_hclust.inputs.frames import digest_of, unchanged
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.query import matching
-from dask_hclust.result.backing import as_lazy
-from dask_hclust.result.loading import has_local_cluster, load
+from dask_hclust.result.backing import as_lazy, has_local_cluster, load
 from dask_hclust.result.read import check, grid_of, require
 from dask_hclust.result.schema import VARIABLES
 
-Variables = str | Iterable[str] | Mapping[str, str]
+AssignedNames = str | Iterable[str] | Mapping[str, str]
 
 _REMEDY = (
     "Assign first, and rearrange afterwards. If the order is the fit's, pass check_order=False."
 )
 
 
-def assign(result: xr.Dataset, data: Any, variables: Variables, check_order: bool) -> Any:
+def assign(result: xr.Dataset, data: Any, variables: AssignedNames, check_order: bool) -> Any:
     frames = sys.modules.get("dask.dataframe")
     if isinstance(data, (pd.Series, frames.Series) if frames else pd.Series):
         data = data.to_frame()
@@ -48,7 +47,7 @@ def assign(result: xr.Dataset, data: Any, variables: Variables, check_order: boo
     return join(result if check_order else None, _columns(result, grid, variables, taken), data)
 
 
-def _columns(result: xr.Dataset, grid: Grid, variables: Variables, taken: list) -> xr.Dataset:
+def _columns(result: xr.Dataset, grid: Grid, variables: AssignedNames, taken: list) -> xr.Dataset:
     """The variables that were asked for, under their new names, without coordinates."""
     asked = [variables] if isinstance(variables, str) else variables
     names = dict(asked) if isinstance(asked, Mapping) else {name: name for name in asked}
@@ -81,7 +80,7 @@ def _in_order(
     columns: xr.Dataset,
     data: Any,
     indexes: list[pd.Index | None],
-    sums: Callable[[matching.Rows], matching.Sums],
+    sums: Callable[[matching.FitRows], matching.Sums],
 ) -> tuple[xr.Dataset, dict[Any, np.ndarray]]:
     """The columns in the order of the data's rows, and the places that they were taken from."""
     found = matching.places_in_fit(witness, data, indexes, sums, remedy=_REMEDY)
@@ -102,7 +101,7 @@ def _onto_cube(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> An
         dims = grid_of(witness).dims
         turned, indexes = data.transpose(*dims, ...), [data.indexes.get(dim) for dim in dims]
 
-        def sums(rows: matching.Rows) -> matching.Sums:
+        def sums(rows: matching.FitRows) -> matching.Sums:
             return matching.sums_of_points(matching.as_fitted(witness, turned), rows)
 
         columns, places = _in_order(witness, columns, turned, indexes, sums)
@@ -157,7 +156,7 @@ def _onto_dask(witness: xr.Dataset | None, columns: xr.Dataset, data: Any) -> An
     starts = list(itertools.accumulate(map(len, indexes), initial=0))
     _require_length(columns, starts[-1])
 
-    def sums(rows: matching.Rows) -> matching.Sums:
+    def sums(rows: matching.FitRows) -> matching.Sums:
         if rows is None:
             return matching.joined_sums(in_place, starts)
         each = zip(partitions, digests, np.split(rows, starts[1:-1]), strict=True)

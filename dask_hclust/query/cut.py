@@ -4,17 +4,13 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Blocks,
-    map_blocks,
-)
+from dask_hclust.blocks.columns import Arrays, Blocks, map_blocks
 from dask_hclust.blocks.exchange import margins
 from dask_hclust.options import in_units, not_negative, whole_number
+from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer
-from dask_hclust.result.loading import backed_like
+from dask_hclust.result.in_blocks import ResultBlocks, in_blocks, read_ordering
 from dask_hclust.result.read import widened_eps
-from dask_hclust.result.workspace import Workspace, open_workspace, read_ordering
 from dask_hclust.stages.clusters import Plot, find_leave_distances
 from dask_hclust.stages.cut import describe_level, label_runs, last_level_with
 
@@ -33,33 +29,33 @@ def cut(
         eps = not_negative("eps", eps)
     wanted = 0 if n_clusters is None else whole_number("n_clusters", n_clusters, 1)
     min_size = whole_number("min_cluster_size", min_cluster_size, 1)
-    with open_workspace(result) as space:
-        plot = read_ordering(space).plot
-        joins = _join_distances(space, plot, in_units(min_size, space.unit))
+    with in_blocks(result) as held:
+        plot = read_ordering(held).plot
+        joins = _join_distances(held, plot, in_units(min_size, held.unit))
         if eps is None:
-            eps = level = _distance_for(space, wanted, plot.columns["bars"], joins)
+            eps = level = _distance_for(held, wanted, plot.columns["bars"], joins)
         else:
             level = widened_eps(result, eps)
-        found = label_runs(plot, joins, level, space.longest)
-        labels = space.arrays({"labels": found})
-    answer = backed_like(result, make_answer(space.grid, labels, None), space.grid)
+        found = label_runs(plot, joins, level, held.longest)
+        labels = held.arrays({"labels": found})
+    answer = backed_like(result, make_answer(held.grid, labels, None), held.grid)
     return answer["labels"].assign_attrs(eps=eps, min_cluster_size=min_size)
 
 
-def _join_distances(space: Workspace, plot: Plot, min_size: int) -> Blocks:
+def _join_distances(held: ResultBlocks, plot: Plot, min_size: int) -> Blocks:
     """By position, the least distance at which the point is in a cluster."""
-    result, bars = space.result, plot.columns["bars"]
+    result, bars = held.result, plot.columns["bars"]
     if min_size > 1:
         return find_leave_distances(plot, min_size)[0]
     if "core_distances" not in result.variables and result.attrs.get("min_samples", 1) == 1:
         return map_blocks(_zeros, bars)
-    [core] = space.by_position(plot.ordering, space.read("core_distances")).values()
+    [core] = held.by_position(plot.ordering, held.read("core_distances")).values()
     return map_blocks(_first_joined, core, bars, margins({"bars": bars}, 0, 1)[1])
 
 
-def _distance_for(space: Workspace, wanted: int, bars: Blocks, joins: Blocks) -> float:
+def _distance_for(held: ResultBlocks, wanted: int, bars: Blocks, joins: Blocks) -> float:
     """Coming from above, the first distance with that many clusters, or the last with fewer."""
-    end, most = last_level_with(bars, joins, wanted, space.longest)
+    end, most = last_level_with(bars, joins, wanted, held.longest)
     if end is None:
         raise ValueError(
             f"No distance gives n_clusters={wanted}: the most is {most}. Ask for fewer, or lower "

@@ -131,7 +131,7 @@ class Question(NamedTuple):
 def read_points(
     pool: Pool, result: xr.Dataset, question: Question, n_trees: int = 1
 ) -> tuple[Points, Fitted]:
-    """(the points asked about; the fit), if there is room for the fit's points in `n_trees`."""
+    """The points asked about, and the fit. There must be room for `n_trees` of its points."""
     new, fitted, feature_dim, storage_options, read_options, by = question
     metric = _searchable_metric(result)
     _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))

@@ -28,14 +28,14 @@ from dask_hclust.result.read import grid_of, is_weighted, read
 
 Places = list[np.ndarray | None]  # along each dimension, in the fit; None where they are the same
 Sums = dict[Any, np.ndarray]  # by column, as `column_sums` gives them
-Rows = np.ndarray | None  # the fit's row for each of the data's; None for its position
+FitRows = np.ndarray | None  # the fit's row for each of the data's; None for its position
 
 
 def places_in_fit(
     result: xr.Dataset,
     data: Any,
     indexes: Sequence[pd.Index | None],
-    sums: Callable[[Rows], Sums],
+    sums: Callable[[FitRows], Sums],
     *,
     remedy: str,
     any_labels: bool = False,
@@ -106,7 +106,7 @@ def rows_at(places: Places, shape: Sequence[int]) -> np.ndarray:
     return np.ravel_multi_index(np.ix_(*axes), tuple(shape)).ravel()
 
 
-def _verdict(result: xr.Dataset, sums: Callable[[Rows], Sums], rows: Rows) -> bool | None:
+def _verdict(result: xr.Dataset, sums: Callable[[FitRows], Sums], rows: FitRows) -> bool | None:
     """True if the data has all the digested features in these rows, and False if any in others."""
     if not (digests := list(result.attrs.get("feature_digests", ()))):
         return None
@@ -144,7 +144,7 @@ def as_fitted(result: xr.Dataset, data: Any) -> Points | None:
     return None
 
 
-def sums_of_points(points: Points | None, rows: Rows) -> Sums:
+def sums_of_points(points: Points | None, rows: FitRows) -> Sums:
     if points is None:
         return {}
 
@@ -155,7 +155,7 @@ def sums_of_points(points: Points | None, rows: Rows) -> Sums:
     return dict(enumerate(fold(of_block, operator.add, counted(points.matrix))))
 
 
-def sums_of_frame(frame: pd.DataFrame, rows: Rows, time_origin: str | None) -> Sums:
+def sums_of_frame(frame: pd.DataFrame, rows: FitRows, time_origin: str | None) -> Sums:
     """Of every column that holds numbers, times, points or vectors."""
     rows = np.arange(len(frame)) if rows is None else rows
     sums: Sums = {}

@@ -8,9 +8,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from dask_hclust.kernels.dbscan.borders import nearest_cores
 from dask_hclust.kernels.dbscan.cores import Cores, find_cores
+from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.kernels.runtime.arrays import kernel_ready, read_only
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
@@ -22,11 +24,67 @@ from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
 from dask_hclust.query.fitted import Fitted
-from dask_hclust.query.hierarchy import Clusters, Nodes, read_clusters, read_nodes
-from dask_hclust.result.read import read, widened_eps
+from dask_hclust.result.read import read, rearranged, require, widened_eps
 
+NEEDED = (
+    "leave_distance",
+    "cluster_node",
+    "node_label",
+    "node_birth_distance",
+    "node_last_distance",
+)
 # By name: the dtype, and the shape of one row's value.
 Outputs = dict[str, tuple[type, tuple[int, ...]]]
+
+
+class ClusterLevels(NamedTuple):
+    """By label. Each has a last entry of 0 for noise, which the label -1 finds."""
+
+    reach: np.ndarray  # the greatest distance at which a row can join the cluster
+    densest: np.ndarray  # the distance from which down a row's probability is 1
+
+
+class Nodes(NamedTuple):
+    """By node. Each has a last entry for no node, which the number -1 finds."""
+
+    parent: np.ndarray
+    birth: np.ndarray
+    deepest: np.ndarray  # the least distance at which anything leaves its subtree
+
+    def holding(self, nodes: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """For each node, its last ancestor, or itself, that is born above the distance."""
+        nodes, late = nodes.copy(), np.arange(len(nodes))
+        while len(late := late[(nodes[late] > 0) & (distances[late] >= self.birth[nodes[late]])]):
+            nodes[late] = self.parent[nodes[late]]
+        return nodes
+
+
+def read_clusters(result: xr.Dataset, n_clusters: int) -> ClusterLevels:
+    require(result, NEEDED)
+    nodes, node_label, birth, last = read(result, *NEEDED[1:])
+    if (nodes >= len(node_label)).any() or not np.array_equal(node_label[nodes], range(n_clusters)):
+        raise rearranged()
+    # A row that joins at the very distance of a cluster's birth joins its parent.
+    reach = np.nextafter(birth[nodes], 0)
+    if (is_root := birth[nodes] == np.inf).any():  # which holds its rows as far as selection did
+        ends = np.nan_to_num(last[nodes[is_root]], posinf=0)
+        reach[is_root] = result.attrs["cluster_selection_epsilon"] or ends
+    return ClusterLevels(np.append(reach, 0.0), np.append(last[nodes], 0.0))
+
+
+def read_nodes(result: xr.Dataset) -> tuple[Nodes, np.ndarray] | None:
+    """The nodes and each row's leave node, or None if the result lacks them."""
+    if not {"leave_node", "node_parent"} <= set(result.variables):
+        return None
+    leave_node, parent, birth, last = read(result, "leave_node", "node_parent", *NEEDED[3:])
+    numbers = np.arange(len(parent))
+    if (parent >= numbers).any() or (parent[1:] < 0).any() or leave_node.max() >= len(parent):
+        raise rearranged()
+    deepest = deepest_below(parent, last)
+    if "by" in result.attrs:  # the first node only joins the roots of the groups
+        deepest[:1] = np.inf
+    columns = (parent, -1), (birth, np.inf), (deepest, np.inf)
+    return Nodes(*(np.append(values, none) for values, none in columns)), leave_node
 
 
 class _Arrival(NamedTuple):
@@ -48,7 +106,7 @@ class Follower(NamedTuple):
     labels: np.ndarray  # by rank
     leave_distance: np.ndarray
     leave_node: np.ndarray
-    clusters: Clusters
+    clusters: ClusterLevels
     nodes: Nodes | None  # without them, there are no outlier scores
 
     @classmethod
@@ -84,7 +142,7 @@ class Follower(NamedTuple):
         tree = _tree_of(pool, metric, plain)
         ranked = rank_tree(tree, plain["ranks"][tree.index])
         by_rank = plain["labels"], plain["leave_distance"], plain["leave_node"]
-        tables = Clusters(*plain["clusters"]), plain["nodes"] and Nodes(*plain["nodes"])
+        tables = ClusterLevels(*plain["clusters"]), plain["nodes"] and Nodes(*plain["nodes"])
         return cls(metric, plain["n_others"], ranked, *by_rank, *tables)
 
     def outputs(self) -> Outputs:

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.result.backing import load, nearest_data
 from dask_hclust.result.build import ANSWER
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.loading import load, nearest_data
 from dask_hclust.result.read import fitted_rows, grid_of, is_weighted, read, rearranged
 from dask_hclust.result.schema import dtype_of
 
@@ -25,7 +25,7 @@ _PARAMETERS = (
 )
 
 
-class Census(NamedTuple):
+class ClusterCensus(NamedTuple):
     """Sizes count sample weights."""
 
     sizes: np.ndarray  # descending
@@ -40,7 +40,7 @@ class Census(NamedTuple):
 class Overview(NamedTuple):
     title: str
     facts: dict[str, str]
-    census: Census | None = None
+    census: ClusterCensus | None = None
 
 
 def overview(result: xr.Dataset) -> Overview:
@@ -75,10 +75,10 @@ def has_own_labels(result: xr.Dataset) -> bool:
     return not ANSWER.items() <= result.variables["labels"].encoding.items()
 
 
-def take_census(result: xr.Dataset) -> Census:
+def take_census(result: xr.Dataset) -> ClusterCensus:
     sizes = _table(result, "cluster_size")
     if "node_size" in result.variables and result.sizes["node"]:
-        return Census(sizes, _table(result, "node_size")[0].item())
+        return ClusterCensus(sizes, _table(result, "node_size")[0].item())
     labels, weights = (_at_hand(result, name) for name in ("labels", "sample_weight"))
     if labels is None or (is_weighted(result) and weights is None):
         total = np.nan if is_weighted(result) else fitted_rows(result) or np.nan
@@ -88,7 +88,7 @@ def take_census(result: xr.Dataset) -> Census:
         if weights is None and np.count_nonzero(labels >= 0) != sizes.sum():
             total = np.nan
     # Rows and sizes disagree if the fit had weights, and did not keep them.
-    return Census(sizes, total if total >= sizes.sum() else np.nan, labels is None)
+    return ClusterCensus(sizes, total if total >= sizes.sum() else np.nan, labels is None)
 
 
 def _at_hand(result: xr.Dataset, name: str) -> np.ndarray | None:
@@ -98,7 +98,7 @@ def _at_hand(result: xr.Dataset, name: str) -> np.ndarray | None:
     return None if is_dask(values := nearest_data(variable)) else values
 
 
-def advice(result: xr.Dataset, census: Census | None) -> list[str]:
+def advice(result: xr.Dataset, census: ClusterCensus | None) -> list[str]:
     """Sentences on what to try, where the result is unlikely to be what was wanted."""
     attrs, sentences = result.attrs, []
     if census is not None:
@@ -125,7 +125,7 @@ def _against_noise(result: xr.Dataset, n_clusters: int) -> list[str]:
     return [finding, _try_smaller(result)] + [single] * (not attrs.get("allow_single_cluster"))
 
 
-def _against_one_cluster(result: xr.Dataset, census: Census) -> list[str]:
+def _against_one_cluster(result: xr.Dataset, census: ClusterCensus) -> list[str]:
     attrs, largest = result.attrs, census.sizes[0]
     finding = f"One cluster holds {percent(largest / census.total)} of the points."
     joined = "If a background joins them, such as the ground in a scan, drop its rows first."
@@ -138,7 +138,7 @@ def _against_one_cluster(result: xr.Dataset, census: Census) -> list[str]:
         finding,
         f"For its parts, try max_cluster_size={half}, or cluster_selection_method='leaf' for the "
         "finest.",
-        "Here select() does either without a new fit, and suggest() offers sizes.",
+        "In Python, select() does either without a new fit, and suggest() offers sizes.",
         joined,
     ]
 
@@ -168,7 +168,7 @@ def _rows(result: xr.Dataset) -> str:
     return f"{size:,}" + f" ({dims})" * (len(sizes) > 1) + ", weighted" * is_weighted(result)
 
 
-def _clusters(result: xr.Dataset, census: Census) -> dict[str, str]:
+def _clusters(result: xr.Dataset, census: ClusterCensus) -> dict[str, str]:
     sizes, total = census.sizes, census.total
     listed = [
         f"{size:,.12g}" for size in np.append(sizes[:_MOST_LISTED], sizes[_MOST_LISTED:][-1:])

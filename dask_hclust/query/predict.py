@@ -15,7 +15,7 @@ from dask_hclust.parameters import described
 from dask_hclust.query.answers import answer_all, as_chunks
 from dask_hclust.query.fitted import Fitted, Question, Reader, read_points
 from dask_hclust.query.models import Follower, Membership, NearestCluster, NearestCore
-from dask_hclust.result.loading import backed_like, is_lazy
+from dask_hclust.result.backing import backed_like, is_lazy
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.store.format_2_pickles import plain_predictor
 

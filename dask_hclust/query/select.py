@@ -8,13 +8,13 @@ import xarray as xr
 
 from dask_hclust.kernels.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions, each_once
+from dask_hclust.result.backing import backed_like, is_lazy, room_here
 from dask_hclust.result.build import make_result
 from dask_hclust.result.groups import with_cluster_keys
-from dask_hclust.result.loading import backed_like, is_lazy, room_here
+from dask_hclust.result.in_blocks import read_ordering, room_to_select
 from dask_hclust.result.read import hierarchy_names
 from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
 from dask_hclust.result.sweep import Sweep
-from dask_hclust.result.workspace import read_ordering, room_to_select
 from dask_hclust.stages.ordering import variables_of
 
 # For a result that has no selection yet; they are those of `hdbscan`.
@@ -53,13 +53,13 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
 
 def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
-    with room_to_select(result) as space:
-        found = variables_of(read_ordering(space), Scores._fields, options, space.unit)
+    with room_to_select(result) as held:
+        found = variables_of(read_ordering(held), Scores._fields, options, held.unit)
         del found["ordering"]
-        arrays = space.arrays(found)
-    arrays = in_weights(arrays, space.unit)
-    fresh = make_result(space.grid, arrays, {"metric": result.attrs.get("metric")})
-    fresh = backed_like(result, fresh, space.grid)
+        arrays = held.arrays(found)
+    arrays = in_weights(arrays, held.unit)
+    fresh = make_result(held.grid, arrays, {"metric": result.attrs.get("metric")})
+    fresh = backed_like(result, fresh, held.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
     kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
     recorded = result.attrs.get("digests", {})
@@ -71,8 +71,8 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
 
 
 def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
-    with room_to_select(result) as space:
+    with room_to_select(result) as held:
         hierarchy_names(result)  # the refusal of what is no hierarchy says most
-        swept = Sweep(space.grid, steps, None, is_lazy(result), room_here())
-        swept.add(read_ordering(space, with_predecessors=True), space.unit)
+        swept = Sweep(held.grid, steps, None, is_lazy(result), room_here())
+        swept.add(read_ordering(held, with_predecessors=True), held.unit)
     return swept.dataset({})

@@ -12,7 +12,7 @@ import xarray as xr
 from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.options import SelectionOptions, whole_number
-from dask_hclust.result.workspace import read_ordering, room_to_select
+from dask_hclust.result.in_blocks import read_ordering, room_to_select
 from dask_hclust.stages.clusters import find_clusters
 
 _MOST_LEAVES = 1 << 20  # by default, which bounds the condensed tree of any number of rows
@@ -27,7 +27,7 @@ class Curve(NamedTuple):
     most: int  # the greatest size that may be suggested
 
     def peaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """(sizes, their persistence), highest first. A step gives its first that is best nearby.
+        """Sizes and their persistence, highest first. A step gives its first that is best nearby.
 
         The bound only picks among them, or a rising curve would always peak at the bound.
         """
@@ -66,8 +66,8 @@ def suggest(result: xr.Dataset, at_least: int | None, at_most: int | None) -> li
 def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | None) -> Curve:
     least = None if at_least is None else whole_number("at_least", at_least, 2)
     most = 2**62 if at_most is None else whole_number("at_most", at_most, least or 2)
-    with room_to_select(result) as space:
-        plot, unit = read_ordering(space).plot, space.unit or 1
+    with room_to_select(result) as held:
+        plot, unit = read_ordering(held).plot, held.unit or 1
         if least is None:
             least = max(int(result.attrs.get("min_samples", 1)), 2)
             if len(plot.ordering) > _MOST_LEAVES:
@@ -77,7 +77,7 @@ def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | N
                     f"at_most={most} is under {least}, the least size that is tried by default. "
                     "Raise it, or pass at_least too."
                 )
-        rule = SelectionOptions(least, "leaf", 0.0, None, False).rule(space.unit)
+        rule = SelectionOptions(least, "leaf", 0.0, None, False).rule(held.unit)
         nodes = find_clusters(plot, rule).nodes
     before, last = (np.floor(ends * unit).astype(np.int64) for ends in _lives(nodes))
     first = np.maximum(before + 1, least)

@@ -16,18 +16,12 @@ from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.metrics import PRECOMPUTED, metric_of
-from dask_hclust.query.centres import Space
+from dask_hclust.query.centres import Geometry
 from dask_hclust.query.overview import has_own_labels
-from dask_hclust.query.tally import VALUES_AT_ONCE, Columns, Tally, tally
+from dask_hclust.query.tally import VALUES_AT_ONCE, ClusterSums, RowValues, tally
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.groups import keys_of, with_keys
-from dask_hclust.result.read import (
-    as_counts,
-    is_weighted,
-    read,
-    read_labels,
-    require,
-)
+from dask_hclust.result.read import as_counts, is_weighted, read, read_labels, require
 from dask_hclust.result.schema import NUMBERED, attributes_of
 
 _OF_THE_NODES = ("cluster_node", "node_parent", "node_birth_distance", "node_last_distance")
@@ -48,22 +42,22 @@ def summary(
     read_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     require(result, ["labels"])
-    space = Space.of_result(result.attrs)
+    geometry = Geometry.of_result(result.attrs)
     if points is None:
         if feature_dim is not None or storage_options or read_options:
             raise ValueError(
                 "feature_dim, storage_options and read_options describe the points. Pass those too."
             )
-        return _by_cluster(result, _tally(result, None, space))
+        return _by_cluster(result, _tally(result, None, geometry))
     for matrix, features in _readings(result, points, feature_dim, storage_options, read_options):
         fingerprint = "{}x{}".format(*matrix.shape)
         if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
-            found = _tally(result, matrix, space)
+            found = _tally(result, matrix, geometry)
             table = _by_cluster(result, found)
             if (fingerprint := f"{fingerprint}-{found.digest:016x}") == result.attrs["fingerprint"]:
                 table = table.assign_coords(feature=features)
                 return _with_places(
-                    table, space.locate(found.tables), Reading.of_result(result.attrs)
+                    table, geometry.locate(found.tables), Reading.of_result(result.attrs)
                 )
     raise ValueError(
         "`points` is not the input of this result: its fingerprint (rows x features, and a hash) "
@@ -74,10 +68,10 @@ def summary(
 
 def estimator_centroids(result: xr.Dataset, points: Any, probabilities: np.ndarray) -> np.ndarray:
     """As in scikit-learn, rows count by their probability, and a cosine fit has plain means."""
-    space = Space.of_result(result.attrs)
-    space = space if space.on_sphere else space._replace(direction=None)
+    geometry = Geometry.of_result(result.attrs)
+    geometry = geometry if geometry.on_sphere else geometry._replace(direction=None)
     matrix, _ = next(_readings(result, points, None))
-    return space.locate(_tally(result, matrix, space, probabilities).tables)["centroid"]
+    return geometry.locate(_tally(result, matrix, geometry, probabilities).tables)["centroid"]
 
 
 def as_frame(table: xr.Dataset) -> pd.DataFrame:
@@ -95,7 +89,7 @@ def as_frame(table: xr.Dataset) -> pd.DataFrame:
 def _readings(
     result: xr.Dataset, data: Any, feature_dim: FeatureDim, storage: Any = None, options: Any = None
 ) -> Iterator[tuple[Any, list[Any]]]:
-    """(a matrix, its features). Bare columns may be in the features' order or in the input's."""
+    """Matrices with their features: bare columns may be in the features' order or the input's."""
     if "fingerprint" not in result.attrs or result.attrs.get("metric", PRECOMPUTED) == PRECOMPUTED:
         raise ValueError(
             "This result does not describe any points: it was made from distances, or has lost "
@@ -122,15 +116,17 @@ def _dense_in_blocks(matrix: Any) -> Any:
     return blocks.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), matrix.dtype))
 
 
-def _tally(result: xr.Dataset, matrix: Any, space: Space, strength: Any = None) -> Tally:
+def _tally(
+    result: xr.Dataset, matrix: Any, geometry: Geometry, strength: Any = None
+) -> ClusterSums:
     lazily, weights, sparseness = matrix is None or is_dask(matrix), None, None
     labels = read_labels(result, lazily)
     if is_weighted(result):
         weights = as_counts(result, read(result, "sample_weight", lazily=lazily)[0])
     if name := _measure_of_sparseness(result):
         [sparseness] = read(result, name, lazily=lazily)
-    columns = Columns(labels, weights, strength, sparseness, matrix)
-    return tally(columns, metric_of(result.attrs), space)
+    columns = RowValues(labels, weights, strength, sparseness, matrix)
+    return tally(columns, metric_of(result.attrs), geometry)
 
 
 def _measure_of_sparseness(result: xr.Dataset) -> str | None:
@@ -139,7 +135,7 @@ def _measure_of_sparseness(result: xr.Dataset) -> str | None:
     return name if name in result.variables else None
 
 
-def _by_cluster(result: xr.Dataset, found: Tally) -> xr.Dataset:
+def _by_cluster(result: xr.Dataset, found: ClusterSums) -> xr.Dataset:
     metric, unit = result.attrs.get("metric"), result.attrs.get("weight_unit")
     is_own = has_own_labels(result)
     size = found.size if unit is None else found.size * unit

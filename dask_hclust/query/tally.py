@@ -16,16 +16,14 @@ from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
-from dask_hclust.query.centres import Space
-from dask_hclust.query.extents import Extents, first_least, runs_of
-from dask_hclust.result.backing import with_chunks
+from dask_hclust.query.centres import Extents, Geometry, first_least, runs_of
+from dask_hclust.result.backing import has_local_cluster, with_chunks
 from dask_hclust.result.folding import finish_folds, is_dask, start_fold
-from dask_hclust.result.loading import has_local_cluster
 
 VALUES_AT_ONCE = BLOCK_VALUES // 4
 
 
-class Columns(NamedTuple):
+class RowValues(NamedTuple):
     """By row, in NumPy or Dask arrays. All but the labels may be None."""
 
     labels: Any
@@ -35,7 +33,7 @@ class Columns(NamedTuple):
     matrix: Any
 
 
-class Tally(NamedTuple):
+class ClusterSums(NamedTuple):
     """By the labels that occur, ascending."""
 
     labels: np.ndarray
@@ -45,26 +43,26 @@ class Tally(NamedTuple):
     tables: list[Extents]
     digest: int  # of the points, as in a fingerprint
 
-    def joined(self, later: Tally) -> Tally:
+    def joined(self, later: ClusterSums) -> ClusterSums:
         both = [np.concatenate(pair) for pair in zip(self[:4], later[:4], strict=True)]
         order = np.argsort(both[0], kind="stable")
         tables = [one.joined(other) for one, other in zip(self.tables, later.tables, strict=True)]
         digest = (self.digest + later.digest) % 2**64
-        return Tally(*_by_label(*(column[order] for column in both)), tables, digest)
+        return ClusterSums(*_by_label(*(column[order] for column in both)), tables, digest)
 
 
-def tally(columns: Columns, metric: Metric, space: Space) -> Tally:
+def tally(columns: RowValues, metric: Metric, geometry: Geometry) -> ClusterSums:
     """The blocks depend on the shape alone, so no chunks or threads change a sum's rounding."""
     width = 1 if columns.matrix is None else columns.matrix.shape[1]
     chunks = even_chunks([len(columns.labels)], math.ceil(VALUES_AT_ONCE / width))
-    of_block, is_here = partial(_tally_block, metric, space), not any(map(is_dask, columns))
+    of_block, is_here = partial(_tally_block, metric, geometry), not any(map(is_dask, columns))
     if is_here and len(chunks[0]) == 1:
-        return start_fold(of_block, Tally.joined, *columns)
+        return start_fold(of_block, ClusterSums.joined, *columns)
     share = partial(with_chunks, through_files=not is_here and has_local_cluster())
     arrays = [None if column is None else share(column, chunks) for column in columns[:-1]]
     matrix = columns.matrix
     arrays.append(None if matrix is None else _by_row(share(matrix, (*chunks, (width,)))))
-    outcome = start_fold(of_block, Tally.joined, *arrays)
+    outcome = start_fold(of_block, ClusterSums.joined, *arrays)
     if is_here:  # so not worth sending to a cluster
         here = partial(dask.threaded.get, num_workers=local_threads())
         return outcome.compute(scheduler=here, optimize_graph=False)
@@ -81,8 +79,8 @@ def _by_row(matrix: Any) -> Any:
     return array_from_tasks(name, tasks, matrix.chunks[:1], matrix.dtype, [matrix])
 
 
-def _tally_block(metric: Metric, space: Space, region: Region, *blocks: Any) -> Tally:
-    block, first = Columns(*blocks), region[0].start
+def _tally_block(metric: Metric, geometry: Geometry, region: Region, *blocks: Any) -> ClusterSums:
+    block, first = RowValues(*blocks), region[0].start
     rows = np.flatnonzero(block.labels >= 0)
     # Sorting label and row as one number is far faster than a stable argsort.
     packed = np.sort(block.labels[rows].astype(np.int64) << 32 | rows)
@@ -91,7 +89,7 @@ def _tally_block(metric: Metric, space: Space, region: Region, *blocks: Any) -> 
     sparseness = np.zeros(len(rows)) if block.sparseness is None else block.sparseness[rows]
     by_label = _by_label(labels, weights, sparseness, first + rows)
     if block.matrix is None:
-        return Tally(*by_label, [], 0)
+        return ClusterSums(*by_label, [], 0)
     if len(block.matrix) != len(block.labels):
         raise ValueError(
             f"The points declare {len(block.labels)} rows from row {first}, but gave "
@@ -104,7 +102,7 @@ def _tally_block(metric: Metric, space: Space, region: Region, *blocks: Any) -> 
         rows, labels, weights = rows[:0], labels[:0], weights[:0]
     values = np.take(np.asarray(block.matrix), rows, axis=0).astype(np.float64, copy=False)
     weights = weights * (1.0 if block.strength is None else block.strength[rows])
-    return Tally(*by_label, space.measure(labels, weights, values), findings.digest)
+    return ClusterSums(*by_label, geometry.measure(labels, weights, values), findings.digest)
 
 
 def _by_label(

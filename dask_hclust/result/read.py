@@ -11,10 +11,9 @@ from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.arrays import gather, inverse_into
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import metric_of
-from dask_hclust.result.build import ANSWER, flat_rows
-from dask_hclust.result.digests import digests_of
+from dask_hclust.result.backing import load, nearest_data, room_here
+from dask_hclust.result.build import ANSWER, digests_of, flat_rows
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.loading import load, nearest_data, room_here
 from dask_hclust.result.schema import VARIABLES, dtype_of
 
 _EDGES_SAMPLED = 4096

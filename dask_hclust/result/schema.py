@@ -123,7 +123,7 @@ def claim(grid: Grid) -> Grid:
     for dim in filter(_is_reserved, grid.dims):
         raise ValueError(
             f"The result cannot have the input's dimension {dim!r}, a name that it uses itself. "
-            f"Rename it first, for example with .rename({{{dim!r}: 'input_{dim}'}})."
+            f"Rename it first. In Python, use .rename({{{dim!r}: 'input_{dim}'}})."
         )
     for name in list(filter(_is_reserved, grid.coords)):
         free = free_name(f"input_{name}", [*grid.coords, *grid.dims])

@@ -9,14 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Blocks,
-    Columns,
-    each,
-    map_blocks,
-    release,
-)
+from dask_hclust.blocks.columns import Arrays, Blocks, Columns, each, map_blocks, release
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
@@ -30,9 +23,8 @@ from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.options import SelectionOptions
-from dask_hclust.result.backing import as_lazy
+from dask_hclust.result.backing import as_lazy, has_local_cluster
 from dask_hclust.result.build import ANSWER, as_arrays, make_answer
-from dask_hclust.result.loading import has_local_cluster
 from dask_hclust.result.schema import attributes_of, claim
 from dask_hclust.stages.clusters import find_clusters
 from dask_hclust.stages.ordering import Ordering

@@ -10,13 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.chunks import groups
-from dask_hclust.blocks.columns import (
-    Block,
-    Blocks,
-    even_bounds,
-    kept,
-    release,
-)
+from dask_hclust.blocks.columns import Block, Blocks, even_bounds, kept, release
 from dask_hclust.blocks.exchange import by_target
 from dask_hclust.blocks.jobs import call, keep
 from dask_hclust.blocks.runner import Runner
@@ -31,7 +25,7 @@ from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import ROOT, Tree
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """What every cell has to know."""
 
     plan: Plan
@@ -42,12 +36,12 @@ class Layout(NamedTuple):
 class Dealt(NamedTuple):
     """The points of each cell. The stage that takes them leaves `pieces` empty."""
 
-    layout: Layout
+    layout: CellLayout
     pieces: list[list[Any]]  # handles of each cell's Rows, in row order
     bounds: np.ndarray  # of the cells' positions
 
 
-class Cells(NamedTuple):
+class SearchedCells(NamedTuple):
     layout: Any  # a handle
     branches: list[Branches]  # of handles
     core: Blocks  # keys by position, a block for each cell
@@ -76,7 +70,7 @@ def deal_rows(
     n_cells = len(even_bounds(runner, sum(lengths), most)) - 1
     middles = np.cumsum(plan.samples) - plan.samples / 2
     wanted = (middles * n_cells / max(plan.samples.sum(), 1)).astype(np.int64)
-    layout = Layout(plan, np.unique(wanted, return_inverse=True)[1], norm)
+    layout = CellLayout(plan, np.unique(wanted, return_inverse=True)[1], norm)
     shared, longest = runner.share(layout), min(sum(lengths) // n_cells + max(lengths) // 2, most)
     jobs = [(blocks[group], shared) for group in groups(lengths, longest)]
     blocks = []  # so that each goes as soon as its job ends
@@ -88,14 +82,14 @@ def deal_rows(
     return Dealt(layout._replace(cell_of=cell_of), pieces, np.cumsum([0, *sizes[sizes > 0]]))
 
 
-def grow_cells(runner: Runner, dealt: Dealt, core: Blocks) -> Cells:
+def grow_cells(runner: Runner, dealt: Dealt, core: Blocks) -> SearchedCells:
     """The cells, whose core keys are known."""
     layout = runner.share(dealt.layout)
     jobs = [(pieces, layout) for pieces in release(dealt.pieces)]
     return _cells(dealt, layout, runner.map(_grow, jobs), core)
 
 
-def search_cells(runner: Runner, dealt: Dealt, k: int) -> Cells:
+def search_cells(runner: Runner, dealt: Dealt, k: int) -> SearchedCells:
     """The cells, with the keys to each point's k-th nearest."""
     layout, numbers = runner.share(dealt.layout), range(len(dealt.pieces))
     jobs: list[Any] = [(own, layout, cell, k) for cell, own in enumerate(release(dealt.pieces))]
@@ -122,19 +116,19 @@ def try_a_cell(runner: Runner, dealt: Dealt, trial: Callable[..., Any]) -> Any:
     return runner.map(_try, [(dealt.pieces[0], runner.share(dealt.layout), trial)])[0]
 
 
-def tree_of(pool: Pool, branches: Branches, layout: Layout) -> Tree:
+def tree_of(pool: Pool, branches: Branches, layout: CellLayout) -> Tree:
     return add_trunk(pool, layout.plan, branches, layout.norm)
 
 
-def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Blocks) -> Cells:
+def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Blocks) -> SearchedCells:
     found = {bucket: box for cell in grown for bucket, box in cell.boxes.items()}
     boxes = np.empty((len(dealt.layout.cell_of), *next(iter(found.values())).shape))
     boxes[:] = [[np.inf], [-np.inf]]
     boxes[list(found)] = list(found.values())
-    return Cells(layout, [cell.branches for cell in grown], core, boxes)
+    return SearchedCells(layout, [cell.branches for cell in grown], core, boxes)
 
 
-def _deal(pool: Pool, blocks: list[Rows], layout: Layout) -> dict[int, tuple[Rows, int]]:
+def _deal(pool: Pool, blocks: list[Rows], layout: CellLayout) -> dict[int, tuple[Rows, int]]:
     pieces = enumerate(deal(pool, layout.plan, layout.cell_of, blocks))
     return {cell: (keep(rows), len(rows.index)) for cell, rows in pieces if len(rows.index)}
 
@@ -145,19 +139,19 @@ def _grown(branches: Branches) -> _Grown:
     return _Grown(Branches._make(map(keep, branches)), boxes)
 
 
-def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: Layout) -> Branches:
+def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: CellLayout) -> Branches:
     return grow(pool, layout.plan, join_rows(release(pieces)))
 
 
-def _grow(pool: Pool, pieces: list[Rows], layout: Layout) -> _Grown:
+def _grow(pool: Pool, pieces: list[Rows], layout: CellLayout) -> _Grown:
     return _grown(_joined_and_grown(pool, pieces, layout))
 
 
-def _try(pool: Pool, pieces: list[Rows], layout: Layout, trial: Callable[..., Any]) -> Any:
+def _try(pool: Pool, pieces: list[Rows], layout: CellLayout, trial: Callable[..., Any]) -> Any:
     return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout)])
 
 
-def _search(pool: Pool, pieces: list[Rows], layout: Layout, cell: int, k: int) -> _Searched:
+def _search(pool: Pool, pieces: list[Rows], layout: CellLayout, cell: int, k: int) -> _Searched:
     branches = _joined_and_grown(pool, pieces, layout)
     tree = tree_of(pool, branches, layout)
     keys = core_keys(pool, tree, k)
@@ -175,7 +169,7 @@ def _search(pool: Pool, pieces: list[Rows], layout: Layout, cell: int, k: int) -
 
 
 def _answer(
-    pool: Pool, branches: Branches, layout: Layout, asked: list[tuple[int, Queries]], k: int
+    pool: Pool, branches: Branches, layout: CellLayout, asked: list[tuple[int, Queries]], k: int
 ) -> dict[int, Rows]:
     tree = tree_of(pool, branches, layout)
     return {asker: keep(halo(pool, tree, queries, k)) for asker, queries in asked}

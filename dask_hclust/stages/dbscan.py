@@ -36,7 +36,7 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import crossings
 from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
 from dask_hclust.kernels.spatial.rows import Rows, join_rows
-from dask_hclust.stages.core import Dealt, Layout
+from dask_hclust.stages.core import CellLayout, Dealt
 
 _HALO = 2.001  # times eps, with room for rounding
 
@@ -92,7 +92,7 @@ def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Colu
 
 
 def _send_halos(
-    pool: Pool, pieces: list[Rows], layout: Layout, cell: int, rule: Density
+    pool: Pool, pieces: list[Rows], layout: CellLayout, cell: int, rule: Density
 ) -> dict[int, tuple[int, Rows, int]]:
     rows = join_rows(pieces)
     reach = np.full(len(rows.index), max(rule.limit * _HALO**layout.norm.power, 1e-300))
@@ -106,7 +106,7 @@ def _group_cell(
     pool: Pool,
     pieces: list[Rows],
     halos: list[tuple[int, Rows, int]],
-    layout: Layout,
+    layout: CellLayout,
     rule: Density,
 ) -> tuple[dict[str, Block], dict[int, np.ndarray], int]:
     """Its own columns, the rows and groups of each sender's core points, and how many groups."""

@@ -5,13 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.columns import (
-    Block,
-    Columns,
-    columns_of,
-    kept,
-    release,
-)
+from dask_hclust.blocks.columns import Block, Columns, columns_of, kept, release
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.runner import Runner
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
@@ -28,7 +22,7 @@ from dask_hclust.kernels.skeleton.twigs import plot_cell
 from dask_hclust.kernels.spatial.build import Branches
 from dask_hclust.kernels.spatial.norms import Norm
 from dask_hclust.kernels.spatial.tree import padded
-from dask_hclust.stages.core import Cells, Layout, tree_of
+from dask_hclust.stages.core import CellLayout, SearchedCells, tree_of
 
 Admit = Callable[[int], None]  # raises unless the caller has room for so many items
 ToDistances = Sequence[Callable[[Pool, np.ndarray], np.ndarray]]  # of edge keys, and of core keys
@@ -56,7 +50,7 @@ class Joined(NamedTuple):
     bars: np.ndarray  # of the joints
 
 
-def span_cells(runner: Runner, cells: Cells, k: int) -> Outlined:
+def span_cells(runner: Runner, cells: SearchedCells, k: int) -> Outlined:
     """Each cell's own spanning tree and items."""
     bounds, boxes = cells.core.bounds, runner.share(cells.boxes)
     core = cells.core.release().handles
@@ -121,7 +115,7 @@ def _span_cell(
     pool: Pool,
     branches: Branches,
     keys: np.ndarray,
-    layout: Layout,
+    layout: CellLayout,
     boxes: np.ndarray,
     number: int,
     k: int,

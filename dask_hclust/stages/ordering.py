@@ -11,14 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.columns import (
-    Arrays,
-    Blocks,
-    Columns,
-    map_blocks,
-    map_columns,
-    release,
-)
+from dask_hclust.blocks.columns import Arrays, Blocks, Columns, map_blocks, map_columns, release
 from dask_hclust.blocks.exchange import scatter
 from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection

@@ -27,7 +27,7 @@ CHUNK_ELEMENTS = 1 << 20
 _CF_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
-Arrays = Mapping[str, StoredArray]
+StoredArrays = Mapping[str, StoredArray]
 
 
 class Plain(NamedTuple):
@@ -192,7 +192,7 @@ def _plain_attrs(owner: xr.Dataset | xr.Variable) -> dict[str, Any]:
     return plain
 
 
-def load_column(content: dict[str, Any], arrays: Arrays) -> Any:
+def load_column(content: dict[str, Any], arrays: StoredArrays) -> Any:
     column = arrays[content["path"]].load()
     if "cftime" in content:
         encoded = xr.Variable(map(str, range(column.ndim)), column, content["cftime"])
@@ -209,16 +209,16 @@ def load_column(content: dict[str, Any], arrays: Arrays) -> Any:
     return pd.array(column, dtype=dtype)
 
 
-def load_level(content: dict[str, Any], arrays: Arrays) -> tuple[np.ndarray, pd.Index]:
+def load_level(content: dict[str, Any], arrays: StoredArrays) -> tuple[np.ndarray, pd.Index]:
     """The codes and the labels of a MultiIndex level, in the order that `unstack` gave."""
     return json_values.as_index(load_column(content, arrays)).factorize(sort=content["sorted"])
 
 
 def restore(
     manifest: dict[str, Any],
-    arrays: Arrays,
-    load_column: Callable[[dict[str, Any], Arrays], Any] = load_column,
-    load_level: Callable[[dict[str, Any], Arrays], tuple[np.ndarray, pd.Index]] = load_level,
+    arrays: StoredArrays,
+    load_column: Callable[[dict[str, Any], StoredArrays], Any] = load_column,
+    load_level: Callable[[dict[str, Any], StoredArrays], tuple[np.ndarray, pd.Index]] = load_level,
 ) -> xr.Dataset:
     """The dataset, with everything lazy that xarray can hold lazily."""
     described = {json_values.decode(entry["name"]): entry for entry in manifest["variables"]}

@@ -10,7 +10,7 @@ import xarray as xr
 from dask_hclust.blocks.chunks import Region, even_chunks
 from dask_hclust.store import datasets, json_values
 from dask_hclust.store.catalog import Generation
-from dask_hclust.store.datasets import Arrays
+from dask_hclust.store.datasets import StoredArrays
 from dask_hclust.store.location import Location
 from dask_hclust.store.stored_arrays import shape_of
 from dask_hclust.store.zarr_store import ZarrArray, open_arrays
@@ -50,12 +50,12 @@ class _Array(ZarrArray):
         return flat.reshape(self.layout.chunks)[tuple(map(slice, shape_of(chunk))) or ...]
 
 
-def _load_level(content: dict[str, Any], arrays: Arrays) -> tuple[np.ndarray, pd.Index]:
+def _load_level(content: dict[str, Any], arrays: StoredArrays) -> tuple[np.ndarray, pd.Index]:
     labels = json_values.as_index(_load_column(content["labels"], arrays))
     return _load_column(content["codes"], arrays), labels
 
 
-def _load_column(content: dict[str, Any], arrays: Arrays) -> Any:
+def _load_column(content: dict[str, Any], arrays: StoredArrays) -> Any:
     """An extension array was split into plain ones."""
     kind = content["kind"]
     dtype: Any = content.get("extension") or content.get("dtype")

@@ -12,13 +12,7 @@ from dask_hclust.store import catalog, datasets, errors
 from dask_hclust.store.addresses import locate, overlaps
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, RESULT
 from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import (
-    Location,
-    Privacy,
-    StorageOptions,
-    StoreLike,
-    flush_file,
-)
+from dask_hclust.store.location import Location, Privacy, StorageOptions, StoreLike, flush_file
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 _WORKSPACE_SUFFIX = ".partial"

@@ -17,7 +17,6 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, WrapperStore
 
 from dask_hclust.blocks.chunks import Region
@@ -34,6 +33,7 @@ from dask_hclust.store.stored_arrays import (
     StoredArray,
     write_on_workers,
 )
+from dask_hclust.store.zarr_private import as_buffer
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _KEYS: Any = {"name": "default", "configuration": {"separator": "."}}
@@ -250,7 +250,7 @@ class ZarrArray(StoredArray):
     def decompress(self, chunk: Region, data: bytes) -> np.ndarray:
         files: dict[str, Any] = {}
         array = _in_memory(files, self.layout)
-        files[self.layout.chunk_name(chunk)] = default_buffer_prototype().buffer.from_bytes(data)
+        files[self.layout.chunk_name(chunk)] = as_buffer(data)
         return np.asarray(array[chunk], self.layout.stored_dtype)
 
     def explain(self, name: str, how: str) -> StoreError:

@@ -8,7 +8,7 @@ import pytest
 
 import dask_hclust as dh
 from dask_hclust.blocks import progress
-from dask_hclust.blocks.time_left import Forecast, in_words
+from dask_hclust.blocks.progress import Forecast, in_words
 from tests.shapes import make
 
 POINTS = make("blobs", 500, 2)

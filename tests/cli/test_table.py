@@ -138,6 +138,10 @@ def test_storage_options_serve_every_url(vault, expected):
         ("with columns=[...].", "with --column."),
         ("with feature_dim=-1, or feature_dim=[]", "with --feature-dim -1, or --feature-dim ''"),
         ("pass mst_on='cells' or memory_limit=None", "pass --mst-on cells or --memory-limit none"),
+        ("as in scale={'t': '5min'}.", "as in --scale t=5min."),
+        ("as in metric_params={'V': [1, 4]}.", "as in --metric-param 'V=[1, 4]'."),
+        ("read_options has 'x'", "--read-option has 'x'"),
+        ("Rename it. In Python, use .rename({'a': 'b'}). Or not.", "Rename it. Or not."),
         ("The columns 'a min_samples' of /d/n_threads.csv", None),
     ],
 )

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import dask_hclust as dh
-from dask_hclust.result.digests import digests_of
+from dask_hclust.result.build import digests_of
 
 POINTS = np.random.default_rng(0).normal(size=(64, 2)) + np.repeat([[0], [20]], 32, axis=0)
 CUBE = xr.DataArray(POINTS.reshape(8, 8, 2), {"y": np.arange(8)}, ("y", "x", "band"))

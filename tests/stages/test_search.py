@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import dask_hclust as dh
-from dask_hclust.blocks import sizing
 from dask_hclust.blocks.jobs import taken_out
-from dask_hclust.blocks.runner import Runner, Worker
+from dask_hclust.blocks.runner import Runner, Worker, task_room
 from dask_hclust.fit import placement
 from dask_hclust.stages import core
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make
@@ -90,5 +89,5 @@ def test_tiny_chunks_are_read_by_few_jobs_that_carry_no_points(monkeypatch):
 def test_a_job_keeps_to_the_smallest_workers_memory(through_files, share):
     workers = [Worker("", 1, 2**35), Worker("", 1, 0), Worker("", 1, 2**31)]
     runner = SimpleNamespace(client=True, is_on_this_host=False, workers=lambda: workers)
-    assert share * 2**30 < sizing.task_room(runner, through_files, None) <= share * 2**31
-    assert sizing.task_room(runner, through_files, 2**20) == 2**20
+    assert share * 2**30 < task_room(runner, through_files, None) <= share * 2**31
+    assert task_room(runner, through_files, 2**20) == 2**20

@@ -156,5 +156,5 @@ def _format_of(file: Place) -> str:
 def _not_read(file: Place, kind: str, call: str) -> ValueError:
     return ValueError(
         f"{file.url} is {kind}, which is not read here. Save it as CSV, Parquet, Zarr, NetCDF, "
-        f"LAS or .npy, or open it in Python with {call} and pass the points."
+        f"LAS or .npy. In Python, you can open it with {call} and pass the points."
     )

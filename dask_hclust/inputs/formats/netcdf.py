@@ -26,8 +26,8 @@ _ONE_AT_A_TIME = threading.RLock()  # HDF5 shares its state among the handles of
 def read(files: list[Place], place: Place, group: str | None = None) -> xr.Dataset:
     if files[1:]:
         raise ValueError(
-            f"{place.url} holds several NetCDF files, and nothing says how they join. Pass one, or "
-            "open them in Python with xarray.open_mfdataset."
+            f"{place.url} holds several NetCDF files, and nothing says how they join. Pass one. "
+            "In Python, you can open them with xarray.open_mfdataset."
         )
     with _opened(files[0], group) as raw:
         if not raw.variables:

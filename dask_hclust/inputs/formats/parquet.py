@@ -15,12 +15,7 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
-from dask_hclust.inputs.frames import (
-    from_arrow,
-    geometry_of,
-    joined_grid,
-    stored_index,
-)
+from dask_hclust.inputs.frames import from_arrow, geometry_of, joined_grid, stored_index
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place

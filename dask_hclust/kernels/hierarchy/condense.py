@@ -46,7 +46,7 @@ def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) 
 
 
 def link_nodes(turns: Sequence[np.ndarray], n_points: int) -> tuple[np.ndarray, np.ndarray]:
-    """(the valleys, the nodes without their sums), from the turns of the whole plot."""
+    """The valleys, and the nodes without their sums, from the turns of the whole plot."""
     # The plot starts after a ridge, and ends by climbing one.
     start = np.array([(-1, np.inf)], _TURN)
     end = np.array([(n_points - 1, _BOTTOM), (n_points - 1, np.inf)], _TURN)

@@ -69,7 +69,7 @@ def build_dendrogram(
 
 
 def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(each edge's subtree, its dominator's just before it merges)
+    """Each edge's subtree, and that of its dominator just before it merges.
 
     Edges merge in order of rank, a block at a time. Those of a block that lead to different
     dominators beyond it touch no subtree in common, so threads share them out.

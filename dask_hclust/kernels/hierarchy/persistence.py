@@ -29,7 +29,7 @@ class Merges(NamedTuple):
 def simplify(
     nodes: np.ndarray, persistence: float, grouped: bool = False
 ) -> tuple[np.ndarray, Merges]:
-    """(the nodes that stay, without their sums; what becomes of each node's points)"""
+    """The nodes that stay, without their sums, and what becomes of each node's points."""
     parent = np.maximum(nodes["parent"], 0)
     holds_pile = _or_below(nodes, np.isinf(nodes["stability"]))
     lasts = holds_pile | (1 / nodes["deepest"] - 1 / nodes["birth"] >= persistence)

@@ -28,7 +28,7 @@ def ends_of(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def lightest_forest(
     edges: np.ndarray, basin: np.ndarray, n_basins: int
 ) -> tuple[np.ndarray, Bottlenecks]:
-    """(the edges that it keeps, ascending; its bottlenecks)"""
+    """The edges that the lightest forest keeps, ascending, and its bottlenecks."""
     edges = edges[np.lexsort((edges["ends"], edges["key"]))]
     place = np.arange(n_basins, dtype=np.int64) << 32  # which keeps separate trees apart
     bottlenecks = Bottlenecks(singletons(n_basins), np.full(n_basins, np.inf), place)

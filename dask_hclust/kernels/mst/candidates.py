@@ -30,7 +30,7 @@ def empty_candidates(capacity: int) -> Candidates:
 
 @inline
 def _look_up(found: Candidates, a: int, b: int) -> tuple[np.int64, np.uint64, int]:
-    """(the pair's code, its slot in the cache, the place of its edge or -1)"""
+    """The pair's code, its slot in the cache, and the place of its edge or -1."""
     pair = np.int64(min(a, b)) << 32 | max(a, b)
     slot = (np.uint64(pair) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - _SLOT_BITS)
     place = found.cache[slot]

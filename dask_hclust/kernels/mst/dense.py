@@ -10,18 +10,14 @@ from functools import partial
 import numpy as np
 
 from dask_hclust.kernels.mst.bottlenecks import EDGE, Bottlenecks, ends_of, lightest_forest
-from dask_hclust.kernels.mst.dense_pairs import Block, edges_between, make_block
+from dask_hclust.kernels.mst.dense_pairs import BasinColumns, edges_between, make_block
 from dask_hclust.kernels.mst.dense_seeds import find_links, make_strata
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.seeds import Basins, basins_of
 from dask_hclust.kernels.runtime.arrays import inverse, join_records
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.sieve import BLOCK, make_columns
-from dask_hclust.kernels.spatial.sketch import (
-    make_frame,
-    make_sketch,
-    near_together,
-)
+from dask_hclust.kernels.spatial.sketch import make_frame, make_sketch, near_together
 from dask_hclust.kernels.spatial.tree import Tree
 
 
@@ -40,7 +36,7 @@ def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> tuple[Basins, Edges
         for first in range(start, stop, BLOCK)
     ]
 
-    def search(pair: tuple[Block, Block], known: Bottlenecks) -> np.ndarray:
+    def search(pair: tuple[BasinColumns, BasinColumns], known: Bottlenecks) -> np.ndarray:
         found = edges_between(columns, *pair, known)
         return lightest_forest(found, basin, n_basins)[0] if len(found) > 2 * BLOCK else found
 

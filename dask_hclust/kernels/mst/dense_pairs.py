@@ -21,20 +21,17 @@ from dask_hclust.kernels.runtime.tiles import (
 )
 from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
-    Columns,
     Sieve,
+    Tiled,
     floor_at,
     make_sieve,
     passed_lanes,
     passes,
 )
-from dask_hclust.kernels.spatial.sketch import (
-    Sketch,
-    exact_key,
-)
+from dask_hclust.kernels.spatial.sketch import Sketch, exact_key
 
 
-class Block(NamedTuple):
+class BasinColumns(NamedTuple):
     """Consecutive columns, grouped by basin."""
 
     first: int  # its place among the columns
@@ -48,8 +45,8 @@ class Block(NamedTuple):
 
 
 class _Meeting(NamedTuple):
-    rows: Block
-    columns: Block
+    rows: BasinColumns
+    columns: BasinColumns
     known: Bottlenecks
     limits: np.ndarray  # for the sieve: flat, by (row's slot, column)
     found: np.ndarray  # the lightest edge between each two slots, from place 1 on
@@ -57,18 +54,22 @@ class _Meeting(NamedTuple):
 
 
 def make_block(
-    columns: Columns, core: np.ndarray, basin: np.ndarray, start: int, stop: int
-) -> Block:
+    columns: Tiled, core: np.ndarray, basin: np.ndarray, start: int, stop: int
+) -> BasinColumns:
     positions = columns.positions[start:stop]
     core, basin = core[positions], basin[positions]
     opens_slot = np.diff(basin, prepend=-1) != 0
     slot, bounds = opens_slot.cumsum() - 1, np.flatnonzero(np.append(opens_slot, True))
     starts = np.append(slot, np.zeros(ROWS, np.int64)) * BLOCK
     scaled_core = scaled(core, columns.sketch)
-    return Block(start, positions, core, scaled_core, basin[opens_slot], bounds, slot, starts)
+    return BasinColumns(
+        start, positions, core, scaled_core, basin[opens_slot], bounds, slot, starts
+    )
 
 
-def edges_between(everyone: Columns, rows: Block, columns: Block, known: Bottlenecks) -> np.ndarray:
+def edges_between(
+    everyone: Tiled, rows: BasinColumns, columns: BasinColumns, known: Bottlenecks
+) -> np.ndarray:
     """The lightest edge between each two basins of the blocks, unless a known path is lighter."""
     limits = np.full((len(rows.basins), BLOCK), np.inf, np.float32)
     found_at = np.zeros((len(rows.basins), len(columns.basins)), np.int32)

@@ -78,7 +78,7 @@ def memogfk(
 
 
 def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.ndarray, float, int]:
-    """(the window's candidates, the least key passed over between active points, the steps)
+    """The window's candidates, the least key passed over between active points, and the steps.
 
     A round that runs over its budget narrows its window, and goes on with the tasks that are
     left. One that may well do so is tried on a few tasks first.

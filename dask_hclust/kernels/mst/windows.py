@@ -78,7 +78,7 @@ class Windows:
             self.ceiling = max(self.ceiling, self._floor * last_width * last_width)
 
     def _first(self, graph: Graph) -> tuple[float, float]:
-        """(a key under which even all pairs of peaks are few, the first ceiling)
+        """A key under which even all pairs of peaks are few, and the first ceiling.
 
         The ceiling is a low core key; higher where basins are small, and so cheap to leave.
         """

@@ -55,7 +55,7 @@ class Tiles(NamedTuple):
         return found[0]
 
     def nearest(self, pool: Pool, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(each point's distance to the nearest of those flagged, the first such point)"""
+        """Each point's distance to the nearest of those flagged, and the first such point."""
         least, which = np.full(self.n_points, np.inf), np.zeros(self.n_points, np.int32)
 
         def of_rows(rows: slice) -> None:

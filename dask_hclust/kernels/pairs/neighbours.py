@@ -46,7 +46,7 @@ class NeighbourGraph(NamedTuple):
         return minimum_forest(pool, self.n_points, [Edges(u[finite], v[finite], keys[finite])])
 
     def nearest(self, pool: Pool, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(each point's distance to the nearest of those flagged, the first such point)"""
+        """Each point's distance to the nearest of those flagged, and the first such point."""
         least, which = np.where(among, 0.0, np.inf), np.arange(self.n_points, dtype=np.int32)
         pool.run_in_order(_find_nearest, len(self.edges.keys), self.edges, among, least, which)
         return least, which

@@ -9,7 +9,7 @@ from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import GrowingForest, apart
-from dask_hclust.kernels.paper.space import Space, pair_bounds
+from dask_hclust.kernels.paper.space import PairSpace, pair_bounds
 from dask_hclust.kernels.paper.wspd import separated_pairs
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
@@ -27,7 +27,7 @@ class _Batch(NamedTuple):
 
 
 def all_pairs(
-    pool: Pool, space: Space, forest: GrowingForest, max_bytes: int | None = None
+    pool: Pool, space: PairSpace, forest: GrowingForest, max_bytes: int | None = None
 ) -> list[np.ndarray]:
     """The decomposition, in batches. Refuses one over `max_bytes`, by default the free memory."""
     most = min((max_bytes or free_bytes()) // _BYTES_A_PAIR, _MOST_PAIRS)
@@ -44,14 +44,14 @@ def all_pairs(
     return batches
 
 
-def naive(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
+def naive(pool: Pool, space: PairSpace, max_bytes: int | None = None) -> Edges:
     """Kruskal's algorithm on the BCCP of every pair."""
     forest = GrowingForest(pool, space.graph.tree)
     forest.join(closest_edges(pool, space, all_pairs(pool, space, forest, max_bytes)))
     return forest.edges()
 
 
-def gfk(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
+def gfk(pool: Pool, space: PairSpace, max_bytes: int | None = None) -> Edges:
     """Small pairs first, so that most large ones are connected before their BCCP is needed."""
     nodes = space.graph.tree.nodes
     forest, sizes = GrowingForest(pool, space.graph.tree), nodes["stop"] - nodes["start"]
@@ -74,9 +74,9 @@ def gfk(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
 
 
 def _split_by_size(
-    space: Space, sizes: np.ndarray, beta: int, batch: _Batch
+    space: PairSpace, sizes: np.ndarray, beta: int, batch: _Batch
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """(the waiting pairs of at most beta points, the others, the least floor of those)"""
+    """The waiting pairs of at most beta points, the others, and the least floor of the others."""
     small = sizes[batch.waiting[:, 0]] + sizes[batch.waiting[:, 1]] <= beta
     large = batch.waiting.compress(~small, axis=0)
     floor = pair_bounds(space, large)[0].min(initial=np.inf)
@@ -86,7 +86,7 @@ def _split_by_size(
 def _split_by_key(
     rho: float, found: tuple[_Batch, np.ndarray, np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, _Batch]:
-    """(the edges, cached or new, that are at most rho; the batch without them)"""
+    """The edges, cached or new, that are at most rho, and the batch without them."""
     batch, large, small, new_edges = found
     pairs, edges = np.concatenate([batch.searched, small]), np.concatenate([batch.edges, new_edges])
     heavy = edges["key"] > rho

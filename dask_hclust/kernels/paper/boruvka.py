@@ -13,13 +13,13 @@ from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.all_pairs import all_pairs
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import MIXED, GrowingForest, apart
-from dask_hclust.kernels.paper.space import Space, pair_bounds
+from dask_hclust.kernels.paper.space import PairSpace, pair_bounds
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import find
 
 
-def boruvka(pool: Pool, space: Space, max_bytes: int | None = None) -> Edges:
+def boruvka(pool: Pool, space: PairSpace, max_bytes: int | None = None) -> Edges:
     forest = GrowingForest(pool, space.graph.tree)
     batches, largest = all_pairs(pool, space, forest, max_bytes), 2
     while forest.missing:

@@ -8,7 +8,7 @@ import numpy as np
 from dask_hclust.kernels.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.separation import pair_floor, staying_and_split
-from dask_hclust.kernels.paper.space import Space, edge_key
+from dask_hclust.kernels.paper.space import PairSpace, edge_key
 from dask_hclust.kernels.runtime.jit import as_int, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.tree import size_of
@@ -27,7 +27,7 @@ class _Search(NamedTuple):
 
 
 def closest_edges(
-    pool: Pool, space: Space, batches: Sequence[np.ndarray], limit: float = np.inf
+    pool: Pool, space: PairSpace, batches: Sequence[np.ndarray], limit: float = np.inf
 ) -> list[np.ndarray]:
     """Each pair's BCCP*, or under slack an edge that weighs no more.
 
@@ -52,7 +52,7 @@ def closest_edges(
 
 
 @kernel
-def _advance(space: Space, search: _Search, limit: float, steps: int) -> None:
+def _advance(space: PairSpace, search: _Search, limit: float, steps: int) -> None:
     graph, tree, parts = space.graph, space.graph.tree, search.parts
     done, top = search.progress[0], search.progress[1]
     while done < len(search.pairs) and steps > 0:

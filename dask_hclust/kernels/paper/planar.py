@@ -67,7 +67,7 @@ def _require_plane(tree: Tree) -> None:
 
 
 def _distinct(tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(the distinct points, a position of each, edges that tie the other positions to those)"""
+    """The distinct points, a position of each, and edges that tie the other positions to those."""
     points = np.ascontiguousarray(tree.coordinates[:, : len(tree.index)].T)
     _, first, inverse = np.unique(points.view(np.complex128).ravel(), True, True)
     twins = np.column_stack([first[inverse], np.arange(len(points))])

@@ -5,7 +5,7 @@ import numpy as np
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.paper.closest import closest_edges
 from dask_hclust.kernels.paper.forest import GrowingForest
-from dask_hclust.kernels.paper.space import Space
+from dask_hclust.kernels.paper.space import PairSpace
 from dask_hclust.kernels.paper.wspd import get_rho, separated_pairs
 from dask_hclust.kernels.runtime.pool import Pool
 
@@ -13,7 +13,7 @@ from dask_hclust.kernels.runtime.pool import Pool
 _MOST_HELD = 1 << 24
 
 
-def printed_memogfk(pool: Pool, space: Space) -> Edges:
+def printed_memogfk(pool: Pool, space: PairSpace) -> Edges:
     forest = GrowingForest(pool, space.graph.tree)
     beta, low = 2, 0.0
     while forest.missing:
@@ -24,7 +24,9 @@ def printed_memogfk(pool: Pool, space: Space) -> Edges:
     return forest.edges()
 
 
-def join_window(pool: Pool, space: Space, forest: GrowingForest, low: float, high: float) -> None:
+def join_window(
+    pool: Pool, space: PairSpace, forest: GrowingForest, low: float, high: float
+) -> None:
     """Run Kruskal's algorithm on the pairs' edges whose keys are in [low, high)."""
     held: list[np.ndarray] = []
     for batches in separated_pairs(pool, space, forest.labels(), low, high):

@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     slack: float = 1.0  # divides the key between an edge's ends, but not their core keys
 
 
-class Space(NamedTuple):
+class PairSpace(NamedTuple):
     graph: Graph
     most_core: np.ndarray  # of each node
     rule: Rule
@@ -51,13 +51,13 @@ def with_single_points(pool: Pool, tree: Tree, core: np.ndarray) -> Graph:
     return make_graph(pool, fine, fine_core)
 
 
-def make_space(pool: Pool, graph: Graph, rule: Rule) -> Space:
+def make_space(pool: Pool, graph: Graph, rule: Rule) -> PairSpace:
     most_core = np.empty(len(graph.tree.nodes))
     pool.run_in_order(_find_most_core, len(most_core), graph, most_core, backwards=True)
-    return Space(graph, most_core, rule)
+    return PairSpace(graph, most_core, rule)
 
 
-def pair_bounds(space: Space, pairs: np.ndarray) -> np.ndarray:
+def pair_bounds(space: PairSpace, pairs: np.ndarray) -> np.ndarray:
     """Two rows: the least and the greatest key that an edge of each pair can have."""
     bounds = np.empty((2, len(pairs)))
     _write_bounds(space, pairs, bounds)
@@ -70,20 +70,20 @@ def edge_key(graph: Graph, u: int, v: int, slack: float) -> float:
 
 
 @inline
-def least_key(space: Space, a: int, b: int, gap: float) -> float:
+def least_key(space: PairSpace, a: int, b: int, gap: float) -> float:
     """`gap` is the key between the two boxes."""
     least_core = space.graph.least_core
     return max(gap / space.rule.slack, max(least_core[a], least_core[b]))
 
 
 @inline
-def greatest_key(space: Space, a: int, b: int) -> float:
+def greatest_key(space: PairSpace, a: int, b: int) -> float:
     total = across_boxes(space.graph.tree, a, space.graph.tree, b)
     return max(total / space.rule.slack, max(space.most_core[a], space.most_core[b]))
 
 
 @inline
-def is_separated(space: Space, a: int, b: int, gap: float) -> bool:
+def is_separated(space: PairSpace, a: int, b: int, gap: float) -> bool:
     """Geometrically separated or, if the rule allows, mutually unreachable."""
     width = max(space.graph.diameters[a], space.graph.diameters[b])
     if width * space.rule.spread <= gap:
@@ -103,7 +103,7 @@ def _find_most_core(graph: Graph, most_core: np.ndarray, start: int, stop: int) 
 
 
 @kernel
-def _write_bounds(space: Space, pairs: np.ndarray, bounds: np.ndarray) -> None:
+def _write_bounds(space: PairSpace, pairs: np.ndarray, bounds: np.ndarray) -> None:
     for i in range(len(pairs)):
         a, b = as_int(pairs[i, 0]), as_int(pairs[i, 1])
         bounds[0, i] = least_key(space, a, b, box_to_box(space.graph.tree, a, b))

@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_hclust.kernels.mst.separation import staying_and_split
 from dask_hclust.kernels.paper.forest import MIXED
-from dask_hclust.kernels.paper.space import Space, greatest_key, is_separated, least_key
+from dask_hclust.kernels.paper.space import PairSpace, greatest_key, is_separated, least_key
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.distance import box_to_box
@@ -30,7 +30,7 @@ class _Task(NamedTuple):
 
 
 def separated_pairs(
-    pool: Pool, space: Space, labels: np.ndarray, low: float = 0.0, high: float = np.inf
+    pool: Pool, space: PairSpace, labels: np.ndarray, low: float = 0.0, high: float = np.inf
 ) -> Iterator[list[np.ndarray]]:
     """GetPairs: the pairs, not within one component, whose edge may be in [low, high).
 
@@ -46,7 +46,7 @@ def separated_pairs(
         yield [batch for batch in batches if len(batch)]
 
 
-def get_rho(pool: Pool, space: Space, labels: np.ndarray, beta: int) -> float:
+def get_rho(pool: Pool, space: PairSpace, labels: np.ndarray, beta: int) -> float:
     """The least floor of the pairs that have over beta points and are not within one component."""
     rho = np.inf
 
@@ -59,7 +59,7 @@ def get_rho(pool: Pool, space: Space, labels: np.ndarray, beta: int) -> float:
 
 
 def _waves(
-    pool: Pool, space: Space, run: Callable[[_Task], tuple[int, _Found]]
+    pool: Pool, space: PairSpace, run: Callable[[_Task], tuple[int, _Found]]
 ) -> Iterator[list[_Found]]:
     """`run` works on a task's stack, and returns its new top and what it found."""
     tree = space.graph.tree
@@ -85,7 +85,7 @@ def _put(pairs: np.ndarray, place: int, a: int, b: int) -> int:
 
 
 @inline
-def _open(space: Space, stack: np.ndarray, top: int, a: int, b: int) -> int:
+def _open(space: PairSpace, stack: np.ndarray, top: int, a: int, b: int) -> int:
     """Push the pairs that splitting b gives, and return the new top."""
     left = space.graph.tree.nodes[b].left
     if a == b:
@@ -95,14 +95,14 @@ def _open(space: Space, stack: np.ndarray, top: int, a: int, b: int) -> int:
 
 
 @inline
-def _needs_one_edge(space: Space, labels: np.ndarray, a: int, b: int, gap: float) -> bool:
+def _needs_one_edge(space: PairSpace, labels: np.ndarray, a: int, b: int, gap: float) -> bool:
     connected = space.rule.connected and labels[a] != MIXED and labels[b] != MIXED
     return a != b and (connected or is_separated(space, a, b, gap))
 
 
 @kernel
 def _collect(
-    space: Space, labels: np.ndarray, low: float, high: float, task: _Task, found: np.ndarray
+    space: PairSpace, labels: np.ndarray, low: float, high: float, task: _Task, found: np.ndarray
 ) -> tuple[int, int]:
     """Returns the stack's new top, and the number of pairs found."""
     tree, least_size = space.graph.tree, space.rule.least_size
@@ -131,7 +131,7 @@ def _collect(
 
 @kernel
 def _lower_rho(
-    space: Space, labels: np.ndarray, beta: int, rho: float, task: _Task
+    space: PairSpace, labels: np.ndarray, beta: int, rho: float, task: _Task
 ) -> tuple[int, float]:
     """Returns the stack's new top, and the least floor so far."""
     tree, stack, top = space.graph.tree, task.stack, task.top

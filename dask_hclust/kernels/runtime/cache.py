@@ -29,7 +29,6 @@ import numba
 import numpy as np
 import platformdirs
 
-KERNEL_PACKAGES = ("kernels",)
 _PACKAGE = Path(__file__).parents[2]
 _NAME_LENGTH = 20
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
@@ -42,12 +41,9 @@ compile_listeners: list[Callable[[], None]] = []
 @functools.cache
 def code_digest() -> str:
     """A hash of the kernels' sources alone, which is the same wherever this code is installed."""
-    digest = hashlib.sha256()
-    for name in KERNEL_PACKAGES:
-        sources = list(_sources(importlib.resources.files(f"dask_hclust.{name}")))
-        # Code that cannot be read, as in a frozen program, is like no other.
-        digest.update(b"".join(sources) or uuid.uuid4().bytes)
-    return digest.hexdigest()
+    sources = b"".join(_sources(importlib.resources.files("dask_hclust.kernels")))
+    # Code that cannot be read, as in a frozen program, is like no other.
+    return hashlib.sha256(sources or uuid.uuid4().bytes).hexdigest()
 
 
 def _sources(folder: Traversable) -> Iterator[bytes]:

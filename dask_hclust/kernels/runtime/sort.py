@@ -40,7 +40,7 @@ def partition(pool: Pool, count: int, n_buckets: int, classify: Pass, move: Pass
 
 
 def sort(pool: Pool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(the values ascending, their stable int32 argsort), for float64 from zero to infinity."""
+    """The values ascending, and their stable int32 argsort. They are float64, from zero up."""
     keys = values.view(np.int64)  # such floats sort as their bits do
     count = len(keys)
     n_buckets = min(count // _BUCKET_SIZE, _MOST_BUCKETS)

@@ -36,12 +36,12 @@ class Outline(NamedTuple):
 
 
 def joined_items(cells: list[Items], bounds: np.ndarray) -> Items:
-    """All items, with positions among all points. Empties the list, to free its memory."""
+    """All items, with positions among all points."""
     shifted = [
         items._replace(positions=items.positions + first, ranges=items.ranges + first)
         for items, first in zip(cells, bounds.tolist(), strict=False)
     ]
-    cells.clear()
+    del cells
     return Items._make(map(np.concatenate, zip(*shifted, strict=True)))
 
 

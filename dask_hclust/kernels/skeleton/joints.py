@@ -67,7 +67,7 @@ def find_joints(pool: Pool, tree: CellTree, rows: np.ndarray, ends: np.ndarray) 
 def join_cells(
     pool: Pool, cells: Sequence[Joints], bounds: np.ndarray, crossing: Edges, start: int
 ) -> tuple[list[Cuts], np.ndarray]:
-    """(each cell's cuts, the bars of the joints in Prim's order from the row `start`)
+    """Each cell's cuts, and the bars of the joints in Prim's order from the row `start`.
 
     `crossing` joins positions among all points, which the cells divide at `bounds`.
     """

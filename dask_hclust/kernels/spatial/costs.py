@@ -47,7 +47,7 @@ def walking_cost(pool: Pool, search: Search, k: int) -> float:
 
 
 def trial_steps(pool: Pool, search: Search, k: int, enough: float) -> tuple[int, int]:
-    """(the steps, the queries) of a few leaves' walks, each cut short at `enough` a query."""
+    """How many steps and queries a few leaves' walks take, cut short at `enough` steps a query."""
     nodes, wanted = search.queries.nodes, want(k, search.tree.counts, UNMARKED)
     leaves = np.flatnonzero(nodes["left"] == 0)
     tried = leaves[len(leaves) // (2 * _TRIAL_LEAVES) :: -(-len(leaves) // _TRIAL_LEAVES)]

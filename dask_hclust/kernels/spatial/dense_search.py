@@ -10,19 +10,21 @@ from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, first_lane
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
-from dask_hclust.kernels.spatial.lesser import NO_LESSER, Lesser, report
 from dask_hclust.kernels.spatial.nearest import (
+    NO_LESSER,
+    Lesser,
     Nearest,
     Wanted,
     admit,
     begin,
     cut_back,
     make_nearest,
+    report,
 )
 from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
-    Columns,
     Sieve,
+    Tiled,
     floor_at,
     make_columns,
     make_sieve,
@@ -78,7 +80,7 @@ def search_dense(
 def search_strip(
     sketch: Sketch,
     rows: np.ndarray,
-    columns: Columns,
+    columns: Tiled,
     near: int,
     wanted: Wanted,
     bounds: np.ndarray,
@@ -94,7 +96,7 @@ def search_strip(
 
 
 def _search_squares(
-    pool: Pool, columns: Columns, wanted: Wanted, bounds: np.ndarray, lesser: Lesser
+    pool: Pool, columns: Tiled, wanted: Wanted, bounds: np.ndarray, lesser: Lesser
 ) -> None:
     """Each pair of blocks is sieved once, and serves both. Their order changes no k-th key."""
     sketch, order = columns.sketch, columns.positions

@@ -11,8 +11,7 @@ from dask_hclust.kernels.runtime.arrays import full
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.costs import walking_cost
 from dask_hclust.kernels.spatial.dense_search import search_dense
-from dask_hclust.kernels.spatial.lesser import NO_LESSER, Lesser
-from dask_hclust.kernels.spatial.nearest import UNMARKED, want
+from dask_hclust.kernels.spatial.nearest import NO_LESSER, UNMARKED, Lesser, want
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.kernels.spatial.tree_search import Search, search_tree
 from dask_hclust.kernels.spatial.walk import walk_slices

@@ -70,7 +70,7 @@ def make_plan(points: np.ndarray, indices: np.ndarray) -> Plan:
 
 @inline
 def _widest_side(sample: _Sample, members: np.ndarray) -> tuple[int, float]:
-    """(its axis, its middle)"""
+    """The axis along which the members spread most, and the middle of their range on it."""
     widest, width, middle = 0, -1.0, 0.0
     for axis in range(sample.points.shape[1]):
         low, high = np.inf, -np.inf

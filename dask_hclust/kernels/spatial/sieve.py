@@ -10,14 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import (
-    LANES,
-    count_lanes,
-    first_lane,
-    lane_sum,
-    load,
-    where,
-)
+from dask_hclust.kernels.runtime.lanes import LANES, count_lanes, first_lane, lane_sum, load, where
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import (
     ROWS,
@@ -39,7 +32,7 @@ _ROW_STARTS = tuple(range(0, ROWS * LANES, LANES))
 _PATIENCE = 8  # after so many tiles in a row pass the heads, only one in as many tries them
 
 
-class Columns(NamedTuple):
+class Tiled(NamedTuple):
     """A sketch's points in some order, laid out for tiles."""
 
     sketch: Sketch
@@ -53,17 +46,17 @@ class Sieve(NamedTuple):
     sketch: Sketch  # of the rows
     rows: np.ndarray  # their positions
     starts: np.ndarray
-    columns: Columns
+    columns: Tiled
     few: int  # pairs that cost less one by one than a whole tile does
     floors: np.ndarray  # by row and lane, of the last tile that passed; NaN where over the limit
     streak: np.ndarray  # one number: the tiles since the heads last saved any work
 
 
-def make_columns(pool: Pool, sketch: Sketch, positions: np.ndarray) -> Columns:
-    return Columns(sketch, positions, make_panels(pool, sketch, positions))
+def make_columns(pool: Pool, sketch: Sketch, positions: np.ndarray) -> Tiled:
+    return Tiled(sketch, positions, make_panels(pool, sketch, positions))
 
 
-def make_sieve(sketch: Sketch, rows: np.ndarray, columns: Columns) -> Sieve:
+def make_sieve(sketch: Sketch, rows: np.ndarray, columns: Tiled) -> Sieve:
     floors, streak = np.empty(ROWS * LANES, np.float32), np.zeros(1, np.int64)
     few = 16 * sketch.width // (sketch.width + 200)
     return Sieve(sketch, rows, row_starts(sketch, rows), columns, few, floors, streak)

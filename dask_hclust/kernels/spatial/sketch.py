@@ -30,7 +30,7 @@ _TAIL_SLACK = 2.0**-24  # of a squared length; more than float64 loses in a proj
 _ORDERING_AXES = 32
 
 
-class Frame(NamedTuple):
+class Basis(NamedTuple):
     """How points are moved, scaled and turned. Sketches that meet must share one."""
 
     centre: np.ndarray
@@ -50,20 +50,20 @@ class Sketch(NamedTuple):
     scale: float  # from keys to the units of the floors
 
 
-def make_frame(tree: Tree) -> Frame:
+def make_frame(tree: Tree) -> Basis:
     n_points, n_axes = len(tree.index), len(tree.coordinates)
     some = tree.coordinates[:, : n_points : max(n_points // 64, 16)].T
     centre = np.median(some, axis=0)
     spread = float(np.median(np.abs(some - centre).max(axis=1))) or 1.0
     factor = 2.0 ** -int(np.clip(np.frexp(spread)[1], -480, 480))
     if n_points < axes.FEWEST_POINTS:
-        return Frame(centre, factor, axes.no_axes(n_axes))
+        return Basis(centre, factor, axes.no_axes(n_axes))
     step = max(n_points // axes.SAMPLE, 4)
     sample = np.clip((tree.coordinates[:, :n_points:step].T - centre) * factor, -_CLIP, _CLIP)
-    return Frame(centre, factor, axes.principal_axes(sample))
+    return Basis(centre, factor, axes.principal_axes(sample))
 
 
-def make_sketch(pool: Pool, tree: Tree, frame: Frame) -> Sketch:
+def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
     n_points, n_axes = len(tree.index), len(tree.coordinates)
     n_head, stages = frame.axes.directions.shape[1], frame.axes.stages
     norm_at = n_head + len(stages)

@@ -22,14 +22,16 @@ from dask_hclust.kernels.runtime.lanes import (
 )
 from dask_hclust.kernels.runtime.singles import load_singles, splat_single, store_singles
 from dask_hclust.kernels.spatial.distance import across_boxes, lanes_to_box, point_to_lanes
-from dask_hclust.kernels.spatial.lesser import NO_LESSER, Lesser, report
 from dask_hclust.kernels.spatial.nearest import (
+    NO_LESSER,
+    Lesser,
     Nearest,
     Wanted,
     admit,
     begin,
     cut_back,
     make_nearest,
+    report,
     take,
 )
 from dask_hclust.kernels.spatial.ranks import (

@@ -23,7 +23,7 @@ from dask_hclust.blocks.cancel import check_cancelled
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.formats.text import fields, lines
 from dask_hclust.inputs.formats.text.fields import NUMBER, TIME, BadField, Spelling
-from dask_hclust.inputs.formats.text.layout import Block, Head, Layout, read_head, usual_kind
+from dask_hclust.inputs.formats.text.layout import Head, Layout, TextBlock, read_head, usual_kind
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.read_options import ReadOptions
@@ -208,7 +208,7 @@ def _typed_keys(time_formats: tuple[str, ...], texts: pd.Index) -> pd.Index:
     return texts
 
 
-def _all_blocks(layout: Layout, read: Callable[[int], bytes]) -> Iterator[Block]:
+def _all_blocks(layout: Layout, read: Callable[[int], bytes]) -> Iterator[TextBlock]:
     # pandas pays for each column of each block, so a wide table gets larger ones.
     size = BLOCK_BYTES * min(1 + layout.width // 500, 16)
     return layout.blocks(lines.pieces(read, size), lines.Position())
@@ -273,7 +273,7 @@ class _Part:
             check_cancelled()
             yield self._frame(block, formats, columns, keys)
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[TextBlock]:
         if self.start is None:
             with lines.reader(self.file, self.encoding) as read:
                 yield from _all_blocks(self.layout, read)
@@ -282,14 +282,14 @@ class _Part:
             stream.seek(self.start.offset)
             data = stream.read(self.size).ljust(self.size, b"\n")  # the last line may lack its end
         if self.is_run:
-            yield Block(
+            yield TextBlock(
                 self.start, self.size, data, [range(self.start.line, self.start.line + self.n_rows)]
             )
         else:
             yield from self.layout.blocks([data], self.start)
 
     def _frame(
-        self, block: Block, formats: Mapping[int, Any], columns: list[int], keys: list[int]
+        self, block: TextBlock, formats: Mapping[int, Any], columns: list[int], keys: list[int]
     ) -> pd.DataFrame:
         codec = self.encoding if lines.is_bytewise(self.encoding) else "utf_8"
         text = block.data.decode(codec, "replace")
@@ -357,7 +357,7 @@ class _Part:
         return dict(zip(table.columns, table.to_numpy(dtype).T, strict=True))
 
     @contextlib.contextmanager
-    def _naming(self, block: Block, subject: str, column: np.ndarray) -> Iterator[None]:
+    def _naming(self, block: TextBlock, subject: str, column: np.ndarray) -> Iterator[None]:
         """Adds to a BadField where it is."""
         try:
             yield

@@ -35,7 +35,7 @@ class _Row(NamedTuple):
     fields: list[str]
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     start: Position
     size: int  # in bytes, with what lies between the rows
     data: bytes  # the rows alone
@@ -51,7 +51,7 @@ class Layout:
     header: bytes  # as it is written, if no row could equal it
     skipped: Collection[int]  # the option `skiprows`
 
-    def blocks(self, pieces: Iterable[bytes], start: Position) -> Iterator[Block]:
+    def blocks(self, pieces: Iterable[bytes], start: Position) -> Iterator[TextBlock]:
         """The rows of each piece. Any other line is refused, unless it is certainly no row."""
         note: Span | None = None
         is_apart = False
@@ -73,7 +73,7 @@ class Layout:
             if rows:
                 size, data = rows[-1].end.offset - rows[0].start.offset, (r.data for r in rows)
                 starts = [range(r.start.line, r.end.line)[: None if r.is_run else 1] for r in rows]
-                yield Block(rows[0].start, size, b"".join(data), starts)
+                yield TextBlock(rows[0].start, size, b"".join(data), starts)
 
     @cached_property
     def _empty(self) -> re.Pattern[bytes]:
@@ -165,7 +165,7 @@ class Layout:
             f"Line {span.start.line} of {self.url}, {_shown(span)}, {problem}. Correct it{way_out}."
         )
 
-    def refuse_total(self, last: Block) -> None:
+    def refuse_total(self, last: TextBlock) -> None:
         *above, line = last.data[-_HEAD_BYTES:].splitlines()
         for field in self._fields(line):
             if _TOTAL.fullmatch(field.strip().lower()) and field.encode() not in b"".join(above):

@@ -25,10 +25,9 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import Inline, Runner
+from dask_hclust.blocks.runner import Inline, Runner, longest_block, task_room
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.scratch import require_scratch
-from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.system import require_free
@@ -49,7 +48,7 @@ _BY_POSITION = {"reachability": "bars", "sample_weight": "counts", "core_distanc
 
 
 @dataclass(frozen=True)
-class Workspace:
+class ResultBlocks:
     result: xr.Dataset
     runner: Runner
     is_large: bool
@@ -82,62 +81,62 @@ class Workspace:
 
 
 @contextlib.contextmanager
-def open_workspace(result: xr.Dataset) -> Iterator[Workspace]:
+def in_blocks(result: xr.Dataset) -> Iterator[ResultBlocks]:
     with new_fit() as token:
         if not is_large(result):
             with local_pool() as pool:
-                yield Workspace(result, Inline(pool, token), False, 2**40)
+                yield ResultBlocks(result, Inline(pool, token), False, 2**40)
             return
         with open_runner(None, Phases(), token) as runner:
             runner.use_files(runner.shares_scratch)
             room = task_room(runner, runner.shares_scratch, None)
             longest = longest_block(room, _JOB_BYTES_PER_ROW)
             longest = min(longest, result.attrs.get("cell_size", longest))
-            yield Workspace(result, runner, True, longest)
+            yield ResultBlocks(result, runner, True, longest)
 
 
 @contextlib.contextmanager
-def room_to_select(result: xr.Dataset) -> Iterator[Workspace]:
-    """The result's workspace, once it is plain that clusters can be selected in it."""
-    with open_workspace(result) as space:
+def room_to_select(result: xr.Dataset) -> Iterator[ResultBlocks]:
+    """The result in blocks, once it is plain that there is room to select clusters."""
+    with in_blocks(result) as held:
         n_rows = result.variables["reachability"].size if "reachability" in result else 0
-        if not space.is_large:
+        if not held.is_large:
             remedy = "or save the result and ask what open_result gives, which works in blocks"
             require_free(n_rows * SELECTION_BYTES_PER_ROW, "Selecting clusters", remedy)
-        elif space.runner.folder is not None:
+        elif held.runner.folder is not None:
             require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
-        yield space
+        yield held
 
 
-def read_ordering(space: Workspace, with_predecessors: bool = False) -> Ordering:
+def read_ordering(held: ResultBlocks, with_predecessors: bool = False) -> Ordering:
     """From which any clusters can be made; with the predecessors only if the result tells them."""
-    runner, arrays = space.runner, space.read(*hierarchy_names(space.result))
-    ordering = space.hold(arrays["ordering"])
+    runner, arrays = held.runner, held.read(*hierarchy_names(held.result))
+    ordering = held.hold(arrays["ordering"])
     by_row = {own: arrays[name] for name, own in _BY_POSITION.items() if name in arrays}
     if "counts" in by_row:
-        by_row["counts"] = as_counts(space.result, by_row["counts"])
-    columns = space.by_position(ordering, by_row)
+        by_row["counts"] = as_counts(held.result, by_row["counts"])
+    columns = held.by_position(ordering, by_row)
     weights, has_gaps = zip(*each(_survey, columns, ordering.starts), strict=True)
 
-    bounds = space.bounds(len(arrays["reachability"]))
+    bounds = held.bounds(len(arrays["reachability"]))
     if "infinite_rows" in arrays:
-        codes = scatter({}, space.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
+        codes = scatter({}, held.hold(arrays["infinite_rows"]), bounds, _codes)["codes"]
     else:
         codes = Blocks(
             runner, runner.map(_only_nan, [(length,) for length in np.diff(bounds).tolist()])
         )
     beside = {}
-    if with_predecessors and {"mst_edges", "predecessor"} & {*space.result.variables}:
-        beside = take(_predecessors(space, bounds), ordering)
-    grouped = "by" in space.result.attrs
+    if with_predecessors and {"mst_edges", "predecessor"} & {*held.result.variables}:
+        beside = take(_predecessors(held, bounds), ordering)
+    grouped = "by" in held.result.attrs
     return Ordering(ordering, columns, codes, sum(weights), any(has_gaps), grouped, beside)
 
 
-def _predecessors(space: Workspace, bounds: np.ndarray) -> Columns:
+def _predecessors(held: ResultBlocks, bounds: np.ndarray) -> Columns:
     """By row. An edge's second end is the one that the ordering reaches last."""
-    if "predecessor" in space.result.variables:
-        return {"predecessor": space.hold(space.read("predecessor")["predecessor"])}
-    edges = space.hold(space.read("mst_edges")["mst_edges"])
+    if "predecessor" in held.result.variables:
+        return {"predecessor": held.hold(held.read("predecessor")["predecessor"])}
+    edges = held.hold(held.read("mst_edges")["mst_edges"])
     ends = map_columns(_ends, edges)
     return scatter({"predecessor": ends.pop("predecessor")}, ends.pop("row"), bounds)
 
