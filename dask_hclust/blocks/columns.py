@@ -20,7 +20,7 @@ from dask_hclust.blocks.dask_private import Borrowing, array_from_tasks, blocks_
 from dask_hclust.blocks.jobs import call, keep, replaced
 from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.scratch import Filed
-from dask_hclust.kernels.runtime.arrays import kernel_ready
+from dask_hclust.kernels.runtime.arrays import kernel_ready, overlapping
 from dask_hclust.kernels.runtime.pool import Pool
 
 Arrays = dict[str, np.ndarray]
@@ -207,12 +207,7 @@ def joined(parts: Sequence[Arrays]) -> Arrays:
 
 def overlaps(bounds: np.ndarray, start: int, stop: int) -> list[tuple[int, slice]]:
     """The blocks that hold some of start:stop, and which part of each."""
-    first, last = int(bounds.searchsorted(start, "right")) - 1, int(bounds.searchsorted(stop))
-    cuts = (
-        (at, slice(int(max(start - bounds[at], 0)), int(min(stop, bounds[at + 1]) - bounds[at])))
-        for at in range(first, last)
-    )
-    return [(at, cut) for at, cut in cuts if cut.start < cut.stop]
+    return [(at, slice(low, high)) for at, _, low, high in overlapping(bounds, start, stop)]
 
 
 def _keeping(pool: Pool, function: Callable[..., Any], *arguments: Any) -> Any:

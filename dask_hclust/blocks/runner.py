@@ -201,6 +201,9 @@ def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
     return min(rooms)
 
 
+def chosen_block_size() -> int | None:
+    return dask.config.get("hclust.cell-size", None)
+
+
 def longest_block(room: int, bytes_each: int) -> int:
-    chosen = dask.config.get("hclust.cell-size", None)
-    return max(int(chosen or min(room // bytes_each, LONGEST_BLOCK)), 1)
+    return max(int(chosen_block_size() or min(room // bytes_each, LONGEST_BLOCK)), 1)

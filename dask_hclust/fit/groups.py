@@ -21,7 +21,7 @@ from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.rows import Rows
+from dask_hclust.kernels.spatial.rows import Rows, join_rows
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics.apart import Apart
 
@@ -40,7 +40,7 @@ class Grouped(Searched):
     def __init__(self, run: Run, wanted: frozenset[str], read: Read, groups: np.ndarray) -> None:
         super().__init__(run, wanted, read)
         self._groups, self._searched = groups, list[tuple[_Part, Arrays]]()
-        self._rows = read.take_rows(run)
+        self._rows = join_rows(read.take_blocks(run))
         self._usable = self._rows.index
         counts = None if self.weights is None else self.weights[self._usable]
         self._sizes = np.bincount(groups[self._usable], counts)  # by weight

@@ -203,7 +203,7 @@ class KdTree(Searched):
         with self.run.phases.phase("k-d tree"):
             plan = make_plan(read.sample.points, read.sample.index)
             return add_trunk(
-                pool, plan, grow(pool, plan, read.take_rows(self.run)), read.metric.norm
+                pool, plan, grow(pool, plan, read.take_blocks(self.run)), read.metric.norm
             )
 
     @functools.cached_property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.runner import Worker, longest_block, task_room
+from dask_hclust.blocks.runner import Worker, chosen_block_size, longest_block, task_room
 from dask_hclust.blocks.scratch import free_scratch_bytes, scratch_root
 from dask_hclust.fit import memory, reading
 from dask_hclust.fit.cells import Cells, Gathered
@@ -120,7 +120,7 @@ def _choose(run: Run, n_rows: int, usable_share: Callable[[], float]) -> Placeme
 def _on_one_node(run: Run, size: Size) -> Placement:
     points, request, limit = run.points, run.request, run.memory_limit
     here, mst_on = Placement(request.wanted(points.weights is not None)), request.running.mst_on
-    is_grouped, is_sweep = points.groups is not None, len(request.min_samples) > 1
+    is_grouped = points.groups is not None
     as_given = (
         not points.lazy and points.matrix.dtype == np.float64 and points.matrix.flags.c_contiguous
     )
@@ -144,10 +144,7 @@ def _on_one_node(run: Run, size: Size) -> Placement:
     if request.eps is not None or (runner.client is None and worker is None):
         memory.require_memory(needed, limit)
         return here
-    # Groups and sweeps save the most in one process, wherever the workers are.
-    is_near = worker is None and runner.is_on_this_host and size.n_axes >= _FEWEST_GATHERED_AXES
-    is_shared = (is_grouped or is_sweep) and mst_on in ("auto", "client")
-    if (is_near or is_shared) and memory.has_room(needed, limit):
+    if _searches_here(run, size, worker, here.through_files) and memory.has_room(needed, limit):
         return here
     needed = 12 * size.n_points + 16 * size.n_rows  # the cells' keys; all by row, twice
     if request.spans:
@@ -160,6 +157,19 @@ def _on_one_node(run: Run, size: Size) -> Placement:
     return here._replace(
         largest_cell=longest_block(room, memory.cell_bytes(size.n_axes)), worker=worker
     )
+
+
+def _searches_here(run: Run, size: Size, worker: Worker | None, through_files: bool) -> bool:
+    """Whether this process finds the core distances sooner than the cluster's cells would."""
+    request = run.request
+    if run.points.groups is not None or len(request.min_samples) > 1:
+        return request.running.mst_on in ("auto", "client")  # they save the most in one process
+    if worker is not None or not run.runner.is_on_this_host:
+        return False
+    # The workers have the very cores of this process, which needs all the points next anyway.
+    # Dealing them to cells and back would add a quarter to the fit.
+    spans_next = request.spans and through_files and chosen_block_size() is None
+    return spans_next or size.n_axes >= _FEWEST_GATHERED_AXES
 
 
 def _in_cells(run: Run, size: Size) -> Placement:

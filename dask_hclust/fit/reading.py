@@ -26,7 +26,7 @@ from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
-from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
+from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
@@ -87,17 +87,10 @@ class Read(NamedTuple):
         key = within.largest_key(within.widened(eps, self.census.findings.rounding))
         return min(key, self.far_key / 2)
 
-    def take_rows(self, run: Run) -> Rows:
-        """All the rows, in this process. The blocks are then gone."""
+    def take_blocks(self, run: Run) -> list[Rows]:
+        """All the rows, in this process, which this then no longer holds."""
         blocks = release(self.blocks)
-        blocks = run.runner.fetch(blocks) if run.points.lazy else blocks
-        if len(blocks) == 1:
-            return blocks.pop()
-        points, index, counts = (
-            concatenate(run.pool, [part.reshape(-1) for part in parts])
-            for parts in zip(*blocks, strict=True)
-        )
-        return Rows(points.reshape(len(index), -1), index, counts)
+        return run.runner.fetch(blocks) if run.points.lazy else blocks
 
 
 class _Task(NamedTuple):

@@ -139,20 +139,16 @@ def _grown(branches: Branches) -> _Grown:
     return _Grown(Branches._make(map(keep, branches)), boxes)
 
 
-def _joined_and_grown(pool: Pool, pieces: list[Rows], layout: CellLayout) -> Branches:
-    return grow(pool, layout.plan, join_rows(release(pieces)))
-
-
 def _grow(pool: Pool, pieces: list[Rows], layout: CellLayout) -> _Grown:
-    return _grown(_joined_and_grown(pool, pieces, layout))
+    return _grown(grow(pool, layout.plan, release(pieces)))
 
 
 def _try(pool: Pool, pieces: list[Rows], layout: CellLayout, trial: Callable[..., Any]) -> Any:
-    return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, join_rows(pieces)), layout)])
+    return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, pieces), layout)])
 
 
 def _search(pool: Pool, pieces: list[Rows], layout: CellLayout, cell: int, k: int) -> _Searched:
-    branches = _joined_and_grown(pool, pieces, layout)
+    branches = grow(pool, layout.plan, release(pieces))
     tree = tree_of(pool, branches, layout)
     keys = core_keys(pool, tree, k)
     if k > 1:

@@ -9,7 +9,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream
 
 import dask_hclust as dh
 from dask_hclust.blocks import progress
@@ -91,6 +92,24 @@ def test_the_tree_is_found_on_the_worker_asked_for(client, stored, monkeypatch, 
     assert spans_run_by(client) == {**before, address: before[address] + 1}
     assert "spanning tree" in result.attrs["seconds"]
     assert_same_result(result, expected)
+
+
+@pytest.mark.parametrize(
+    ("settings", "in_tasks"),
+    [({}, False), ({"hclust.cell-size": 75_000}, True), ({"hclust.shared-scratch": False}, True)],
+)
+def test_workers_on_this_host_only_read_unless_cells_are_set(
+    commanded_client, stored, settings, in_tasks
+):
+    path, expected = stored
+    with (
+        dask.config.set({"scheduler": commanded_client, **settings}),
+        get_task_stream(commanded_client) as stream,
+    ):
+        assert_same_result(dh.hdbscan(path, **OPTIONS), expected)
+    names = {key_split(task["key"]) for task in stream.data}
+    assert "hclust-read" in names
+    assert ("hclust-core-distances" in names) == in_tasks
 
 
 def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, runner, monkeypatch):

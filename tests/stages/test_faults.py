@@ -30,6 +30,7 @@ def run_python(code, *arguments):
 @pytest.mark.parametrize(
     ("victim", "mst_on", "shared"),
     [
+        ("read", "auto", True),
         ("k-d-tree", "auto", True),
         ("core-distances", "auto", False),
         ("spanning-tree", "worker", False),
@@ -54,7 +55,8 @@ def test_a_killed_worker_changes_nothing(
 
     path, expected = stored
     expendable_client.register_plugin(KillOnce(), name="kill")
-    with dask.config.set({"scheduler": expendable_client, "hclust.shared-scratch": shared}):
+    settings = {"hclust.shared-scratch": shared, "hclust.cell-size": 75_000}
+    with dask.config.set({"scheduler": expendable_client, **settings}):
         result = dh.hdbscan(path, mst_on=mst_on, **OPTIONS).compute()
     assert len(expendable_client.nthreads()) == 1
     (assert_same_but_for_ties if mst_on == "cells" else assert_same_result)(result, expected)

@@ -1,6 +1,6 @@
 """Whole-array operations on the pool's threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,14 @@ def count_from(pool: Pool, first: int, count: int) -> np.ndarray:
     return numbers
 
 
+def overlapping(bounds: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, int, int, int]]:
+    """For each block with some of start:stop: its number, its first index, and its own range."""
+    for at in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
+        first, end = bounds[at : at + 2].tolist()
+        if (low := max(start, first)) < (high := min(stop, end)):
+            yield at, first, int(low - first), int(high - first)
+
+
 def concatenate(pool: Pool, parts: Sequence[np.ndarray], padding: int = 0) -> np.ndarray:
     """A new array of a few long parts, and then some zeros."""
     bounds = np.cumsum([0, *map(len, parts)])
@@ -66,10 +74,8 @@ def concatenate(pool: Pool, parts: Sequence[np.ndarray], padding: int = 0) -> np
     joined[bounds[-1] :] = 0
 
     def copy(start: int, stop: int) -> None:
-        for number in range(bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)):
-            offset = bounds[number]
-            first, last = max(start, offset), min(stop, bounds[number + 1])
-            joined[first:last] = parts[number][first - offset : last - offset]
+        for at, first, low, high in overlapping(bounds, start, stop):
+            joined[first + low : first + high] = parts[at][low:high]
 
     pool.run(copy, int(bounds[-1]))
     return joined

@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.runtime.arrays import concatenate, empty, kernel_ready, read_only
+from dask_hclust.kernels.runtime.arrays import (
+    concatenate,
+    empty,
+    kernel_ready,
+    overlapping,
+    read_only,
+)
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.pool import Pool
@@ -38,7 +44,7 @@ def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: Norm, leaf: int =
     """The tree over rows whose indices ascend within range(n_indices)."""
     sample = rows.among(sample_indices(n_indices))
     plan = make_plan(sample.points, sample.index)
-    return add_trunk(pool, plan, grow(pool, plan, rows, leaf), norm)
+    return add_trunk(pool, plan, grow(pool, plan, [rows], leaf), norm)
 
 
 def unbuilt_tree(rows: Rows, norm: Norm) -> Tree:
@@ -48,28 +54,34 @@ def unbuilt_tree(rows: Rows, norm: Norm) -> Tree:
     return Tree(coordinates, rows.index, rows.counts, nodes, boxes, nowhere, nowhere, 0, norm)
 
 
-def grow(pool: Pool, plan: Plan, rows: Rows, leaf: int = LANES) -> Branches:
-    """Send the rows to their buckets, and grow a branch in each bucket that gets any."""
-    points, numbers, plan = read_only(rows.points), read_only(rows.index), plan.for_kernels()
-    n_points, n_axes = points.shape
+def grow(pool: Pool, plan: Plan, blocks: Sequence[Rows], leaf: int = LANES) -> Branches:
+    """Send the blocks' rows to their buckets, and grow a branch in each bucket that gets any."""
+    plan, firsts = plan.for_kernels(), np.cumsum([0, *(len(rows.index) for rows in blocks)])
+    n_points, n_axes = int(firsts[-1]), blocks[0].points.shape[1]
     coordinates = empty_coordinates(pool, n_axes, n_points)
     bucket, order = np.empty(n_points, np.int32), empty(pool, n_points, np.int32)
-    bounds = partition(
-        pool,
-        n_points,
-        len(plan.samples),
-        lambda *part: route(plan, points, numbers, bucket, *part),
-        lambda *part: _move(points, bucket, coordinates, order, *part),
-    )
+
+    def classify(tally: np.ndarray, start: int, stop: int) -> None:
+        for at, first, *part in overlapping(firsts, start, stop):
+            points, index = read_only(blocks[at].points), read_only(blocks[at].index)
+            route(plan, points, index, bucket[first:], tally, *part)
+
+    def move(cursor: np.ndarray, start: int, stop: int) -> None:
+        for at, first, *part in overlapping(firsts, start, stop):
+            _move(read_only(blocks[at].points), first, bucket, coordinates, order, cursor, *part)
+
+    bounds = partition(pool, n_points, len(plan.samples), classify, move)
+    _, *columns = zip(*blocks, strict=True)
+    numbers, by_row = (own[0] if len(own) == 1 else concatenate(pool, own) for own in columns)
     index = bucket  # has served, and is the right size
-    counts = np.empty(len(rows.counts), np.int32)
+    counts = np.empty(len(by_row), np.int32)
 
     def grow_bucket(number: int) -> Branch:
         start, stop = bounds[number : number + 2].tolist()
         branch = grow_branch(coordinates, order, start, stop, leaf)
         index[start:stop] = numbers.take(order[start:stop])
         if len(counts):
-            counts[start:stop] = rows.counts[order[start:stop]]
+            counts[start:stop] = by_row[order[start:stop]]
         return branch
 
     filled = np.flatnonzero(np.diff(bounds)).tolist()
@@ -147,6 +159,7 @@ def _shape_trunk(plan: Plan, buckets: list[int], nodes: np.ndarray) -> np.ndarra
 @kernel
 def _move(
     points: np.ndarray,
+    first: int,
     bucket: np.ndarray,
     coordinates: np.ndarray,
     order: np.ndarray,
@@ -155,9 +168,9 @@ def _move(
     stop: int,
 ) -> None:
     for row in range(start, stop):
-        slot = cursor[bucket[row]]
-        cursor[bucket[row]] = slot + 1
-        order[slot] = row
+        slot = cursor[bucket[first + row]]
+        cursor[bucket[first + row]] = slot + 1
+        order[slot] = first + row
         for axis in range(len(coordinates)):
             coordinates[axis, slot] = points[row, axis]
 

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
 
 def join_rows(parts: Sequence[Rows]) -> Rows:
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def deal(pool: Pool, plan: Plan, cell_of: np.ndarray, blocks: Sequence[Rows]) -> list[Rows]:
