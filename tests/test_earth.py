@@ -8,7 +8,6 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.inputs.points import Reading
 
 each = pytest.mark.parametrize
 rng = np.random.default_rng(0)
@@ -86,9 +85,7 @@ def test_new_times_count_from_the_fits_origin(tmp_path):
     assert result.labels.values.tolist() == [1] * 3 + [-3] + [1] * 36 + [0] * 40
     new = frame[50:].rename(columns={"lat": "latitude", "lon": "longitude"})
     assert (result.hclust.predict(new, fitted=frame).labels == 0).all()
-    assert Reading.of_result(result.attrs).in_own_kind(2, 43_200.5) == np.datetime64(
-        "2024-03-30T12:00:00.5"
-    )
+    assert result.hclust.summary(frame).time_minimum.min() == frame.time.min()
     with pytest.raises(TypeError, match="'time' holds numbers here, but held times"):
         result.hclust.predict(frame.assign(time=SECONDS), fitted=frame)
 

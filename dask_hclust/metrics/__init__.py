@@ -140,7 +140,7 @@ def _standardised(name: str, params: Params) -> Metric:
 def _mahalanobis(name: str, params: Params) -> Metric:
     if len(params) != 1:
         raise ValueError(
-            "metric='mahalanobis' needs either the covariance V or its inverse VI, as in "
+            "metric='mahalanobis' needs either the covariance or its inverse, VI, as in "
             "metric_params={'V': [[1, 0], [0, 4]]}. In Python, V is numpy.cov(points.T)."
         )
     [(key, matrix)] = params.items()

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.cluster import hierarchy
 
 import dask_hclust as dh
-from dask_hclust.fit.dendrogram import dendrogram
+from dask_hclust import dendrogram
 
 
 def random_tree(shape, n, rng):

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from dask_hclust import open_result
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.store import datasets, open_result, save_result
+from dask_hclust.store import datasets
 from dask_hclust.store.location import Location
+from tests.store.samples import save
 
 KEY = {"input": "abc", "min_samples": 5, "shape": (40, 3), "limit": float("nan")}
 
@@ -90,7 +92,7 @@ def test_a_failed_save_keeps_the_stage(tmp_path, tree, monkeypatch):
 
 
 def test_an_earlier_result_is_unharmed(tmp_path, tree):
-    save_result(xr.Dataset({"labels": ("point", [0, 1])}), tmp_path)
+    save(xr.Dataset({"labels": ("point", [0, 1])}), tmp_path)
     opened = open_result(tmp_path)
     checkpoint = Checkpoint(tmp_path, KEY)
     checkpoint.save("tree", tree)

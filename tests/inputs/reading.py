@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dask_hclust.inputs.points import computed
-from dask_hclust.inputs.reading import as_points
-from dask_hclust.metrics import get_metric
+import dask_hclust as dh
 
 ROWS = np.random.default_rng(0).normal([55, -1], [1, 2], (30, 2)).round(4)
 PLACES = pd.DataFrame(ROWS, columns=["lat", "lon"])
@@ -13,10 +11,28 @@ GAPPY = np.vstack([[np.nan, np.nan], ROWS[1:]])
 SPHERE = "great_circle"
 
 
+def fit(data, metric="euclidean", **options):
+    """A result in which each distinct row is a cluster, so that its summary shows the rows."""
+    return dh.dbscan(data, eps=0, min_samples=1, metric=metric, **options)
+
+
 def read(data, metric="euclidean", **options):
-    matrix = computed(as_points(data, metric=get_metric(metric), **options).matrix)
-    return np.ma.filled(matrix, np.nan) if np.ma.is_masked(matrix) else np.asarray(matrix)
+    """The rows as a fit saw them, all NaN where it left one out. Times are Unix time."""
+    result = fit(data, metric, **options)
+    shared = {"feature_dim", "storage_options", "read_options"} & {*options}
+    rows = result.hclust.summary(data, **{name: options[name] for name in shared}).minimum.values
+    return np.vstack([rows, np.full(rows.shape[1], np.nan)])[result.labels.values.ravel().clip(-1)]
 
 
 def assert_reads(data, expected=ROWS, metric="euclidean", **options):
-    np.testing.assert_allclose(read(data, metric, **options), expected, rtol=1e-12, strict=False)
+    expected = np.asarray(expected, float)
+    expected = np.where(np.isfinite(expected).all(axis=1, keepdims=True), expected, np.nan)
+    np.testing.assert_allclose(read(data, metric, **options), expected, rtol=1e-12, strict=True)
+
+
+def assert_reads_like_the_fit(data, fitted, **options):
+    """`data` has the rows of `fitted`, so each must find its own cluster."""
+    result = fit(fitted, **options)
+    shared = {name: options[name] for name in {"feature_dim"} & {*options}}
+    found = result.hclust.predict(data, fitted=fitted, **shared)
+    np.testing.assert_array_equal(found.labels, result.labels)

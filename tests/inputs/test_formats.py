@@ -18,7 +18,7 @@ import xarray as xr
 import zarr
 
 import dask_hclust as dh
-from tests.inputs.reading import GAPPY, PLACES, ROWS, SPHERE, assert_reads, read
+from tests.inputs.reading import GAPPY, PLACES, ROWS, SPHERE, assert_reads, fit, read
 
 TOKEN = {"token": "1234"}
 
@@ -26,7 +26,7 @@ TOKEN = {"token": "1234"}
 def test_parquet_decimals_and_nullable_booleans():
     frame = PLACES.map(lambda value: decimal.Decimal(f"{value:.4f}"))
     frame.assign(ok=pd.array([True, None, False] * 10, "boolean")).to_parquet("t.parquet")
-    np.testing.assert_array_equal(read("t.parquet"), np.c_[ROWS, [1, np.nan, 0] * 10])
+    assert_reads("t.parquet", np.c_[ROWS, [1, np.nan, 0] * 10])
 
 
 @pytest.mark.parametrize("kind", [pa.list_(pa.float64()), pa.list_(pa.float64(), 2)], ids=str)
@@ -146,7 +146,7 @@ def test_withheld_points_and_fields_without_data():
     Path("c.lax").write_bytes(b"LASX")  # an index beside the tile
     with laspy.open("c.las") as reader:
         for data in (".", cloud, cloud.points, reader):
-            assert np.isnan(read(data)).any(axis=1).tolist() == [True] + [False] * 29
+            assert (fit(data).labels == -3).values.tolist() == [True] + [False] * 29
     assert np.isnan(read("c.las", columns=["z", "depth"])).any(axis=1).sum() == 2
 
 

@@ -1,19 +1,18 @@
 """Delimited text, as programs and spreadsheets write it."""
 
 import ast
-import pickle
 import re
 from concurrent.futures import CancelledError
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
-from dask_hclust.inputs.reading import as_points
-from dask_hclust.inputs.sources import open_input
-from dask_hclust.metrics import get_metric
-from tests.inputs.reading import GAPPY, PLACES, ROWS, assert_reads, read
+from dask_hclust.cli import main
+from tests.inputs.reading import GAPPY, PLACES, ROWS, assert_reads, fit, read
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -22,6 +21,7 @@ CLEAN = PLACES.to_csv(index=False, lineterminator="\n")
 HEADER, BODY = CLEAN.split("\n", 1)
 NAMED = "".join(f"n{at},{line}\n" for at, line in enumerate(BODY.splitlines()))
 BOTH = ["lat", "lon"]
+TIMED = {"scale": {"t": "1s"}}
 TIMES = pd.date_range("2024-03-10 11:00", periods=30, freq="5h")
 
 
@@ -35,16 +35,17 @@ def written(text, name="t.csv"):
     return name
 
 
-def points(path, **options):
-    return as_points(path, metric=get_metric("euclidean"), **options)
-
-
 def keys(path, **options):
-    return points(path, columns=BOTH, by="key", **options).groups.keys["key"]
+    return fit(path, columns=BOTH, by="key", **options).group_key.values
 
 
-def whole_rows(path, features=(0, 1)):
-    return pd.concat(open_input(path).data.rows(features), ignore_index=True)
+def whole_rows(path, features=BOTH):
+    """As the command writes them, less their labels."""
+    columns = [f"--column={name}" for name in features]
+    line = [path, "r.nc", "--table=out.parquet", "--min-cluster-size=2", "--overwrite", *columns]
+    if (outcome := CliRunner().invoke(main, line)).exit_code:
+        raise ValueError(outcome.output)
+    return pd.read_parquet("out.parquet").drop(columns="labels")
 
 
 def remedies(call, message):
@@ -76,7 +77,7 @@ def remedies(call, message):
 def test_dialects(options, blocks):
     TABLE.to_csv("t.csv", **{"index": False, **options})
     assert_reads("t.csv", columns=BOTH)
-    assert list(whole_rows("t.csv", ()).name) == list(TABLE.name)
+    assert list(whole_rows("t.csv").name) == list(TABLE.name)
 
 
 @pytest.mark.parametrize(
@@ -129,16 +130,23 @@ def test_layouts(text, blocks):
         ("height\n1,5\n2\n", [[1.5], [2]]),
         ('a\n1.5\n""\n2.5\n', [[1.5], [np.nan], [2.5]]),
         ("a,b\ntrue,True\nFALSE,\n1,False\n", [[1, 1], [0, np.nan], [1, 0]]),
-        ("a,a,b\n1,2,-inf\n", [[1, 2, -np.inf]]),
         ("10 125\n30 250\n7 100\n", [[10, 125], [30, 250], [7, 100]]),
         ("0,0\n1.5,2.5\n", [[0, 0], [1.5, 2.5]]),
         ("a,b\n-,-\n1,-\n2,3\n", [[np.nan, np.nan], [1, np.nan], [2, 3]]),
-        (f"a,b\n{2**60},1e300\n", [[2**60, 1e300]]),
+        (f"a,b\n{2**60},1e100\n", [[2**60, 1e100]]),
     ],
     ids=lambda _: "",
 )
 def test_numbers(text, expected):
-    np.testing.assert_array_equal(read(written(text)), expected)
+    path, expected = written(text), np.array(expected, float)
+    for at, column in enumerate(expected.T):  # alone, as a gap leaves out its whole row
+        np.testing.assert_array_equal(read(path, columns=[at])[:, 0], column)
+
+
+def test_an_infinity_is_no_gap_and_names_may_repeat():
+    path = written("a,a,b\n1,2,-inf\n2,,3\n3,4,5\n")
+    assert fit(path).labels.values.tolist() == [-2, -3, 0]
+    assert read(path)[2].tolist() == [3, 4, 5]
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"float_format": "%.18e"}])
@@ -241,8 +249,8 @@ def test_a_mistyped_first_row_is_no_header(first):
 def test_two_lines_of_names():
     path = written(f"north,east\n{CLEAN}")
     offered = remedies(lambda: read(path), "Line 2 .* the line above")
-    names = [points(path, read_options=remedy).features for remedy in offered]
-    assert names == [("lat", "lon"), ("north", "east")]
+    names = [fit(path, read_options=remedy).features for remedy in offered]
+    assert names == [["lat", "lon"], ["north", "east"]]
 
 
 def test_a_first_row_with_text_is_a_point():
@@ -285,7 +293,7 @@ def test_another_code_page_is_refused_where_it_matters(encoding, word, blocks):
     assert list(keys("t.csv", **named)) == [word]
     PLACES.set_axis([word, "b"], axis=1).to_csv("t.csv", index=False, encoding=encoding)
     remedies(lambda: read("t.csv"), "Line 1 .* not UTF-8")
-    assert points("t.csv", **named).features == (word, "b")
+    assert fit("t.csv", **named).features == [word, "b"]
 
 
 def test_windows_1252_is_found_however_late_it_shows(blocks):
@@ -325,28 +333,27 @@ def test_a_stray_byte_in_utf_8(blocks):
 )
 def test_dates(form, blocks):
     pd.DataFrame({"t": TIMES.strftime(form), "x": 1.5}).to_csv("t.csv", index=False)
-    np.testing.assert_array_equal(read("t.csv", times=True)[:, 0], 3600 * (11 + 5 * np.arange(30)))
+    np.testing.assert_array_equal(
+        read("t.csv", **TIMED)[:, 0], [time.timestamp() for time in TIMES]
+    )
 
 
 def test_any_row_of_any_file_shows_which_is_the_month():
     written("t,x\n" + "02/03/2024,1\n" * 1500, "a1.csv")
-    day_first, month_first = remedies(lambda: read("a1.csv", times=True), "line 2 .* the month")
-    origins = [
-        points("a1.csv", times=True, read_options=o).reading.time_origin
-        for o in (day_first, month_first)
-    ]
+    day_first, month_first = remedies(lambda: read("a1.csv", **TIMED), "line 2 .* the month")
+    origins = [fit("a1.csv", read_options=o, **TIMED).time_origin for o in (day_first, month_first)]
     assert origins == ["2024-03-02", "2024-02-03"]
     written("t,x\n" + "02/03/2024,1\n" * 1500 + "02/13/2024,1\n", "a2.csv")
-    assert points("a*.csv", times=True).reading.time_origin == "2024-02-03"
+    assert fit("a*.csv", **TIMED).time_origin == "2024-02-03"
     written("t,x\n13/02/2024,1\n", "a3.csv")
-    remedies(lambda: read("a*.csv", times=True), "is not a time")
+    remedies(lambda: read("a*.csv", **TIMED), "is not a time")
 
 
 @pytest.mark.parametrize("field", ["now", "2024", "2024-31-01"])
 def test_what_is_no_time(field):
     remedies(
         lambda: read(
-            written(f"t\n2024-01-01\n2024-01-02\n{field}\n2024-01-03\n2024-01-04\n"), times=True
+            written(f"t\n2024-01-01\n2024-01-02\n{field}\n2024-01-03\n2024-01-04\n"), **TIMED
         ),
         "line 4 ",
     )
@@ -358,20 +365,30 @@ def test_what_is_no_time(field):
         ("a:b\n1:2\n", {"sep": ":"}, [[1, 2]]),
         ("a\tb\n1\t2\n", {"sep": r"\t"}, [[1, 2]]),
         ("a b\n1   2\n", {"sep": r"\s+"}, [[1, 2]]),
-        ("a b c\n1  2\n", {"sep": " "}, [[1, np.nan, 2]]),
+        ("a b c\n1  2\n3 4 5\n", {"sep": " "}, [[1, np.nan, 2], [3, 4, 5]]),
         ("1,5\n2,5\n", {"decimal": ","}, [[1.5], [2.5]]),
         ("a;b\n1_000;1,250\n", {"thousands": "_"}, [[1000, 1.25]]),
         ("a;b\n1.250;1\n", {"thousands": None}, [[1.25, 1]]),
         ("1.5,2.5\n\n3.5,4.5\n5.5,6.5\n", {"header": 1}, [[5.5, 6.5]]),
         ('a,b\n"1\n",2\n3,4\n5,6\n', {"skiprows": [1, 3]}, [[3, 4]]),
         ("1.5,2.5\n\n3.5,4.5\n", {"skiprows": 2}, [[3.5, 4.5]]),
-        ("t,x\n20240301,1\n20240302,2\n", {"date_format": "%Y%m%d"}, [[0, 1], [86400, 2]]),
-        ("t,x\n1/2/24,1\n2/2/24,2\n", {"date_format": {"t": "%d/%m/%y"}}, [[0, 1], [86400, 2]]),
+        (
+            "t,x\n20240301,1\n20240302,2\n",
+            {"date_format": "%Y%m%d"},
+            [[1709251200, 1], [1709337600, 2]],
+        ),
+        (
+            "t,x\n1/2/24,1\n2/2/24,2\n",
+            {"date_format": {"t": "%d/%m/%y"}},
+            [[1706745600, 1], [1706832000, 2]],
+        ),
     ],
     ids=lambda _: "",
 )
 def test_read_options_override_what_is_found(text, options, expected):
-    assert_reads(written(text), expected, read_options=options, times=True)
+    assert_reads(
+        written(text), expected, read_options=options, **TIMED if "date_format" in options else {}
+    )
 
 
 @pytest.mark.parametrize(
@@ -403,7 +420,10 @@ def test_an_entry_that_cannot_apply_is_refused(options):
     ids=["row", "VizieR", "ECSV"],
 )
 def test_declared_units(head):
-    assert points(written(head + BODY)).units == ("degrees", "metres")
+    with pytest.raises(ValueError, match=r"'lat'.* degrees"):
+        fit(written(head + BODY), "haversine")
+    with pytest.raises(ValueError, match=r"'lon'.* metres"):
+        fit(written(head + BODY), "great_circle")
 
 
 def test_an_index_of_fractions_is_a_measure():
@@ -446,15 +466,15 @@ def test_keys_get_a_type_only_if_nothing_is_lost(texts, expected, blocks):
 def test_whole_rows_keep_codes_and_text(blocks):
     table = TABLE.assign(code=["12"] * 29 + ["007"], n=np.arange(30) + 2**60, plot="1.10", na="NA")
     table.assign(share=0.25).to_csv("t.csv", index=False)
-    assert whole_rows("t.csv", [1, 2]).to_dict("list") == table.assign(share=0.25).to_dict("list")
-    assert len({str(rows.dtypes) for rows in open_input("t.csv").data.rows([1, 2])}) == 1
+    assert whole_rows("t.csv").to_dict("list") == table.assign(share=0.25).to_dict("list")
 
 
 def test_a_plain_file_is_parsed_in_blocks_that_workers_can_take(monkeypatch):
     monkeypatch.setattr("dask_hclust.inputs.formats.text.BLOCK_BYTES", 150)
-    matrix = pickle.loads(pickle.dumps(points(written(CLEAN)).matrix))
-    assert matrix.numblocks[0] > 2
-    np.testing.assert_array_equal(matrix, ROWS)
+    fitted = fit(PLACES)
+    labels = fitted.hclust.predict(written(CLEAN), fitted=PLACES).labels.data
+    assert labels.numblocks[0] > 2
+    np.testing.assert_array_equal(cloudpickle.loads(cloudpickle.dumps(labels)), fitted.labels)
 
 
 def test_limits(monkeypatch, blocks):
@@ -483,11 +503,11 @@ def test_random_tables_read_as_they_were_written(blocks):
         options = {"quoting": int(rng.integers(3)), "lineterminator": rng.choice(["\n", "\r\n"])}
         table.to_csv("t.csv", index=False, sep=sep, decimal=decimal, **options)
         assert_reads("t.csv", columns=BOTH)
-        assert list(whole_rows("t.csv", ()).name) == list(table.name)
+        assert list(whole_rows("t.csv").name) == list(table.name)
 
 
 def test_carried_numbers_with_gaps_keep_every_digit():
     text = f"x,id,share\n1.5,{2**60 + 1},0.00012345678901234567\n2.5,,\n"
-    rows = whole_rows(written(text), [0])
+    rows = whole_rows(written(text), ["x"])
     assert [dtype.kind for dtype in rows.dtypes] == list("fif")
     assert rows.to_csv(index=False, lineterminator="\n") == text

@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from dask_hclust import StoreError, open_result
 from dask_hclust.result import backing
 from dask_hclust.result.backing import as_lazy
-from dask_hclust.store import StoreError, open_result, save_result
+from tests.store.samples import save
 
 
 @pytest.fixture(scope="module")
@@ -139,12 +140,12 @@ def test_results_work_on_a_cluster_and_outlive_it(result, scratch, tmp_path):
     with Client(**options, dashboard_address="127.0.0.1:0"):
         lazy = as_lazy(result, through_files=True)
         with get_task_stream() as stream:
-            save_result(as_lazy(result, through_files=False), tmp_path / "out")
+            save(as_lazy(result, through_files=False), tmp_path / "out")
         assert not stream.data
         opened = open_result(tmp_path / "out")
         for dataset in (lazy, opened):
             xr.testing.assert_identical(dataset.compute(), result)
-        save_result(opened * 2, tmp_path / "out", overwrite=True)
+        save(opened * 2, tmp_path / "out", overwrite=True)
         xr.testing.assert_equal(open_result(tmp_path / "out").compute(), result * 2)
         with pytest.raises(StoreError, match="replaced after"):
             opened.labels.compute()

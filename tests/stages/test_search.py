@@ -58,13 +58,13 @@ def test_even_tied_edges_are_those_of_the_array_in_memory(monkeypatch, scheduler
 
 @pytest.mark.parametrize("shape", ["uniform", "blobs", "pile-and-dust", "all-equal"])
 def test_no_task_holds_much_more_than_its_share(monkeypatch, shape):
-    held, join_rows = [], core.join_rows
+    held, grow = [], core.grow
 
-    def counting(parts):
-        held.append(sum(len(part.index) for part in parts))
-        return join_rows(parts)
+    def counting(pool, plan, blocks):
+        held.append(sum(len(rows.index) for rows in blocks))
+        return grow(pool, plan, blocks)
 
-    monkeypatch.setattr(core, "join_rows", counting)
+    monkeypatch.setattr(core, "grow", counting)
     dh.core_distances(da.from_array(make(shape, 400_000, 3), chunks=10_000), n_threads=8)
     assert len(held) >= 8
     assert max(held) < 1.5 * 400_000 / 8

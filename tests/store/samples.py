@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.store import open_result, save_result
+from dask_hclust import open_result
 
 
 def make_result(seed=0, rows=150):
@@ -38,8 +38,12 @@ def assert_same(opened, expected):
     }
 
 
+def save(dataset, store, **options):
+    dataset.hclust.save(store, **options)
+
+
 def round_trip(dataset, store):
-    save_result(dataset, store)
+    save(dataset, store)
     opened = open_result(store)
     assert_same(opened, dataset)
     return opened

@@ -19,11 +19,13 @@ import xarray as xr
 import zarr
 
 import dask_hclust as dh
+from dask_hclust import StoreError, open_result
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.store import StoreError, check_target, open_result, save_result
+from dask_hclust.store import check_target
 from dask_hclust.store.addresses import locate
 from dask_hclust.store.location import Location
 from tests.shapes import assert_same_result, make
+from tests.store.samples import save
 from tests.store.sftp_server import PASSWORD
 
 
@@ -116,20 +118,20 @@ def fail_from(patch, moment, error):
 @pytest.mark.parametrize("earlier", [False, True])
 def test_a_full_disk_at_each_write(store, earlier):
     if earlier:
-        save_result(numbered(1), store)
+        save(numbered(1), store)
     full = OSError(errno.ENOSPC, "No space left on device")
     for moment in range(7):  # The group, two arrays, three chunks, the manifest.
         with pytest.MonkeyPatch.context() as patch:
             fail_from(patch, moment, full)
             with pytest.raises(OSError, match="No space left"):
-                save_result(numbered(2), store, overwrite=earlier)
+                save(numbered(2), store, overwrite=earlier)
         assert outcome_in(store) == (1 if earlier else None)
     if earlier:
         assert_holds_only(store, 1)
     with pytest.MonkeyPatch.context() as patch:
         fail_from(patch, 7, full)
         with pytest.raises(StoreError, match="only open_result finds it"):
-            save_result(numbered(2), store, overwrite=earlier)
+            save(numbered(2), store, overwrite=earlier)
     assert (number_in(store), number_for_xarray(store)) == (2, None)
 
 
@@ -137,11 +139,11 @@ def test_an_overwrite_that_stops_at_each_change(store):
     """Each attempt also mends what the last one left."""
     outcomes = []
     for moment in itertools.count(5):
-        save_result(numbered(1), store, overwrite=True)
+        save(numbered(1), store, overwrite=True)
         assert number_for_xarray(store) == 1
         with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
             fail_from(patch, moment, Killed())
-            save_result(numbered(2), store, overwrite=True)
+            save(numbered(2), store, overwrite=True)
             break
         outcomes.append((number_in(store), number_for_xarray(store)))
     assert [key for key, _ in itertools.groupby(outcomes)] == [(1, 1), (2, 1), (2, None), (2, 2)]
@@ -155,7 +157,7 @@ def test_a_writer_that_stalls_at_each_change_spoils_no_later_result(store, monke
     def stalling(change):
         def attempt(*arguments):
             if next(count) == moment:
-                save_result(numbered(3), store, overwrite=True)
+                save(numbered(3), store, overwrite=True)
             return change(*arguments)
 
         return attempt
@@ -164,10 +166,10 @@ def test_a_writer_that_stalls_at_each_change_spoils_no_later_result(store, monke
         monkeypatch.setattr(Location, name, stalling(getattr(Location, name)))
     for stall in range(10):
         moment = -1
-        save_result(numbered(1), store, overwrite=True)
+        save(numbered(1), store, overwrite=True)
         count, moment = itertools.count(), stall
         try:
-            save_result(numbered(2), store, overwrite=True)
+            save(numbered(2), store, overwrite=True)
         except StoreError as error:
             assert "at the same time" in str(error)  # noqa: PT017
         assert number_in(store) == 3
@@ -179,13 +181,13 @@ def test_a_writer_that_stalls_at_each_change_spoils_no_later_result(store, monke
 KILLER = """
 import itertools, os, shutil, signal, sys
 import numpy as np, xarray as xr
-from dask_hclust.store import datasets, save_result
+from dask_hclust.store import datasets
 
 datasets.CHUNK_ELEMENTS = 50
 base, earlier = sys.argv[1:]
 labels = np.arange(100, dtype=np.int32) * 2
 result = xr.Dataset({"labels": ("point", labels), "only_2": 2}, attrs={"number": 2})
-save_result(result, f"{base}-warm-up")
+result.hclust.save(f"{base}-warm-up")
 for moment in itertools.count():
     store = f"{base}/{moment}"
     if os.path.exists(earlier):
@@ -197,7 +199,7 @@ for moment in itertools.count():
             if (changes or (event == "open" and "w" in str(details[1]))) and next(count) == moment:
                 os.kill(os.getpid(), signal.SIGKILL)
         sys.addaudithook(die)
-        save_result(result, store, overwrite=True)
+        result.hclust.save(store, overwrite=True)
         os._exit(0)
     if (status := os.waitpid(child, 0)[1]) != signal.SIGKILL:
         print(moment)
@@ -210,7 +212,7 @@ for moment in itertools.count():
 @pytest.mark.parametrize("earlier", [False, True])
 def test_sigkill_at_each_file_operation(tmp_path, earlier):
     if earlier:
-        save_result(numbered(1), tmp_path / "earlier")
+        save(numbered(1), tmp_path / "earlier")
     command = [sys.executable, "-c", KILLER, tmp_path / "killed", tmp_path / "earlier"]
     moments = int(subprocess.check_output(command, timeout=120))
     outcomes = []
@@ -218,14 +220,14 @@ def test_sigkill_at_each_file_operation(tmp_path, earlier):
         store = str(tmp_path / "killed" / str(moment))
         outcomes.append(outcome := outcome_in(store))
         assert number_for_xarray(store) in (None, outcome, 1 if earlier else None)
-        save_result(numbered(3), store, overwrite=outcome is not None)
+        save(numbered(3), store, overwrite=outcome is not None)
         assert_holds_only(store, 3)
     assert moments > 15
     assert [key for key, _ in itertools.groupby(outcomes)] == [1 if earlier else None, 2]
 
 
 def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
-    save_result(numbered(1), tmp_path)
+    save(numbered(1), tmp_path)
     write, count, pressed = Location.write, itertools.count(), []
 
     def slow_write(*args, **options):
@@ -239,7 +241,7 @@ def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
         patch.setattr(Location, "write", slow_write)
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)
         with pytest.raises(KeyboardInterrupt):
-            save_result(numbered(2, rows=100_000), tmp_path, overwrite=True)
+            save(numbered(2, rows=100_000), tmp_path, overwrite=True)
         signal.signal(signal.SIGINT, previous)
     assert time.monotonic() - pressed[0] < 1
     for thread in threading.enumerate():
@@ -247,7 +249,7 @@ def test_ctrl_c_returns_at_once_and_keeps_the_earlier_result(tmp_path):
             thread.join(0.5)
             assert not thread.is_alive()
     assert number_in(tmp_path) == 1
-    save_result(numbered(3), tmp_path, overwrite=True)
+    save(numbered(3), tmp_path, overwrite=True)
     assert_holds_only(tmp_path, 3)
 
 
@@ -264,23 +266,23 @@ def during_a_save(action):
 
 
 def test_a_writer_that_is_overtaken_says_so(store):
-    save_result(numbered(1), store)
-    slow = during_a_save(lambda: save_result(numbered(3), store, overwrite=True))
+    save(numbered(1), store)
+    slow = during_a_save(lambda: save(numbered(3), store, overwrite=True))
     with pytest.raises(StoreError, match="at the same time"):
-        save_result(slow, store, overwrite=True)
+        save(slow, store, overwrite=True)
     assert_holds_only(store, 3)
 
 
 def test_a_result_that_appears_during_a_save_is_not_overwritten(store):
     with pytest.raises(FileExistsError, match="already holds a result"):
-        save_result(during_a_save(lambda: save_result(numbered(3), store)), store)
+        save(during_a_save(lambda: save(numbered(3), store)), store)
     assert_holds_only(store, 3)
 
 
 def test_a_rival_that_keeps_adding_to_its_folder_is_stopped(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:  # committed, and yet to put its arrays in place
         patch.setattr("dask_hclust.store.zarr_store.publish", lambda *_: None)
-        save_result(numbered(1), tmp_path)
+        save(numbered(1), tmp_path)
     remove, tries = Location.remove, itertools.count()
 
     def contested(location, key):
@@ -289,22 +291,22 @@ def test_a_rival_that_keeps_adding_to_its_folder_is_stopped(tmp_path, monkeypatc
         remove(location, key)
 
     monkeypatch.setattr(Location, "remove", contested)
-    save_result(numbered(2), tmp_path, overwrite=True)
+    save(numbered(2), tmp_path, overwrite=True)
     assert number_for_xarray(tmp_path) == number_in(tmp_path) == 2
 
 
 @pytest.mark.filterwarnings("ignore:Could not remove")
 def test_racing_writers_never_mix(tmp_path):
-    def save(number, store, winners):
+    def write(number, store, winners):
         try:
-            save_result(numbered(number), store, overwrite=True)
+            save(numbered(number), store, overwrite=True)
             winners.append(number)
         except StoreError as error:
             winners.append(None if "at the same time" in str(error) else error)
 
     for attempt in range(10):
         store, winners = tmp_path / str(attempt), []
-        threads = [threading.Thread(target=save, args=(n, store, winners)) for n in range(1, 5)]
+        threads = [threading.Thread(target=write, args=(n, store, winners)) for n in range(1, 5)]
         for thread in threads:
             thread.start()
         for thread in threads:
@@ -326,10 +328,10 @@ def test_the_life_of_a_store(store):
     with pytest.raises(StoreError, match="unfinished"):
         open_result(store)
 
-    save_result(numbered(1), store)
+    save(numbered(1), store)
     assert checkpoint.load("tree") is None
     first = open_result(store)
-    save_result(numbered(2), store, overwrite=True)
+    save(numbered(2), store, overwrite=True)
     assert_holds_only(store, 2)
     with pytest.raises(StoreError, match="replaced"):
         first.compute()
@@ -349,15 +351,15 @@ def test_the_life_of_a_netcdf_file(store):
     assert checkpoint.load("tree")["weights"].tolist() == [0, 1, 2]
     with pytest.raises(StoreError, match="unfinished"):
         open_result(path)
-    save_result(numbered(1), path)
+    save(numbered(1), path)
     first = open_result(path)
     with pytest.raises(FileExistsError, match="overwrite=True") as caught:
-        save_result(numbered(2), path)
+        save(numbered(2), path)
     assert PASSWORD not in str(caught.value)
     with pytest.raises(ZeroDivisionError):
-        save_result(during_a_save(lambda: 1 / 0), path, overwrite=True)
+        save(during_a_save(lambda: 1 / 0), path, overwrite=True)
     assert number_in(path) == 1
-    save_result(numbered(2), path, overwrite=True)
+    save(numbered(2), path, overwrite=True)
     assert (number_in(path), parent.keys_under()) == (2, {"out[1].nc"})
     with pytest.raises(StoreError, match="replaced"):
         first.labels.compute()
@@ -371,7 +373,7 @@ def test_the_life_of_a_netcdf_file(store):
         with pytest.raises(StoreError, match="another program's file, or is damaged"):
             open_result(path)
         with pytest.raises(FileExistsError, match="never overwritten"):
-            save_result(numbered(1), path, overwrite=True)
+            save(numbered(1), path, overwrite=True)
 
 
 @pytest.mark.slow
@@ -382,14 +384,14 @@ def test_no_garbage_is_collected_while_h5py_waits_for_an_object_store(s3_bucket,
     monkeypatch.setattr(
         S3File, "_fetch_range", lambda *span: collecting.add(gc.isenabled()) or fetch(*span)
     )
-    save_result(numbered(1), path := f"{s3_bucket}/garbage.nc")
+    save(numbered(1), path := f"{s3_bucket}/garbage.nc")
     assert (number_in(path), collecting, gc.isenabled()) == (1, {False}, True)
 
 
 def test_a_netcdf_writer_that_is_overtaken_says_so(tmp_path):
-    slow = during_a_save(lambda: save_result(numbered(3), tmp_path / "r.nc"))
+    slow = during_a_save(lambda: save(numbered(3), tmp_path / "r.nc"))
     with pytest.raises(StoreError, match="at the same time"):
-        save_result(slow, tmp_path / "r.nc", overwrite=True)
+        save(slow, tmp_path / "r.nc", overwrite=True)
     assert (number_in(tmp_path / "r.nc"), locate(tmp_path).names()) == (3, ["r.nc"])
 
 
@@ -404,7 +406,7 @@ def test_netcdf_without_its_extra_is_refused_before_the_fit(tmp_path, monkeypatc
 @pytest.mark.slow
 def test_storage_options_reach_the_file_system(sftp_url):
     url, options = sftp_url.replace(f":{PASSWORD}", "") + "/options", {"password": PASSWORD}
-    save_result(numbered(1), url, storage_options=options)
+    save(numbered(1), url, storage_options=options)
     xr.testing.assert_identical(open_result(url, storage_options=options).compute(), numbered(1))
     with pytest.raises(ValueError, match="inside the input") as caught:
         check_target(url, overwrite=True, source=["/elsewhere", f"{sftp_url}/options/points"])
@@ -416,12 +418,12 @@ def test_foreign_objects_and_a_missing_bucket(s3_bucket):
     fsspec.filesystem("s3").pipe_file(f"{s3_bucket}/theirs/file", b"precious")
     for name in ("theirs", "theirs/file"):
         with pytest.raises(FileExistsError, match="not a dask_hclust store"):
-            save_result(numbered(1), f"{s3_bucket}/{name}", overwrite=True)
+            save(numbered(1), f"{s3_bucket}/{name}", overwrite=True)
     with pytest.raises(FileNotFoundError, match="bucket 'absent' was not found"):
         check_target("s3://absent/out", overwrite=False, source=None)
 
 
 def test_a_result_that_was_copied_elsewhere_opens(tmp_path):
-    save_result(numbered(1), tmp_path / "a")
+    save(numbered(1), tmp_path / "a")
     shutil.move(tmp_path / "a", tmp_path / "b [1]")
     assert number_in(tmp_path / "b [1]") == 1

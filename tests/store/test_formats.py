@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dask_hclust import hdbscan
-from dask_hclust.store import StoreError, open_result, save_result
+from dask_hclust import StoreError, hdbscan, open_result
 from tests.shapes import make
 from tests.store.samples import (
     COORDINATES,
@@ -18,6 +17,7 @@ from tests.store.samples import (
     assert_same_coordinate,
     make_result,
     objects,
+    save,
 )
 
 HERE = Path(__file__).parent
@@ -71,8 +71,8 @@ def test_every_coordinate_of_format_1_opens():
 def test_format_1_is_overwritten_on_request(tmp_path, name):
     store = shutil.copytree(HERE / "format_1.zarr", tmp_path / name)
     with pytest.raises(FileExistsError, match="overwrite=True"):
-        save_result(make_result(), store)
-    save_result(open_result(store), store, overwrite=True)
+        save(make_result(), store)
+    save(open_result(store), store, overwrite=True)
     assert_same(open_result(store), frozen(2))
     assert xr.open_zarr(store).labels.values.tolist() == frozen(2).labels.values.tolist()
     assert not list(store.glob("result-*"))

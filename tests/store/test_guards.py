@@ -13,9 +13,11 @@ import xarray as xr
 import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 
+from dask_hclust import StoreError, open_result
 from dask_hclust.fit.checkpoint import Checkpoint
-from dask_hclust.store import StoreError, catalog, check_target, open_result, save_result
+from dask_hclust.store import catalog, check_target
 from dask_hclust.store.addresses import locate
+from tests.store.samples import save
 from tests.store.test_faults import during_a_save, number_in, numbered
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
@@ -32,29 +34,29 @@ ADDITIONS = {
 
 @pytest.mark.parametrize("case", ADDITIONS)
 def test_what_a_user_added_stops_a_save_by_name(tmp_path, case):
-    save_result(numbered(1), path := tmp_path / case.partition(",")[0])
+    save(numbered(1), path := tmp_path / case.partition(",")[0])
     ADDITIONS[case](path)
     with pytest.raises(FileExistsError, match="checked', which is no part"):
         check_target(path, overwrite=True, source=None)
     with pytest.raises(FileExistsError, match="checked', which is no part"):
-        save_result(numbered(2), path, overwrite=True)
+        save(numbered(2), path, overwrite=True)
     assert number_in(path) == 1
 
 
 def test_a_coordinate_that_was_added_for_a_bare_dimension_counts(tmp_path):
-    save_result(numbered(1), path := tmp_path / "r.nc")
+    save(numbered(1), path := tmp_path / "r.nc")
     with h5netcdf.File(path, "a") as file:
         file.create_variable("point", ("point",), data=np.arange(100))
     with pytest.raises(FileExistsError, match="'point', which is no part"):
-        save_result(numbered(2), path, overwrite=True)
+        save(numbered(2), path, overwrite=True)
 
 
 def test_a_result_without_its_manifest_is_replaced_only_on_request(tmp_path):
-    save_result(numbered(1), tmp_path)
+    save(numbered(1), tmp_path)
     next(tmp_path.glob("*/result-*.json")).unlink()
     with pytest.raises(FileExistsError, match="overwrite=True"):
-        save_result(numbered(2), tmp_path)
-    save_result(numbered(2), tmp_path, overwrite=True)
+        save(numbered(2), tmp_path)
+    save(numbered(2), tmp_path, overwrite=True)
     assert set(xr.open_zarr(tmp_path, consolidated=False)) == {"labels", "only_2"}
 
 
@@ -67,13 +69,13 @@ def readable_by_others(folder):
 
 @pytest.mark.parametrize("name", ["r.zarr", "r.nc"])
 def test_private_files_stay_private_all_the_way(tmp_path, name):
-    save_result(numbered(1), path := tmp_path / name)
+    save(numbered(1), path := tmp_path / name)
     for file in filter(lambda file: file.is_file(), tmp_path.rglob("*")):
         file.chmod(0o640)
     seen = []
     Checkpoint(path, {}).save("tree", {"weights": np.arange(3.0)})
     slow = during_a_save(lambda: seen.extend(readable_by_others(tmp_path)))
-    save_result(slow, path, overwrite=True)
+    save(slow, path, overwrite=True)
     modes = {stat.S_IMODE(file.stat().st_mode) for file in tmp_path.rglob("*") if file.is_file()}
     assert (seen, number_in(path)) == ([], 2)
     assert modes <= {0o640, 0o600}
@@ -81,10 +83,10 @@ def test_private_files_stay_private_all_the_way(tmp_path, name):
 
 @pytest.mark.slow
 def test_a_private_file_stays_private_over_sftp(sftp_url):
-    save_result(numbered(1), url := f"{sftp_url}/private.nc")
+    save(numbered(1), url := f"{sftp_url}/private.nc")
     fs, path = fsspec.url_to_fs(url)
     fs.ftp.chmod(path, 0o600)
-    save_result(numbered(2), url, overwrite=True)
+    save(numbered(2), url, overwrite=True)
     assert not fs.ftp.stat(path).st_mode & 0o077
 
 
@@ -102,11 +104,11 @@ def test_no_failed_look_is_taken_for_absence(tmp_path, monkeypatch, name):
 
         return attempt
 
-    save_result(numbered(1), url)
+    save(numbered(1), url)
     for method in ("info", "ls", "cat_file"):
         monkeypatch.setattr(MemoryFileSystem, method, failing(getattr(MemoryFileSystem, method)))
     for at in range(1, 25):
-        for call in (open_result, lambda url: save_result(numbered(2), url)):
+        for call in (open_result, lambda url: save(numbered(2), url)):
             looks, moment = 0, at
             with contextlib.suppress(FileExistsError):
                 try:
@@ -143,10 +145,10 @@ def denied(s3_bucket, monkeypatch):
 
 @pytest.mark.slow
 def test_a_file_that_s3_withholds_is_not_absent(s3_bucket, denied):
-    save_result(numbered(1), url := f"{s3_bucket}/withheld.nc")
+    save(numbered(1), url := f"{s3_bucket}/withheld.nc")
     denied.append(lambda operation, key: operation == "head_object" and key.endswith(".nc"))
     with pytest.raises(PermissionError):
-        save_result(numbered(2), url, overwrite=True)
+        save(numbered(2), url, overwrite=True)
     denied.clear()
     assert (number_in(url), locate(url).keys_under()) == (1, set())
 
@@ -156,7 +158,7 @@ def test_a_file_that_s3_withholds_is_not_absent(s3_bucket, denied):
 def test_credentials_for_one_prefix_save_and_open(s3_bucket, denied, key):
     denied.append(lambda _, asked: not asked.startswith(key.partition("/")[0] + "/"))
     for number in (1, 2):
-        save_result(numbered(number), f"{s3_bucket}/{key}", overwrite=True)
+        save(numbered(number), f"{s3_bucket}/{key}", overwrite=True)
         assert number_in(f"{s3_bucket}/{key}") == number
 
 
@@ -170,7 +172,7 @@ def test_credentials_for_one_prefix_save_and_open(s3_bucket, denied, key):
     ],
 )
 def test_a_wild_manifest_is_refused_in_words(tmp_path, shape, chunks, error, cause):
-    save_result(numbered(1), tmp_path)
+    save(numbered(1), tmp_path)
     (file,) = tmp_path.glob("*/result-*.json")
     manifest = catalog.unseal(locate(tmp_path), file.read_bytes())
     manifest["arrays"]["labels"] |= {"shape": shape, "chunks": chunks}
@@ -180,7 +182,7 @@ def test_a_wild_manifest_is_refused_in_words(tmp_path, shape, chunks, error, cau
 
 
 def test_deeply_nested_metadata_is_damage(tmp_path):
-    save_result(numbered(1), tmp_path)
+    save(numbered(1), tmp_path)
     for file in (tmp_path / "zarr.json", *tmp_path.glob("*/result-*.json")):
         file.write_text(json.dumps({"a": 0}).replace("0", "[" * 10**5 + "]" * 10**5))
     with pytest.raises(StoreError, match="damaged"):

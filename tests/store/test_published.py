@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dask_hclust.store import StoreError, open_result, save_result
-from tests.store.samples import assert_same, make_result
+from dask_hclust import StoreError, open_result
+from tests.store.samples import assert_same, make_result, save
 
 QUERY = "?v=1&sig=made%2Bup"
 RELEASED = Path(__file__).parent
@@ -57,7 +57,7 @@ def site(request, tmp_path):
 @pytest.mark.parametrize("name", ["my result.zarr", "r.nc", "copy"])
 def test_it_comes_back_identical(site, tmp_path, name):
     result = make_result()
-    result.to_zarr(tmp_path / name) if name == "copy" else save_result(result, tmp_path / name)
+    result.to_zarr(tmp_path / name) if name == "copy" else save(result, tmp_path / name)
     assert_same(open_result(site.url(name)), result)
 
 
@@ -82,7 +82,7 @@ def test_stores_of_the_releases(site, tmp_path, name):
     ("name", "failing"), [("r.zarr", "result-"), ("r.zarr", "c.0"), ("r.nc", "r.nc")]
 )
 def test_a_failed_request_is_named_without_the_signature(site, tmp_path, name, failing):
-    save_result(make_result(), tmp_path / name)
+    save(make_result(), tmp_path / name)
     site.failing = failing
     with pytest.raises(ConnectionError, match="503") as caught:
         open_result(site.url(name)).compute()
@@ -103,4 +103,4 @@ def test_nothing_is_there_and_nothing_can_be_saved(site):
         with pytest.raises(FileNotFoundError, match="no result"):
             open_result(site.url(name))
         with pytest.raises(PermissionError, match="only read over HTTP"):
-            save_result(make_result(), site.url(name))
+            save(make_result(), site.url(name))

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import dask_hclust as dh
-from dask_hclust.store import StoreError, check_target, open_result, save_result
+from dask_hclust import StoreError, open_result
+from dask_hclust.store import check_target
 from tests.store.samples import (
     COORDINATES,
     assert_same,
@@ -21,6 +23,7 @@ from tests.store.samples import (
     make_result,
     objects,
     round_trip,
+    save,
 )
 
 
@@ -73,7 +76,7 @@ def test_any_coordinate(either, kind):
     dataset = xr.Dataset(
         {"labels": ("point", np.arange(3))}, dict.fromkeys(names, ("point", column))
     )
-    save_result(dataset, either)
+    save(dataset, either)
     opened = open_result(either)
     for name in names:
         assert_same_coordinate(opened[name], dataset[name])
@@ -106,7 +109,7 @@ def test_a_scalar_that_dask_has_yet_to_compute(either, value):
 
 
 def test_one_element_of_a_categorical_keeps_its_value(either):
-    save_result(xr.Dataset(coords={"kind": ("x", pd.Categorical(["a", "b"]))}).isel(x=1), either)
+    save(xr.Dataset(coords={"kind": ("x", pd.Categorical(["a", "b"]))}).isel(x=1), either)
     assert open_result(either).kind.item() == "b"
 
 
@@ -124,7 +127,7 @@ def test_a_multiindex_still_selects_and_unstacks(either):
 def test_a_multiindex_of_extension_arrays_with_gaps(either):
     levels = [COORDINATES[kind] for kind in ("categorical", "zoned", "string index")]
     index = pd.MultiIndex.from_arrays([*levels, [2.5, np.nan, 1]], names=list("abcd"))
-    save_result(xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(index, "point")), either)
+    save(xr.Dataset(coords=xr.Coordinates.from_pandas_multiindex(index, "point")), either)
     opened = open_result(either).indexes["point"]
     pd.testing.assert_frame_equal(opened.to_frame(index=False), index.to_frame(index=False))
 
@@ -173,7 +176,7 @@ def test_what_would_not_come_back_is_refused_by_name_and_in_advance(store, cause
     with pytest.raises(TypeError, match=cause):
         check_target(store, overwrite=False, source=None, known=UNSAVABLE[cause])
     with pytest.raises(TypeError, match=cause):
-        save_result(UNSAVABLE[cause], store)
+        save(UNSAVABLE[cause], store)
     assert not store.exists()
 
 
@@ -185,7 +188,7 @@ def test_a_fit_refuses_such_a_coordinate_before_it_reads_a_point(store):
 
 
 def test_attributes_at_the_greatest_depth_come_back(either):
-    save_result(with_attribute(nested(64)), either)
+    save(with_attribute(nested(64)), either)
     assert open_result(either).x.attrs == {"span": nested(64)}
 
 
@@ -201,7 +204,7 @@ def test_plain_xarray_reads_it(tmp_path, how):
         "is_new": ("point", np.arange(150) > 9),
     }
     result = make_result().assign_coords(coords)
-    save_result(result, path := tmp_path / ("r.nc" if how == "netcdf" else "r.zarr"))
+    save(result, path := tmp_path / ("r.nc" if how == "netcdf" else "r.zarr"))
     if how == "netcdf":
         plain = xr.load_dataset(path, engine="h5netcdf")
         assert json.loads(plain.attrs.pop("dask_hclust"))["format_version"] == 2
@@ -221,17 +224,17 @@ def test_plain_xarray_reads_it(tmp_path, how):
 @pytest.mark.parametrize("opener", [open_result, xr.load_dataset])
 def test_a_copy_by_to_zarr_opens_and_is_not_overwritten(either, opener, zarr_format):
     result = make_result().assign_attrs(one=["a"], two=["a", "b"], flag=False, word="null")
-    save_result(result, either)
+    save(result, either)
     copy = either.with_name("copy")
     opener(either).drop_encoding().to_zarr(copy, zarr_format=zarr_format)
     assert_same(open_result(copy), result)
     with pytest.raises(FileExistsError, match="not a dask_hclust store"):
-        save_result(make_result(), copy, overwrite=True)
+        save(make_result(), copy, overwrite=True)
 
 
 def test_what_plain_xarray_opened_can_be_saved_again(store, either):
-    save_result(make_result(), first := store.with_name("first"))
-    save_result(plain := xr.open_zarr(first), either)
+    save(make_result(), first := store.with_name("first"))
+    save(plain := xr.open_zarr(first), either)
     assert_same(open_result(either), make_result())
     assert "dask_hclust" in plain.attrs
 
@@ -244,11 +247,11 @@ def test_a_zarr_store_of_other_data_is_no_result(store):
 
 
 def test_an_overwrite_removes_its_own_variables_and_nothing_else(store):
-    save_result(make_result(), store)
+    save(make_result(), store)
     (store / "notes").write_text("mine")
     with pytest.raises(FileExistsError, match="'notes', which is no part"):
-        save_result(make_result().assign(notes=1), store, overwrite=True)
-    save_result(make_result()[["labels"]], store, overwrite=True)
+        save(make_result().assign(notes=1), store, overwrite=True)
+    save(make_result()[["labels"]], store, overwrite=True)
     assert {path.name for path in store.iterdir()} == {
         "_dask_hclust",
         "labels",
@@ -261,18 +264,18 @@ def test_an_overwrite_removes_its_own_variables_and_nothing_else(store):
 def test_a_block_of_the_wrong_shape_is_refused(either):
     short = da.zeros(20, chunks=10).map_blocks(lambda block: block[:1], dtype=float)
     with pytest.raises(ValueError, match="not the declared"):
-        save_result(xr.Dataset({"scores": ("point", short)}), either)
+        save(xr.Dataset({"scores": ("point", short)}), either)
 
 
 def test_a_result_is_replaced_only_on_request(store):
-    save_result(make_result(1), store)
+    save(make_result(1), store)
     (store / "notes.txt").write_text("mine")
     with pytest.raises(FileExistsError, match="overwrite=True"):
-        save_result(make_result(2), store)
+        save(make_result(2), store)
     first = open_result(store)
     assert_same(first, make_result(1))
 
-    save_result(make_result(2), store, overwrite=True)
+    save(make_result(2), store, overwrite=True)
     second = open_result(store)
     assert_same(second, make_result(2))
     assert second.labels.data.name != first.labels.data.name
@@ -284,18 +287,18 @@ def test_a_result_is_replaced_only_on_request(store):
 
 def test_an_opened_result_can_be_saved_onto_its_own_store(either):
     opened = round_trip(make_result(), either)
-    save_result(opened.assign(twice=opened.scores * 2), either, overwrite=True)
+    save(opened.assign(twice=opened.scores * 2), either, overwrite=True)
     assert_same(open_result(either), make_result().assign(twice=lambda ds: ds.scores * 2))
 
 
 @pytest.mark.parametrize("target", ["in/points.zarr", "in", "in/points.zarr/out", "link/out"])
 def test_the_input_is_never_a_target(tmp_path, target):
     source = tmp_path / "in" / "points.zarr"
-    source.mkdir(parents=True)
+    zarr.create_array(source, data=np.random.default_rng(0).random((20, 2)))
     (tmp_path / "link").symlink_to(source)
     with pytest.raises(ValueError, match="inside the input"):
-        save_result(make_result(), tmp_path / target, overwrite=True, source=f"file://{source}/")
-    assert check_target(f"{source}2", overwrite=False, source=str(source)) == f"{source}2"
+        dh.hdbscan(f"file://{source}/", store=tmp_path / target, overwrite=True)
+    assert "labels" in dh.hdbscan(source, store=f"{source}2")
 
 
 @pytest.mark.parametrize("file", ["thesis.tex", "zarr.json", ""])
@@ -304,7 +307,7 @@ def test_foreign_files_are_neither_overwritten_nor_opened(store, file):
     content = '{"zarr_format": 3, "node_type": "group", "attributes": {}}'
     (store / file).write_text(content)
     with pytest.raises(FileExistsError, match="not a dask_hclust store"):
-        save_result(make_result(), store, overwrite=True)
+        save(make_result(), store, overwrite=True)
     with pytest.raises(StoreError, match="not a dask_hclust store"):
         open_result(store)
     assert (store / file).read_text() == content
@@ -330,14 +333,14 @@ def test_what_is_no_store(target, message):
 
 
 def test_a_newer_format_is_neither_opened_nor_overwritten(store):
-    save_result(make_result(), store)
+    save(make_result(), store)
     marker = json.loads((store / "zarr.json").read_text())
     marker["attributes"]["dask_hclust"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(marker))
     with pytest.raises(StoreError, match=r"format 3, newer.*Upgrade"):
         open_result(store)
     with pytest.raises(StoreError, match="format 3, newer"):
-        save_result(make_result(), store, overwrite=True)
+        save(make_result(), store, overwrite=True)
 
 
 def test_a_lost_chunk_is_named_before_and_after_opening(store):
@@ -369,17 +372,17 @@ def test_a_damaged_chunk_is_named(store, damage):
 
 @pytest.mark.parametrize(("old", "new"), [("<i4", "<f4"), ("{", "")])
 def test_a_damaged_manifest_is_named(store, old, new):
-    save_result(make_result(), store)
+    save(make_result(), store)
     (manifest,) = store.glob("*/result-*.json")
     manifest.write_text(manifest.read_text().replace(old, new))
     with pytest.raises(StoreError, match=r"manifest .* is damaged"):
         open_result(store)
-    save_result(make_result(1), store, overwrite=True)
+    save(make_result(1), store, overwrite=True)
     assert_same(open_result(store), make_result(1))
 
 
 def test_a_store_without_its_checksums_is_not_taken_for_a_copy(store):
-    save_result(make_result(), store)
+    save(make_result(), store)
     next(store.glob("*/result-*.json")).unlink()
     with pytest.raises(StoreError, match=r"manifest .* is lost"):
         open_result(store)

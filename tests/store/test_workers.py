@@ -11,9 +11,10 @@ import xarray as xr
 from distributed import Client
 
 import dask_hclust as dh
-from dask_hclust.store import open_result, save_result
+from dask_hclust import open_result
 from dask_hclust.store.location import Location
 from tests.shapes import make
+from tests.store.samples import save
 
 pytestmark = pytest.mark.slow
 LABELS = np.arange(600, dtype=np.int32)
@@ -45,15 +46,15 @@ def written_here(monkeypatch):
 
 
 def test_no_block_passes_through_the_caller(result, tmp_path, written_here):
-    save_result(result, tmp_path / "first")
-    save_result(open_result(tmp_path / "first"), tmp_path / "second")
+    save(result, tmp_path / "first")
+    save(open_result(tmp_path / "first"), tmp_path / "second")
     opened = open_result(tmp_path / "second")
     assert (written_here, opened.chunks) == ([], result.chunks)
     xr.testing.assert_identical(opened.compute(), result.compute())
 
 
 def test_a_store_that_no_worker_sees_is_written_by_the_caller(result, tmp_path):
-    save_result(result, store := f"memory://{tmp_path.name}")
+    save(result, store := f"memory://{tmp_path.name}")
     xr.testing.assert_identical(open_result(store).compute(scheduler="sync"), result.compute())
 
 
@@ -72,9 +73,7 @@ def test_the_caller_writes_for_one_worker_that_lacks_the_disk(client, tmp_path, 
     for blind in workers:
         client.run(set_access, False, workers=[blind])
         try:
-            save_result(
-                xr.Dataset({"labels": ("point", da.concatenate(halves))}), tmp_path / blind[-5:]
-            )
+            save(xr.Dataset({"labels": ("point", da.concatenate(halves))}), tmp_path / blind[-5:])
         finally:
             client.run(set_access, True)
         np.testing.assert_array_equal(open_result(tmp_path / blind[-5:]).labels, LABELS)
@@ -82,7 +81,7 @@ def test_the_caller_writes_for_one_worker_that_lacks_the_disk(client, tmp_path, 
 
 
 def test_workers_read_a_netcdf_file(result, tmp_path):
-    save_result(result, tmp_path / "r.nc")
+    save(result, tmp_path / "r.nc")
     xr.testing.assert_identical(open_result(tmp_path / "r.nc").compute(), result.compute())
 
 

@@ -1,5 +1,7 @@
 """Bare arrays, DataFrames and weights."""
 
+import tracemalloc
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -9,57 +11,54 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from dask_hclust.inputs.points import Reading
-from dask_hclust.inputs.reading import as_points
-from dask_hclust.inputs.weights import with_counts
-from dask_hclust.metrics import get_metric
+from tests.inputs.reading import assert_reads, assert_reads_like_the_fit, fit
 
 ROWS = np.random.default_rng(0).normal(size=(12, 3))
 FRAME = pd.DataFrame(ROWS, columns=list("abc"), index=pd.Index(np.arange(12) * 10, name="id"))
 
 
-def convert(data, metric="euclidean", **options):
-    return as_points(data, metric=get_metric(metric), **options)
-
-
 @pytest.mark.parametrize("array", [ROWS, np.asfortranarray(ROWS), ROWS.astype("f4"), ROWS > 0])
-def test_numpy_is_not_copied(array):
-    points = convert(array)
-    assert points.matrix is array
-    assert (points.grid.dims, points.grid.shape, points.lazy) == (("point",), (12,), False)
-    assert points.single_precision == (array.dtype == "f4")
+def test_any_numpy_array(array):
+    assert_reads(array, array)
+    labels = fit(array).labels
+    assert (dict(labels.sizes), labels.chunks) == ({"point": 12}, None)
+
+
+def test_an_array_is_not_copied_whole():
+    rows = np.random.default_rng(0).normal(size=(100_000, 40))
+    tracemalloc.start()
+    with pytest.raises(MemoryError):
+        fit(rows, memory_limit=1000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < rows.nbytes / 2
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-def test_lists_and_matrices_become_plain_arrays():
+def test_lists_and_matrices():
     for data in (ROWS.tolist(), np.matrix(ROWS), np.ma.array(np.matrix(ROWS))):
-        assert_array_equal(convert(data).matrix[0], ROWS[0], strict=True)
+        assert_reads(data, ROWS)
 
 
 def test_masks_survive():
     masked = np.ma.masked_greater(ROWS, 1)
-    assert_array_equal(convert(masked).matrix.mask, masked.mask)
-    assert_array_equal(convert(list(masked)).matrix.mask, masked.mask)
-    lazy = convert(da.from_array(masked, chunks=(5, 1))).matrix
-    assert lazy.chunks == ((5, 5, 2), (3,))
-    assert_array_equal(lazy.compute().mask, masked.mask)
+    lazy = da.from_array(masked, chunks=(5, 1))
+    for data in (masked, list(masked), lazy):
+        assert_reads(data, masked.filled(np.nan))
+    assert fit(lazy).labels.chunks == ((5, 5, 2),)
 
 
-def test_unknown_lengths_stay_unknown():
+def test_unknown_lengths_are_counted():
     array = da.from_array(ROWS, chunks=(5, 2))
-    points = convert(array[array[:, 0] > 0])
-    kept = ROWS[ROWS[:, 0] > 0]
-    assert points.grid.shape is None
-    assert points.matrix.chunks[1] == (3,)
-    assert_array_equal(points.matrix.compute(), kept)
-    assert points.grid.with_rows(len(kept)).shape == (len(kept),)
-    with pytest.raises(ValueError, match="declares 12 rows"):
-        convert(array).grid.with_rows(11)
+    assert_reads(array[array[:, 0] > 0], ROWS[ROWS[:, 0] > 0])
+    with pytest.raises(ValueError, match=r"declares a chunk of \d rows"):
+        fit(array.rechunk((5, 3)).map_blocks(lambda block: block[1:], meta=ROWS[:0]))
 
 
 def test_merging_long_columns_does_not_make_huge_blocks():
-    matrix = convert(da.zeros((10**7, 50), chunks=(-1, 1))).matrix
-    assert max(matrix.chunks[0]) * 50 * 8 <= 2**27
+    fitted, new = np.eye(50), da.zeros((10**7, 50), chunks=(-1, 1))
+    labels = fit(fitted).hclust.predict(new, fitted=fitted).labels
+    assert sum("hclust-answer" in str(key) for key in labels.data.dask) >= new.nbytes / 2**27
 
 
 @pytest.mark.parametrize(
@@ -84,32 +83,43 @@ def test_merging_long_columns_does_not_make_huge_blocks():
         (FRAME, {"feature_dim": "a"}, "no meaning"),
         (FRAME.assign(city="Oslo"), {}, "'city' holds text"),
         (FRAME.assign(kind=pd.Categorical([1] * 12)), {}, "'kind' holds categories"),
-        (FRAME, {"like": Reading(("a", "z"))}, r"lack the features \['z'\]"),
-        (ROWS, {"like": Reading(("a", "b"))}, "3 features, but the fit used 2"),
         (ROWS, {"metric": "great_circle"}, "needs 2 features"),
         (FRAME, {"metric": "great_circle"}, "Cannot tell which"),
     ],
 )
 def test_bad_input_is_named(data, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        convert(data, **options)
+        fit(data, **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "features", "message"),
+    [
+        (FRAME, ["a", "z"], r"lack the features \['z'\]"),
+        (ROWS, ["a", "b"], "3 features, but the fit used 2"),
+    ],
+)
+def test_new_points_must_have_the_fits_features(data, features, message):
+    fitted = pd.DataFrame(ROWS[:, :2], columns=features)
+    with pytest.raises(ValueError, match=message):
+        fit(fitted).hclust.predict(data, fitted=fitted)
 
 
 @pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: dd.from_pandas(frame, 3)])
 def test_a_frame_keeps_its_index_and_nulls_become_nan(wrap):
-    frame = FRAME.assign(n=pd.array([None, *range(11)], "Int64"), note="text")
-    points = convert(wrap(frame), like=Reading(("n", "a")))
-    assert points.features == ("n", "a")
-    assert_array_equal(points.matrix, np.c_[[np.nan, *range(11)], ROWS[:, 0]])
-    assert_array_equal(xr.Dataset(coords=points.grid.coords).point, FRAME.index)
+    frame = wrap(FRAME.assign(n=pd.array([None, *range(11)], "Int64"), note="text"))
+    assert_reads(frame, np.c_[[np.nan, *range(11)], ROWS[:, 0]], columns=["n", "a"])
+    assert_reads_like_the_fit(frame, frame[["n", "a"]])
+    result = fit(frame, columns=["n", "a"])
+    assert result.features == ["n", "a"]
+    assert_array_equal(result.point, FRAME.index)
     assert FRAME.index.name == "id"
 
 
 def test_a_filtered_dask_frame_with_empty_partitions():
-    frame = dd.from_pandas(FRAME, 6)
-    points, kept = convert(frame[frame.a > 0.5]), FRAME[FRAME.a > 0.5]
-    assert_array_equal(points.matrix, kept)
-    assert_array_equal(points.grid.coords["point"], kept.index)
+    frame, kept = dd.from_pandas(FRAME, 6), FRAME[FRAME.a > 0.5]
+    assert_reads(frame[frame.a > 0.5], kept)
+    assert_array_equal(fit(frame[frame.a > 0.5]).point, kept.index)
 
 
 def test_a_dask_frame_that_changes_order_is_refused():
@@ -118,13 +128,13 @@ def test_a_dask_frame_that_changes_order_is_refused():
         lambda part: part.iloc[rng.permutation(len(part))], meta=FRAME[:0]
     )
     with pytest.raises(ValueError, match="persist"):
-        convert(frame).matrix.compute()
+        fit(frame)
 
 
 def test_a_multi_index_keeps_every_level():
-    index = pd.MultiIndex.from_product([[1, 2], [3, 4], list("xyz")], names=["cluster", None, "k"])
-    coords = xr.Dataset(coords=convert(FRAME.set_axis(index)).grid.coords)
-    assert coords.indexes["point"].names == ["cluster", "point_level_1", "k"]
+    index = pd.MultiIndex.from_product([[1, 2], [3, 4], list("xyz")], names=["run", None, "k"])
+    coords = fit(FRAME.set_axis(index))
+    assert coords.indexes["point"].names == ["run", "point_level_1", "k"]
     assert coords.indexes["point"].tolist() == index.tolist()
 
 
@@ -139,20 +149,20 @@ def test_a_multi_index_keeps_every_level():
     ],
 )
 def test_latitude_and_longitude_are_found_by_name(columns, order):
-    points = convert(pd.DataFrame(ROWS[:, : len(columns)], columns=columns), "great_circle")
-    assert_array_equal(points.matrix, ROWS[:, order])
-    assert points.features == tuple(columns[at] for at in order)
+    frame = pd.DataFrame(ROWS[:, : len(columns)], columns=columns)
+    assert_reads(frame, ROWS[:, order], "great_circle")
+    assert fit(frame, "great_circle").features == [columns[at] for at in order]
 
 
 def test_doubtful_latitudes_are_not_taken_silently():
     with pytest.raises(ValueError, match="Cannot tell"):
-        convert(pd.DataFrame(ROWS, columns=["from_lat", "to_lat", "lon"]), "haversine")
+        fit(pd.DataFrame(ROWS, columns=["from_lat", "to_lat", "lon"]), "haversine")
     for names in (["p", "q"], ["east", "lat"], ["lat", "depth"]):
         frame = pd.DataFrame(ROWS[:, :2], columns=names)
         with pytest.raises(ValueError, match="Cannot tell"):
-            convert(frame, "great_circle")
+            fit(frame, "great_circle")
     frame = pd.DataFrame(ROWS[:, :2], columns=["p", "q"])
-    assert_array_equal(convert(frame, "great_circle", columns=["q", "p"]).matrix, ROWS[:, 1::-1])
+    assert_reads(frame, ROWS[:, 1::-1], "great_circle", columns=["q", "p"])
 
 
 COUNTS = np.arange(1, 13)
@@ -173,8 +183,7 @@ COUNTS = np.arange(1, 13)
     ],
 )
 def test_weights_become_counts(weights):
-    points = with_counts(convert(FRAME, sample_weight=weights), min_samples=5)
-    assert_array_equal(points.weights, COUNTS, strict=True)
+    assert_array_equal(fit(FRAME, sample_weight=weights).sample_weight.values, COUNTS, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -191,11 +200,11 @@ def test_weights_become_counts(weights):
 )
 def test_bad_weights_are_named(weights, message):
     with pytest.raises((TypeError, ValueError), match=f"sample_weight.*{message}"):
-        convert(FRAME, sample_weight=weights)
+        fit(FRAME, sample_weight=weights)
 
 
 @pytest.mark.parametrize("wrap", [pd.Series, xr.DataArray, lambda s: dd.from_pandas(s, 2)])
 def test_weights_are_not_paired_by_position_with_a_sorted_frame(wrap):
     frame = pd.DataFrame({"a": [3.0, 1, 2], "b": 0.0}).sort_values("a")
     with pytest.raises(ValueError, match="different labels"):
-        convert(frame, sample_weight=wrap(pd.Series([1, 2, 3])))
+        fit(frame, sample_weight=wrap(pd.Series([1, 2, 3])))
