@@ -45,11 +45,13 @@ def make_result(
     digested = {name: array for name, array in arrays.items() if ENTRIES[name].digested}
     with local_pool() as own:
         digests = digests_of(pool or own, digested)
-    result = _dataset(grid, arrays, attributes.get("metric"))
-    for dim in filter(result.sizes.__contains__, NUMBERED):
-        result.coords[dim] = dim, pd.RangeIndex(result.sizes[dim]), {"long_name": NUMBERED[dim]}
+    grid = claim(grid)
+    variables = _variables(grid, arrays, attributes.get("metric"))
+    sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
+    for dim in filter(sizes.__contains__, NUMBERED):  # which become coordinates
+        variables[dim] = xr.Variable(dim, pd.RangeIndex(sizes[dim]), {"long_name": NUMBERED[dim]})
     layout = {"row_dims": list(grid.dims), "digests": digests, "format_version": FORMAT_VERSION}
-    return result.assign_attrs({**attributes, **layout})
+    return xr.Dataset(variables, grid.coords, {**attributes, **layout})
 
 
 def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
@@ -68,14 +70,15 @@ def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
 
 def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
     """Like a result, but with nothing to check later, so that nothing is computed."""
-    answer = _dataset(grid, arrays, metric)
-    for name in arrays:
-        answer.variables[name].encoding = dict(ANSWER)
-    return answer
+    grid = claim(grid)
+    variables = _variables(grid, arrays, metric)
+    for variable in variables.values():
+        variable.encoding = dict(ANSWER)
+    return xr.Dataset(variables, grid.coords)
 
 
-def _dataset(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
-    grid, variables = claim(grid), {}
+def _variables(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> dict[str, xr.Variable]:
+    variables = {}
     chunks: dict[str, tuple[int, ...]] = {}  # xarray wants one chunking of each dimension
     for name, array in arrays.items():
         dims, attributes = ENTRIES[name].dims, attributes_of(name, metric)
@@ -86,7 +89,7 @@ def _dataset(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Da
             shared = tuple(map(chunks.setdefault, dims, array.chunks))
             array = with_chunks(array, shared)
         variables[name] = xr.Variable(dims, array, attributes, fastpath=True)
-    return xr.Dataset(variables, grid.coords)
+    return variables
 
 
 def _on_grid(grid: Grid, flat: Any) -> Any:

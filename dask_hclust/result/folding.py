@@ -8,7 +8,9 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from dask_hclust.blocks.chunks import regions_of, unique_name
 from dask_hclust.blocks.dask_private import block_keys, delayed_from_tasks
@@ -59,8 +61,8 @@ def start_fold(function: Callable[..., T], combine: Callable[[T, T], T], *arrays
 
 def finish_folds(outcomes: list[Any]) -> list[Any]:
     """Compute those that are Delayed, together, so that they share what they read."""
-    import dask
-
+    if not any(isinstance(outcome, Delayed) for outcome in outcomes):
+        return outcomes
     return list(dask.compute(*outcomes, traverse=False, optimize_graph=False))
 
 

@@ -4,8 +4,6 @@ Numba's ``parallel=True`` can abort when two Dask threads enter it, and blocks C
 Here work is cut into short slices, and an interrupt is seen between any two of them.
 """
 
-import itertools
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
@@ -41,16 +39,16 @@ class Pool:
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """[job(item) for item in items]. No job is still running when this returns or raises."""
         outcomes: list[Any] = [None] * len(items)
-        tickets, failed = itertools.count(), threading.Event()
+        tickets = iter(range(len(items)))  # shared by the threads; a failure takes all the rest
 
         def drain(on_slice: Callable[[int, int], None] | None) -> None:
             try:
-                while not failed.is_set() and (ticket := next(tickets)) < len(items):
+                for ticket in tickets:
                     if on_slice is not None:
                         on_slice(ticket, len(items))
                     outcomes[ticket] = job(items[ticket])
             except BaseException:
-                failed.set()
+                list(tickets)
                 raise
 
         helpers = []
@@ -63,7 +61,7 @@ class Pool:
             for helper in helpers:
                 helper.result()
         except BaseException:
-            failed.set()
+            list(tickets)
             wait(helpers)
             raise
         return outcomes
