@@ -371,7 +371,8 @@ def _shard_indexes(
     try:
         wholes = [array.shards] * len(shards)
     except NotImplementedError:
-        grid = array.metadata.chunk_grid.chunk_shapes
+        edges = array.metadata.chunk_grid.chunk_shapes  # newer Zarr has them in runs
+        grid = [list(axis.expand()) if hasattr(axis, "expand") else axis for axis in edges]
         wholes = [
             [a if isinstance(a, int) else a[n] for a, n in zip(grid, at, strict=True)]
             for _, at in shards

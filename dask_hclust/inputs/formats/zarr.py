@@ -52,7 +52,8 @@ def read(files: list[Place], place: Place, read_options: ReadOptions, inside: st
         store, options = f"zip://::{files[0].address}", {protocol: options or {}}
     elif place.is_local:
         store = LocalStore(place.address, read_only=True)
-    elif "::" not in store:  # a file system that fsspec has cached would hide what is new
+    elif "::" not in store and not store.startswith("memory://"):  # for which Zarr takes no options
+        # A file system that fsspec has cached would hide what is new.
         options = {"skip_instance_cache": True, **place.options}
     try:
         if files:
