@@ -262,7 +262,7 @@ def _absent_rows(
             has_any: Any = by_row.any(axis=tuple(range(1, array.ndim)))
             is_gap &= ~has_any[own.searchsorted(borders[:-1], "right")]
         if is_gap.any():
-            yield arrays[0], np.c_[borders[:-1][is_gap], borders[1:][is_gap]]
+            yield arrays[0], borders[np.diff(is_gap, prepend=False, append=False)].reshape(-1, 2)
 
 
 def _fill_is_missing(array: Any) -> bool:
