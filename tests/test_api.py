@@ -136,8 +136,8 @@ def test_a_faint_coordinate_is_harmless_when_no_distance_depends_on_it():
 
 
 def test_more_rows_than_the_limit_are_refused_before_any_is_read():
-    with pytest.raises(ValueError, match="limit is 1,073,741,824"):
-        dh.hdbscan(da.zeros((2**30 + 1, 2), chunks=(2**27, 2)))
+    with pytest.raises(ValueError, match="limit is 68,719,476,736"):
+        dh.hdbscan(da.zeros((2**36 + 1, 2), chunks=(2**33, 2)))
 
 
 @both_ways

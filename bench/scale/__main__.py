@@ -4,6 +4,7 @@ huge          100 million points from Zarr to a store on one node, beside 10 mil
 cells-cpu     100 million points in cells, beside the fit on one node
 cells-zarr    300 million 3-D points from Zarr within 8 GiB, and audited
 billion       a billion 2-D points within 16 GiB, and audited; it needs 60 GiB of temporary disk
+estimates     the memory and the scratch of fits in cells, beside their estimates
 out-of-core   core distances of twice as much data as the workers may hold
 cluster       a set from Zarr on a warm two-worker LocalCluster, beside the call in memory
 graph         the tasks and the time for 10,000 tiny chunks, on eight workers of six threads
@@ -31,7 +32,7 @@ import zarr
 import dask_hclust as dh
 from bench import datasets
 from bench.measure import hardware, print_table, timed
-from bench.scale import audit, cells, footprint
+from bench.scale import audit, cells, estimates, footprint
 from bench.scale.setting import CHUNK, OPTIONS, family_peak, generate_zarr, warm_cluster, write_zarr
 from dask_hclust.blocks.progress import Progress
 
@@ -161,6 +162,7 @@ def main() -> None:
         "cells-cpu": lambda folder: cells.cpu(folder, *args.millions),
         "cells-zarr": lambda folder: cells.from_zarr(folder, *args.millions),
         "billion": lambda folder: cells.billion(folder, *args.millions),
+        "estimates": lambda folder: estimates.report(folder, *args.millions),
         "out-of-core": out_of_core,
         "cluster": lambda folder: cluster(folder, args.set),
         "graph": graph,

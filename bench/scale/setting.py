@@ -94,7 +94,7 @@ def family_peak() -> Iterator[Peak]:
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = [me, *me.children(recursive=True)]
                 peak.memory = max(peak.memory, sum(one.memory_info().rss for one in family))
-            if next(ticks) % 40 == 0:
+            if next(ticks) % 8 == 0:
                 with contextlib.suppress(FileNotFoundError):
                     paths = (Path(at, name) for at, _, names in os.walk(folder) for name in names)
                     peak.disk = max(peak.disk, sum(path.stat().st_size for path in paths))

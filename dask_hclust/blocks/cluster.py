@@ -1,6 +1,6 @@
 """Running each stage as one graph on a distributed cluster.
 
-Where the workers share the caller's scratch folder, kept values go to files in it. Otherwise
+Where the workers reach the caller's scratch folder, kept values go to files in it. Otherwise
 their handles are futures, and Dask moves, spills and recomputes the values.
 """
 
@@ -19,14 +19,15 @@ import dask.config
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_hclust.blocks.cancel import stop
 from dask_hclust.blocks.dask_private import (
     JOB_RESOURCE,
     as_they_end,
     declare_job_resource,
+    optimised_together,
     state_of_task,
     with_tasks,
 )
+from dask_hclust.blocks.directory import Directory
 from dask_hclust.blocks.jobs import Job, Slot, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import TICK_SECONDS, Arguments, Function, Runner, Worker
@@ -57,8 +58,9 @@ class ClusterRunner(Runner):
         return is_on_this_host(self.client)
 
     @property
-    def shares_scratch(self) -> bool:  # type: ignore[override]
-        return dask.config.get("hclust.shared-scratch", True) and self.is_on_this_host
+    def shares_scratch(self) -> bool:
+        by_host = dask.config.get("hclust.shared-scratch", True)
+        return self.root is not None or (by_host and self.is_on_this_host)
 
     def abandon(self) -> None:
         _drop(list(self._futures))
@@ -73,27 +75,16 @@ class ClusterRunner(Runner):
             for address, worker in sorted(found.items())
         ]
 
-    def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
-        if not jobs:
-            return []
-        tasks = self._tasks(function, jobs, None)
-        graph, keys = with_tasks(None, tasks, **_ALONE, **self._preferences(tasks)), list(tasks)
-        # A job's files must stay until it has ended. Dask itself keeps what its futures stand for.
-        files = [taken_out(job, Filed)[1] for job in jobs]
-        notes, wholes = self._submit(graph, keys)
-        del tasks, graph
-        jobs.clear()
-        return self._outcomes(notes, wholes, files)
-
     def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
-        tasks = self._tasks(function, jobs, 1)
-        return self._outcomes(*self._submit(with_tasks(graph, tasks), list(tasks)), list(jobs))
+        tasks, outcomes = self._tasks(self._jobs(function, jobs, 1)), [None] * len(jobs)
+        self._collect(*self._submit(with_tasks(graph, tasks), list(tasks)), outcomes.__setitem__)
+        return outcomes
 
     def run_on(
         self, worker: Worker, function: Function, arguments: Arguments, tick: Callable[[], None]
     ) -> Any:
         """The outcome, which may be large, of one job that no other worker may take over."""
-        tasks = self._tasks(function, [arguments], None)
+        tasks = self._tasks(self._jobs(function, [arguments], None))
         [future] = self._get(tasks, list(tasks), workers=[worker.address], **_ALONE)
         direct = self._is_direct
 
@@ -134,10 +125,24 @@ class ClusterRunner(Runner):
         direct = self.client.direct_to_workers
         return self.is_on_this_host if direct is None else direct
 
-    def _tasks(
-        self, function: Function, jobs: list[Arguments], n_threads: int | None
-    ) -> dict[Any, Task]:
-        tasks = super()._tasks(function, replaced(jobs, Filed, Filed.lent), n_threads)
+    def _all_reach(self, directory: Directory) -> bool:
+        self.workers()
+        answers = self.client.run(_is_reached, directory, on_error="ignore")  # one may be dying
+        return set(answers.values()) == {True}
+
+    def _run(self, jobs: dict[int, Job], finish: Callable[[int, Any], None]) -> None:
+        tasks, numbers = self._tasks(jobs), list(jobs)
+        graph = with_tasks(None, tasks, **_ALONE, **self._preferences(tasks))
+        futures = self._submit(graph, list(tasks))
+        del tasks, graph
+        self._collect(*futures, lambda at, outcome: finish(numbers[at], outcome))
+
+    def _tasks(self, jobs: dict[int, Job]) -> dict[Any, Task]:
+        lent = {
+            number: replace(job, arguments=replaced(job.arguments, Filed, Filed.lent))
+            for number, job in jobs.items()
+        }
+        tasks = super()._tasks(lent)
         return {k: Task(k, _run_here, DataNode(None, t.func), *t.args) for k, t in tasks.items()}
 
     def _preferences(self, keys: Iterable[Any]) -> dict[str, Any]:
@@ -168,39 +173,30 @@ class ClusterRunner(Runner):
         futures = self._get(with_tasks(graph, notes, **_AT_ONCE), [*notes, *keys])
         return futures[: len(keys)], futures[len(keys) :]
 
-    def _outcomes(self, notes: list[Any], wholes: list[Any], inputs: list[Any]) -> list[Any]:
-        """Lets go of each job's futures and inputs as soon as it has ended."""
-        numbers = {note.key: number for number, note in enumerate(notes)}
-        outcomes: dict[int, Any] = {}
+    def _collect(
+        self, notes: list[Any], wholes: list[Any], finish: Callable[[int, Any], None]
+    ) -> None:
+        """Call finish(place, outcome) as each job ends, and let go of its futures."""
+        places, n_ended = {note.key: at for at, note in enumerate(notes)}, 0
         with _explaining_cancellation(), contextlib.ExitStack() as cleanup:
             cleanup.callback(_drop, [*notes, *wholes])
             self.phases.advance(0, len(notes))
-            for note in self._as_they_end(notes):
+            for note in _as_they_end(self.client, notes):
                 if note is not None:
-                    number, (outcome, kept) = numbers[note.key], note.result()
+                    at, (outcome, kept) = places[note.key], note.result()
                     if wholes:
-                        outcomes[number] = self._with_futures(outcome, wholes[number])
+                        finish(at, self._with_futures(outcome, wholes[at]))
                     else:
-                        outcomes[number] = self._with_handles(outcome, kept)
-                    _drop([note, *wholes[number : number + 1]])
-                    inputs[number] = kept = None
-                self.phases.advance(len(outcomes), len(notes))
-        return [outcomes[number] for number in range(len(notes))]
+                        finish(at, self._with_handles(outcome, kept))
+                    _drop([note, *wholes[at : at + 1]])
+                    n_ended, kept = n_ended + 1, None
+                self.phases.advance(n_ended, len(notes))
 
     def _with_futures(self, outcome: Any, whole: Any) -> Any:
         """Each kept value gets a key of its own, so that it alone is moved, spilled or freed."""
         keys = stage_keys("part", len(taken_out(outcome, Slot)[1]))
         parts = {key: Task(key, _part, whole, number) for number, key in enumerate(keys)}
         return put_back(outcome, self._get(parts, keys, **_AT_ONCE) if keys else [])
-
-    def _as_they_end(self, futures: list[Any]) -> Iterator[Any]:
-        """Each future once it has its value, and None at each tick. Raises a task's error."""
-        for future in as_they_end(self.client, futures, TICK_SECONDS):
-            if self.client.status == "closed":
-                raise CancelledError
-            if future is not None and future.status != "finished":
-                future.result()
-            yield future
 
     def _gather(self, futures: list[Any]) -> list[Any]:
         """In batches, as a worker loads all that it is asked for at once, spilled or not."""
@@ -218,7 +214,7 @@ class ClusterRunner(Runner):
 
     def _wait(self, futures: list[Any]) -> None:
         with _explaining_cancellation():
-            for _ in self._as_they_end(futures):
+            for _ in _as_they_end(self.client, futures):
                 pass
 
 
@@ -239,10 +235,41 @@ def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[R
             stack.enter_context(worker_client())
         try:
             yield runner
-        except BaseException:
-            stop(token)
-            runner.abandon()
+        except BaseException as failure:
+            runner.close(failure)
             raise
+        runner.close(None)
+
+
+def blocks_as_they_end(arrays: list[Any]) -> list[list[Any]]:
+    """The small blocks of some Dask arrays, in C order.
+
+    On a cluster each is fetched as soon as it is made, so that a lost worker takes none with it.
+    """
+    if (client := active_client()) is None or state_of_task() is not None:
+        return [list(np.ravel(whole)) for whole in dask.compute(*arrays)]
+    graph, keys = optimised_together(arrays)
+    futures, found = client.get(graph, list(itertools.chain(*keys)), sync=False), {}
+    try:
+        with _explaining_cancellation():
+            for future in _as_they_end(client, futures):
+                if future is None:
+                    continue
+                found[future.key] = future.result()
+                future.release()
+    finally:
+        _drop(futures)
+    return [[found[key] for key in own] for own in keys]
+
+
+def _as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
+    """Each future once it has its value, and None at each tick. Raises a task's error."""
+    for future in as_they_end(client, futures, TICK_SECONDS):
+        if client.status == "closed":
+            raise CancelledError
+        if future is not None and future.status != "finished":
+            future.result()
+        yield future
 
 
 def _drop(futures: list[Any]) -> None:
@@ -270,6 +297,10 @@ def _writable(nest: Any) -> Any:
 
 def _run_here(job: Job, *inputs: Any) -> tuple[Any, list[Any]]:
     return replace(job, arguments=_writable(job.arguments))(*_writable(inputs))
+
+
+def _is_reached(directory: Directory) -> bool:
+    return directory.is_reached()
 
 
 def _outcome_of(whole: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:

@@ -61,12 +61,18 @@ class _Named(dict):
 
 def blocks_of(array: Any) -> tuple[Any, list[Any]]:
     """A Dask array's optimised graph, and the keys of its blocks in C order."""
-    from dask.core import flatten
+    graph, [keys] = optimised_together([array])
+    return graph, keys
 
-    graph, keys = array.__dask_graph__(), array.__dask_keys__()
-    if (optimize := getattr(array, "__dask_optimize__", None)) is not None:
-        graph = optimize(graph, keys)
-    return graph, list(flatten(keys))
+
+def optimised_together(arrays: Sequence[Any]) -> tuple[Any, list[list[Any]]]:
+    """As `blocks_of`, with one graph for several arrays."""
+    from dask.highlevelgraph import HighLevelGraph
+
+    graphs, keys = [array.__dask_graph__() for array in arrays], list(map(block_keys, arrays))
+    if (optimize := getattr(arrays[0], "__dask_optimize__", None)) is None:
+        return graph_of(arrays), keys
+    return optimize(HighLevelGraph.merge(*graphs) if graphs[1:] else graphs[0], keys), keys
 
 
 def with_tasks(graph: Any, tasks: Mapping[Any, Any], **annotations: Any) -> Any:

@@ -28,17 +28,27 @@ from dask_hclust.blocks.columns import (
     sample,
 )
 from dask_hclust.blocks.jobs import call, keep
-from dask_hclust.kernels.runtime.arrays import elementwise, full, gather, inverse_into, places_where
-from dask_hclust.kernels.runtime.dealing import Splitters, grouped, locate, locate_keys
+from dask_hclust.blocks.shuffle import shuffle
+from dask_hclust.kernels.runtime.arrays import (
+    count_from,
+    elementwise,
+    full,
+    gather,
+    inverse_into,
+    kernel_ready,
+    places_where,
+    scatter_into,
+)
+from dask_hclust.kernels.runtime.dealing import Splitters, locate, locate_keys
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
 
 _SAMPLES_PER_BLOCK = 1024
-_INDEX, _ASKER = "@index", "@asker"
+_INDEX, _ASKER, _PLACE = "@index", "@asker", "@place"
 
 
 def by_target(outcomes: Iterable[Mapping[int, Any]], n_targets: int) -> list[list[Any]]:
-    """For each target, what was sent to it, in the order of the senders."""
+    """For each target, what was sent to it, in the senders' order. Each should send to few."""
     received: list[list[Any]] = [[] for _ in range(n_targets)]
     for sent in outcomes:
         for target, piece in sent.items():
@@ -67,25 +77,24 @@ def scatter(
     finish: Callable[..., Arrays] = arranged,
     *arguments: Any,
 ) -> Columns:
-    """The columns with each row moved to its index. The indices are distinct and int32.
+    """The columns with each row moved to its index. The indices are distinct.
 
     `onto` gives the blocks of the result: their bounds, or a negative code for each index that is
     to get no value. Each is made by finish(what it got, the place of each index in that, ...).
     """
     bounds = onto.bounds if isinstance(onto, Blocks) else onto
-    columns = columns | {_INDEX: indices}
-    empty = {name: column.empty for name, column in columns.items()}
-    runner, jobs = jobs_of(columns, bounds)
+    runner, jobs = jobs_of(columns, indices, bounds)
     del columns, indices
     if len(bounds) > 2:
-        received = by_target(runner.map(_deal_by_index, jobs), len(bounds) - 1)
+        received = [own.pieces for own in shuffle(runner, _deal_by_index, jobs, len(bounds) - 1)]
     else:
-        received = [[own for own, _ in release(jobs)]]
+        received = [[own | {_INDEX: indices} for own, indices, _ in release(jobs)]]
     codes = onto.handles if isinstance(onto, Blocks) else [None] * len(received)
-    spans = itertools.pairwise(bounds.tolist())
     jobs = [
-        (own, span, [empty, *pieces], finish, arguments)
-        for own, span, pieces in zip(codes, spans, release(received), strict=True)
+        (own, length, pieces, finish, arguments)
+        for own, length, pieces in zip(
+            codes, np.diff(bounds).tolist(), release(received), strict=True
+        )
     ]
     return columns_of(runner, runner.map(_receive, jobs))
 
@@ -97,23 +106,17 @@ def ask(
 
     A question's target is that block's number. Where it is negative, the answers are 0.
     """
-    empty = {name: column.empty for name, column in questions.items()}
-    asked = by_target(
-        (
-            {target: (asker, piece) for target, piece in sent.items()}
-            for asker, sent in enumerate(each(_deal_questions, questions, targets))
-        ),
-        len(any_column(source).blocks),
-    )
-    outcomes = each(_answer, source, empty, Each(release(asked)), answer)
-    lengths, no_answers = np.diff(targets.bounds).tolist(), outcomes[0][1]
-    received = by_target((sent for sent, _ in release(outcomes)), len(lengths))
-    jobs = [(n, no_answers, pieces) for n, pieces in zip(lengths, release(received), strict=True)]
-    return columns_of(targets.runner, targets.runner.map(_collect_answers, jobs))
+    lengths = np.diff(targets.bounds).tolist()
+    runner, jobs = jobs_of(questions, targets, Each(range(len(lengths))))
+    asked = shuffle(runner, _deal_questions, jobs, len(any_column(source).blocks))
+    jobs = jobs_of(source, Each([own.pieces for own in release(asked)]), answer)[1]
+    received = shuffle(runner, _answer, jobs, len(lengths))
+    jobs = [(n, own.pieces) for n, own in zip(lengths, release(received), strict=True)]
+    return columns_of(runner, runner.map(_collect_answers, jobs))
 
 
 def take(source: Columns, indices: Blocks) -> Columns:
-    """source[indices], for int32 indices within its length."""
+    """source[indices], for indices within its length."""
     bounds = any_column(source).bounds
     if len(bounds) == 2:
         whole = {name: column.handles[0] for name, column in source.items()}
@@ -123,9 +126,10 @@ def take(source: Columns, indices: Blocks) -> Columns:
 
 
 def sort_columns(columns: Columns, most: int) -> Columns:
-    """The other columns in the stable order of "major", an int32, and "minor", a float64.
+    """The other columns in the stable order of "major", an integer, and "minor", a float64.
 
-    Neither may be negative. The blocks are about even, and about `most` long at the most.
+    Neither may be negative, nor over 2**53. The blocks are about even, and about `most` long at the
+    most.
     """
     runner, starts = columns["major"].runner, columns["major"].starts
     n_blocks = len(even_bounds(runner, len(columns["major"]), most)) - 1
@@ -137,7 +141,7 @@ def sort_columns(columns: Columns, most: int) -> Columns:
     splitters = Splitters(some["major"][picks], some["minor"][picks], numbers[picks])
     jobs = jobs_of(columns, starts, splitters)[1]
     del columns
-    jobs = [(pieces,) for pieces in by_target(runner.map(_deal_by_key, jobs), len(picks) + 1)]
+    jobs = [(own.pieces,) for own in shuffle(runner, _deal_by_key, jobs, len(picks) + 1)]
     return columns_of(runner, runner.map(_sort, jobs))
 
 
@@ -154,64 +158,58 @@ def margins(columns: Columns, before: int, after: int) -> tuple[Each, Each]:
     return Each(pieces[::2]), Each(pieces[1::2])
 
 
-def _dealt(pool: Pool, columns: Arrays, targets: np.ndarray) -> dict[int, Any]:
-    groups = grouped(pool, targets, int(targets.max(initial=-1)) + 1)
-    return {target: keep(_take_from(pool, columns, items)) for target, items in groups.items()}
-
-
-def _deal_by_index(pool: Pool, columns: Arrays, bounds: np.ndarray) -> dict[int, Any]:
-    return _dealt(pool, columns, locate(pool, bounds, columns[_INDEX]))
+def _deal_by_index(
+    pool: Pool, columns: Arrays, indices: np.ndarray, bounds: np.ndarray
+) -> tuple[Arrays, np.ndarray]:
+    found = _locate(pool, indices, bounds)
+    return columns | {_INDEX: found[_INDEX]}, found["targets"]
 
 
 def _receive(
     pool: Pool,
     codes: np.ndarray | None,
-    span: tuple[int, int],
+    length: int,
     pieces: list[Arrays],
     finish: Callable[..., Arrays],
     arguments: tuple[Any, ...],
 ) -> dict[str, Block]:
     columns = joined(release(pieces))
     if codes is None:
-        place = full(pool, span[1] - span[0], -1, np.int32)
+        place = full(pool, length, -1, np.int32)
     else:
         place = elementwise(pool, np.asarray, codes, np.int32)
-    inverse_into(pool, columns.pop(_INDEX) - span[0] if span[0] else columns.pop(_INDEX), place)
+    inverse_into(pool, kernel_ready(columns.pop(_INDEX), np.int32), place)
     return kept(call(finish, pool, (columns, place, *arguments)))
 
 
-def _deal_questions(pool: Pool, questions: Arrays, targets: np.ndarray) -> dict[int, Any]:
-    return _dealt(pool, questions | {_ASKER: np.arange(len(targets), dtype=np.int32)}, targets)
+def _deal_questions(
+    pool: Pool, questions: Arrays, targets: np.ndarray, asker: int
+) -> tuple[Arrays, np.ndarray]:
+    senders = full(pool, len(targets), asker, np.int32)
+    return questions | {_ASKER: senders, _PLACE: count_from(pool, 0, len(targets))}, targets
 
 
 def _answer(
-    pool: Pool,
-    source: Arrays,
-    empty: Arrays,
-    asked: list[tuple[int, Arrays]],
-    answer: Callable[..., Arrays],
-) -> tuple[dict[int, Any], Arrays]:
-    """The answers for each asker, and those to no question, which tell their types."""
-    answers = answer(pool, source, joined([empty, *(piece for _, piece in asked)]))
-    sent, start = {}, 0
-    for asker, piece in asked:
-        part = slice(start, start := start + len(piece[_ASKER]))
-        own = {name: values[part].copy() for name, values in answers.items()}
-        sent[asker] = keep(own | {_ASKER: piece[_ASKER]})
-    return sent, {name: values[:0].copy() for name, values in answers.items()}
+    pool: Pool, source: Arrays, asked: list[Arrays], answer: Callable[..., Arrays]
+) -> tuple[Arrays, np.ndarray]:
+    questions = joined(release(asked))
+    return answer(pool, source, questions) | {_PLACE: questions[_PLACE]}, questions[_ASKER]
 
 
-def _collect_answers(length: int, empty: Arrays, pieces: list[Arrays]) -> dict[str, Block]:
-    answers = {name: np.zeros(length, values.dtype) for name, values in empty.items()}
-    for piece in pieces:
-        for name, values in answers.items():
-            values[piece[_ASKER]] = piece[name]
+def _collect_answers(pool: Pool, length: int, pieces: list[Arrays]) -> dict[str, Block]:
+    found = joined(release(pieces))
+    places = found.pop(_PLACE)
+    answers = {name: np.zeros(length, values.dtype) for name, values in found.items()}
+    for name, values in found.items():
+        scatter_into(pool, values, places, answers[name])
     return kept(answers)
 
 
 def _locate(pool: Pool, indices: np.ndarray, bounds: np.ndarray) -> Arrays:
+    """Each index's block, and its place in that."""
     targets = locate(pool, bounds, indices)
-    return {"targets": targets, _INDEX: indices - gather(pool, bounds.astype(np.int32), targets)}
+    places = indices - gather(pool, bounds.astype(indices.dtype), targets)
+    return {"targets": targets, _INDEX: kernel_ready(places, np.int32)}
 
 
 def _look_up(pool: Pool, source: Arrays, questions: Arrays) -> Arrays:
@@ -222,15 +220,16 @@ def _take_from(pool: Pool, source: Arrays, indices: np.ndarray) -> Arrays:
     return {name: gather(pool, values, indices) for name, values in source.items()}
 
 
-def _deal_by_key(pool: Pool, columns: Arrays, first: int, splitters: Splitters) -> dict[int, Any]:
-    targets = locate_keys(pool, splitters, columns["major"], columns["minor"], first)
-    return _dealt(pool, columns, targets)
+def _deal_by_key(
+    pool: Pool, columns: Arrays, first: int, splitters: Splitters
+) -> tuple[Arrays, np.ndarray]:
+    return columns, locate_keys(pool, splitters, columns["major"], columns["minor"], first)
 
 
 def _sort(pool: Pool, pieces: list[Arrays]) -> dict[str, Block]:
     columns = joined(release(pieces))
     order, major = sort(pool, columns.pop("minor"))[1], columns.pop("major")
-    if major.min() < major.max():
+    if len(major) and major.min() < major.max():
         order = gather(pool, order, sort(pool, gather(pool, major, order).astype(np.float64))[1])
     return kept({name: gather(pool, columns.pop(name), order) for name in list(columns)})
 

@@ -5,14 +5,17 @@ receives as the value again. All else comes back as it is.
 """
 
 import inspect
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from dask_hclust.blocks.cancel import task_pool
 from dask_hclust.blocks.dask_private import own_threads
-from dask_hclust.blocks.scratch import Filed
+from dask_hclust.blocks.directory import Directory
+from dask_hclust.blocks.journal import write_record
+from dask_hclust.blocks.scratch import Filed, load_all, write_values
 from dask_hclust.kernels.runtime.pool import Pool
 
 Value = TypeVar("Value")
@@ -75,15 +78,30 @@ class Job:
     arguments: tuple[Any, ...]
     token: str
     n_threads: int | None  # None for all those of the distributed worker that runs it
-    folder: str | None  # for kept values, which are returned if there is none within reach
+    directory: Directory | None  # for kept values, which are returned if it is out of reach
+    record: str | None = None  # the name under which a journal wants its outcome
 
     def __call__(self, *inputs: Any) -> tuple[Any, list[Any]]:
         with task_pool(self.token, self.n_threads or own_threads()) as pool:
-            outcome = call(self.function, pool, self._loaded(inputs))
-        if (folder := self.folder) is not None and os.path.isdir(folder):
-            return replaced(outcome, Kept, lambda kept: Filed.write(folder, kept.value)), []
+            outcome = call(self.function, pool, loaded(put_back(self.arguments, inputs)))
         outcome, kept = taken_out(outcome, Kept)
-        return outcome, [item.value for item in kept]
+        values, directory = [item.value for item in kept], self.directory
+        if directory is None or not (directory.is_remote or directory.is_reached()):
+            return outcome, replaced(values, np.ndarray, _without_its_base)
+        extents = write_values(directory, values, with_checksums=self.record is not None)
+        outcome = put_back(outcome, extents)
+        if self.record is not None:
+            write_record(directory, self.record, extents, outcome)
+        return outcome, []
 
-    def _loaded(self, inputs: tuple[Any, ...]) -> Any:
-        return replaced(put_back(self.arguments, inputs), Filed, Filed.load)
+
+def loaded(nest: Any) -> Any:
+    """The nest with values for its handles to scratch."""
+    nest, handles = taken_out(nest, Filed)
+    return put_back(nest, load_all(handles))
+
+
+def _without_its_base(array: np.ndarray) -> np.ndarray:
+    """A slice would keep all of the array alive."""
+    is_small = isinstance(array.base, np.ndarray) and array.base.nbytes > 2 * array.nbytes
+    return array.copy() if is_small else array

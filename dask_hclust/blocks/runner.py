@@ -1,29 +1,25 @@
-"""Running the jobs of one stage after another on this process's threads, and how large a job is."""
+"""Running the jobs of one stage after another, on this process's threads."""
 
 import functools
 import queue
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import dask.config
 import psutil
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dask_hclust.blocks.cancel import stop
 from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
-from dask_hclust.blocks.jobs import Job, Kept, call, put_back, replaced, taken_out
+from dask_hclust.blocks.directory import Directory
+from dask_hclust.blocks.jobs import Job, Kept, call, loaded, put_back, replaced, taken_out
+from dask_hclust.blocks.journal import Journal, Sizes
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.scheduler import stage_keys
-from dask_hclust.blocks.scratch import Filed, Folder
+from dask_hclust.blocks.scratch import Extent, Filed, Folder, StaleScratchError, scratch_root
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.runtime.system import (
-    Room,
-    free_bytes,
-    free_on_host,
-    further_limits,
-    readable,
-)
+from dask_hclust.kernels.runtime.system import Room, further_limits, readable
 
 Function = Callable[..., Any]
 Arguments = tuple[Any, ...]
@@ -31,10 +27,6 @@ Arguments = tuple[Any, ...]
 TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
 WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 _MOST_LOCAL_WORKERS = 8
-LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
-# Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
-_BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
-_INTERPRETER = 250 << 20
 
 
 class Worker(NamedTuple):
@@ -60,7 +52,7 @@ class Runner:
     """
 
     client: Any = None
-    is_on_this_host = shares_scratch = True
+    is_on_this_host = True
 
     def __init__(
         self, n_threads: int, phases: Phases, token: str, most_workers: int = _MOST_LOCAL_WORKERS
@@ -68,16 +60,57 @@ class Runner:
         self.n_threads, self.phases, self.token = n_threads, phases, token
         self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
+        self.root: Directory | None = None  # of scratch that outlives this host, if there is any
+        self.journal: Journal | None = None
+        self._settled: Folder | None = None  # in the root
         self._shares: dict[int, int] = {}
+
+    @property
+    def shares_scratch(self) -> bool:
+        """Whether the workers can hand values on in files."""
+        return True
+
+    @property
+    def scratch(self) -> Directory:
+        """Where those files would be."""
+        return scratch_root() if self._settled is None else self._settled.directory
+
+    def settle_in(self, root: Directory, directory: Directory) -> bool:
+        """Keep any files in a new directory of the root, if every worker reaches it."""
+        folder = Folder(directory)
+        if not self._all_reach(directory):
+            folder.remove()
+            return False
+        self.root, self._settled = root, folder
+        return True
 
     def use_files(self, wanted: bool) -> None:
         """Whether values that jobs keep from now on go to scratch files."""
-        self.folder = (self.folder or Folder()) if wanted else None
+        self.folder = (self._settled or self.folder or Folder()) if wanted else None
+
+    def keep_journal(self, key: str, largest_cell: int) -> int:
+        """Record the jobs from now on, after those of any earlier run. Returns the cells' size."""
+        assert self.root is not None
+        assert self.folder is not None
+        sizes = Sizes(largest_cell, len(self.workers()))
+        self.journal = Journal(self.root, self.folder, key, sizes)
+        return self.journal.sizes.largest_cell
 
     def abandon(self) -> None:
         """Free all kept values now, whatever still refers to them, such as a traceback."""
-        if self.folder is not None:
-            self.folder.remove()
+        for folder in self._folders:
+            folder.remove()
+
+    def close(self, failure: BaseException | None) -> None:
+        """What a journal has recorded stays after a failure, unless it is to blame."""
+        if failure is not None:
+            stop(self.token)
+            if self.journal is not None and not isinstance(failure, StaleScratchError):
+                self.journal.leave()
+            self.abandon()
+        self._tidy()
+        if self.journal is not None:
+            self.journal.finish()
 
     def workers(self) -> list[Worker]:
         count = min(self.n_threads, self._most_workers)
@@ -85,6 +118,8 @@ class Runner:
 
     def shares_of(self, length: int) -> int:
         """How many workers divide an array. Equal lengths get one answer, whoever joins later."""
+        if self.journal is not None:
+            return self.journal.sizes.n_shares
         if length not in self._shares:
             self._shares[length] = len(self.workers())
         return self._shares[length]
@@ -92,40 +127,32 @@ class Runner:
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
         """The outcome of function(*job) for each job.
 
-        Empties the list, so that a job's inputs can go as soon as it ends.
+        It takes the jobs out of the list, so that a job's inputs can go as soon as it has ended.
         """
-        idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        for worker in self.workers():
-            idle.put(worker)
+        waiting, outcomes = self._jobs(function, jobs, None), [None] * len(jobs)
+        jobs.clear()
+        if self.journal is not None:
+            for number, record in enumerate(self.journal.next_stage(function, len(waiting))):
+                waiting[number] = replace(waiting[number], record=record)
+                if (found := self.journal.take(record)) is not None:
+                    outcomes[number] = replaced(found[1], Extent, found[0].handle)
+                    del waiting[number]
 
-        def run(arguments: Arguments) -> Any:
-            worker = idle.get()
-            try:
-                return self._with_handles(*self._job(function, arguments, worker.n_threads)())
-            finally:
-                idle.put(worker)
+        def finish(number: int, outcome: Any) -> None:
+            outcomes[number] = outcome
+            del waiting[number]
+            self._tidy()
 
-        with ThreadPoolExecutor(idle.qsize(), "dask_hclust") as executor:
-            try:
-                pending = set(futures := [executor.submit(run, arguments) for arguments in jobs])
-                jobs.clear()
-                while pending:
-                    self.phases.advance(len(futures) - len(pending), len(futures))
-                    ended, pending = wait(pending, TICK_SECONDS, FIRST_COMPLETED)
-                    for future in ended:
-                        future.result()
-            except BaseException:
-                executor.shutdown(wait=False, cancel_futures=True)
-                stop(self.token)
-                raise
-        return [future.result() for future in futures]
+        if waiting:
+            self._run(waiting, finish)
+        return outcomes
 
     def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
         """As `map`, for jobs with TaskRefs into a graph. Dask places them, a thread to each."""
         import dask.array
         from dask.base import get_scheduler
 
-        tasks = self._tasks(function, jobs, 1)
+        tasks = self._tasks(self._jobs(function, jobs, 1))
         get = get_scheduler(cls=dask.array.Array)
         # Dask has given an Executor its number of workers already.
         options = {} if isinstance(get, functools.partial) else {"num_workers": self.n_threads}
@@ -135,35 +162,81 @@ class Runner:
 
     def share(self, value: Any) -> Any:
         """A handle to a large value of the caller's that many jobs need."""
-        if self.folder is None:
-            return value
-        return Filed.write(self.folder.path, value).adopt(self.folder)
+        return value if self.folder is None else self.folder.put(value)
 
     def fetch(self, handles: Any) -> Any:
         """The same nest of lists, dicts and tuples, with values for its handles."""
-        return replaced(handles, Filed, Filed.load)
+        if self.journal is not None:  # a run that resumes reads them again
+            replaced(handles, Filed, Filed.pin)
+        return loaded(handles)
 
     def reference(self, handle: Any) -> Any:
         """The handle as an argument of a Dask task, which gets the value or a `Filed`."""
         return DataNode(None, handle)
 
+    @property
+    def _folders(self) -> list[Folder]:
+        if self.journal is not None:
+            return self.journal.folders
+        return [folder for folder in {self.folder, self._settled} if folder is not None]
+
+    def _all_reach(self, _directory: Directory) -> bool:
+        return True
+
+    def _run(self, jobs: dict[int, Job], finish: Callable[[int, Any], None]) -> None:
+        """Call finish(number, outcome) in this thread as each job ends."""
+        idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for worker in self.workers():
+            idle.put(worker)
+
+        def run(number: int) -> tuple[int, list[Any]]:
+            worker = idle.get()
+            try:
+                return number, list(replace(jobs[number], n_threads=worker.n_threads)())
+            finally:
+                idle.put(worker)
+
+        with ThreadPoolExecutor(idle.qsize(), "dask_hclust") as executor:
+            try:
+                pending, count = {executor.submit(run, number) for number in list(jobs)}, len(jobs)
+                while pending:
+                    self.phases.advance(count - len(pending), count)
+                    ended, pending = wait(pending, TICK_SECONDS, FIRST_COMPLETED)
+                    for number, returned in (future.result() for future in ended):
+                        finish(number, self._with_handles(*returned))
+            except BaseException:
+                executor.shutdown(wait=False, cancel_futures=True)
+                stop(self.token)
+                raise
+
+    def _tidy(self) -> None:
+        """Remove the objects that no job will read any more."""
+        for folder in self._folders:
+            if folder.garbage and folder.remove.alive:
+                self._remove(folder.directory, folder.take_garbage())
+
+    def _remove(self, directory: Directory, extents: list[Extent]) -> None:
+        directory.remove(extent.name for extent in extents)
+
     def _with_handles(self, outcome: Any, kept: list[Any]) -> Any:
-        if (folder := self.folder) is not None:
-            outcome = replaced(outcome, Filed, lambda filed: filed.adopt(folder))
+        if self.folder is not None:
+            outcome = replaced(outcome, Extent, self.folder.handle)
         # With a folder, only a worker that cannot reach it returns kept values.
         return put_back(outcome, [self.share(value) for value in kept])
 
-    def _job(self, function: Function, arguments: Arguments, n_threads: int | None) -> Job:
-        folder = None if self.folder is None else self.folder.path
-        return Job(function, arguments, self.token, n_threads, folder)
-
-    def _tasks(
+    def _jobs(
         self, function: Function, jobs: list[Arguments], n_threads: int | None
-    ) -> dict[Any, Task]:
+    ) -> dict[int, Job]:
+        directory = None if self.folder is None else self.folder.directory
+        return {
+            n: Job(function, own, self.token, n_threads, directory) for n, own in enumerate(jobs)
+        }
+
+    def _tasks(self, jobs: dict[int, Job]) -> dict[Any, Task]:
         tasks = {}
-        for key, job in zip(stage_keys(self.phases.current, len(jobs)), jobs, strict=True):
-            arguments, inputs = taken_out(job, TaskRef)
-            tasks[key] = Task(key, self._job(function, arguments, n_threads), *inputs)
+        for key, job in zip(stage_keys(self.phases.current, len(jobs)), jobs.values(), strict=True):
+            arguments, inputs = taken_out(job.arguments, TaskRef)
+            tasks[key] = Task(key, replace(job, arguments=arguments), *inputs)
         return tasks
 
     def _after_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
@@ -185,25 +258,3 @@ class Inline(Runner):
         while jobs:
             outcomes.append(call(function, self._pool, jobs.pop(0)))
         return replaced(outcomes, Kept, lambda kept: kept.value)
-
-
-def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
-    """The bytes that one job may take. `limit` is for each process."""
-    workers = runner.workers()
-    if runner.client is None:
-        return (limit or int(_BESIDE_FILES * free_bytes())) // len(workers)
-    rooms = [limit or 2**62]
-    if runner.is_on_this_host:
-        rooms.append(int(_BESIDE_FILES * free_on_host()) // len(workers))
-    for own in (worker.memory_limit for worker in workers if worker.memory_limit):
-        beside_files = int(_BESIDE_FILES * own) - _INTERPRETER if through_files else 0
-        rooms.append(max(beside_files, int(_BESIDE_VALUES * own)))
-    return min(rooms)
-
-
-def chosen_block_size() -> int | None:
-    return dask.config.get("hclust.cell-size", None)
-
-
-def longest_block(room: int, bytes_each: int) -> int:
-    return max(int(chosen_block_size() or min(room // bytes_each, LONGEST_BLOCK)), 1)

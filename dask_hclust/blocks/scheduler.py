@@ -82,7 +82,7 @@ def active_client() -> Any:
 def is_on_this_host(client: Any) -> bool:
     """Whether every worker has this process's host name and sees its temporary files."""
     try:
-        with tempfile.NamedTemporaryFile(dir=scratch_root(), prefix="dask_hclust-") as probe:
+        with tempfile.NamedTemporaryFile(dir=scratch_root().path, prefix="dask_hclust-") as probe:
             answers = client.run(_sees, probe.name, on_error="ignore")
     except OSError:  # no temporary files here, so the names must do
         return set(client.run(socket.gethostname).values()) == {socket.gethostname()}

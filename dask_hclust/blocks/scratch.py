@@ -1,4 +1,4 @@
-"""Values in temporary files, which processes on one host hand to each other by name."""
+"""Values in scratch objects, which processes that reach the same storage hand on by name."""
 
 from __future__ import annotations
 
@@ -6,68 +6,95 @@ import contextlib
 import errno
 import functools
 import hashlib
+import io
 import itertools
-import mmap
+import json
+import math
 import os
 import pickle
 import re
-import shutil
 import socket
-import struct
 import tempfile
 import uuid
 import weakref
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import dask.config
 import numpy as np
 import psutil
 
-from dask_hclust.blocks.dask_private import hold_while_client_waits, state_of_task
+from dask_hclust.blocks.dask_private import hold_while_client_waits
+from dask_hclust.blocks.directory import Directory
 from dask_hclust.kernels.runtime.system import readable
 
+CLAIM = "claim.json"
 _ALIGNMENT = 64
-_LEAST_MAPPED = 8 << 20  # a map holds a file descriptor, and a task may load hundreds of files
-_HEADER = struct.Struct("<q")
+_OF_NUMPY = ("ndarray", "dtype", "scalar", "_frombuffer", "_reconstruct")
 
-_OWNED: weakref.WeakValueDictionary[str, Filed] = weakref.WeakValueDictionary()
+_OWNERS: weakref.WeakValueDictionary[str, _Owner] = weakref.WeakValueDictionary()
 
 
-def scratch_root() -> str:
+class StaleScratchError(FileNotFoundError):
+    """What an earlier run left is lost or damaged, so this one has to start afresh."""
+
+
+def scratch_root() -> Directory:
     root = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
     os.makedirs(root, exist_ok=True)
-    return os.path.abspath(root)
+    return Directory(os.path.abspath(root))
 
 
-def free_scratch_bytes() -> int:
-    try:
-        return shutil.disk_usage(scratch_root()).free
-    except OSError:
-        return 0
-
-
-def require_scratch(needed: int, subject: str) -> None:
-    if needed > (free := free_scratch_bytes()):
+def require_scratch(needed: int, subject: str, root: Directory | None = None) -> None:
+    root = root or scratch_root()
+    if needed > (free := root.free_bytes()):
         raise OSError(
             errno.ENOSPC,
-            f"{subject} needs about {readable(needed)} of scratch disk, and {scratch_root()} has "
-            f"{readable(free)} free. Set Dask's 'temporary-directory' to a larger disk.",
+            f"{subject} needs about {readable(needed)} of scratch disk, and {root.path} has "
+            f"{readable(free)} free. Set Dask's 'temporary-directory', or 'hclust.scratch', to a "
+            "larger disk.",
         )
 
 
-def reclaim_scratch() -> None:
-    """Remove the folders that this user's killed processes have left on this host."""
-    pattern = re.compile(rf"dask-hclust-{_host()}-(\d{{1,9}})-\w+")
-    with contextlib.suppress(OSError), os.scandir(scratch_root()) as entries:
-        for entry in entries:
-            if (found := pattern.fullmatch(entry.name)) and not psutil.pid_exists(int(found[1])):
-                with contextlib.suppress(OSError):  # another process may be removing it too
-                    if not hasattr(os, "getuid") or entry.stat().st_uid == os.getuid():
-                        shutil.rmtree(entry.path, ignore_errors=True)
+def reclaim_scratch(root: Directory | None = None) -> None:
+    """Remove what this user's killed processes on this host left, unless it can be resumed."""
+    pattern = re.compile(rf"dask-hclust-{this_host()}-(\d{{1,9}})-\w+")
+    with contextlib.suppress(OSError):
+        root = root or scratch_root()
+        for found in filter(None, map(pattern.fullmatch, root.names())):
+            left = root.child(found[0])
+            if not psutil.pid_exists(int(found[1])) and left.is_ours():
+                claim = read_claim(left)  # a later run may have taken the folder over
+                if claim is None or not (claim.key or claim.may_be_running()):
+                    left.remove_all()
+
+
+class Claim(NamedTuple):
+    """What a folder tells of the fit that works in it."""
+
+    key: str  # empty once it is finished
+    sizes: Sequence[int]
+    host: str
+    process: int
+
+    def may_be_running(self) -> bool:
+        return self.host != this_host() or psutil.pid_exists(self.process)
+
+
+def write_claim(directory: Directory, key: str, sizes: Sequence[int]) -> None:
+    directory.write(CLAIM, [json.dumps(Claim(key, sizes, this_host(), os.getpid())).encode()])
+
+
+def read_claim(directory: Directory) -> Claim | None:
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        key, sizes, host, process = json.loads(directory.read(CLAIM).tobytes())
+        return Claim(key, tuple(map(int, sizes)), host, int(process))
+    return None
 
 
 @functools.cache
-def _host() -> str:
+def this_host() -> str:
     """A name for where a process id means one process: on Linux, one boot and one container."""
     marks = [socket.gethostname()]
     with contextlib.suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
@@ -77,120 +104,204 @@ def _host() -> str:
     return hashlib.sha256(repr(marks).encode()).hexdigest()[:12]
 
 
-class Folder:
-    """A temporary directory that goes with the last reference to it, or at exit."""
+@dataclass(frozen=True)
+class Extent:
+    """Where a value lies in a directory."""
 
-    def __init__(self) -> None:
-        prefix = f"dask-hclust-{_host()}-{os.getpid()}-"
-        self.path = tempfile.mkdtemp(prefix=prefix, dir=scratch_root())
-        self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
+    name: str
+    start: int
+    size: int
+    form: tuple[np.dtype, tuple[int, ...]] | None  # of a bare array, whose rows can be read alone
+    checksum: int | None
+
+
+class Folder:
+    """A directory that goes with the last reference to it or to any of its values, or at exit."""
+
+    def __init__(self, directory: Directory | None = None, is_inherited: bool = False) -> None:
+        self.directory, self.is_inherited = directory or new_directory(), is_inherited
+        if not is_inherited:
+            self.directory.make()
+        self.remove = weakref.finalize(self, _remove, self.directory, os.getpid())
+        # While it is set, objects that nothing refers to wait in `garbage` for the owner to tidy.
+        self.defers, self.garbage = self.directory.is_remote, list[Extent]()
+        self._process = os.getpid()
+
+    def put(self, value: Any) -> Filed:
+        return self.handle(write_values(self.directory, [value])[0])
+
+    def handle(self, extent: Extent) -> Filed:
+        """The object goes with the last such handle to any value in it."""
+        try:
+            owner = _OWNERS[extent.name]
+        except KeyError:
+            owner = _OWNERS[extent.name] = _Owner(self, extent)
+        return Filed(self.directory, extent, self.is_inherited, owner)
+
+    def take_garbage(self) -> list[Extent]:
+        return [self.garbage.pop() for _ in range(len(self.garbage))]
+
+    def discard(self, extent: Extent) -> None:
+        if self.defers:
+            self.garbage.append(extent)
+        elif os.getpid() == self._process:  # a forked child inherits the finalizers
+            self.directory.remove([extent.name])
+
+
+def new_directory(root: Directory | None = None) -> Directory:
+    name = f"dask-hclust-{this_host()}-{os.getpid()}-{uuid.uuid4().hex[:12]}"
+    return (root or scratch_root()).child(name)
+
+
+class _Owner:
+    def __init__(self, folder: Folder, extent: Extent) -> None:
+        self.discard = weakref.finalize(self, folder.discard, extent)
+        self.discard.atexit = False
+        self.folder = folder
 
 
 class Filed:
-    """A value in a file. The file goes with the copy that `adopt`s it; other copies borrow it."""
+    """A handle to a value in scratch. Its copies in other processes only borrow the value."""
 
-    def __init__(self, path: str) -> None:
-        self.path = path
-
-    @classmethod
-    def write(cls, folder: str, value: Any) -> Filed:
-        buffers: list[pickle.PickleBuffer] = []
-        parts = [memoryview(pickle.dumps(value, 5, buffer_callback=buffers.append))]
-        parts += [buffer.raw() for buffer in buffers]
-        sizes = np.array([part.nbytes for part in parts], np.int64)
-        filed = cls(os.path.join(folder, uuid.uuid4().hex))
-        try:
-            with open(filed.path, "wb") as file:
-                file.write(_HEADER.pack(len(parts)) + sizes.tobytes())
-                for part, start in zip(parts, _starts(sizes), strict=True):
-                    file.write(bytes(start - file.tell()))
-                    file.write(part)
-        except OSError as error:
-            error.add_note(
-                f"The fit keeps its work in {folder}. Set Dask's 'temporary-directory' to a disk "
-                "with more room."
-            )
-            raise
-        return filed
-
-    def adopt(self, folder: Folder) -> Filed:
-        self._folder = folder
-        _OWNED[self.path] = self
-        weakref.finalize(self, _remove, self.path, os.getpid())
-        return self
+    def __init__(
+        self, directory: Directory, extent: Extent, is_inherited: bool, owner: _Owner | None
+    ) -> None:
+        self.directory, self.extent, self.owner = directory, extent, owner
+        self.is_inherited = is_inherited  # from an earlier run, so that it is checked when read
 
     def load(self, region: Any = None) -> Any:
-        """The value, or a region of an array. Changing its arrays does not change the file."""
-        is_far = not os.path.exists(self.path) and state_of_task() is not None
-        if is_far and (sent := _from_elsewhere(self.path, region)) is not None:
-            return pickle.loads(sent)
-        try:
-            with open(self.path, "rb") as file:
-                if os.fstat(file.fileno()).st_size < _LEAST_MAPPED:
-                    data = np.fromfile(file, np.uint8).data
-                else:
-                    data = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-            sizes = np.frombuffer(data, np.int64, _HEADER.unpack_from(data)[0], _HEADER.size)
-            parts = [data[at : at + size] for at, size in zip(_starts(sizes), sizes, strict=True)]
-            if [part.nbytes for part in parts] != sizes.tolist():
-                raise ValueError
-        except (FileNotFoundError, ValueError, struct.error):
-            raise FileNotFoundError(
-                f"The temporary file {self.path} is gone or cut short. It lasts only while the "
-                "process that made it holds the result, and only on that host. Compute the result "
-                "again, with store= to keep it."
-            ) from None
-        value = pickle.loads(parts[0], buffers=parts[1:])
+        """The value, or a region of an array. Changing its arrays does not change the scratch."""
+        start, size, form = self.extent.start, self.extent.size, self.extent.form
+        if form is not None and isinstance(region, slice) and not self.is_inherited:
+            first, stop, _ = region.indices(form[1][0])
+            row_bytes = form[0].itemsize * math.prod(form[1][1:])
+            start, size = start + first * row_bytes, (stop - first) * row_bytes
+            form, region = (form[0], (stop - first, *form[1][1:])), None
+        data = self._read(start, size)
+        value = _decoded(data, self.is_inherited) if form is None else data.view(form[0])
+        value = value if form is None else value.reshape(form[1])
         return value if region is None else value[region]
 
     def lent(self) -> Filed:
         """For tasks that end before this goes. A scheduler's logs would keep an owner for long."""
-        return _Lent(self.path)
+        return Filed(self.directory, self.extent, self.is_inherited, None)
+
+    def pin(self) -> None:
+        """Leave the object until its folder goes."""
+        if self.owner is not None:
+            self.owner.discard.detach()
+
+    def _read(self, start: int, size: int) -> np.ndarray:
+        with contextlib.suppress(FileNotFoundError):
+            name = self.extent.name
+            data = self.directory.read(name, start, size) if size else np.empty(0, np.uint8)
+            is_sound = not self.is_inherited or checksum_of([data]) == self.extent.checksum
+            if len(data) == size and is_sound:
+                return data
+        raise (StaleScratchError if self.is_inherited else FileNotFoundError)(
+            f"The temporary file {self.directory.path}/{self.extent.name} is gone or cut short. It "
+            "lasts only while the process that made it holds the result, and only where that put "
+            "it. Compute the result again, with store= to keep it."
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.path in _OWNED:  # as in `hdbscan(points).persist()`, which drops the result
-            hold_while_client_waits(self)
-        return _find, (self.path,)
+        if self.owner is not None:  # as in `hdbscan(points).persist()`, which drops the result
+            hold_while_client_waits(self.owner)
+        return _find, (self.directory, self.extent, self.is_inherited, self.owner is not None)
 
 
-class _Lent(Filed):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Lent, (self.path,)
+def _find(directory: Directory, extent: Extent, is_inherited: bool, is_owned: bool) -> Filed:
+    return Filed(directory, extent, is_inherited, _OWNERS.get(extent.name) if is_owned else None)
 
 
-def _find(path: str) -> Filed:
-    return _OWNED.get(path) or Filed(path)
+def load_all(handles: Sequence[Filed]) -> list[Any]:
+    return handles[0].directory.each(Filed.load, handles) if handles else []
 
 
-def _from_elsewhere(path: str, region: Any) -> bytes | None:
-    """For a worker on another node: the pickled value, from a process that can read the file."""
-    from distributed import get_client
+def write_values(
+    directory: Directory, values: Sequence[Any], with_checksums: bool = False
+) -> list[Extent]:
+    """Write the large values as an object each, and all the small ones as one."""
+    objects: dict[str, list[np.ndarray]] = {}
+    extents, shared, shared_size = [], uuid.uuid4().hex, 0
+    for value in values:
+        is_bare = type(value) is np.ndarray and value.ndim and not value.dtype.hasobject
+        parts = [_as_bytes(np.ascontiguousarray(value))] if is_bare else _encoded(value)
+        size, form = sum(map(len, parts)), (value.dtype, value.shape) if is_bare else None
+        name, start = (shared, shared_size)
+        if size >= directory.least_alone:
+            name, start = uuid.uuid4().hex, 0
+        else:
+            shared_size += size + -size % _ALIGNMENT
+        objects.setdefault(name, []).extend([*parts, _padding(size)])
+        checksum = checksum_of(parts) if with_checksums else None
+        extents.append(Extent(name, start, size, form, checksum))
+    try:
+        directory.each(lambda item: directory.write(*item), list(objects.items()))
+    except OSError as error:
+        error.add_note(
+            f"The fit keeps its work in {directory.path}. Set Dask's 'temporary-directory', or "
+            "'hclust.scratch', to a place with more room."
+        )
+        raise
+    return extents
 
-    client = get_client()
-    for address, sees in client.run(os.path.exists, path, on_error="ignore").items():
-        if sees and (
-            sent := client.run(_pickled, path, region, workers=[address], on_error="ignore")
-        ):
-            return sent[address]
-    if client.run_on_scheduler(os.path.exists, path):  # it often runs in the caller's process
-        return client.run_on_scheduler(_pickled, path, region)
-    return None
+
+def checksum_of(parts: Sequence[np.ndarray]) -> int:
+    """The sum of their 64-bit words, which tells lost writes at the speed of memory."""
+    total, before = 0, 0
+    for part in parts:
+        head = min(-before % 8, len(part))  # the bytes that end a word of the part before
+        tail = head + (len(part) - head) // 8 * 8
+        total += int.from_bytes(part[:head].tobytes(), "little") << 8 * (before % 8)
+        total += int(part[head:tail].view("<u8").sum())
+        total += int.from_bytes(part[tail:].tobytes(), "little")
+        before += len(part)
+    return total % 2**64
 
 
-def _pickled(path: str, region: Any) -> bytes:
-    return pickle.dumps(Filed(path).load(region), 5)
+def unpickled(data: Any, buffers: Sequence[Any] = ()) -> Any:
+    """What another run has written: arrays in this package's tuples, and nothing that runs."""
+    return _PlainUnpickler(io.BytesIO(data), buffers=buffers).load()
 
 
-def _starts(sizes: np.ndarray) -> list[int]:
-    lengths = [_HEADER.size + sizes.nbytes, *sizes[:-1].tolist()]
-    return list(itertools.accumulate(length + -length % _ALIGNMENT for length in lengths))
+class _PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        package = module.partition(".")[0]
+        if package == "numpy" and name in _OF_NUMPY:
+            return super().find_class(module, name)
+        if package == "dask_hclust" and "__" not in module and name.isidentifier():
+            kind = super().find_class(module, name)
+            if isinstance(kind, type) and issubclass(kind, tuple | Extent):
+                return kind
+        raise StaleScratchError(f"The scratch of an earlier run names {module}.{name}.")
 
 
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() != owner:  # a forked child inherits the finalizer
-        return
-    if os.path.isdir(path):
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        with contextlib.suppress(OSError):
-            os.unlink(path)
+def _as_bytes(array: Any) -> np.ndarray:
+    return array.reshape(-1).view(np.uint8)
+
+
+def _padding(size: int) -> np.ndarray:
+    return np.zeros(-size % _ALIGNMENT, np.uint8)
+
+
+def _encoded(value: Any) -> list[np.ndarray]:
+    """The number and the sizes of the parts; then the pickle and its buffers, each aligned."""
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    parts = [np.frombuffer(own.raw(), np.uint8) for own in (pickle.PickleBuffer(pickled), *buffers)]
+    header = _as_bytes(np.array([len(parts), *map(len, parts)], np.int64))
+    return [piece for part in (header, *parts) for piece in (part, _padding(len(part)))]
+
+
+def _decoded(data: np.ndarray, is_inherited: bool) -> Any:
+    count = int(data[:8].view(np.int64)[0])
+    sizes = [8 + 8 * count, *data[8 : 8 + 8 * count].view(np.int64).tolist()]
+    starts = itertools.accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
+    _, pickled, *buffers = (data[at : at + n].data for at, n in zip(starts, sizes, strict=False))
+    return unpickled(pickled, buffers) if is_inherited else pickle.loads(pickled, buffers=buffers)
+
+
+def _remove(directory: Directory, process: int) -> None:
+    if os.getpid() == process:
+        directory.remove_all()

@@ -27,8 +27,7 @@ from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.kernels.dbscan.cores import counting_seconds
 from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
 from dask_hclust.kernels.mst.spanning import Method, Spanning
-from dask_hclust.kernels.runtime.arrays import concatenate, kernel_ready
-from dask_hclust.kernels.spatial.plan import make_plan
+from dask_hclust.kernels.runtime.arrays import concatenate, index_type, kernel_ready
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.result.schema import PER_EDGE
 from dask_hclust.stages import core, join
@@ -49,15 +48,10 @@ class _Search:
     def dealt(self) -> core.Dealt:
         read = self.read
         with self.run.phases.phase("k-d tree"):
-            plan = make_plan(read.sample.points, read.sample.index)
-            return core.deal_rows(
-                self.run.runner,
-                release(read.blocks),
-                read.lengths,
-                plan,
-                read.metric.norm,
-                self.largest_cell,
-            )
+            n_rows = read.census.findings.n_rows
+            whole = core.one_cell(read.sample, read.metric.norm, n_rows)
+            blocks = release(read.blocks)
+            return core.deal_rows(self.run.runner, blocks, read.lengths, whole, self.largest_cell)
 
     def cells(self, method: Method, is_last: bool) -> core.SearchedCells:
         """The cells with their core keys. The last search frees the dealt points."""
@@ -132,7 +126,8 @@ class Cells(Space):
         run.attributes |= {"mst_on": "cells", "cell_size": largest_cell}
 
     def core_distances(self, method: Method) -> Variables:
-        cells, empty = self._search.cells(method, is_last=True), np.empty(0, np.int32)
+        cells = self._search.cells(method, is_last=True)
+        empty: np.ndarray = np.empty(0, index_type(self.read.census.findings.n_rows))
         indexes = zip(cells.branches, np.diff(cells.core.bounds).tolist(), strict=True)
         rows = Blocks(self.run.runner, [Block(cell.index, n, empty) for cell, n in indexes])
         of_cores = self.run.distances(self.read.metric, method)[1]

@@ -1,6 +1,9 @@
 """The fit, from any input to its result."""
 
+import contextlib
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +11,8 @@ import xarray as xr
 
 from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.columns import release
+from dask_hclust.blocks.scheduler import using_jobs
+from dask_hclust.blocks.scratch import StaleScratchError
 from dask_hclust.fit.placement import place, shares_a_search
 from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, open_run
@@ -23,13 +28,28 @@ from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.result.backing import as_lazy, room_here
 from dask_hclust.result.build import as_arrays, make_result
 from dask_hclust.result.groups import with_keys
-from dask_hclust.result.schema import INPUTS, VARIABLES, claim, in_weights
+from dask_hclust.result.schema import INPUTS, VARIABLES, claim
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
 from dask_hclust.store import check_target, open_result, save_result
 from dask_hclust.store.addresses import locate
 
+Call = Callable[[Any, Request], xr.Dataset]
 
+
+def _afresh_if_stale(call: Call) -> Call:
+    """The scratch of an earlier run is gone by the second try, if it proved to be damaged."""
+
+    @functools.wraps(call)
+    def trying(data: Any, request: Request) -> xr.Dataset:
+        with contextlib.suppress(StaleScratchError):
+            return call(data, request)
+        return call(data, request)
+
+    return trying
+
+
+@_afresh_if_stale
 @new_fit()
 def fit(data: Any, request: Request) -> xr.Dataset:
     points, metric, store = _read(data, request)
@@ -50,6 +70,7 @@ def fit(data: Any, request: Request) -> xr.Dataset:
         return _deliver(run, space, variables)
 
 
+@_afresh_if_stale
 @new_fit()
 def sweep(data: Any, request: Request) -> xr.Dataset:
     """The same, with an ordering for each min_samples, which becomes lines of one table."""
@@ -139,23 +160,22 @@ def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
     """The result of the wanted variables, saved if there is a store."""
     points, store = run.points, run.store
     seconds = {name: round(time, 6) for name, time in run.phases.seconds.items()}
-    with run.phases.phase("result" if store is None else "save"):
-        arrays = as_arrays(release(variables), space.grid)
+    with (
+        run.phases.phase("result" if store is None else "save"),
+        using_jobs("n_threads", run.pool.n_threads),
+    ):
         if points.groups is not None:
-            arrays.setdefault("point_group", points.groups.numbers)
+            variables.setdefault("point_group", points.groups.numbers)
         wanted = space.wanted | {"point_group"}
-        kept = {
-            n: arrays[n]
-            for n in VARIABLES
-            if n in arrays and (n in wanted or VARIABLES[n].is_table)
-        }
-        attributes = run.attributes | {"seconds": seconds}
-        result = make_result(space.grid, in_weights(kept, points.weight_unit), attributes, run.pool)
+        names = [n for n in VARIABLES if n in variables and (n in wanted or VARIABLES[n].is_table)]
+        attributes, kept = run.attributes | {"seconds": seconds}, {n: variables[n] for n in names}
+        result = make_result(space.grid, release(kept), attributes, points.weight_unit)
         if points.groups is not None:
-            result = with_keys(
-                result, points.groups.keys, arrays.get("labels"), kept["point_group"]
-            )
-        del arrays, kept
+            by_row = as_arrays(variables, space.grid)
+            keys = points.groups.keys
+            result = with_keys(result, keys, by_row.pop("labels", None), by_row["point_group"])
+            by_row.clear()
+        variables.clear()
         if store is not None:
             _save(result, run.request, points, store)
         if store is not None and (points.lazy or space.stays_in_cells):

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from dask_hclust.blocks.runner import longest_block
+from dask_hclust.blocks.sizing import longest_block
 from dask_hclust.fit import memory
 from dask_hclust.fit.request import chosen_variables
 from dask_hclust.metrics import Metric, get_metric
@@ -19,6 +19,8 @@ def estimate_memory(
     metric: MetricName = "euclidean",
     mst_on: Literal["client", "cells"] = "client",
     memory_limit: int | str | None = None,
+    variables: VariableNames = None,
+    min_cluster_size: int = 5,
 ) -> int:
     """The peak bytes of `hdbscan` in one process, for points of this shape.
 
@@ -31,26 +33,33 @@ def estimate_memory(
         process that needs the most, which is usually the caller, as it joins the cells.
     memory_limit
         With "cells", the room for one cell, such as "2GiB". Smaller cells have more border.
+    variables, min_cluster_size
+        With "cells", those of the fit. Small clusters make a large condensed tree.
 
     Examples
     --------
     >>> import dask_hclust as dh
     >>> round(dh.estimate_memory(10**9, 2, mst_on="cells") / 2**30)
-    2
+    3
     """
     size = _size(n_rows, n_features, metric)
+    min_size = whole_number("min_cluster_size", min_cluster_size, 2)
     if one_of("mst_on", mst_on, ("client", "cells")) == "client":
-        if memory_limit is not None:
-            raise ValueError("memory_limit changes the estimate only with mst_on='cells'.")
+        if memory_limit is not None or variables is not None or min_size != 5:
+            raise ValueError(
+                "memory_limit, variables and min_cluster_size change the estimate only with "
+                "mst_on='cells'."
+            )
         copies = _shape_of(metric).embeds
         return 8 * size.n_rows * n_features + memory.in_memory_bytes(size, copies)
-    room, per_point = (
-        RunOptions(memory_limit=memory_limit).memory_limit,
-        memory.cell_bytes(size.n_axes),
+    room, wanted = RunOptions(memory_limit=memory_limit).memory_limit, _kept_in_cells(variables)
+    room = room if isinstance(room, int) else 2**62
+    cell = min(longest_block(room, memory.cell_bytes(size.n_axes, wanted)), size.n_rows)
+    return max(
+        cell * memory.job_bytes(size.n_axes, wanted, min_size),
+        memory.skeleton_bytes(memory.expected_items(size, cell), size.n_axes),
+        memory.crown_bytes(size, min_size),
     )
-    cell = min(longest_block(room if isinstance(room, int) else 2**62, per_point), size.n_rows)
-    n_items = memory.expected_items(size, cell, memory.USUAL_LAYERS)
-    return max(cell * per_point, memory.skeleton_bytes(n_items, size.n_axes))
 
 
 @described
@@ -60,10 +69,12 @@ def estimate_scratch(
     *,
     metric: MetricName = "euclidean",
     variables: VariableNames = None,
+    min_cluster_size: int = 5,
 ) -> int:
     """The peak bytes that `hdbscan` keeps between the stages of a fit in cells.
 
-    They are in Dask's temporary directory, or in the memory and on the disks of remote workers.
+    They are in `hclust.scratch`, the store or Dask's temporary directory, or else in the memory and
+    on the disks of remote workers.
 
     Parameters
     ----------
@@ -74,10 +85,16 @@ def estimate_scratch(
     --------
     >>> import dask_hclust as dh
     >>> round(dh.estimate_scratch(10**9, 2, variables=["labels"]) / 2**30)
-    50
+    46
     """
-    wanted = chosen_variables("hdbscan", variables) or OF_HDBSCAN - PER_EDGE | {"predecessor"}
-    return memory.scratch_bytes(_size(n_rows, n_features, metric), wanted)
+    min_size = whole_number("min_cluster_size", min_cluster_size, 2)
+    size = _size(n_rows, n_features, metric)
+    return memory.scratch_bytes(size, _kept_in_cells(variables), min_size)
+
+
+def _kept_in_cells(variables: VariableNames) -> frozenset[str]:
+    chosen = chosen_variables("hdbscan", variables) or OF_HDBSCAN - PER_EDGE | {"predecessor"}
+    return chosen - {"sample_weight"}
 
 
 def _size(n_rows: int, n_features: int, metric: MetricName) -> memory.Size:

@@ -8,17 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.runner import WORKER_SHARE, Worker
+from dask_hclust.blocks.sizing import longest_block
+from dask_hclust.kernels.runtime.arrays import index_type
 from dask_hclust.kernels.runtime.system import readable, require_free
 from dask_hclust.result.schema import VARIABLES
 
-# In bytes, beside copies of the coordinates. `python -m bench.scale memory` checks them.
+# In bytes, beside copies of the coordinates. `bench.scale memory` and `estimates` check them.
 _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
 _RESULT_PER_ROW, _RESULT_PER_POINT = 56, 66
+_CROWN_PER_NODE, _OF_THE_LINKAGE = 240, 195
+_UNDER_WAY = 1.08  # for the jobs whose inputs and outputs are both there
 _FIXED = 16 << 20
 _BOXES = 0.28  # the k-d tree's, as a share of the coordinates
 _FEWEST_SKETCHED_AXES, _LONGEST_HEAD = 32, 134
 # A cell's items: a few for its inside, and the points within so many spacings of a shared face.
-_INNER_ITEMS, USUAL_LAYERS, FEWEST_LAYERS = 0.007, 3.0, 1.2
+_INNER_ITEMS, FEWEST_LAYERS = 0.002, 1.2
 
 
 class Size(NamedTuple):
@@ -53,13 +57,22 @@ def sweep_bytes(size: Size, n_trees: int) -> int:
     return max(search_bytes(size, 1), later) + 8 * n_trees * size.n_rows
 
 
-def cell_bytes(n_axes: int) -> int:
+def job_bytes(n_axes: int, wanted: Collection[str], min_size: float) -> int:
     """For each point of a cell, at the peak of any job."""
-    return int(max(29 * n_axes + 40, 13 * n_axes + 110) + 8 * n_axes * _sketches(n_axes))
+    searching = 29 * n_axes + 40 + 8 * n_axes * _sketches(n_axes)
+    scoring = _bytes_by_row(wanted) * (1 + 4 / max(min_size, 4)) + 55
+    return int(max(searching, scoring, _OF_THE_LINKAGE * ("linkage" in wanted)))
 
 
-def expected_items(size: Size, largest_cell: int, layers: float) -> int:
-    """In the skeleton, from the surface of even cells."""
+def cell_bytes(n_axes: int, wanted: Collection[str] = ()) -> int:
+    """As `job_bytes`, with room to spare, for choosing the size of the cells."""
+    spare = 13 * n_axes + 110 + int(8 * n_axes * _sketches(n_axes))
+    return max(job_bytes(n_axes, wanted, 0), spare)
+
+
+def expected_items(size: Size, largest_cell: int, layers: float | None = None) -> int:
+    """In the skeleton, from the surface of even cells. By default, for evenly spread points."""
+    layers = layers or (3.7 if size.n_axes <= 3 else 3.0)
     n_cells = -(-size.n_points // largest_cell)
     if n_cells < 2:
         return 0
@@ -73,13 +86,25 @@ def skeleton_bytes(n_items: int, n_axes: int) -> int:
     return _with_points(Size(n_items, n_items, n_axes), 3.4, _SKELETON_PER_ITEM)
 
 
-def scratch_bytes(size: Size, wanted: Collection[str]) -> int:
+def crown_bytes(size: Size, min_size: float) -> int:
+    """For the caller of a fit in cells, while it selects in the top of the condensed tree."""
+    n_nodes = size.n_points * (0.056 if size.n_axes <= 2 else 0.112) / min_size
+    return int(n_nodes * _CROWN_PER_NODE)
+
+
+def scratch_bytes(size: Size, wanted: Collection[str], min_size: float = math.inf) -> int:
     """On disk or in the workers, at the peak of a fit in cells."""
-    by_row = [VARIABLES[name] for name in wanted if VARIABLES[name].per_point]
-    kept = sum(np.dtype(entry.dtype).itemsize for entry in by_row)
-    edges = 100 if "linkage" in wanted else 40 if {"mst_edges", "mst_weights"} & {*wanted} else 0
-    spanning = size.n_points * (8 * size.n_axes * (1 + _BOXES) + 32) + size.n_rows
-    return int(max(spanning, size.n_points * (30 + edges) + size.n_rows * kept))
+    n_points, point = size.n_points, 8 * size.n_axes
+    items = expected_items(size, longest_block(2**62, 1)) * (point + 50)
+    spanning = max(n_points * (point + 28) + items, n_points * (point * (1 + _BOXES) + 16))
+    edges = 92 if "linkage" in wanted else 40 if {"mst_edges", "mst_weights"} & {*wanted} else 0
+    scoring = n_points * (20 + 30 / min_size + edges) + size.n_rows * _bytes_by_row(wanted)
+    wider = 8 * n_points * (index_type(size.n_rows) != np.int32)
+    return int(max(_UNDER_WAY * spanning, scoring) + size.n_rows + wider)
+
+
+def _bytes_by_row(wanted: Collection[str]) -> int:
+    return sum(np.dtype(VARIABLES[n].dtype).itemsize for n in wanted if VARIABLES[n].per_point)
 
 
 def require_memory(

@@ -10,11 +10,13 @@ from dask_hclust.fit.one_node import OneNode, Spanned
 from dask_hclust.fit.reading import require_enough, require_start
 from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Variables
+from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import computed
 from dask_hclust.kernels.dbscan.groups import Groups
 from dask_hclust.kernels.hierarchy.forests import sorted_tree
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.kernels.pairs.every_pair import Tiles
+from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.codes import NOISE
 
 _TRIAL_SIDE = 64
@@ -26,6 +28,7 @@ class Pairs(OneNode):
 
     def __init__(self, run: Run) -> None:
         _refuse_options(run)
+        require_countable(run.points.matrix.shape[0], MOST_AT_ONCE)
         with run.phases.phase("read"):
             self.weights = weights = computed(run.points.weights)
             self._pairs, numbers, attributes = read_pairs(run, weights)

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import dask.config
 import numpy as np
 
-from dask_hclust.blocks.runner import Worker, chosen_block_size, longest_block, task_room
-from dask_hclust.blocks.scratch import free_scratch_bytes, scratch_root
+from dask_hclust.blocks.runner import Worker
+from dask_hclust.blocks.sizing import chosen_block_size, longest_block, task_room
 from dask_hclust.fit import memory, reading
 from dask_hclust.fit.cells import Cells, Gathered
 from dask_hclust.fit.groups import Grouped
@@ -22,10 +23,12 @@ from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space
 from dask_hclust.inputs.points import Points
+from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE, index_type
 from dask_hclust.kernels.runtime.cache import is_cold
 from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.metrics import Metric
 from dask_hclust.result.schema import PER_EDGE
+from dask_hclust.store.scratch import try_scratch_in, use_chosen_scratch
 
 # From here on the cells would all search each other, and one node's threads do better.
 _FEWEST_GATHERED_AXES = 12
@@ -67,6 +70,10 @@ def place(run: Run) -> Space:
     run.attributes |= read.census.findings.attributes()
     if run.request.spans:
         run.attributes["start"] = read.start
+    if found.stays_in_cells and found.through_files and run.runner.root is not None:
+        shape = [read.census.beside_digest, read.lengths, sorted(found.wanted), chosen_block_size()]
+        found = found._replace(largest_cell=run.keep_journal(shape, found.largest_cell))
+    elif run.request.spans:
         run.keep_checkpoints(read.census.beside_digest)
     if found.stays_in_cells:
         return Cells(run, found.wanted, read, found.largest_cell)
@@ -119,6 +126,11 @@ def _choose(run: Run, n_rows: int, usable_share: Callable[[], float]) -> Placeme
 
 def _on_one_node(run: Run, size: Size) -> Placement:
     points, request, limit = run.points, run.request, run.memory_limit
+    if index_type(size.n_rows) != np.int32:
+        raise MemoryError(
+            f"One process takes at most {MOST_AT_ONCE:,} rows, and the input has {size.n_rows:,}. "
+            "More need mst_on='cells'."
+        )
     here, mst_on = Placement(request.wanted(points.weights is not None)), request.running.mst_on
     is_grouped = points.groups is not None
     as_given = (
@@ -137,7 +149,7 @@ def _on_one_node(run: Run, size: Size) -> Placement:
 
     runner = run.runner
     worker = choose_worker(runner, mst_on) if request.spans else None
-    has_disk = free_scratch_bytes() > 2 * memory.scratch_bytes(size, ())
+    has_disk = runner.scratch.free_bytes() > 2 * memory.scratch_bytes(size, ())
     here = here._replace(
         through_files=runner.client is not None and runner.shares_scratch and has_disk
     )
@@ -180,17 +192,22 @@ def _in_cells(run: Run, size: Size) -> Placement:
             f"{request.other_method}. Leave one of the two out."
         )
     wanted = request.wanted(run.points.weights is not None, _nearly_fits(run, size))
-    files, on_disk = runner.shares_scratch, memory.scratch_bytes(size, wanted)
-    if files and limit is not None and on_disk > (free := free_scratch_bytes()):
-        if runner.client is None:
+    use_chosen_scratch(runner)
+    if run.store is not None and not runner.shares_scratch:
+        try_scratch_in(run.store, runner)
+    min_size = min((own.min_cluster_size for own in request.selections), default=math.inf)
+    files, on_disk = runner.shares_scratch, memory.scratch_bytes(size, wanted, min_size)
+    if files and limit is not None and on_disk > (free := runner.scratch.free_bytes()):
+        if runner.client is None or dask.config.get("hclust.scratch", None) is not None:
             raise OSError(
                 errno.ENOSPC,
-                f"The fit needs about {readable(on_disk)} of scratch disk, and {scratch_root()} "
-                f"has {readable(free)} free. Set Dask's 'temporary-directory' to a larger disk, "
-                "ask for fewer variables=, or pass memory_limit=None to try anyway.",
+                f"The fit needs about {readable(on_disk)} of scratch disk, and "
+                f"{runner.scratch.path} has {readable(free)} free. Set Dask's "
+                "'temporary-directory', or 'hclust.scratch', to a larger disk, ask for fewer "
+                "variables=, or pass memory_limit=None to try anyway.",
             )
         files = False  # the workers' memory, and their own disks, may hold it
-    per_point = memory.cell_bytes(size.n_axes)
+    per_point = memory.cell_bytes(size.n_axes, wanted)
     room = task_room(runner, files, limit if isinstance(limit, int) else None)
     least = per_point * min(_SMALLEST_CELL, size.n_points)
     if limit is not None and room < least:

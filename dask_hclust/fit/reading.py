@@ -9,10 +9,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
-from dask_hclust.blocks.columns import Block, Columns, columns_of, kept, release
+from dask_hclust.blocks.columns import Arrays, Block, Columns, columns_of, kept, release
 from dask_hclust.blocks.dask_private import blocks_of, with_tasks
 from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.scratch import free_scratch_bytes
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.checks import (
@@ -25,6 +24,7 @@ from dask_hclust.inputs.checks import (
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.weights import require_one_each
+from dask_hclust.kernels.hierarchy.condense import NO_ROW
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.codes import HAS_NAN
@@ -36,6 +36,9 @@ from dask_hclust.kernels.spatial.rows import Rows, join_rows
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
+from dask_hclust.stages.core import as_columns, as_rows
+
+_USUAL_THREADS = 16
 
 
 class InputChunks(NamedTuple):
@@ -64,7 +67,7 @@ class Census(NamedTuple):
 class Read(NamedTuple):
     grid: Grid
     metric: Metric  # of the keys; under `by`, one that keeps the groups apart
-    blocks: list[Any]  # of Rows, or of their handles
+    blocks: list[Any]  # of the rows as columns, or of their handles
     lengths: list[int]
     sample: Rows  # for the plan
     census: Census
@@ -90,7 +93,7 @@ class Read(NamedTuple):
     def take_blocks(self, run: Run) -> list[Rows]:
         """All the rows, in this process, which this then no longer holds."""
         blocks = release(self.blocks)
-        return run.runner.fetch(blocks) if run.points.lazy else blocks
+        return as_rows(run.runner.fetch(blocks) if run.points.lazy else blocks)
 
 
 class _Task(NamedTuple):
@@ -102,7 +105,7 @@ class _Task(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    rows: Rows
+    rows: Arrays
     sample: Rows
     census: Census
     by_row: dict[str, Block]
@@ -120,7 +123,7 @@ def open_chunks(run: Run) -> InputChunks:
         chunks = list(map(TaskRef, keys))
     if math.isnan(sum(lengths)):
         runner = run.runner
-        runner.use_files(runner.shares_scratch and free_scratch_bytes() > free_bytes())
+        runner.use_files(runner.shares_scratch and runner.scratch.free_bytes() > free_bytes())
         counted = runner.map_graph(_count, [(chunk,) for chunk in chunks], graph)
         graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
@@ -185,6 +188,8 @@ def _read_in_jobs(
     runner, weights = run.runner, run.points.weights
     chunks, lengths, graph, _ = given
     n_threads = sum(worker.n_threads for worker in runner.workers())
+    if runner.root is not None:  # a fit that resumes needs the same blocks, whatever its workers
+        n_threads = _USUAL_THREADS
     longest = max(BLOCK_VALUES // task.n_features, 1)
     if not run.points.lazy:
         lengths = split(given.n_rows, longest)
@@ -265,12 +270,12 @@ def _check(
         )
     census = Census(
         findings,
-        int(rows.index[:1].min(initial=MOST_SAMPLES)),
+        int(rows.index[0]) if len(rows.index) else NO_ROW,
         first <= task.start < first + len(block) and task.start - first not in left_out,
         weight,
         digest,
     )
-    return _Piece(rows, rows.among(sampled), census, by_row)
+    return _Piece(as_columns(rows, weights is not None), rows.among(sampled), census, by_row)
 
 
 def _with_groups(
@@ -286,7 +291,7 @@ def _with_groups(
         )
         findings = findings._replace(
             n_usable=len(rows.index),
-            left_out=(first + left_out).astype(np.int32),
+            left_out=(first + left_out).astype(findings.left_out.dtype),
             left_out_labels=labels[left_out],
         )
     if apart is not None:

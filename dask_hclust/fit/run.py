@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
 from dask_hclust.store import StoreError
+from dask_hclust.store.scratch import use_chosen_scratch
 
 _WORTH_A_WARNING = 120  # seconds
 
@@ -62,7 +64,10 @@ class Run:
     def runner(self) -> Runner:
         """Opened on first use, so that an array that fits in memory leaves Dask alone."""
         opened = open_runner(self.request.running.n_threads, self.phases, self.token)
-        return self.cleanup.enter_context(opened)
+        runner = self.cleanup.enter_context(opened)
+        if runner.client is not None:
+            use_chosen_scratch(runner)
+        return runner
 
     @property
     def inline(self) -> Runner:
@@ -99,6 +104,18 @@ class Run:
             key = self.attributes | {"beside": digest, "kernels": code_digest()}
             self._checkpoint = Checkpoint(self.store.address, key, self.store.options)
 
+    def keep_journal(self, shape: list[Any], largest_cell: int) -> int:
+        """As `keep_checkpoints`, job by job. Returns the cells' size, maybe an earlier run's."""
+        asked = self.request.min_samples, self.request.selections, self.store and self.store.url
+        key = repr([sorted(self.attributes.items()), asked, shape, code_digest("dask_hclust")])
+        largest_cell = self.runner.keep_journal(sha256(key.encode()).hexdigest(), largest_cell)
+        self._note_replay("tasks")
+        return largest_cell
+
+    def _note_replay(self, name: str) -> None:
+        if self.runner.journal is not None and self.runner.journal.has_only_replayed:
+            self.attributes["resumed_from"] = name.removesuffix("_of_cells")
+
     @property
     def has_checkpoints(self) -> bool:
         return self._checkpoint is not None
@@ -125,6 +142,7 @@ class Run:
             if saved is not None:
                 return saved
         found = compute()
+        self._note_replay(name)
         self._keep(name, method, lambda: {n: found[n].lent().to_dask() for n in found})
         return found
 

@@ -16,6 +16,7 @@ from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.inputs.limits import require_countable, require_few_features
 from dask_hclust.inputs.points import Points, is_a, is_single_precision, refuse_sparse, require_real
 from dask_hclust.inputs.values import from_objects
+from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.metrics import PRECOMPUTED, Metric
 
@@ -124,7 +125,7 @@ def sparse_points(data: Any, metric: Metric) -> Points | None:
     if not is_sparse(data):
         return None
     require_real(data.dtype, "The sparse matrix")
-    require_countable(n_rows := data.shape[0])
+    require_countable(n_rows := data.shape[0], MOST_AT_ONCE)
     # Compressing a graph would add up an entry that is stored twice.
     matrix = data.tocoo() if metric.name == PRECOMPUTED else data.tocsr()
     return Points(np.empty((n_rows, 0)), matrix_grid(n_rows), sparse=matrix)

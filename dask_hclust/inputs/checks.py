@@ -11,6 +11,7 @@ from dask_hclust.inputs.points import refuse_sparse, require_real
 from dask_hclust.kernels.runtime.arrays import (
     count_from,
     elementwise,
+    index_type,
     kernel_ready,
     places_where,
     read_only,
@@ -69,7 +70,7 @@ def check_block(
     n_undefined = sum(pool.map(lambda span: _mark_undefined(metric, values, status, *span), spans))
     if counts is not None:
         status[counts == 0] = HAS_NAN  # no rows at all, as under a mask
-    index = count_from(pool, first_row, len(values))
+    index = count_from(pool, first_row, len(values), index_type(first_row + len(values)))
     rows = Rows(values, index, UNWEIGHTED if counts is None else counts)
     left_out = places_where(pool, lambda start, stop: status[start:stop] != 0, len(status))
     if len(left_out):

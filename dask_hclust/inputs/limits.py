@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.kernels.runtime.system import require_free
 
-MAX_ROWS = 1 << 30  # a dendrogram's 2n - 1 nodes are numbered in int32
+MAX_ROWS = 1 << 36  # in cells; one process takes MOST_AT_ONCE
 MAX_FEATURES = 1 << 20  # of dense points
 MAX_LINE_BYTES = 1 << 24
 MAX_CHUNK_BYTES = 1 << 34  # of what a file gives only in one piece
@@ -19,10 +19,10 @@ ORDINARY_BYTES = 1 << 27  # up to which the free memory is not worth asking for
 _EXACT = 2**53
 
 
-def require_countable(n_rows: float) -> None:
-    if n_rows > MAX_ROWS:
+def require_countable(n_rows: float, most: int | None = None) -> None:
+    if n_rows > (most := most or MAX_ROWS):
         raise ValueError(
-            f"The input has {n_rows:,} rows, and the limit is {MAX_ROWS:,}. Cluster a part of "
+            f"The input has {n_rows:,} rows, and the limit is {most:,}. Cluster a part of "
             "it, or merge equal rows and pass their counts as sample_weight."
         )
 

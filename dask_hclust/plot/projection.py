@@ -18,7 +18,8 @@ from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
 from dask_hclust.query.matching import places_in_fit, rows_at, sums_of_points
-from dask_hclust.result.read import fitted_rows, grid_of, is_large
+from dask_hclust.result.read import grid_of, is_large
+from dask_hclust.result.schema import fitted_rows
 
 Features = Sequence[str | int] | None
 
@@ -145,7 +146,7 @@ def _are_longitude_latitude(points: Points, columns: list[int]) -> bool:
 
 def _require_same_rows(result: xr.Dataset, points: Points, n_rows: int) -> None:
     per_point = [result[name] for name in ("labels", "reachability") if name in result]
-    expected = fitted_rows(result) or (per_point[0].size if per_point else n_rows)
+    expected = fitted_rows(result.attrs) or (per_point[0].size if per_point else n_rows)
     if expected != n_rows:
         raise ValueError(
             f"The points have {n_rows} rows, but the fit had {expected}. Pass the fitted rows, in "

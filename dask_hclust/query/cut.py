@@ -46,7 +46,7 @@ def _join_distances(held: ResultBlocks, plot: Plot, min_size: int) -> Blocks:
     """By position, the least distance at which the point is in a cluster."""
     result, bars = held.result, plot.columns["bars"]
     if min_size > 1:
-        return find_leave_distances(plot, min_size)[0]
+        return find_leave_distances(plot, min_size).distances
     if "core_distances" not in result.variables and result.attrs.get("min_samples", 1) == 1:
         return map_blocks(_zeros, bars)
     [core] = held.by_position(plot.ordering, held.read("core_distances")).values()

@@ -1,6 +1,7 @@
 """The points of a fit, checked against its result and joined with what it says of them."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -10,6 +11,7 @@ import xarray as xr
 from dask import config
 from dask.utils import format_bytes, parse_bytes
 
+from dask_hclust.blocks.columns import Arrays
 from dask_hclust.inputs.checks import check_block
 from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
 from dask_hclust.inputs.dimensions import FeatureDim
@@ -18,6 +20,7 @@ from dask_hclust.inputs.points import Points, Reading, computed, counted
 from dask_hclust.inputs.reading import as_points, takes_feature_dim
 from dask_hclust.inputs.sources import Source, is_stored, open_input, share_options
 from dask_hclust.inputs.units import require_same_crs, require_same_units
+from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.kernels.spatial.rows import Rows
@@ -25,11 +28,16 @@ from dask_hclust.metrics import Metric, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
 from dask_hclust.result.groups import keys_of
-from dask_hclust.result.read import as_counts, fitted_rows, grid_of, is_weighted, read, require
+from dask_hclust.result.read import as_counts, grid_of, is_weighted, read, require
+from dask_hclust.result.schema import fitted_rows
+from dask_hclust.stages.core import as_columns
 
 # At the peak of building a model: the points as read, as checked and in trees, and what it sorts.
 _COPIES_PER_TREE, _BYTES_PER_TREE, _BYTES_PER_ROW = 1.6, 30, 50
 _IN_MEMORY = np.ndarray | pd.DataFrame
+
+Holds = Callable[[Arrays], np.ndarray]  # whether a model holds each of some fitted rows
+Load = Callable[[Points, Metric, Apart | None], tuple[Points, str]]
 
 
 class Reader(NamedTuple):
@@ -105,18 +113,6 @@ def _with_groups(points: Points, numbers: Any) -> Points:
     return replace(points, matrix=side_by_side(1, matrix, computed(numbers)))
 
 
-class Fitted(NamedTuple):
-    result: xr.Dataset
-    points: Points  # in memory, on the result's grid
-    rows: Rows  # the usable ones, embedded
-    labels: np.ndarray  # by row
-    reader: Reader
-
-    @property
-    def metric(self) -> Metric:
-        return self.reader.metric
-
-
 class Question(NamedTuple):
     """The arguments of `predict` and its kin."""
 
@@ -129,12 +125,50 @@ class Question(NamedTuple):
 
 
 def read_points(
-    pool: Pool, result: xr.Dataset, question: Question, n_trees: int = 1
-) -> tuple[Points, Fitted]:
-    """The points asked about, and the fit. There must be room for `n_trees` of its points."""
+    pool: Pool, result: xr.Dataset, question: Question, names: Sequence[str], holds: Holds
+) -> tuple[Points, Reader, Arrays]:
+    """The points asked about, how they are read, and the fit's members with these variables."""
+    members: Arrays = {}
+
+    def load(points: Points, metric: Metric, apart: Apart | None) -> tuple[Points, str]:
+        matrix = points.matrix.compute() if points.lazy else points.matrix
+        counts, width = fitted_counts(result).get("counts"), matrix.shape[1]
+        rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=width)
+        if findings.fingerprint == result.attrs["fingerprint"]:
+            own = [*names, *["point_group"] * (apart is not None)]
+            by_row = dict(zip(own, read(result, *own), strict=True))
+            members.update(members_of(rows, by_row, 0, apart, holds))
+        return replace(points, matrix=matrix, grid=grid_of(result)), findings.fingerprint
+
+    return *open_points(result, question, load), members
+
+
+def fitted_counts(result: xr.Dataset, lazily: bool = False) -> dict[str, Any]:
+    """The "counts" of the rows as a k-d tree takes them, if the fit had weights."""
+    if not is_weighted(result):
+        return {}
+    counts = as_counts(result, read(result, "sample_weight", lazily=lazily)[0])
+    return {"counts": np.minimum(counts, MOST_SAMPLES).astype(np.int32)}
+
+
+def members_of(rows: Rows, by_row: Arrays, first: int, apart: Apart | None, holds: Holds) -> Arrays:
+    """The fitted rows that a model holds, as columns. `by_row` starts at the row `first`."""
+    is_all = len(rows.index) == len(by_row["labels"])
+    members = as_columns(rows, bool(len(rows.counts)))
+    members |= {name: own if is_all else own[rows.index - first] for name, own in by_row.items()}
+    is_held = holds(members)
+    if apart is not None:  # with a further axis, along which no row is near another group's
+        groups = members.pop("point_group")
+        members["points"], is_held = apart.with_axis(rows.points, groups), is_held & (groups >= 0)
+    return members if is_held.all() else {name: own[is_held] for name, own in members.items()}
+
+
+def open_points(
+    result: xr.Dataset, question: Question, load: Load, lazily: bool = False
+) -> tuple[Points, Reader]:
+    """The points asked about, and how they are read. `load` gives the fitted ones' fingerprint."""
     new, fitted, feature_dim, storage_options, read_options, by = question
     metric = _searchable_metric(result)
-    _require_room_for_fit(result, metric, n_trees, is_held=isinstance(fitted, _IN_MEMORY))
     for_new, for_fitted = share_options(storage_options, new, fitted)
     of_new, of_fitted = (read_options, None) if is_stored(new) else (None, read_options)
     fitted = open_input(fitted, for_fitted, of_fitted, result.attrs.get("read_options"))
@@ -146,24 +180,15 @@ def read_points(
     )
     if fitted_dim is None and new_dim is None:
         fitted_dim = feature_dim  # to be refused
-    fit = _read_fit(pool, result, metric, fitted, fitted_dim)
-    fit = _in_groups(fit) if "by" in result.attrs else fit
     if new is None and by is not None:
         raise ValueError("by gives the groups of new points, but there are none. Leave it out.")
-    return fit.points if new is None else fit.reader.read(new, new_dim, by), fit
-
-
-def _in_groups(fit: Fitted) -> Fitted:
-    """With a further axis, along which no row is near one of another group."""
-    [numbers], keys = read(fit.result, "point_group"), keys_of(fit.result)
-    has_columns, n_groups = bool(fit.result.attrs["by_columns"]), len(next(iter(keys.values())))
-    metric = Apart.of(fit.metric, fit.reader.n_features, n_groups)
-    rows = fit.rows.take(np.flatnonzero(numbers[fit.rows.index] >= 0))
-    return fit._replace(
-        points=_with_groups(fit.points, np.where(numbers < 0, np.nan, numbers)),
-        rows=rows._replace(points=metric.with_axis(rows.points, numbers[rows.index])),
-        reader=fit.reader._replace(metric=metric, keys=keys, has_key_columns=has_columns),
-    )
+    points, reader = _read_fit(result, metric, fitted, fitted_dim, load)
+    if new is not None:
+        return reader.read(new, new_dim, by), reader
+    if reader.keys is not None:
+        [numbers] = read(result, "point_group", lazily=lazily)
+        points = _with_groups(points, np.where(numbers < 0, np.nan, numbers))
+    return points, reader
 
 
 def _searchable_metric(result: xr.Dataset) -> Metric:
@@ -182,13 +207,20 @@ def _searchable_metric(result: xr.Dataset) -> Metric:
 
 
 def _read_fit(
-    pool: Pool, result: xr.Dataset, metric: Metric, fitted: Source, feature_dim: FeatureDim
-) -> Fitted:
-    like = Reading.of_result(result.attrs)
+    result: xr.Dataset, metric: Metric, fitted: Source, feature_dim: FeatureDim, load: Load
+) -> tuple[Points, Reader]:
+    like, keys = Reading.of_result(result.attrs), keys_of(result) if "by" in result.attrs else None
+    apart = None
     # Bare columns may be in the order of the features or of the input; the fingerprint tells.
     for order in [like] if fitted.has_names else like.orders():
         points = as_points(fitted, metric=metric, feature_dim=feature_dim, like=order)
-        points, rows, fingerprint = _load(pool, result, points, metric)
+        points = replace(points, matrix=counted(points.matrix))
+        fingerprint = "{}x{}".format(*points.matrix.shape)
+        if not result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
+            continue
+        if keys is not None:
+            apart = Apart.of(metric, points.matrix.shape[1], len(next(iter(keys.values()))))
+        points, fingerprint = load(points, metric, apart)
         if fingerprint == result.attrs["fingerprint"]:
             break
     else:
@@ -200,34 +232,36 @@ def _read_fit(
     if like.features is None and points.features is not None:
         like = order = replace(points.reading, feature_dim=like.feature_dim)
     reader = Reader(metric, points.matrix.shape[1], like, order, points.crs, units=points.units)
-    return Fitted(result, points, rows, read(result, "labels")[0], reader)
+    if apart is not None:
+        has_columns = bool(result.attrs["by_columns"])
+        reader = reader._replace(metric=apart, keys=keys, has_key_columns=has_columns)
+    return points, reader
 
 
-def _load(
-    pool: Pool, result: xr.Dataset, points: Points, metric: Metric
-) -> tuple[Points, Rows, str]:
-    n_features, n_rows = points.matrix.shape[1], fitted_rows(result) or 0
-    if points.matrix.shape[0] > n_rows:  # not the fit's, so the room for them was not checked
-        return points, Rows(*[np.empty(0)] * 3), "{}x{}".format(*points.matrix.shape)
-    matrix = points.matrix.compute() if points.lazy else points.matrix
-    counts = None
-    if is_weighted(result) and len(matrix) == n_rows:
-        counts = as_counts(result, read(result, "sample_weight")[0])
-        counts = np.minimum(counts, MOST_SAMPLES).astype(np.int32)
-    rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=n_features)
-    return replace(points, matrix=matrix, grid=grid_of(result)), rows, findings.fingerprint
+def axes_of(result: xr.Dataset) -> int:
+    """Of the fitted points as they are searched."""
+    metric = _searchable_metric(result)
+    n_features = int(result.attrs["fingerprint"].partition("-")[0].partition("x")[2])
+    return metric.embedded_features(n_features) + ("by" in result.attrs)
 
 
-def _require_room_for_fit(result: xr.Dataset, metric: Metric, n_trees: int, is_held: bool) -> None:
+def require_room_for_fit(result: xr.Dataset, fitted: Any, n_trees: int = 1) -> None:
     """By the fingerprint, before anything is read."""
-    n_rows, n_features = map(int, result.attrs["fingerprint"].partition("-")[0].split("x"))
-    n_axes = metric.embedded_features(n_features)
-    copies = (not is_held) * n_features + (1 + n_trees * _COPIES_PER_TREE) * n_axes
+    n_axes, n_rows = axes_of(result), fitted_rows(result.attrs) or 0
+    copies = (2 - isinstance(fitted, _IN_MEMORY) + n_trees * _COPIES_PER_TREE) * n_axes
+    needed = int(n_rows * (8 * copies + _BYTES_PER_ROW + n_trees * _BYTES_PER_TREE))
     require_room(
-        int(n_rows * (8 * copies + _BYTES_PER_ROW + n_trees * _BYTES_PER_TREE)),
+        needed if n_rows <= MOST_AT_ONCE else max(needed, 2**62),
         f"Holding the {n_rows:,} fitted points in this process",
-        "fit a sample of the points and ask that result",
+        "use predict or nearest_cluster, which work cell by cell",
     )
+
+
+def has_room_for_fit(result: xr.Dataset, fitted: Any) -> bool:
+    with contextlib.suppress(MemoryError):
+        require_room_for_fit(result, fitted)
+        return True
+    return False
 
 
 def require_room(needed: int, subject: str, remedy: str) -> None:

@@ -2,14 +2,18 @@
 
 Each model holds only arrays, so that it can be sent to Dask's workers. Its `answer` takes the
 rows as a tree, and gives one array for each of its `outputs`, by position in that tree.
+
+A model is built from *members*: the "points", and any "counts", of the fitted rows that it `holds`,
+with the variables that it `reads`. Those may be only the ones near some new rows.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import xarray as xr
 
+from dask_hclust.blocks.columns import Arrays
 from dask_hclust.kernels.dbscan.borders import nearest_cores
 from dask_hclust.kernels.dbscan.cores import Cores, find_cores
 from dask_hclust.kernels.hierarchy.stability import deepest_below
@@ -17,13 +21,13 @@ from dask_hclust.kernels.runtime.arrays import kernel_ready, read_only
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
-from dask_hclust.kernels.spatial.build import build_tree, tree_of_rows
+from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import tighten
 from dask_hclust.kernels.spatial.ranked import RankedTree, frozen, nearest, rank_tree
+from dask_hclust.kernels.spatial.rows import UNWEIGHTED
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
-from dask_hclust.query.fitted import Fitted
 from dask_hclust.result.read import read, rearranged, require, widened_eps
 
 NEEDED = (
@@ -59,10 +63,12 @@ class Nodes(NamedTuple):
         return nodes
 
 
-def read_clusters(result: xr.Dataset, n_clusters: int) -> ClusterLevels:
+def read_clusters(result: xr.Dataset) -> ClusterLevels:
     require(result, NEEDED)
     nodes, node_label, birth, last = read(result, *NEEDED[1:])
-    if (nodes >= len(node_label)).any() or not np.array_equal(node_label[nodes], range(n_clusters)):
+    if (nodes >= len(node_label)).any() or not np.array_equal(
+        node_label[nodes], np.arange(len(nodes))
+    ):
         raise rearranged()
     # A row that joins at the very distance of a cluster's birth joins its parent.
     reach = np.nextafter(birth[nodes], 0)
@@ -72,19 +78,30 @@ def read_clusters(result: xr.Dataset, n_clusters: int) -> ClusterLevels:
     return ClusterLevels(np.append(reach, 0.0), np.append(last[nodes], 0.0))
 
 
-def read_nodes(result: xr.Dataset) -> tuple[Nodes, np.ndarray] | None:
-    """The nodes and each row's leave node, or None if the result lacks them."""
+def read_nodes(result: xr.Dataset) -> Nodes | None:
+    """None if the result lacks them."""
     if not {"leave_node", "node_parent"} <= set(result.variables):
         return None
-    leave_node, parent, birth, last = read(result, "leave_node", "node_parent", *NEEDED[3:])
+    parent, birth, last = read(result, "node_parent", *NEEDED[3:])
     numbers = np.arange(len(parent))
-    if (parent >= numbers).any() or (parent[1:] < 0).any() or leave_node.max() >= len(parent):
+    if (parent >= numbers).any() or (parent[1:] < 0).any():
         raise rearranged()
     deepest = deepest_below(parent, last)
     if "by" in result.attrs:  # the first node only joins the roots of the groups
         deepest[:1] = np.inf
     columns = (parent, -1), (birth, np.inf), (deepest, np.inf)
-    return Nodes(*(np.append(values, none) for values, none in columns)), leave_node
+    return Nodes(*(np.append(values, none) for values, none in columns))
+
+
+class Rules(NamedTuple):
+    """What a model needs of the whole fit, beside its members."""
+
+    metric: Metric
+    n_others: int = 0  # the count that a new row's core distance reaches beside the row itself
+    limit: float = np.inf  # the greatest key at which a fitted row matters
+    clusters: ClusterLevels | None = None
+    nodes: Nodes | None = None
+    depth_ranks: np.ndarray | None = None  # by node, in the order of `deepest`
 
 
 class _Arrival(NamedTuple):
@@ -109,27 +126,50 @@ class Follower(NamedTuple):
     clusters: ClusterLevels
     nodes: Nodes | None  # without them, there are no outlier scores
 
-    @classmethod
-    def build(cls, pool: Pool, fit: Fitted) -> Self:
-        clusters, attrs = read_clusters(fit.result, max(fit.labels.max() + 1, 0)), fit.result.attrs
-        nodes, leave_node = read_nodes(fit.result) or (None, np.zeros_like(fit.labels))
-        tree = tree_of_rows(pool, fit.rows, len(fit.labels), fit.metric.norm)
-        by_row = fit.labels, read(fit.result, "leave_distance")[0], leave_node
-        labels, leave, node = (values[tree.index] for values in by_row)
-        # Noise comes last, and among it the rows that leave the densest branch come first.
-        ties = np.where(labels == NOISE, len(labels) + _depth_ranks(nodes, node), labels)
-        by_label = sort(pool, ties.astype(np.float64))[1]
-        leave, by_leave = sort(pool, leave[by_label])
-        order = by_label[by_leave]
-        is_new = np.append(
-            True,
-            (leave[1:] != leave[:-1]) | (np.diff(node[order]) != 0) | (np.diff(labels[order]) != 0),
-        )
-        ranks, firsts = np.empty(len(order)), order[is_new]
-        ranks[order] = np.cumsum(is_new) - 1
+    @staticmethod
+    def reads(result: xr.Dataset) -> list[str]:
+        require(result, NEEDED)
+        has_nodes = {"leave_node", "node_parent"} <= set(result.variables)
+        return ["labels", "leave_distance", *["leave_node"] * has_nodes]
+
+    @staticmethod
+    def holds(members: Arrays) -> np.ndarray:
+        return np.ones(len(members["labels"]), np.bool_)
+
+    @staticmethod
+    def rules(result: xr.Dataset, metric: Metric) -> Rules:
+        attrs, clusters, nodes = result.attrs, read_clusters(result), read_nodes(result)
         n_others = in_units(attrs.get("min_samples", 1) - 1, attrs.get("weight_unit"))
-        by_rank = labels[firsts], leave[is_new], node[firsts]
-        return cls(fit.metric, n_others, rank_tree(tree, ranks), *by_rank, clusters, nodes)
+        ranks = nodes and np.unique(nodes.deepest, return_inverse=True)[1].astype(np.int32)
+        return Rules(metric, n_others, np.inf, clusters, nodes, ranks)
+
+    @staticmethod
+    def preference(pool: Pool, members: Arrays, rules: Rules) -> np.ndarray:
+        """The members in the order in which equally near ones are followed."""
+        labels, node = members["labels"], members.get("leave_node")
+        n_clusters = len(cast(ClusterLevels, rules.clusters).reach) - 1
+        n_nodes = 0 if rules.nodes is None else len(rules.nodes.parent) - 1
+        if labels.max() >= n_clusters or (node is not None and node.max() >= n_nodes):
+            raise rearranged()
+        # Noise comes last, and among it the rows that leave the densest branch come first.
+        depth = 0.0 if rules.depth_ranks is None else rules.depth_ranks[node].astype(np.float64)
+        by_label = sort(pool, np.where(labels == NOISE, n_clusters + depth, labels))[1]
+        return by_label[sort(pool, members["leave_distance"][by_label])[1]]
+
+    @classmethod
+    def build(cls, pool: Pool, members: Arrays, rules: Rules) -> Self:
+        tree, order = _tree_of(pool, rules.metric, members), cls.preference(pool, members, rules)
+        labels, leave = members["labels"][order], members["leave_distance"][order]
+        node = members["leave_node"][order] if "leave_node" in members else np.zeros_like(labels)
+        is_new = np.append(
+            True, (leave[1:] != leave[:-1]) | (np.diff(node) != 0) | (np.diff(labels) != 0)
+        )
+        ranks = np.empty(len(order))
+        ranks[order] = np.cumsum(is_new) - 1
+        ranked = rank_tree(tree, ranks[tree.index])
+        by_rank = labels[is_new], leave[is_new], node[is_new]
+        tables = cast(ClusterLevels, rules.clusters), rules.nodes
+        return cls(rules.metric, rules.n_others, ranked, *by_rank, *tables)
 
     def as_plain(self) -> dict[str, Any]:
         tree, plain = self.ranked.tree, self._asdict()
@@ -175,13 +215,8 @@ def _points_of(tree: Tree) -> dict[str, np.ndarray]:
 
 
 def _tree_of(pool: Pool, metric: Metric, plain: Mapping[str, Any]) -> Tree:
-    return build_tree(
-        pool, kernel_ready(plain["points"]), metric.norm, kernel_ready(plain["counts"])
-    )
-
-
-def _depth_ranks(nodes: Nodes | None, node: np.ndarray) -> np.ndarray:
-    return node if nodes is None else np.unique(nodes.deepest, return_inverse=True)[1][node]
+    counts = kernel_ready(plain.get("counts", UNWEIGHTED))
+    return build_tree(pool, np.ascontiguousarray(plain["points"]), metric.norm, counts)
 
 
 class NearestCore(NamedTuple):
@@ -191,15 +226,29 @@ class NearestCore(NamedTuple):
     cores: Cores | None
     labels: np.ndarray  # by position, and then noise
 
+    @staticmethod
+    def reads(_result: xr.Dataset) -> list[str]:
+        return ["labels", "is_core"]
+
+    @staticmethod
+    def holds(members: Arrays) -> np.ndarray:
+        return members["is_core"]
+
+    @staticmethod
+    def rules(result: xr.Dataset, metric: Metric) -> Rules:
+        return Rules(metric, limit=metric.largest_key(widened_eps(result, result.attrs["eps"])))
+
+    @staticmethod
+    def preference(_pool: Pool, members: Arrays, _rules: Rules) -> np.ndarray:
+        return np.lexsort(members["points"].T[::-1])
+
     @classmethod
-    def build(cls, pool: Pool, fit: Fitted) -> Self:
-        rows = fit.rows.take(np.flatnonzero(read(fit.result, "is_core")[0][fit.rows.index]))
-        if not len(rows.index):
-            return cls(fit.metric, None, np.array([NOISE]))
-        tree = build_tree(pool, rows.points, fit.metric.norm)
-        limit = fit.metric.largest_key(widened_eps(fit.result, fit.result.attrs["eps"]))
-        cores = find_cores(pool, tree, limit, 0)
-        return cls(fit.metric, cores, np.append(fit.labels[rows.index[tree.index]], NOISE))
+    def build(cls, pool: Pool, members: Arrays, rules: Rules) -> Self:
+        cores = {"points": members["points"], "limit": rules.limit}
+        plain = {"cores": cores if len(members["points"]) else None}
+        return cls.of_plain(
+            pool, rules.metric, plain | {"labels": np.append(members["labels"], NOISE)}
+        )
 
     def as_plain(self) -> dict[str, Any]:
         cores = self.cores and {"limit": self.cores.limit, **_points_of(self.cores.tree)}
@@ -229,13 +278,28 @@ class NearestCluster(NamedTuple):
     metric: Metric
     ranked: RankedTree | None
 
+    @staticmethod
+    def reads(_result: xr.Dataset) -> list[str]:
+        return ["labels"]
+
+    @staticmethod
+    def holds(members: Arrays) -> np.ndarray:
+        return members["labels"] >= 0
+
+    @staticmethod
+    def rules(_result: xr.Dataset, metric: Metric) -> Rules:
+        return Rules(metric)
+
+    @staticmethod
+    def preference(_pool: Pool, members: Arrays, _rules: Rules) -> np.ndarray:
+        return np.argsort(members["labels"])
+
     @classmethod
-    def build(cls, pool: Pool, fit: Fitted) -> Self:
-        members = fit.rows.take(np.flatnonzero(fit.labels[fit.rows.index] >= 0))
-        if not len(members.index):
-            return cls(fit.metric, None)
-        tree = build_tree(pool, members.points, fit.metric.norm)
-        return cls(fit.metric, rank_tree(tree, fit.labels[members.index[tree.index]]))
+    def build(cls, pool: Pool, members: Arrays, rules: Rules) -> Self:
+        if not len(members["points"]):
+            return cls(rules.metric, None)
+        tree = build_tree(pool, members["points"], rules.metric.norm)
+        return cls(rules.metric, rank_tree(tree, members["labels"][tree.index]))
 
     def outputs(self) -> Outputs:
         return {"labels": (np.int32, ()), "distances": (np.float64, ())}
@@ -255,16 +319,15 @@ class Membership(NamedTuple):
     members: list[RankedTree]  # by label
 
     @classmethod
-    def build(cls, pool: Pool, fit: Fitted) -> Self:
-        follower, labels = Follower.build(pool, fit), fit.labels[fit.rows.index]
+    def build(cls, pool: Pool, members: Arrays, rules: Rules) -> Self:
+        follower, labels = Follower.build(pool, members, rules), members["labels"]
         order = np.argsort(labels, kind="stable")
         starts = labels[order].searchsorted(np.arange(len(follower.clusters.reach) - 1))
         trees = (
-            build_tree(pool, fit.rows.points[places], fit.metric.norm)
+            build_tree(pool, members["points"][places], rules.metric.norm)
             for places in np.split(order, starts)[1:]
         )
-        members = [rank_tree(tree, np.zeros(len(tree.index))) for tree in trees]
-        return cls(follower, members)
+        return cls(follower, [rank_tree(tree, np.zeros(len(tree.index))) for tree in trees])
 
     @property
     def metric(self) -> Metric:
@@ -298,6 +361,7 @@ class Membership(NamedTuple):
 
 
 Model = Follower | NearestCore | NearestCluster | Membership
+Kind = type[Follower] | type[NearestCore] | type[NearestCluster]
 
 
 def _ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:

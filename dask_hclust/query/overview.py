@@ -10,8 +10,8 @@ from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.result.backing import load, nearest_data
 from dask_hclust.result.build import ANSWER
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.read import fitted_rows, grid_of, is_weighted, read, rearranged
-from dask_hclust.result.schema import dtype_of
+from dask_hclust.result.read import grid_of, is_weighted, read, rearranged
+from dask_hclust.result.schema import dtype_of, fitted_rows
 
 _DOMINANT, _MOSTLY_NOISE = 0.9, 0.99  # shares of the points
 _MOST_COUNTED = 1 << 25  # labels in memory
@@ -81,7 +81,7 @@ def take_census(result: xr.Dataset) -> ClusterCensus:
         return ClusterCensus(sizes, _table(result, "node_size")[0].item())
     labels, weights = (_at_hand(result, name) for name in ("labels", "sample_weight"))
     if labels is None or (is_weighted(result) and weights is None):
-        total = np.nan if is_weighted(result) else fitted_rows(result) or np.nan
+        total = np.nan if is_weighted(result) else fitted_rows(result.attrs) or np.nan
     else:
         is_usable = labels >= NOISE
         total = (is_usable.sum() if weights is None else weights.sum(where=is_usable)).item()
@@ -157,7 +157,7 @@ def _table(result: xr.Dataset, name: str) -> np.ndarray:
 
 
 def _rows(result: xr.Dataset) -> str:
-    n_rows = fitted_rows(result)
+    n_rows = fitted_rows(result.attrs)
     if not {"labels", "reachability", "core_distances"} & {*result.variables}:
         return f"{n_rows:,}" if n_rows else ""
     grid = grid_of(result)

@@ -10,11 +10,17 @@ from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.kernels.runtime.codes import NOISE
-from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.parameters import described
 from dask_hclust.query.answers import answer_all, as_chunks
-from dask_hclust.query.fitted import Fitted, Question, Reader, read_points
-from dask_hclust.query.models import Follower, Membership, NearestCluster, NearestCore
+from dask_hclust.query.fitted import (
+    Question,
+    Reader,
+    has_room_for_fit,
+    read_points,
+    require_room_for_fit,
+)
+from dask_hclust.query.in_cells import answer_by_cells
+from dask_hclust.query.models import Follower, Kind, Membership, NearestCluster, NearestCore
 from dask_hclust.result.backing import backed_like, is_lazy
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.store.format_2_pickles import plain_predictor
@@ -29,9 +35,13 @@ class Predictor:
     """
 
     def __init__(self, result: xr.Dataset, question: Question) -> None:
+        require_room_for_fit(result, question.fitted)
+        kind = _kind_of(result)
         with local_pool() as pool:
-            fit = read_points(pool, result, question)[1]
-            self._reader, self._model = fit.reader, _model_of(pool, fit)
+            _, self._reader, members = read_points(
+                pool, result, question, kind.reads(result), kind.holds
+            )
+            self._model = kind.build(pool, members, kind.rules(result, self._reader.metric))
 
     @described
     def predict(
@@ -86,32 +96,39 @@ class Predictor:
             self._model = kind.of_plain(pool, self._reader.metric, state)
 
 
-def _model_of(pool: Pool, fit: Fitted) -> Follower | NearestCore:
-    return (NearestCore if fit.result.attrs.get("method") == "dbscan" else Follower).build(
-        pool, fit
-    )
+def _kind_of(result: xr.Dataset) -> type[Follower] | type[NearestCore]:
+    return NearestCore if result.attrs.get("method") == "dbscan" else Follower
 
 
 def predict(result: xr.Dataset, question: Question) -> xr.Dataset:
-    with local_pool() as pool:
-        points, fit = read_points(pool, result, question)
-        answer = answer_all(pool, _model_of(pool, fit), points)
-    return backed_like(result, answer, points.grid)
+    return _answer(result, question, _kind_of(result))
 
 
 def nearest_cluster(result: xr.Dataset, question: Question) -> xr.Dataset:
+    return _answer(result, question, NearestCluster)
+
+
+def _answer(result: xr.Dataset, question: Question, kind: Kind) -> xr.Dataset:
+    if not has_room_for_fit(result, question.fitted):
+        return answer_by_cells(result, question, kind)
     with local_pool() as pool:
-        points, fit = read_points(pool, result, question)
-        answer = answer_all(pool, NearestCluster.build(pool, fit), points)
+        points, reader, members = read_points(
+            pool, result, question, kind.reads(result), kind.holds
+        )
+        answer = answer_all(
+            pool, kind.build(pool, members, kind.rules(result, reader.metric)), points
+        )
     return backed_like(result, answer, points.grid)
 
 
 def membership(result: xr.Dataset, question: Question) -> xr.DataArray:
+    require_room_for_fit(result, question.fitted, n_trees=2)
     with local_pool() as pool:
-        points, fit = read_points(pool, result, question, n_trees=2)
+        names = Follower.reads(result)
+        points, reader, members = read_points(pool, result, question, names, Follower.holds)
         if is_lazy(result) and not points.lazy and len(points.matrix):
             points = as_chunks(points)  # the table can be far larger than the points
-        model = Membership.build(pool, fit)
+        model = Membership.build(pool, members, Follower.rules(result, reader.metric))
         table = answer_all(pool, model, points)["membership"]
     numbers = np.arange(NOISE, len(model.members))
     return table.assign_coords(cluster=("cluster", numbers, {"long_name": NUMBERED["cluster"]}))

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from dask_hclust.blocks.columns import release
 from dask_hclust.kernels.hierarchy.scores import Scores
 from dask_hclust.options import SelectionOptions, each_once
 from dask_hclust.result.backing import backed_like, is_lazy, room_here
@@ -13,7 +14,7 @@ from dask_hclust.result.build import make_result
 from dask_hclust.result.groups import with_cluster_keys
 from dask_hclust.result.in_blocks import read_ordering, room_to_select
 from dask_hclust.result.read import hierarchy_names
-from dask_hclust.result.schema import NUMBERED, VARIABLES, in_weights
+from dask_hclust.result.schema import NUMBERED, VARIABLES
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
 
@@ -56,9 +57,9 @@ def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
     with room_to_select(result) as held:
         found = variables_of(read_ordering(held), Scores._fields, options, held.unit)
         del found["ordering"]
-        arrays = held.arrays(found)
-    arrays = in_weights(arrays, held.unit)
-    fresh = make_result(held.grid, arrays, {"metric": result.attrs.get("metric")})
+        fresh = make_result(
+            held.grid, release(found), {"metric": result.attrs.get("metric")}, held.unit
+        )
     fresh = backed_like(result, fresh, held.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
     kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())

@@ -17,7 +17,7 @@ from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions_of
 from dask_hclust.blocks.dask_private import purpose_of_pickle, wrapped_arrays
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host
-from dask_hclust.blocks.scratch import Filed, Folder
+from dask_hclust.blocks.scratch import Folder
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.system import free_bytes, require_free
@@ -144,8 +144,7 @@ def _same(source: BlockSource) -> BlockSource:
 class _FileArray(BlockSource):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape, array.dtype)
-        folder = Folder()
-        self._filed = Filed.write(folder.path, np.asarray(array, order="C")).adopt(folder)
+        self._filed = Folder().put(np.asarray(array))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if purpose_of_pickle() == "user":  # in a task that was handed the lazy result

@@ -19,7 +19,7 @@ from dask_hclust.blocks.chunks import (
     row_runs,
     unique_name,
 )
-from dask_hclust.blocks.columns import Blocks
+from dask_hclust.blocks.columns import Blocks, Columns, any_column
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.runner import Inline
 from dask_hclust.blocks.scheduler import local_pool
@@ -29,22 +29,29 @@ from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.result.backing import with_chunks
 from dask_hclust.result.folding import finish_folds, is_dask, start_fold
-from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim
+from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim, in_weights
 from dask_hclust.store import FORMAT_VERSION
 
 ANSWER = {"source": "dask_hclust answer"}  # as an encoding, which edits drop and files leave out
 
 
 def make_result(
-    grid: Grid, arrays: Mapping[str, Any], attributes: Mapping[str, Any], pool: Pool | None = None
+    grid: Grid, found: Mapping[str, Any], attributes: Mapping[str, Any], unit: float | None = None
 ) -> xr.Dataset:
-    """A result of any of the schema's variables. Per-point arrays come flat, by row.
+    """A result of any of the schema's variables, as arrays or `Blocks`; per-point ones flat.
 
-    Dask arrays are computed once here, for their digests, and otherwise stay lazy.
+    Sums of counts become sums of weights, if those have a `unit`. Whatever is lazy is read once
+    here, for its digest, and stays lazy.
     """
-    digested = {name: array for name, array in arrays.items() if ENTRIES[name].digested}
-    with local_pool() as own:
-        digests = digests_of(pool or own, digested)
+    arrays, names = (
+        in_weights(as_arrays(found, grid), unit),
+        [n for n in found if ENTRIES[n].digested],
+    )
+    far = {n: found[n] for n in names if _is_far(found[n]) and not (unit and ENTRIES[n].weighs)}
+    with local_pool() as pool:
+        digests = digests_of(pool, {name: arrays[name] for name in names if name not in far})
+    digests |= _digests_of_blocks(far) if far else {}
+    digests = {name: digests[name] for name in names}
     grid = claim(grid)
     variables = _variables(grid, arrays, attributes.get("metric"))
     sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
@@ -55,17 +62,19 @@ def make_result(
 
 
 def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
-    """For `make_result` or `make_answer`: one block of this process as it is, and others lazy."""
+    """For `make_answer`: one block of this process as it is, and others lazy."""
     lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
 
     def array(name: str, values: Any) -> Any:
-        if not isinstance(values, Blocks):
-            return values
-        if isinstance(values.runner, Inline):
-            return values.handles[0]
-        return values.to_dask(lengths if ENTRIES[name].per_point else None)
+        if _is_far(values):
+            return values.to_dask(lengths if ENTRIES[name].per_point else None)
+        return values.handles[0] if isinstance(values, Blocks) else values
 
     return {name: array(name, values) for name, values in variables.items()}
+
+
+def _is_far(values: Any) -> bool:
+    return isinstance(values, Blocks) and not isinstance(values.runner, Inline)
 
 
 def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
@@ -146,6 +155,25 @@ def digests_of(pool: Pool, arrays: Mapping[str, Any]) -> dict[str, str]:
     ]
     totals = zip(arrays, finish_folds(sums), strict=True)
     return {name: f"{total % 2**64:016x}" for name, total in totals}
+
+
+def _digests_of_blocks(columns: Columns) -> dict[str, str]:
+    """As `digests_of`, with one job for the first blocks of all, one for the second, and so on."""
+    parts: list[dict[str, Any]] = []
+    for name, column in columns.items():
+        parts += [{} for _ in column.blocks[len(parts) :]]
+        for part, handle, first in zip(parts, column.handles, column.starts.values, strict=False):
+            part[name] = handle, first
+    sums = any_column(columns).runner.map(_sum_rows, [(part,) for part in parts])
+    return {name: f"{sum(own.get(name, 0) for own in sums) % 2**64:016x}" for name in columns}
+
+
+def _sum_rows(pool: Pool, blocks: dict[str, tuple[np.ndarray, int]]) -> dict[str, int]:
+    def total(block: np.ndarray, first: int) -> int:
+        region = slice(first, None), *(slice(0, None) for _ in block.shape[1:])
+        return _sum_block(pool, (first + len(block), *block.shape[1:]), region, block)
+
+    return {name: total(*pair) for name, pair in blocks.items()}
 
 
 def _sum_block(pool: Pool, shape: tuple[int, ...], region: Region, block: np.ndarray) -> int:

@@ -25,9 +25,10 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import Inline, Runner, longest_block, task_room
+from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.scratch import require_scratch
+from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.system import require_free
@@ -41,6 +42,7 @@ from dask_hclust.result.read import (
     read,
 )
 from dask_hclust.stages.ordering import Ordering
+from dask_hclust.store.scratch import use_chosen_scratch
 
 _JOB_BYTES_PER_ROW = 120
 _SCRATCH_PER_ROW = 40  # bytes at the peak of a selection in blocks
@@ -76,21 +78,23 @@ class ResultBlocks:
         return take({name: self.hold(rows) for name, rows in by_row.items()}, ordering)
 
     def arrays(self, columns: Mapping[str, Any]) -> dict[str, Any]:
-        """Variables for `make_result` or `make_answer`."""
+        """Variables for `make_answer`."""
         return as_arrays(columns, self.grid)
 
 
 @contextlib.contextmanager
-def in_blocks(result: xr.Dataset) -> Iterator[ResultBlocks]:
+def in_blocks(result: xr.Dataset, bytes_per_row: int | None = None) -> Iterator[ResultBlocks]:
+    """With the `bytes_per_row` that a job takes, even a result that this process holds is cut."""
     with new_fit() as token:
-        if not is_large(result):
+        if not (bytes_per_row or is_large(result)):
             with local_pool() as pool:
                 yield ResultBlocks(result, Inline(pool, token), False, 2**40)
             return
         with open_runner(None, Phases(), token) as runner:
+            use_chosen_scratch(runner)
             runner.use_files(runner.shares_scratch)
             room = task_room(runner, runner.shares_scratch, None)
-            longest = longest_block(room, _JOB_BYTES_PER_ROW)
+            longest = longest_block(room, bytes_per_row or _JOB_BYTES_PER_ROW)
             longest = min(longest, result.attrs.get("cell_size", longest))
             yield ResultBlocks(result, runner, True, longest)
 
@@ -104,7 +108,7 @@ def room_to_select(result: xr.Dataset) -> Iterator[ResultBlocks]:
             remedy = "or save the result and ask what open_result gives, which works in blocks"
             require_free(n_rows * SELECTION_BYTES_PER_ROW, "Selecting clusters", remedy)
         elif held.runner.folder is not None:
-            require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters")
+            require_scratch(n_rows * _SCRATCH_PER_ROW, "Selecting clusters", held.runner.scratch)
         yield held
 
 

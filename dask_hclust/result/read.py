@@ -8,13 +8,13 @@ import xarray as xr
 
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.grid import Grid
-from dask_hclust.kernels.runtime.arrays import gather, inverse_into
+from dask_hclust.kernels.runtime.arrays import gather, index_type, inverse_into
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import metric_of
 from dask_hclust.result.backing import load, nearest_data, room_here
 from dask_hclust.result.build import ANSWER, digests_of, flat_rows
 from dask_hclust.result.folding import is_dask
-from dask_hclust.result.schema import VARIABLES, dtype_of
+from dask_hclust.result.schema import VARIABLES, dtype_of, fitted_rows
 
 _EDGES_SAMPLED = 4096
 SELECTION_BYTES_PER_ROW = 72  # at the peak of `select`, which takes the most
@@ -88,14 +88,11 @@ def grid_of(result: xr.Dataset) -> Grid:
 def is_large(result: xr.Dataset) -> bool:
     """Whether questions are answered block by block, as this process should not hold the rows."""
     rows = [result.variables[name] for name in _per_point(result)]
+    if rows and index_type(rows[0].size) != np.int32:
+        return True
     if not any(is_dask(nearest_data(variable)) for variable in rows):
         return False
     return "cell_size" in result.attrs or rows[0].size * SELECTION_BYTES_PER_ROW > room_here()
-
-
-def fitted_rows(result: xr.Dataset) -> int | None:
-    rows, _, _ = result.attrs.get("fingerprint", "").partition("x")
-    return int(rows) if rows.isdigit() else None
 
 
 def widened_eps(result: xr.Dataset, eps: float) -> float:
@@ -150,7 +147,7 @@ def _require_in_shape(result: xr.Dataset, names: Iterable[str]) -> None:
                 list(variable.dims) == dims
                 and len(dims) == len(fitted)
                 and (dims == fitted or set(dims) != set(fitted))
-                and fitted_rows(result) in (None, variable.size)
+                and fitted_rows(result.attrs) in (None, variable.size)
             )
         else:
             fits = variable.ndim == len(entry.dims) and variable.dims[-1:] != entry.dims[:-1]

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.grid import Grid, free_name
+from dask_hclust.kernels.runtime.arrays import index_type
 from dask_hclust.kernels.runtime.codes import MEANINGS
 
 ROWS = "<rows>"  # stands for the dimensions of the grid
@@ -89,12 +90,20 @@ ENTRIES = VARIABLES | {
     "validity": Entry((), np.float64, "relative validity"),
 }
 
+_OF_ROW_NUMBERS = ("mst_edges", "ordering", "predecessor", "infinite_rows")
 _RESERVED = {*VARIABLES, *(dim for entry in VARIABLES.values() for dim in entry.dims)}
 _RESERVED_PREFIXES = ("cluster_", "node_", "leave_", "sample_weight")  # with room for new ones
 
 
+def fitted_rows(attributes: Mapping[Any, Any]) -> int | None:
+    rows, _, _ = attributes.get("fingerprint", "").partition("x")
+    return int(rows) if rows.isdigit() else None
+
+
 def dtype_of(name: str, attributes: Mapping[Any, Any]) -> type:
     entry = VARIABLES[name]
+    if name in _OF_ROW_NUMBERS:
+        return index_type(fitted_rows(attributes) or 0)
     return np.float64 if entry.weighs and "weight_unit" in attributes else entry.dtype
 
 

@@ -18,6 +18,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import arranged, margins, scatter
+from dask_hclust.blocks.jobs import keep
 from dask_hclust.kernels.hierarchy import condense
 from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances, unweighted
 from dask_hclust.kernels.hierarchy.persistence import simplify
@@ -29,8 +30,10 @@ from dask_hclust.kernels.hierarchy.selection import (
     weight_within,
 )
 from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, sum_runs
-from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.system import require_free
+
+_BYTES_PER_TURN = 240  # about one node
 
 
 class Plot(NamedTuple):
@@ -41,6 +44,14 @@ class Plot(NamedTuple):
     total: int  # the weight of all its points
     codes: Blocks  # by row: the label that it gets if it is not in the ordering
     grouped: bool  # whether each piece of its forest is a group, with a root of its own
+
+
+class Leaving(NamedTuple):
+    distances: Blocks  # at which each position leaves its last cluster
+    turns: list[Any]  # of each block's plot, as handles
+    n_turns: int
+    highest: list[float]  # of each block's distances
+    least: float
 
 
 class Clusters(NamedTuple):
@@ -54,37 +65,40 @@ def reachability_of(columns: Arrays) -> Reachability:
     return Reachability(**columns) if "counts" in columns else unweighted(columns["bars"])
 
 
-def find_leave_distances(plot: Plot, min_size: int) -> tuple[Blocks, list[np.ndarray]]:
-    """The leave distances by position, and the places where the plot turns."""
+def find_leave_distances(plot: Plot, min_size: int) -> Leaving:
     reach, rows = _longest_run(plot, min_size), plot.ordering
     outcomes = each(
         _leave, plot.columns, rows.starts, *margins(plot.columns, reach, reach), min_size
     )
-    leave, turns = zip(*outcomes, strict=True)
-    return Blocks(rows.runner, leave), [part for block in turns for part in block]
+    leave, turns, counts, highest, least = zip(*outcomes, strict=True)
+    return Leaving(Blocks(rows.runner, leave), list(turns), sum(counts), list(highest), min(least))
 
 
-def find_clusters(plot: Plot, criteria: Criteria) -> Clusters:
+def find_clusters(plot: Plot, criteria: Criteria, leaving: Leaving | None = None) -> Clusters:
     """The condensed tree, the nodes that are selected in it, and where each point leaves it."""
     rows, runner = plot.ordering, plot.ordering.runner
     if plot.total < criteria.min_size:
         nodes, leavers = np.empty(0, condense.CONDENSED_NODE), map_columns(_in_no_node, rows)
     else:
-        leave, turns = find_leave_distances(plot, criteria.min_size)
-        valleys, nodes = condense.link_nodes(turns, len(leave))
-        if plot.grouped and min(each(_least, leave)) < APART:
+        leaving = leaving or find_leave_distances(plot, criteria.min_size)
+        leave = leaving.distances.release()
+        if len(rows.blocks) > 1:
+            remedy = "or raise min_cluster_size"
+            require_free(leaving.n_turns * _BYTES_PER_TURN, "Holding the condensed tree", remedy)
+        valleys, nodes = condense.link_nodes(runner.fetch(release(leaving.turns)), len(leave))
+        if plot.grouped and leaving.least < APART:
             nodes = condense.under_common_root(valleys, nodes)
         tree = valleys, nodes
-        del turns, valleys
+        del valleys
         outcomes = each(_assign, rows, rows.starts, plot.columns, leave, runner.share(tree))
         blocks, runs = zip(*outcomes, strict=True)
-        add_runs(join_records(runs), nodes)
+        add_runs(map(runner.fetch, runs), nodes)
         leavers = {"leave_node": Blocks(runner, blocks), "leave_distance": leave}
         if criteria.persistence:
             nodes, _ = simplified = simplify(nodes, criteria.persistence, plot.grouped)
             outcomes = each(_merge, rows, plot.columns, leavers, runner.share(simplified))
             blocks, runs = zip(*outcomes, strict=True)
-            add_runs(join_records(runs), nodes)
+            add_runs(map(runner.fetch, runs), nodes)
             leavers = columns_of(runner, blocks)
 
     def within(reach: np.ndarray) -> np.ndarray:
@@ -105,6 +119,23 @@ def scores_by_row(
         more |= clusters.leavers
     clusters.leavers.clear()
     return scatter(release(more), plot.ordering, plot.codes, _score, scoring, names) if more else {}
+
+
+def cluster_table(nodes: np.ndarray, chosen: np.ndarray, sizes: np.ndarray) -> Arrays:
+    return {
+        "cluster_node": chosen,
+        "cluster_size": sizes,
+        "cluster_stability": nodes["stability"][chosen],
+        "cluster_birth_distance": nodes["birth"][chosen],
+    }
+
+
+def node_table(nodes: np.ndarray, labels: np.ndarray, which: Any = slice(None)) -> Arrays:
+    """The rows of `which` nodes, whose labels are given."""
+    fields = {name: f"node_{name}" for name in ("parent", "size", "stability")}
+    fields |= {name: f"node_{name}_distance" for name in ("birth", "split", "last")}
+    table = {name: np.ascontiguousarray(nodes[field][which]) for field, name in fields.items()}
+    return table | {"node_label": labels}
 
 
 def _longest_run(plot: Plot, min_size: int) -> int:
@@ -130,12 +161,14 @@ def _leave(
     before: list[Arrays],
     after: list[Arrays],
     min_size: int,
-) -> tuple[Block, list[np.ndarray]]:
+) -> tuple[Block, np.ndarray, int, float, float]:
     plot = reachability_of(joined([*before, own, *after]))
     start, length = sum(len(piece["bars"]) for piece in before), len(own["bars"])
     part = slice(start, start + length + 1)  # with the step to the next block
     leave = leave_distances(pool, plot, min_size)[part]
-    return kept(leave[:length]), condense.find_turns(pool, plot.bars[part], leave, first)
+    turns, leave = condense.find_turns(pool, plot.bars[part], leave, first), leave[:length]
+    ends = np.array(pool.run(lambda a, b: (leave[a:b].max(), leave[a:b].min()), length))
+    return kept(leave), keep(turns), len(turns), float(ends.max()), float(ends.min())
 
 
 def _assign(
@@ -143,7 +176,7 @@ def _assign(
 ) -> tuple[Block, np.ndarray]:
     valleys, nodes = tree
     leavers = Leavers(condense.assign_points(pool, valleys, nodes, leave, first), leave, rows)
-    return kept(leavers.node), sum_runs(pool, reachability_of(columns), leavers, nodes)
+    return kept(leavers.node), keep(sum_runs(pool, reachability_of(columns), leavers, nodes))
 
 
 def _merge(
@@ -152,16 +185,12 @@ def _merge(
     nodes, merges = simplified
     leavers = merges.applied_to(pool, Leavers(left["leave_node"], left["leave_distance"], rows))
     blocks = kept({"leave_node": leavers.node, "leave_distance": leavers.distance})
-    return blocks, sum_runs(pool, reachability_of(columns), leavers, nodes)
+    return blocks, keep(sum_runs(pool, reachability_of(columns), leavers, nodes))
 
 
 def _in_no_node(rows: np.ndarray) -> Arrays:
     nowhere = np.full(len(rows), condense.NO_NODE, np.int32)
     return {"leave_node": nowhere, "leave_distance": np.full(len(rows), np.inf)}
-
-
-def _least(leave: np.ndarray) -> float:
-    return float(leave.min(initial=np.inf))
 
 
 def _within(left: Arrays, columns: Arrays, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.chunks import groups
-from dask_hclust.blocks.columns import Block, Blocks, even_bounds, kept, release
+from dask_hclust.blocks.columns import Arrays, Block, Blocks, even_bounds, joined, kept, release
 from dask_hclust.blocks.exchange import by_target
 from dask_hclust.blocks.jobs import call, keep
 from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.shuffle import shuffle
+from dask_hclust.kernels.runtime.arrays import count_from, index_type, kernel_ready
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle
 from dask_hclust.kernels.spatial.build import Branches, add_trunk, grow
 from dask_hclust.kernels.spatial.knn import core_keys
 from dask_hclust.kernels.spatial.norms import Norm
-from dask_hclust.kernels.spatial.plan import Plan
-from dask_hclust.kernels.spatial.rows import Rows, deal, join_rows
+from dask_hclust.kernels.spatial.plan import Plan, make_plan
+from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows, cells_of, join_rows
 from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import ROOT, Tree
 
@@ -31,13 +33,14 @@ class CellLayout(NamedTuple):
     plan: Plan
     cell_of: np.ndarray  # by bucket, ascending
     norm: Norm
+    n_rows: int  # of the input
 
 
 class Dealt(NamedTuple):
     """The points of each cell. The stage that takes them leaves `pieces` empty."""
 
     layout: CellLayout
-    pieces: list[list[Any]]  # handles of each cell's Rows, in row order
+    pieces: list[list[Any]]  # handles of each cell's rows as columns, in row order
     bounds: np.ndarray  # of the cells' positions
 
 
@@ -61,25 +64,45 @@ class _Searched(NamedTuple):
 
 
 def deal_rows(
-    runner: Runner, blocks: list[Any], lengths: Sequence[int], plan: Plan, norm: Norm, most: int
+    runner: Runner, blocks: list[Any], lengths: Sequence[int], whole: CellLayout, most: int
 ) -> Dealt:
-    """Send the blocks' Rows to cells of about `most` at the most.
-
-    Neighbouring blocks are dealt out together, so the pieces number about the square of the cells.
-    """
-    n_cells = len(even_bounds(runner, sum(lengths), most)) - 1
-    middles = np.cumsum(plan.samples) - plan.samples / 2
-    wanted = (middles * n_cells / max(plan.samples.sum(), 1)).astype(np.int64)
-    layout = CellLayout(plan, np.unique(wanted, return_inverse=True)[1], norm)
+    """Divide `whole` into cells of about `most` at the most, and send the blocks' rows there."""
+    n_cells, samples = len(even_bounds(runner, sum(lengths), most)) - 1, whole.plan.samples
+    middles = np.cumsum(samples) - samples / 2
+    wanted = (middles * n_cells / max(samples.sum(), 1)).astype(np.int64)
+    layout = whole._replace(cell_of=np.unique(wanted, return_inverse=True)[1])
     shared, longest = runner.share(layout), min(sum(lengths) // n_cells + max(lengths) // 2, most)
     jobs = [(blocks[group], shared) for group in groups(lengths, longest)]
-    blocks = []  # so that each goes as soon as its job ends
-    received = by_target(runner.map(_deal, jobs), int(layout.cell_of[-1]) + 1)
-    sizes = np.array([sum(size for _, size in own) for own in received])
+    blocks.clear()  # so that each goes as soon as its job ends
+    received = shuffle(runner, deal_columns, jobs, int(layout.cell_of[-1]) + 1)
+    sizes = np.array([own.length for own in received])
     # The buckets of a cell without points go to a neighbour.
     cell_of = np.maximum(np.cumsum(sizes > 0) - 1, 0)[layout.cell_of]
-    pieces = [[piece for piece, _ in own] for own in received if own]
+    pieces = [own.pieces for own in received if own.length]
     return Dealt(layout._replace(cell_of=cell_of), pieces, np.cumsum([0, *sizes[sizes > 0]]))
+
+
+def one_cell(sample: Rows, norm: Norm, n_rows: int) -> CellLayout:
+    """The layout of all space, from a sample of the rows."""
+    plan = make_plan(sample.points, sample.index)
+    return CellLayout(plan, np.zeros(len(plan.samples), np.int64), norm, n_rows)
+
+
+def as_columns(rows: Rows, is_weighted: bool) -> Arrays:
+    columns = {"points": rows.points, "index": rows.index}
+    return columns | {"counts": rows.counts} if is_weighted else columns
+
+
+def deal_columns(pool: Pool, blocks: list[Arrays], layout: CellLayout) -> tuple[Arrays, np.ndarray]:
+    """In a job: the blocks end to end, and each row's cell. They have "points" and "index"."""
+    columns = joined(release(blocks))
+    columns["index"] = kernel_ready(columns["index"], index_type(layout.n_rows))
+    return columns, cells_of(pool, layout.plan, layout.cell_of, as_rows([columns])[0])
+
+
+def as_rows(pieces: list[Arrays]) -> list[Rows]:
+    """In a job: a cell's pieces, which it takes out of the list."""
+    return [Rows(p["points"], p["index"], p.get("counts", UNWEIGHTED)) for p in release(pieces)]
 
 
 def grow_cells(runner: Runner, dealt: Dealt, core: Blocks) -> SearchedCells:
@@ -117,6 +140,9 @@ def try_a_cell(runner: Runner, dealt: Dealt, trial: Callable[..., Any]) -> Any:
 
 
 def tree_of(pool: Pool, branches: Branches, layout: CellLayout) -> Tree:
+    """Where rows have 64 bits, its index has the positions in their place, as kernels take 32."""
+    if branches.index.dtype != np.int32:
+        branches = branches._replace(index=count_from(pool, 0, len(branches.index)))
     return add_trunk(pool, layout.plan, branches, layout.norm)
 
 
@@ -128,31 +154,26 @@ def _cells(dealt: Dealt, layout: Any, grown: Sequence[_Grown], core: Blocks) -> 
     return SearchedCells(layout, [cell.branches for cell in grown], core, boxes)
 
 
-def _deal(pool: Pool, blocks: list[Rows], layout: CellLayout) -> dict[int, tuple[Rows, int]]:
-    pieces = enumerate(deal(pool, layout.plan, layout.cell_of, blocks))
-    return {cell: (keep(rows), len(rows.index)) for cell, rows in pieces if len(rows.index)}
-
-
 def _grown(branches: Branches) -> _Grown:
     """Each part is kept on its own, so that it can be loaded or freed without the others."""
     boxes = {bucket: branch.boxes[ROOT].copy() for bucket, branch in branches.branches.items()}
     return _Grown(Branches._make(map(keep, branches)), boxes)
 
 
-def _grow(pool: Pool, pieces: list[Rows], layout: CellLayout) -> _Grown:
-    return _grown(grow(pool, layout.plan, release(pieces)))
+def _grow(pool: Pool, pieces: list[Arrays], layout: CellLayout) -> _Grown:
+    return _grown(grow(pool, layout.plan, as_rows(pieces)))
 
 
-def _try(pool: Pool, pieces: list[Rows], layout: CellLayout, trial: Callable[..., Any]) -> Any:
-    return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, pieces), layout)])
+def _try(pool: Pool, pieces: list[Arrays], layout: CellLayout, trial: Callable[..., Any]) -> Any:
+    return call(trial, pool, [tree_of(pool, grow(pool, layout.plan, as_rows(pieces)), layout)])
 
 
-def _search(pool: Pool, pieces: list[Rows], layout: CellLayout, cell: int, k: int) -> _Searched:
-    branches = grow(pool, layout.plan, release(pieces))
+def _search(pool: Pool, pieces: list[Arrays], layout: CellLayout, cell: int, k: int) -> _Searched:
+    branches = grow(pool, layout.plan, as_rows(pieces))
     tree = tree_of(pool, branches, layout)
     keys = core_keys(pool, tree, k)
     if k > 1:
-        refuse_vanishing(pool, tree, keys)
+        refuse_vanishing(pool, tree._replace(index=branches.index), keys)
     crossing = crossings(pool, tree, keys, layout.plan, layout.cell_of, cell)
     sent = {other: keep(Queries(points_at(tree, at), keys[at])) for other, at in crossing.items()}
     border = None

@@ -20,10 +20,9 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import scatter, sort_columns
+from dask_hclust.kernels.hierarchy.condense import NO_ROW
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.stages.clusters import Plot
-
-_NO_ROW = 2**31 - 1
 
 
 class Level(NamedTuple):
@@ -69,7 +68,7 @@ def label_runs(plot: Plot, joins: Blocks, eps: float, most: int) -> Blocks:
     """The labels by row. Clusters are numbered from the largest, and then by their first row."""
     rows, bars = plot.ordering, plot.columns["bars"]
     # A block's last run goes on into the blocks after it, up to the first that starts a run.
-    tails = [_Run(0, _NO_ROW)]
+    tails = [_Run(0, NO_ROW)]
     for head, is_whole in reversed(each(_head, rows, plot.columns, eps)[1:]):
         rest = tails[-1] if is_whole else tails[0]
         tails.append(_Run(head.size + rest.size, min(head.first_row, rest.first_row)))
@@ -122,7 +121,7 @@ def _head(rows: np.ndarray, plot: Arrays, eps: float) -> tuple[_Run, bool]:
     starts = plot["bars"] > eps
     length = int(starts.argmax()) if starts.any() else len(rows)
     size = int(plot["counts"][:length].sum()) if "counts" in plot else length
-    return _Run(size, int(rows[:length].min(initial=_NO_ROW))), length == len(rows)
+    return _Run(size, int(rows[:length].min()) if length else NO_ROW), length == len(rows)
 
 
 def _clusters(
@@ -138,14 +137,12 @@ def _clusters(
     starts = np.flatnonzero(plot["bars"] > eps)
     lengths = np.diff(starts, append=len(rows))
     sizes = np.add.reduceat(plot["counts"], starts) if "counts" in plot else lengths
-    first_rows = np.minimum.reduceat(rows, starts)
+    first_rows = np.minimum.reduceat(rows, starts).astype(np.int64)
     sizes[-1:] += tail.size
     first_rows[-1:] = np.minimum(first_rows[-1:], tail.first_row)
     chosen = joins[starts] <= eps
-    # 53 bits of size and 31 of row, as the 31 and 53 bits that the sort takes.
-    high, low = np.divmod(total - sizes[chosen], 1 << 22)
-    keys = {"major": high.astype(np.int32), "minor": (low << 31 | first_rows[chosen]).astype(float)}
-    return keys | {"starts": (first + starts[chosen]).astype(np.int32)}
+    keys = {"major": total - sizes[chosen], "minor": first_rows[chosen].astype(np.float64)}
+    return keys | {"starts": (first + starts[chosen]).astype(rows.dtype)}
 
 
 def _numbers(starts: np.ndarray, first: int) -> Arrays:

@@ -36,7 +36,7 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import crossings
 from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
 from dask_hclust.kernels.spatial.rows import Rows, join_rows
-from dask_hclust.stages.core import CellLayout, Dealt
+from dask_hclust.stages.core import CellLayout, Dealt, as_rows
 
 _HALO = 2.001  # times eps, with room for rounding
 
@@ -92,9 +92,9 @@ def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Colu
 
 
 def _send_halos(
-    pool: Pool, pieces: list[Rows], layout: CellLayout, cell: int, rule: Density
+    pool: Pool, pieces: list[Arrays], layout: CellLayout, cell: int, rule: Density
 ) -> dict[int, tuple[int, Rows, int]]:
-    rows = join_rows(pieces)
+    rows = join_rows(as_rows(pieces))
     reach = np.full(len(rows.index), max(rule.limit * _HALO**layout.norm.power, 1e-300))
     near = crossings(
         pool, unbuilt_tree(rows, layout.norm), reach, layout.plan, layout.cell_of, cell
@@ -104,14 +104,14 @@ def _send_halos(
 
 def _group_cell(
     pool: Pool,
-    pieces: list[Rows],
+    pieces: list[Arrays],
     halos: list[tuple[int, Rows, int]],
     layout: CellLayout,
     rule: Density,
 ) -> tuple[dict[str, Block], dict[int, np.ndarray], int]:
     """Its own columns, the rows and groups of each sender's core points, and how many groups."""
-    bounds = np.cumsum([sum(len(rows.index) for rows in pieces), *(n for _, _, n in halos)])
-    points, rows, counts = join_rows([*pieces, *(halo for _, halo, _ in halos)])
+    bounds = np.cumsum([sum(len(own["index"]) for own in pieces), *(n for _, _, n in halos)])
+    points, rows, counts = join_rows([*as_rows(pieces), *(halo for _, halo, _ in halos)])
     tree = build_tree(pool, points, layout.norm, counts)
     del points
     found, place = find_groups(pool, tree, *rule), inverse(pool, tree.index)

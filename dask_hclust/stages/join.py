@@ -135,7 +135,7 @@ def _span_cell(
 def _open_patches(
     coordinates: np.ndarray, core: np.ndarray, ranges: np.ndarray, first: int
 ) -> crossing.Sites:
-    positions = np.concatenate([np.arange(*pair, dtype=np.int32) for pair in ranges.tolist()])
+    positions = np.concatenate([np.arange(*pair, dtype=np.int64) for pair in ranges.tolist()])
     own = positions - first
     return keep(crossing.Sites(positions, np.ascontiguousarray(coordinates[:, own].T), core[own]))
 

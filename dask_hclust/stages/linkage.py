@@ -21,7 +21,7 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import ask, margins, scatter, sort_columns, take
 from dask_hclust.kernels.hierarchy.leaving import unweighted, with_finite_gaps
-from dask_hclust.kernels.runtime.arrays import count_from
+from dask_hclust.kernels.runtime.arrays import count_from, index_type
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton.levels import make_levels, next_walls
 
@@ -34,7 +34,7 @@ def edge_variables(
     `plot` has "rows", "bars" and, for the edges, "parents". Only the linkage needs them in order.
     """
     bars = plot["bars"]
-    columns = {"bars": bars, "minor": bars} | map_columns(_number, bars, bars.starts)
+    columns = {"bars": bars, "minor": bars} | map_columns(_number, bars, bars.starts, len(bars))
     if is_forest:  # the start is to sort after the edges between its pieces
         columns["minor"] = map_blocks(_with_finite_gaps, bars, bars.starts)
     if "mst_edges" in wanted:
@@ -78,9 +78,9 @@ def _with_finite_gaps(bars: np.ndarray, first: int) -> np.ndarray:
     return with_finite_gaps(unweighted(bars), first).bars
 
 
-def _number(pool: Pool, bars: np.ndarray, first: int) -> Arrays:
-    positions = count_from(pool, first, len(bars))
-    return {"positions": positions, "major": np.zeros_like(positions)}
+def _number(pool: Pool, bars: np.ndarray, first: int, n_points: int) -> Arrays:
+    positions = count_from(pool, first, len(bars), index_type(n_points))
+    return {"positions": positions, "major": np.zeros(len(bars), np.int32)}
 
 
 def _count(positions: np.ndarray, first: int) -> Arrays:
@@ -100,7 +100,7 @@ def _count_usable(codes: np.ndarray) -> int:
 
 
 def _number_usable(codes: np.ndarray, first: int) -> np.ndarray:
-    return np.cumsum(codes == 0, dtype=np.int32) + (first - 1)
+    return np.cumsum(codes == 0, dtype=np.int64) + (first - 1)
 
 
 def _run_in_block(
@@ -109,7 +109,7 @@ def _run_in_block(
     """Each run as far as the block in which it ends: its `target`, if that is a later one."""
     places = count_from(pool, 0, len(rank))
     walls, highest = next_walls(pool, make_levels(rank), places, rank)
-    goes_on = np.flatnonzero(walls == len(rank))
+    goes_on, walls = np.flatnonzero(walls == len(rank)), walls.astype(np.int64)
     own = np.full(len(goes_on), bounds.searchsorted(first), np.int32)
     blocks, passed = next_walls(pool, make_levels(maxima), own, rank[goes_on])
     walls[goes_on], highest[goes_on] = bounds[blocks] - first, np.maximum(highest[goes_on], passed)
@@ -125,7 +125,7 @@ def _run_from_start(pool: Pool, source: Arrays, questions: Arrays) -> Arrays:
 
 
 def _whole_run(near: Arrays, far: Arrays) -> Arrays:
-    highest = np.maximum(near["highest"], far["highest"]).astype(np.int32)
+    highest = np.maximum(near["highest"], far["highest"]).astype(np.int64)
     return {"length": near["length"] + far["length"], "highest": highest}
 
 

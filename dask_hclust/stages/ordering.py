@@ -15,9 +15,22 @@ from dask_hclust.blocks.columns import Arrays, Blocks, Columns, map_blocks, map_
 from dask_hclust.blocks.exchange import scatter
 from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection
+from dask_hclust.kernels.runtime.arrays import index_type
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY
 from dask_hclust.options import SelectionOptions
-from dask_hclust.stages.clusters import Plot, find_clusters, reachability_of, scores_by_row
+from dask_hclust.stages.clusters import (
+    Plot,
+    cluster_table,
+    find_clusters,
+    find_leave_distances,
+    node_table,
+    reachability_of,
+    scores_by_row,
+)
+from dask_hclust.stages.subtrees import clusters_in_blocks
+
+# With fewer turns than one in so many rows, the whole condensed tree is small beside the skeleton.
+_ROWS_PER_TURN = 250
 
 
 @dataclass
@@ -55,15 +68,37 @@ def variables_of(
         ordering.columns.clear()
         found |= scatter(release(by_row), ordering.rows, ordering.codes) if by_row else {}
     else:
-        clusters = find_clusters(ordering.plot, selection.rule(unit))
-        ordering.plot.columns.clear()
-        ordering.columns.clear()
-        found |= _tables(clusters.nodes, clusters.selection, selection)
-        found |= scores_by_row(ordering.plot, clusters, wanted, release(by_row))
+        found |= _clusters(ordering, selection, unit, wanted, release(by_row))
     if "infinite_rows" in wanted:  # so that a later cut can tell them from rows with a NaN
-        infinite = map_blocks(_infinite_rows, ordering.codes, ordering.codes.starts)
+        infinite = map_blocks(
+            _infinite_rows, ordering.codes, ordering.codes.starts, len(ordering.codes)
+        )
         found |= {"infinite_rows": infinite} if len(infinite) else {}
     return found
+
+
+def _clusters(
+    ordering: Ordering,
+    selection: SelectionOptions,
+    unit: float | None,
+    wanted: Collection[str],
+    more: Columns,
+) -> dict[str, Any]:
+    """The tables, and by row the wanted scores and `more`."""
+    plot, rule, leaving = ordering.plot, selection.rule(unit), None
+    # The other options look at all the nodes at once.
+    is_divisible = not (ordering.is_forest or plot.grouped or rule.n_clusters or rule.persistence)
+    if is_divisible and plot.total >= rule.min_size and len(plot.ordering.blocks) > 1:
+        leaving = find_leave_distances(plot, rule.min_size)
+        if leaving.n_turns * _ROWS_PER_TURN > len(plot.ordering):
+            found, n_piles = clusters_in_blocks(plot, leaving, rule, wanted, release(more))
+            _warn_of_piles(n_piles, len(found["cluster_size"]))
+            return found
+    clusters = find_clusters(plot, rule, leaving)
+    plot.columns.clear()
+    ordering.columns.clear()
+    tables = _tables(clusters.nodes, clusters.selection, selection)
+    return tables | scores_by_row(plot, clusters, wanted, release(more))
 
 
 def _with_finite_gaps(columns: Arrays, first: int) -> Arrays:
@@ -71,8 +106,8 @@ def _with_finite_gaps(columns: Arrays, first: int) -> Arrays:
     return {name: getattr(plot, name) for name in columns}
 
 
-def _infinite_rows(codes: np.ndarray, first: int) -> np.ndarray:
-    return (first + np.flatnonzero(codes == HAS_INFINITY)).astype(np.int32)
+def _infinite_rows(codes: np.ndarray, first: int, n_rows: int) -> np.ndarray:
+    return (first + np.flatnonzero(codes == HAS_INFINITY)).astype(index_type(n_rows))
 
 
 def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) -> Arrays:
@@ -81,8 +116,8 @@ def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) 
         nodes["stability"][0] = 0.0
         for name in ("birth", "split", "last"):
             nodes[name][nodes[name] == APART] = np.inf
-    chosen = nodes[selection.chosen]
-    _warn_of_piles(chosen["stability"])
+    chosen = selection.chosen
+    _warn_of_piles(int(np.isinf(nodes["stability"][chosen]).sum()), len(chosen))
     counts = selection.counts
     if options.n_clusters is not None and (n_odd := np.count_nonzero(counts != options.n_clusters)):
         found = f"There are {len(chosen)} clusters"
@@ -92,25 +127,13 @@ def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) 
             f"{found}, not n_clusters={options.n_clusters}: the tree has no more leaves, or "
             "several part at the same distance. A lower min_cluster_size gives more leaves."
         )
-    return {
-        "cluster_node": selection.chosen,
-        "cluster_size": selection.sizes,
-        "cluster_stability": chosen["stability"].copy(),
-        "cluster_birth_distance": chosen["birth"].copy(),
-        "node_parent": nodes["parent"].copy(),
-        "node_size": nodes["size"].copy(),
-        "node_stability": nodes["stability"].copy(),
-        "node_birth_distance": nodes["birth"].copy(),
-        "node_split_distance": nodes["split"].copy(),
-        "node_last_distance": nodes["last"].copy(),
-        "node_label": selection.node_label,
-    }
+    return cluster_table(nodes, chosen, selection.sizes) | node_table(nodes, selection.node_label)
 
 
-def _warn_of_piles(stability: np.ndarray) -> None:
-    if n_piles := np.count_nonzero(np.isinf(stability)):
+def _warn_of_piles(n_piles: int, n_clusters: int) -> None:
+    if n_piles:
         warn(
-            f"{n_piles} of the {len(stability)} clusters hold a pile of equal rows, which is "
+            f"{n_piles} of the {n_clusters} clusters hold a pile of equal rows, which is "
             "infinitely dense and so is always selected. If the piles come from rounding or "
             "repeated records, set resolution to the precision of the data."
         )

@@ -136,6 +136,15 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
             content["sorted"] = column.levels[column.names.index(name)].is_monotonic_increasing
             column = column.get_level_values(name)
         content["dtype"] = json_values.encode(variable.dtype)
+        if isinstance(column, pd.RangeIndex) and len(column) > CHUNK_ELEMENTS:
+            import dask.array as da
+
+            span = [column.start, column.stop, column.step]  # so that no process holds it whole
+            return (
+                da.arange(*span, chunks=CHUNK_ELEMENTS, dtype=np.int64),
+                {},
+                content | {"range": span},
+            )
     elif variable.dims and not isinstance(variable.dtype, np.dtype):
         # xarray hands out some extension arrays wrapped, or as objects.
         column = pd.array(getattr(variable.data, "array", variable.data), dtype=variable.dtype)
@@ -193,6 +202,8 @@ def _plain_attrs(owner: xr.Dataset | xr.Variable) -> dict[str, Any]:
 
 
 def load_column(content: dict[str, Any], arrays: StoredArrays) -> Any:
+    if "range" in content:
+        return pd.RangeIndex(*content["range"])
     column = arrays[content["path"]].load()
     if "cftime" in content:
         encoded = xr.Variable(map(str, range(column.ndim)), column, content["cftime"])
@@ -253,7 +264,11 @@ def restore(
             as_it_is = isinstance(column, np.ndarray) and column.dtype != object
             is_dates = "cftime" in content
             index = PandasIndex(
-                column if as_it_is or is_dates else json_values.as_index(column), dims[0], dtype
+                column
+                if as_it_is or is_dates or "range" in content
+                else json_values.as_index(column),
+                dims[0],
+                dtype,
             ).rename({dims[0]: name}, {})
         else:
             column = load_column(content, arrays)

@@ -144,9 +144,10 @@ class Location:
             level = [key for key, is_folder in entries if is_folder]
         return found
 
-    def read(self, key: str) -> bytes:
+    def read(self, key: str, *span: int) -> bytes:
+        """A file, or its bytes from a start to a stop."""
         with self._looking_at(key) as fs:
-            return fs.cat_file(self.path(key))
+            return fs.cat_file(self.path(key), **dict(zip(("start", "end"), span, strict=False)))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[IO[bytes]]:
@@ -192,12 +193,12 @@ class Location:
                 shutil.rmtree(path) if is_tree else os.unlink(path)
         elif self.can_rename:
             for inner in sorted(self.keys_under(key, folders=True) | {key}, reverse=True):
-                self._remove_one(inner)
+                self.remove_one(inner)
         else:
             keys = self.keys_under(key) or {key}
-            run_in_threads(partial(self._remove_one, inner) for inner in keys)
+            run_in_threads(partial(self.remove_one, inner) for inner in keys)
 
-    def _remove_one(self, key: str) -> None:
+    def remove_one(self, key: str) -> None:
         with contextlib.suppress(FileNotFoundError), self.using() as fs:
             is_folder = self.can_rename and fs.info(self.path(key))["type"] == "directory"
             (fs.rmdir if is_folder else fs.rm_file)(self.path(key))
@@ -221,7 +222,7 @@ class Location:
 
     def restrict(self, keys: Iterable[str], privacy: Privacy) -> None:
         """Make these files and folders at least as private."""
-        for path in map(self.path, keys if privacy.closed else ()):
+        for path in map(self.path, keys if privacy.closed and self._modes else ()):
             with contextlib.suppress(FileNotFoundError), self.using():
                 status, closed = self._modes.stat(path), privacy.closed
                 if status.st_gid != privacy.group and not closed & 0o070:

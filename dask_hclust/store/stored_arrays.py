@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.chunks import Region, regions, unique_name
+from dask_hclust.blocks.cluster import blocks_as_they_end
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.store import json_values
 from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
@@ -142,7 +143,7 @@ def write_on_workers(
         )
         for path, array in lazy.items()
     ]
-    for (path, array), found in zip(lazy.items(), dask.compute(*checksums), strict=True):
+    for (path, array), found in zip(lazy.items(), blocks_as_they_end(checksums), strict=True):
         names = map(array.layout.chunk_name, regions(array.layout.shape, array.layout.chunks))
         written[path] = {n: int(c) for n, c in zip(names, np.ravel(found), strict=True) if c >= 0}
     return written

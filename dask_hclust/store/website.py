@@ -79,14 +79,14 @@ class Website(Location):
             with self._probing:
                 if not self._is_probed and not self._sends_ranges(fs):
                     folder = Folder()
-                    fs.get_file(self.path(""), os.path.join(folder.path, "whole"))
+                    fs.get_file(self.path(""), os.path.join(folder.directory.path, "whole"))
                     self._download = folder
                 self._is_probed = True
             if self._download is None:
                 with fs.open(self.path(""), block_size=READ_AHEAD) as file:
                     yield file
             else:
-                with open(os.path.join(self._download.path, "whole"), "rb") as file:
+                with open(os.path.join(self._download.directory.path, "whole"), "rb") as file:
                     yield file
 
     def _sends_ranges(self, fs: Any) -> bool:

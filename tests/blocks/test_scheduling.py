@@ -192,7 +192,7 @@ def test_a_worker_that_cannot_see_the_scratch_serves_a_fit_and_a_result(scratch,
 def test_a_result_may_be_dropped_while_tasks_wait_to_read_it(client, scratch, monkeypatch, mst_on):
     monkeypatch.setattr(backing, "_MAX_BYTES_IN_GRAPH", 0)
     # As for a scheduler in another process, whose copy of a graph owns no file.
-    monkeypatch.setattr("dask_hclust.blocks.scratch._OWNED.get", lambda _: None)
+    monkeypatch.setattr("dask_hclust.blocks.scratch._OWNERS.get", lambda _: None)
     values, go = dh.hdbscan(LAZY, mst_on=mst_on).probabilities.data, Event()
     busy = [client.submit(go.wait, 60, workers=w, pure=False) for w in [*client.nthreads()] * 3]
     until(lambda: all(w.state.executing_count == 3 for w in client.cluster.workers.values()))

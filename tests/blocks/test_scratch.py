@@ -27,7 +27,8 @@ def folder_of(process):
         patch.setattr(os, "getpid", lambda: process.pid)
         folder = scratch.Folder()
     folder.remove.detach()
-    return Path(scratch.Filed.write(folder.path, 1).path).parent
+    folder.directory.write("left", [b"."])
+    return Path(folder.directory.path)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="has no user ids")
@@ -38,7 +39,7 @@ def test_only_a_dead_process_of_this_user_and_host_loses_its_folder(tmp_path, pr
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         here = folder_of(process)
         with monkeypatch.context() as patch:
-            patch.setattr(scratch, "_host", lambda: "0" * 12)
+            patch.setattr(scratch, "this_host", lambda: "0" * 12)
             elsewhere = folder_of(process)
         fit()
         assert here.exists()

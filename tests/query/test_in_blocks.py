@@ -71,3 +71,26 @@ def test_a_result_of_cells_is_never_loaded(monkeypatch, tmp_path):
     reopened = dh.open_result(tmp_path / "result").hclust
     np.testing.assert_array_equal(reopened.select(min_cluster_size=20).labels, labels)
     np.testing.assert_array_equal(reopened.cut(0.5), cut)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_subtrees_give_the_whole_trees_clusters_and_numbers(seed):
+    rng = np.random.default_rng(seed)
+    points = make(rng.choice(["uniform", "blobs", "rounded", "piles"]), 900, 2, seed)
+    weights = rng.integers(1, 4, 900) if seed % 4 == 0 else None
+    fit = dh.hdbscan(points, min_samples=int(rng.integers(1, 5)), sample_weight=weights)
+    levels = rng.choice(fit.node_birth_distance.values[1:], 2) if fit.sizes["node"] > 1 else [0, 1]
+    options = {
+        "min_cluster_size": int(rng.choice([2, 3, 5, 9])),
+        "cluster_selection_method": rng.choice(["eom", "eom", "leaf"]).item(),
+        "cluster_selection_epsilon": float(min(levels)) * (rng.random() < 0.5),
+        "cluster_selection_epsilon_max": float(max(levels)) if rng.random() < 0.3 else None,
+        "max_cluster_size": [None, 11, 60, 800][rng.integers(4)],
+        "allow_single_cluster": bool(rng.integers(2)),
+    }
+    if options["cluster_selection_method"] == "leaf":
+        del options["cluster_selection_epsilon_max"]
+    expected = fit.hclust.select(**options)
+    with dask.config.set({"hclust.query-memory": 0, "hclust.cell-size": rng.choice([90, 400])}):
+        found = fit.chunk(point=500).hclust.select(**options)
+    xr.testing.assert_identical(found.compute(), expected)

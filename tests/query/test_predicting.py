@@ -252,13 +252,13 @@ def test_a_zero_row_is_left_out_under_cosine():
     assert result.labels.values.tolist() == predicted.labels.values.tolist() == expected
 
 
-@pytest.mark.parametrize("question", ["predict", "nearest_cluster", "membership"])
+@pytest.mark.parametrize("question", ["predictor", "membership"])
 def test_a_fit_too_large_to_hold_is_refused_unread(result, question, monkeypatch):
     room = system.Room(8 << 30, "this machine has free", "Free some")
     monkeypatch.setattr(system, "least_room", lambda: room)
     huge = result.assign_attrs(fingerprint="1000000000x2-0")
     with pytest.raises(MemoryError, match=r"needs about 1\d\d\.\d+ GiB.* free 8\.0 GiB"):
-        getattr(huge.hclust, question)(NEW, fitted="never opened")
+        getattr(huge.hclust, question)(*[NEW][: question == "membership"], fitted="never opened")
 
 
 def test_a_table_too_large_is_refused_unless_it_is_lazy(result):

@@ -109,7 +109,7 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
     def full(*args):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(backing.Filed, "write", full)
+    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.write", full)
     with pytest.warns(UserWarning, match="No space left.*stays in memory"):
         lazy = sent(as_lazy(result, through_files=True))
     gc.collect()
@@ -121,10 +121,10 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
 def test_the_directory_goes_at_exit(scratch):
     code = (
         "import os, sys, dask, numpy as np;"
-        "from dask_hclust.blocks.scratch import Filed, Folder;"
+        "from dask_hclust.blocks.scratch import Folder;"
         "dask.config.set({'temporary-directory': sys.argv[1]});"
         "folder = Folder();"
-        "kept = Filed.write(folder.path, np.ones(10)).adopt(folder);"
+        "kept = folder.put(np.ones(10));"
         "assert os.listdir(sys.argv[1])"
     )
     subprocess.run([sys.executable, "-c", code, scratch], check=True)

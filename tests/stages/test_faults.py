@@ -158,7 +158,7 @@ KILLED = """
         ("auto", "spanning tree", "core_distances", "fit.one_node.several_core_keys"),
         ("auto", "clusters", "tree", "fit.one_node.make_plan"),
         ("cells", "borders", "core_distances", "stages.core.search_cells"),
-        ("cells", "clusters", "tree", "fit.cells.make_plan"),
+        ("cells", "clusters", "tree", "stages.core.make_plan"),
     ],
 )
 def test_a_killed_job_resumes_from_its_store(

@@ -12,7 +12,7 @@ import xarray as xr
 import dask_hclust as dh
 from dask_hclust.blocks.jobs import replaced
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.fit import memory, placement
+from dask_hclust.fit import memory
 from dask_hclust.kernels.skeleton import crossing, items
 from dask_hclust.metrics import get_metric
 from tests.shapes import SHAPES, all_keys, make
@@ -159,7 +159,8 @@ def test_nothing_as_long_as_the_rows_reaches_the_caller(monkeypatch):
     assert 0 < longest[0] < len(points) // 20
 
 
-def test_scratch_files_go_with_the_result(tmp_path):
+def test_scratch_files_go_with_the_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.least_alone", 0)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         labels = in_cells(dh.hdbscan, POINTS, 200).labels
     gc.collect()
@@ -195,8 +196,8 @@ def test_many_dimensions_are_refused_before_they_are_read():
 
 
 def test_too_little_scratch_disk_is_refused_with_both_figures(monkeypatch):
-    monkeypatch.setattr(placement, "free_scratch_bytes", lambda: 2**30)
-    with pytest.raises(OSError, match=r"about 5\.\d GiB of scratch.*1\.0 GiB free") as caught:
+    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.free_bytes", lambda _: 2**30)
+    with pytest.raises(OSError, match=r"about 4\.\d GiB of scratch.*1\.0 GiB free") as caught:
         dh.hdbscan(da.ones((10**8, 2), chunks=(10**6, 2)), mst_on="cells", variables=["labels"])
     assert caught.value.errno == errno.ENOSPC
 
@@ -207,3 +208,34 @@ def test_too_little_scratch_disk_is_refused_with_both_figures(monkeypatch):
 def test_other_algorithms_are_refused_by_name(call, option):
     with pytest.raises(ValueError, match=f"mst_on='cells'.*{next(iter(option))}="):
         call(POINTS, mst_on="cells", **option)
+
+
+@pytest.mark.parametrize("shape", ["blobs", "piles"])
+def test_the_same_through_relays(shape, monkeypatch):
+    monkeypatch.setattr("dask_hclust.blocks.shuffle._FAN_OF_FILES", 2)
+    check_random_case(shape, 1)
+
+
+@pytest.mark.slow
+def test_rows_past_what_one_process_takes_have_64_bits(monkeypatch, tmp_path):
+    points = np.vstack([POINTS, [[np.inf, 0], [np.nan, 0]]])
+    whole, groups = dh.hdbscan(points), dh.dbscan(points, eps=0.4)
+    asked = whole.hclust.cut(0.4), whole.hclust.predict(points + 0.01, fitted=points)
+    for module in ("kernels.runtime.arrays", "query.fitted"):
+        monkeypatch.setattr(f"dask_hclust.{module}.MOST_AT_ONCE", 500)
+    with pytest.raises(MemoryError, match="mst_on='cells'"):
+        dh.hdbscan(points, mst_on="client")
+    with dask.config.set({"hclust.cell-size": 200}):
+        dh.hdbscan(points, variables="all", store=tmp_path / "r")
+        result = dh.open_result(tmp_path / "r")
+        narrowed = {
+            n: result[n].astype(np.int32) for n in ("ordering", "mst_edges", "infinite_rows")
+        }
+        assert {result[name].dtype for name in narrowed} == {np.dtype(np.int64)}
+        assert_same_but_for_ties(result.assign(narrowed), whole)
+        assert_prims_order(result.compute(), mutual_distances(points, whole))
+        assert_same_but_for_ties(dh.dbscan(points, eps=0.4), groups)
+        np.testing.assert_array_equal(dh.core_distances(points), whole.core_distances)
+        np.testing.assert_array_equal(result.hclust.cut(0.4), asked[0])
+        np.testing.assert_array_equal(result.compute().hclust.select().labels, whole.labels)
+        xr.testing.assert_equal(result.hclust.predict(points + 0.01, fitted=points), asked[1])

@@ -7,7 +7,8 @@ import pytest
 
 import dask_hclust as dh
 from dask_hclust.blocks.jobs import taken_out
-from dask_hclust.blocks.runner import Runner, Worker, task_room
+from dask_hclust.blocks.runner import Runner, Worker
+from dask_hclust.blocks.sizing import task_room
 from dask_hclust.fit import placement
 from dask_hclust.stages import core
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make
@@ -71,13 +72,13 @@ def test_no_task_holds_much_more_than_its_share(monkeypatch, shape):
 
 
 def test_tiny_chunks_are_read_by_few_jobs_that_carry_no_points(monkeypatch):
-    jobs, make_job = [], Runner._job
+    jobs, make_jobs = [], Runner._jobs
 
     def recording(self, function, arguments, n_threads):
-        jobs.append(arguments)
-        return make_job(self, function, arguments, n_threads)
+        jobs.extend(arguments)
+        return make_jobs(self, function, arguments, n_threads)
 
-    monkeypatch.setattr(Runner, "_job", recording)
+    monkeypatch.setattr(Runner, "_jobs", recording)
     dh.core_distances(da.random.default_rng(0).random((8000, 7), chunks=(8, 7)), n_threads=4)
     assert 4 <= len(jobs) < 30
     assert not [

@@ -33,7 +33,7 @@ class Tally(NamedTuple):
         return order[self.first_rows[order] < _NO_ROW]
 
 
-_NO_ROW = np.iinfo(np.int32).max
+_NO_ROW = np.iinfo(np.int64).max
 
 
 def find_groups(pool: Pool, tree: Tree, limit: float, k: int) -> Groups:
@@ -48,7 +48,7 @@ def find_groups(pool: Pool, tree: Tree, limit: float, k: int) -> Groups:
 
 
 def empty_tally(n_groups: int) -> Tally:
-    return Tally(np.zeros(n_groups, np.int64), np.full(n_groups, _NO_ROW, np.int32))
+    return Tally(np.zeros(n_groups, np.int64), np.full(n_groups, _NO_ROW, np.int64))
 
 
 def tally_rows(pool: Pool, numbers: np.ndarray, weights: np.ndarray | None, n_groups: int) -> Tally:

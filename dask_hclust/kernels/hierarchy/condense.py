@@ -15,43 +15,51 @@ from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 
-NO_NODE = -1
+NO_NODE, NO_ROW = -1, 2**63 - 1
 CONDENSED_NODE = np.dtype(
     [
-        ("parent", np.int32),
-        ("first_row", np.int32),
+        ("first_row", np.int64),
         ("size", np.int64),
         ("birth", np.float64),  # the distance at which it parts from its siblings
         ("split", np.float64),  # the distance at which its children part; 0 for a leaf
         ("last", np.float64),  # the least positive distance at which anything leaves it
         ("deepest", np.float64),  # the least `last` in its subtree
         ("stability", np.float64),
-    ]
+        ("parent", np.int32),
+    ],
+    align=True,
 )
 # `stop` is on the ridge after the valley, whose height is `ridge`.
-_VALLEY = np.dtype([("bottom", "i4"), ("stop", "i4"), ("ridge", "f8"), ("leaf", "i8")])
+_VALLEY = np.dtype([("bottom", "i8"), ("stop", "i8"), ("ridge", "f8"), ("leaf", "i8")])
 # A step from `position` to the next that leaves the bottom of a valley, or crosses a ridge.
 _TURN = np.dtype([("position", "i8"), ("ridge", "f8")])
-_BOTTOM = -1.0  # in place of a ridge's height
+BOTTOM = -1.0  # in place of a ridge's height
 
 
-def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> list[np.ndarray]:
-    """The turns in the steps between these positions, in order, in several parts."""
+def find_turns(pool: Pool, bars: np.ndarray, leave: np.ndarray, first: int = 0) -> np.ndarray:
+    """The turns in the steps between these positions, in order. Some may be repeated."""
 
     def find(start: int, stop: int) -> np.ndarray:
         turns = np.empty(2 * (stop - start), _TURN)
         return join_records([turns[: _find_turns(bars, leave, turns, first, start, stop)]])
 
-    return pool.map(lambda span: find(*span), pool.slices(len(leave) - 1, longest=1 << 17))
+    parts = pool.map(lambda span: find(*span), pool.slices(len(leave) - 1, longest=1 << 17))
+    return join_records([np.empty(0, _TURN), *parts])
+
+
+def alternating(turns: np.ndarray) -> np.ndarray:
+    """The turns without repeats, so that bottoms and ridges alternate."""
+    is_bottom = turns["ridge"] == BOTTOM
+    return turns[np.append(len(turns) > 0, is_bottom[1:] != is_bottom[:-1])[: len(turns)]]
 
 
 def link_nodes(turns: Sequence[np.ndarray], n_points: int) -> tuple[np.ndarray, np.ndarray]:
     """The valleys, and the nodes without their sums, from the turns of the whole plot."""
     # The plot starts after a ridge, and ends by climbing one.
     start = np.array([(-1, np.inf)], _TURN)
-    end = np.array([(n_points - 1, _BOTTOM), (n_points - 1, np.inf)], _TURN)
+    end = np.array([(n_points - 1, BOTTOM), (n_points - 1, np.inf)], _TURN)
     joined = join_records([start, *turns, end])
-    is_bottom = joined["ridge"] == _BOTTOM
+    is_bottom = joined["ridge"] == BOTTOM
     changes = 1 + np.flatnonzero(is_bottom[1:] != is_bottom[:-1])
     bottoms, ridges = changes[::2], changes[1::2]
     valleys = np.empty(len(bottoms), _VALLEY)
@@ -79,7 +87,7 @@ def assign_points(
     pool: Pool, valleys: np.ndarray, nodes: np.ndarray, leave: np.ndarray, first: int = 0
 ) -> np.ndarray:
     """For each of these positions, the last node that holds it."""
-    leave_node, stops = np.empty(len(leave), np.int32), valleys["stop"].astype(np.int64)
+    leave_node, stops = np.empty(len(leave), np.int32), valleys["stop"].copy()
 
     def assign(start: int, stop: int) -> None:
         part, number = slice(start, stop), int(stops.searchsorted(first + start, "right"))
@@ -101,7 +109,7 @@ def _find_turns(
     for at in range(start, stop):
         height = max(bars[at + 1], max(leave[at], leave[at + 1]))
         if may_descend and height > leave[at]:
-            turns[count].position, turns[count].ridge = first + at, _BOTTOM
+            turns[count].position, turns[count].ridge = first + at, BOTTOM
             count, may_descend, may_climb = count + 1, False, True
         if may_climb and height > leave[at + 1]:
             turns[count].position, turns[count].ridge = first + at, height
@@ -112,7 +120,7 @@ def _find_turns(
 @inline
 def _new_node(nodes: np.ndarray, number: int, split: float) -> int:
     node = nodes[number]
-    node.parent, node.first_row, node.size, node.stability = NO_NODE, 2**31 - 1, 0, 0.0
+    node.parent, node.first_row, node.size, node.stability = NO_NODE, NO_ROW, 0, 0.0
     node.birth, node.split, node.last, node.deepest = np.inf, split, split or np.inf, np.inf
     return number
 

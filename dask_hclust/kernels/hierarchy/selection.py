@@ -43,6 +43,27 @@ class Selection(NamedTuple):
         )
 
 
+class Offers(NamedTuple):
+    """What the best selection within each of some subtrees means to their ancestors."""
+
+    stability: np.ndarray
+    has_clusters: np.ndarray
+    goes_higher: np.ndarray  # whether epsilon would merge one of its clusters into an ancestor
+
+
+def offers_of(nodes: np.ndarray, rule: Criteria, roots: np.ndarray) -> Offers:
+    """The `roots` are children of node 0, which cannot be chosen."""
+    fits = (nodes["size"] > 0) & (nodes["size"] <= rule.max_size) & (nodes["parent"] >= 0)
+    chosen, best = _most_stable(nodes, fits & (nodes["birth"] <= rule.latest_birth))
+    chosen = np.flatnonzero(fits & (nodes["split"] == 0)) if rule.leaves else chosen
+    has_clusters, goes_higher = np.zeros((2, len(nodes)), np.bool_)
+    has_clusters[_owners(nodes, roots)[chosen]] = True
+    early = chosen[nodes["birth"][chosen] < rule.epsilon]
+    goes_higher[_coarser(nodes, fits, rule.epsilon)[early]] = True
+    goes_higher &= nodes["birth"] <= rule.epsilon
+    return Offers(best[roots], has_clusters[roots], goes_higher[roots])
+
+
 def weight_within(
     leave_node: np.ndarray, leave_distance: np.ndarray, counts: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:
@@ -56,11 +77,13 @@ def select_clusters(
     rule: Criteria,
     within: Callable[[np.ndarray], np.ndarray],
     grouped: bool = False,
+    stubs: tuple[np.ndarray, Offers] | None = None,
 ) -> Selection:
     """Label the clusters from the largest, and equal sizes by their first row.
 
     `within(reach)` is `weight_within` over all the points. If the nodes are `grouped`, the rule
-    holds for each group's own root.
+    holds for each group's own root. `stubs` are leaves that stand for subtrees. They get no label:
+    a subtree keeps its own clusters unless an ancestor has one.
     """
     is_root = nodes["birth"] == (APART if grouped else np.inf)
     root, sizes, reach = _owners(nodes, is_root), nodes["size"].copy(), np.full(len(nodes), np.inf)
@@ -78,12 +101,20 @@ def select_clusters(
         is_whole = under_roots(np.full(len(nodes), rule.latest_birth)) == nodes["size"][is_root]
         in_time[is_root] = is_whole & (nodes["split"][is_root] <= rule.latest_birth)
 
+    is_early = nodes["birth"] < rule.epsilon
+    if stubs is not None:
+        leaves, offers = stubs
+        nodes["stability"][leaves], fits[leaves], is_early[leaves] = offers
+        in_time[leaves] = True
+
     is_leaf = fits & (nodes["split"] == 0) & ~is_root
-    chosen = np.flatnonzero(is_leaf) if rule.leaves else _most_stable(nodes, fits & in_time)
+    chosen = np.flatnonzero(is_leaf) if rule.leaves else _most_stable(nodes, fits & in_time)[0]
     if rule.n_clusters:
         chosen = _so_many_each(nodes, fits, chosen, np.flatnonzero(is_root), rule.n_clusters)
     elif rule.epsilon:
-        chosen = _coarsened(nodes, fits, chosen, rule.epsilon)
+        chosen = _coarsened(nodes, fits, chosen, rule.epsilon, is_early)
+    if stubs is not None:
+        chosen = np.setdiff1d(chosen, stubs[0], assume_unique=True)
 
     chosen = chosen[np.lexsort((nodes["first_row"][chosen], -sizes[chosen]))].astype(np.int32)
     label_of = np.full(len(nodes) + 1, NOISE, np.int32)  # the last is for owner -1
@@ -92,18 +123,28 @@ def select_clusters(
     return Selection(chosen, sizes[chosen], label_of[_owners(nodes, chosen)], reach, root)
 
 
-def _most_stable(nodes: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    wanted = np.empty(len(nodes), np.bool_)
-    _excess_of_mass(nodes, fits, wanted, np.zeros((len(nodes), 2)))
-    return _highest(nodes, wanted)
+def _most_stable(nodes: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes that are chosen, and by node the stability of the best choice in its subtree."""
+    wanted, best = np.empty(len(nodes), np.bool_), np.zeros((len(nodes), 2))
+    _excess_of_mass(nodes, fits, wanted, best)
+    return _highest(nodes, wanted), best[:, 0]
+
+
+def _coarser(nodes: np.ndarray, fits: np.ndarray, epsilon: float) -> np.ndarray:
+    coarser = np.empty(len(nodes), np.int32)
+    _find_coarser(nodes, fits, epsilon, coarser)
+    return coarser
 
 
 def _coarsened(
-    nodes: np.ndarray, fits: np.ndarray, chosen: np.ndarray, epsilon: float
+    nodes: np.ndarray,
+    fits: np.ndarray,
+    chosen: np.ndarray,
+    epsilon: float,
+    is_early: np.ndarray | None = None,
 ) -> np.ndarray:
-    coarser = np.empty(len(nodes), np.int32)
-    _find_coarser(nodes, fits, epsilon, coarser)
-    return _highest(nodes, np.where(nodes["birth"][chosen] < epsilon, coarser[chosen], chosen))
+    early = nodes["birth"][chosen] < epsilon if is_early is None else is_early[chosen]
+    return _highest(nodes, np.where(early, _coarser(nodes, fits, epsilon)[chosen], chosen))
 
 
 def _so_many_each(
@@ -156,11 +197,10 @@ def _excess_of_mass(
     for number in range(len(nodes) - 1, -1, -1):
         node, best = nodes[number], finish(below[number, 0], below[number, 1])
         wanted[number] = fits[number] and node.stability >= best
+        below[number, 0] = best = node.stability if wanted[number] else best
         if number:
             below[node.parent, 0], below[node.parent, 1] = add(
-                below[node.parent, 0],
-                below[node.parent, 1],
-                node.stability if wanted[number] else best,
+                below[node.parent, 0], below[node.parent, 1], best
             )
 
 

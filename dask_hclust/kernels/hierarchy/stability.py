@@ -1,9 +1,11 @@
 """The size, stability and last distances of each node of a condensed tree."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.kernels.hierarchy.condense import CONDENSED_NODE, NO_ROW
 from dask_hclust.kernels.hierarchy.leaving import Reachability, count_at
 from dask_hclust.kernels.runtime.arrays import places_where
 from dask_hclust.kernels.runtime.jit import kernel
@@ -17,8 +19,8 @@ _RUN = np.dtype(
         ("error", "f8"),
         ("last", "f8"),
         ("size", "i8"),
-        ("first_row", "i4"),
-        ("node", "i4"),
+        ("first_row", "i8"),
+        ("node", "i8"),
     ]
 )
 
@@ -49,10 +51,25 @@ def sum_runs(pool: Pool, plot: Reachability, leavers: Leavers, nodes: np.ndarray
     return runs
 
 
-def add_runs(runs: np.ndarray, nodes: np.ndarray) -> None:
-    """Complete the nodes, from the runs of the whole plot."""
-    errors = np.zeros(len(nodes))
+def merged_runs(runs: np.ndarray, n_nodes: int) -> np.ndarray:
+    """One run for each node that has any."""
+    nodes, errors = np.zeros(n_nodes, CONDENSED_NODE), np.zeros(n_nodes)
+    nodes["first_row"], nodes["last"] = NO_ROW, np.inf
     _add_runs(runs, nodes, errors)
+    numbers = np.flatnonzero(nodes["size"])
+    merged = np.empty(len(numbers), _RUN)
+    merged["total"], merged["error"] = nodes["stability"][numbers], errors[numbers]
+    merged["node"] = numbers
+    for name in ("last", "size", "first_row"):
+        merged[name] = nodes[name][numbers]
+    return merged
+
+
+def add_runs(parts: Iterable[np.ndarray], nodes: np.ndarray) -> None:
+    """Complete the nodes, from the runs of all blocks of the plot."""
+    errors = np.zeros(len(nodes))
+    for runs in parts:
+        _add_runs(runs, nodes, errors)
     _sum_children(nodes, errors)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import Pool
 
+MOST_AT_ONCE = 1 << 30  # points, as a dendrogram's 2n - 1 nodes are numbered in int32
 _CACHE_LINE, _PAGE, _HUGE_PAGE = 1 << 6, 1 << 12, 1 << 21
 
 
@@ -52,9 +53,14 @@ def full(pool: Pool, count: int, value: float, dtype: Any = np.float64) -> np.nd
     return array
 
 
-def count_from(pool: Pool, first: int, count: int) -> np.ndarray:
-    """first, first + 1, ... as int32."""
-    numbers = np.empty(count, np.int32)
+def index_type(count: int) -> type:
+    """That of the numbers of so many rows or positions. Within a block they are always int32."""
+    return np.int32 if count <= MOST_AT_ONCE else np.int64
+
+
+def count_from(pool: Pool, first: int, count: int, dtype: type = np.int32) -> np.ndarray:
+    """first, first + 1, ..."""
+    numbers: np.ndarray = np.empty(count, dtype)
     pool.run(_count, count, first, numbers)
     return numbers
 

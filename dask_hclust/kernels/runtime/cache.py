@@ -39,9 +39,9 @@ compile_listeners: list[Callable[[], None]] = []
 
 
 @functools.cache
-def code_digest() -> str:
-    """A hash of the kernels' sources alone, which is the same wherever this code is installed."""
-    sources = b"".join(_sources(importlib.resources.files("dask_hclust.kernels")))
+def code_digest(package: str = "dask_hclust.kernels") -> str:
+    """A hash of a package's sources alone, which is the same wherever this code is installed."""
+    sources = b"".join(_sources(importlib.resources.files(package)))
     # Code that cannot be read, as in a frozen program, is like no other.
     return hashlib.sha256(sources or uuid.uuid4().bytes).hexdigest()
 

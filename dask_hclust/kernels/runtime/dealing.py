@@ -1,9 +1,12 @@
 """Dealing items out to ranges of a key."""
 
+import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_hclust.kernels.runtime.arrays import empty, kernel_ready, read_only, scatter_into
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import partition
@@ -12,13 +15,13 @@ from dask_hclust.kernels.runtime.sort import partition
 class Splitters(NamedTuple):
     """Ascending keys of three parts. The last numbers the items, so that no two keys tie."""
 
-    major: np.ndarray  # int32
+    major: np.ndarray  # integers
     minor: np.ndarray  # float64
     number: np.ndarray  # int64
 
 
 def locate(pool: Pool, bounds: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """For each int32 index, the range of the int64 bounds that holds it. Ranges may be empty."""
+    """For each index, the range of the int64 bounds that holds it. Ranges may be empty."""
     ranges = np.empty(len(indices), np.int32)
     pool.run(_locate, len(indices), bounds, indices, ranges)
     return ranges
@@ -33,18 +36,29 @@ def locate_keys(
     return ranges
 
 
-def grouped(pool: Pool, ranges: np.ndarray, n_ranges: int) -> dict[int, np.ndarray]:
-    """The items of each range that has any, ascending. Those of a negative range are dropped."""
-    order = np.empty(len(ranges), np.int32)
+def deal_out(
+    pool: Pool, columns: Mapping[str, np.ndarray], ranges: np.ndarray
+) -> dict[int, dict[str, np.ndarray]]:
+    """The columns' rows of each range that has any, in order. A negative range has none."""
+    slots, n_ranges = np.empty(len(ranges), np.int32), int(ranges.max(initial=-1)) + 1
     bounds = partition(
         pool,
         len(ranges),
         n_ranges + 1,
         lambda *part: _count(ranges, *part),
-        lambda *part: _list(ranges, order, *part),
-    )
-    parts = np.split(order, bounds[1:-1])[1:]
-    return {number: items for number, items in enumerate(parts) if len(items)}
+        lambda *part: _give_slots(ranges, slots, *part),
+    ).tolist()
+    dealt = {name: empty(pool, values.shape, values.dtype) for name, values in columns.items()}
+    for name, values in columns.items():
+        if values.ndim == 1:
+            scatter_into(pool, kernel_ready(values), slots, dealt[name])
+        else:
+            pool.run(_scatter_rows, len(slots), read_only(values), slots, dealt[name])
+    return {
+        number: {name: values[start:stop] for name, values in dealt.items()}
+        for number, (start, stop) in enumerate(itertools.pairwise(bounds[1:]))
+        if start < stop
+    }
 
 
 @kernel
@@ -98,8 +112,19 @@ def _count(ranges: np.ndarray, tally: np.ndarray, start: int, stop: int) -> None
 
 
 @kernel
-def _list(ranges: np.ndarray, order: np.ndarray, cursor: np.ndarray, start: int, stop: int) -> None:
+def _give_slots(
+    ranges: np.ndarray, slots: np.ndarray, cursor: np.ndarray, start: int, stop: int
+) -> None:
     for item in range(start, stop):
         group = max(ranges[item] + 1, 0)
-        order[cursor[group]] = item
+        slots[item] = cursor[group]
         cursor[group] += 1
+
+
+@kernel
+def _scatter_rows(
+    values: np.ndarray, slots: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    for item in range(start, stop):
+        for axis in range(values.shape[1]):
+            out[slots[item], axis] = values[item, axis]

@@ -39,7 +39,7 @@ def joined_items(cells: list[Items], bounds: np.ndarray) -> Items:
     """All items, with positions among all points."""
     shifted = [
         items._replace(positions=items.positions + first, ranges=items.ranges + first)
-        for items, first in zip(cells, bounds.tolist(), strict=False)
+        for items, first in zip(cells, bounds[:, None], strict=False)  # which makes them int64
     ]
     del cells
     return Items._make(map(np.concatenate, zip(*shifted, strict=True)))

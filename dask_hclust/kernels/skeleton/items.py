@@ -13,7 +13,7 @@ from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton.levels import Levels, highest, make_levels, next_wall
 from dask_hclust.kernels.spatial.border import points_at
-from dask_hclust.kernels.spatial.distance import between_boxes
+from dask_hclust.kernels.spatial.distance import between_boxes, diameter
 from dask_hclust.kernels.spatial.plan import Plan
 from dask_hclust.kernels.spatial.tree import (
     HIGH,
@@ -25,7 +25,8 @@ from dask_hclust.kernels.spatial.tree import (
     size_of,
 )
 
-LARGEST_PATCH = 256
+LARGEST_PATCH = 4096
+_LARGEST_NEAR = 256  # within its own width of another cell, where it may have to be opened
 _NO_PATCH = -1
 _ITEM = np.dtype([("stand_in", "i4"), ("patch", "i4"), ("reach", "f8")])
 
@@ -188,7 +189,9 @@ def _cover(cell: _Cell, roots: np.ndarray, scratch: _Scratch, found: np.ndarray)
                     count = _put(found, count, densest, _NO_PATCH, max(gap, core[densest]))
                     continue
                 # A patch within its core distance of another cell would only have to be opened.
-                if gap > core[densest] and _joined_within(cell, start, stop, densest, gap):
+                is_far = size_of(tree, node) <= _LARGEST_NEAR or gap > diameter(tree, node)
+                is_far &= gap > core[densest]
+                if is_far and _joined_within(cell, start, stop, densest, gap):
                     count = _put(found, count, densest, node, gap)
                     continue
             if tree.nodes[node].left:

@@ -37,12 +37,7 @@ def build_tree(
 ) -> Tree:
     """The tree over float64 points in C order, with at most `leaf` of them in a leaf."""
     rows = Rows(points, np.arange(len(points), dtype=np.int32), counts)
-    return tree_of_rows(pool, rows, len(points), norm, leaf)
-
-
-def tree_of_rows(pool: Pool, rows: Rows, n_indices: int, norm: Norm, leaf: int = LANES) -> Tree:
-    """The tree over rows whose indices ascend within range(n_indices)."""
-    sample = rows.among(sample_indices(n_indices))
+    sample = rows.among(sample_indices(len(points)))
     plan = make_plan(sample.points, sample.index)
     return add_trunk(pool, plan, grow(pool, plan, [rows], leaf), norm)
 
@@ -73,7 +68,8 @@ def grow(pool: Pool, plan: Plan, blocks: Sequence[Rows], leaf: int = LANES) -> B
     bounds = partition(pool, n_points, len(plan.samples), classify, move)
     _, *columns = zip(*blocks, strict=True)
     numbers, by_row = (own[0] if len(own) == 1 else concatenate(pool, own) for own in columns)
-    index = bucket  # has served, and is the right size
+    # The buckets have served, and are the right size.
+    index = bucket if numbers.dtype == bucket.dtype else np.empty(n_points, numbers.dtype)
     counts = np.empty(len(by_row), np.int32)
 
     def grow_bucket(number: int) -> Branch:

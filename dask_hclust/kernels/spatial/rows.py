@@ -1,4 +1,4 @@
-"""Points on their way to a tree, and dealing them out to cells."""
+"""Points on their way to a tree, and the cells that they belong to."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ UNWEIGHTED = np.empty(0, np.int32)
 
 class Rows(NamedTuple):
     points: np.ndarray  # (point, axis): float64, C order, finite
-    index: np.ndarray  # type: ignore[assignment]  # int32
+    index: np.ndarray  # type: ignore[assignment]  # of the type that `index_type` gives
     counts: np.ndarray  # int32, or UNWEIGHTED
 
     def take(self, chosen: np.ndarray) -> "Rows":
@@ -23,7 +23,8 @@ class Rows(NamedTuple):
 
     def among(self, indices: np.ndarray) -> "Rows":
         """Those of the ascending rows that have one of these indices."""
-        places = self.index.searchsorted(indices.astype(np.int32))
+        indices = indices[indices <= np.iinfo(self.index.dtype).max]
+        places = self.index.searchsorted(indices.astype(self.index.dtype))
         inside = places < len(self.index)
         return self.take(places[inside][self.index[places[inside]] == indices[inside]])
 
@@ -32,30 +33,14 @@ def join_rows(parts: Sequence[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def deal(pool: Pool, plan: Plan, cell_of: np.ndarray, blocks: Sequence[Rows]) -> list[Rows]:
-    """The blocks' rows by cell, in their order. `cell_of` gives each bucket's cell."""
-    plan, n_cells = plan.for_kernels(), int(cell_of[-1]) + 1
-    plan = plan._replace(bucket=np.where(plan.bucket < 0, -1, cell_of[plan.bucket]))
-    tallies = np.zeros((len(blocks), n_cells), np.int64)
-    chosen = []  # by block and cell
-    for block, tally in zip(blocks, tallies, strict=True):
-        points, index = read_only(block.points), read_only(block.index)
-        cell = np.empty(len(index), np.int32)
-        pool.run_in_order(route, len(cell), plan, points, index, cell, tally)
-        # NumPy sorts the narrowest integers by radix.
-        order = np.argsort(cell.astype(np.min_scalar_type(n_cells)), kind="stable")
-        chosen.append(np.split(order, np.cumsum(tally)[:-1]))
-    return pool.map(lambda rows: _collect(blocks, rows), list(zip(*chosen, strict=True)))
+def cells_of(pool: Pool, plan: Plan, cell_of: np.ndarray, rows: Rows) -> np.ndarray:
+    """Each row's cell. `cell_of` gives each bucket's."""
+    plan = plan.for_kernels()._replace(bucket=np.where(plan.bucket < 0, -1, cell_of[plan.bucket]))
+    points, index = read_only(rows.points), read_only(rows.index)
+    cells = np.empty(len(index), np.int32)
 
+    def send(start: int, stop: int) -> None:
+        route(plan, points, index, cells, np.zeros(cell_of[-1] + 1, np.int64), start, stop)
 
-def _collect(blocks: Sequence[Rows], chosen: Sequence[np.ndarray]) -> Rows:
-    """The chosen rows of each block, joined, with one copy."""
-    bounds = np.cumsum([0, *map(len, chosen)]).tolist()
-    total, n_axes = bounds[-1], blocks[0].points.shape[1]
-    counts = np.empty(total if any(len(block.counts) for block in blocks) else 0, np.int32)
-    joined = Rows(np.empty((total, n_axes)), np.empty(total, np.int32), counts)
-    for block, rows, start, stop in zip(blocks, chosen, bounds, bounds[1:], strict=False):
-        for source, target in zip(block, joined, strict=True):
-            if len(source):
-                source.take(rows, axis=0, out=target[start:stop], mode="clip")  # "raise" buffers
-    return joined
+    pool.run(send, len(cells))
+    return cells
