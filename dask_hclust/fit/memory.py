@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_hclust.blocks.runner import WORKER_SHARE, Worker
 from dask_hclust.blocks.sizing import longest_block
-from dask_hclust.kernels.runtime.arrays import index_type
+from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE, index_type
 from dask_hclust.kernels.runtime.system import readable, require_free
 from dask_hclust.result.schema import VARIABLES
 
@@ -147,6 +147,8 @@ def admit_worker(size: Size, limit: int | str | None, worker: Worker) -> None:
 
 def admit_skeleton(n_axes: int, limit: int | str | None, n_items: int) -> None:
     try:
+        if n_items > MOST_AT_ONCE:
+            raise MemoryError(f"One process joins at most {MOST_AT_ONCE:,} points of borders.")
         require_memory(skeleton_bytes(n_items, n_axes), limit, subject="Joining the cells")
     except MemoryError as error:
         raise MemoryError(
