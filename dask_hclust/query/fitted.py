@@ -1,6 +1,7 @@
 """The points of a fit, checked against its result and joined with what it says of them."""
 
 import contextlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -182,7 +183,7 @@ def open_points(
         fitted_dim = feature_dim  # to be refused
     if new is None and by is not None:
         raise ValueError("by gives the groups of new points, but there are none. Leave it out.")
-    points, reader = _read_fit(result, metric, fitted, fitted_dim, load)
+    points, reader = _read_fit(result, metric, fitted, fitted_dim, load, lazily)
     if new is not None:
         return reader.read(new, new_dim, by), reader
     if reader.keys is not None:
@@ -207,14 +208,21 @@ def _searchable_metric(result: xr.Dataset) -> Metric:
 
 
 def _read_fit(
-    result: xr.Dataset, metric: Metric, fitted: Source, feature_dim: FeatureDim, load: Load
+    result: xr.Dataset,
+    metric: Metric,
+    fitted: Source,
+    feature_dim: FeatureDim,
+    load: Load,
+    lazily: bool,
 ) -> tuple[Points, Reader]:
     like, keys = Reading.of_result(result.attrs), keys_of(result) if "by" in result.attrs else None
     apart = None
     # Bare columns may be in the order of the features or of the input; the fingerprint tells.
     for order in [like] if fitted.has_names else like.orders():
         points = as_points(fitted, metric=metric, feature_dim=feature_dim, like=order)
-        points = replace(points, matrix=counted(points.matrix))
+        if math.isnan(points.matrix.shape[0]):  # counting reads it, so keep it if it is to be held
+            matrix = counted(points.matrix) if lazily else points.matrix.compute()
+            points = replace(points, matrix=matrix)
         fingerprint = "{}x{}".format(*points.matrix.shape)
         if not result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
             continue

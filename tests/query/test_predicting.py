@@ -267,3 +267,13 @@ def test_a_table_too_large_is_refused_unless_it_is_lazy(result):
         with pytest.raises(MemoryError, match=r"The answer needs about .* allows 195"):
             result.hclust.membership(new, fitted=POINTS)
         assert result.hclust.membership(da.from_array(new), fitted=POINTS).shape == (20_000, 4)
+
+
+def test_fitted_points_of_unknown_length_are_read_once(result):
+    reads, meta = [], POINTS[:0]
+    fitted = da.from_array(POINTS, (100, 2)).map_blocks(
+        lambda block: (reads.append(1), block)[1], chunks=((np.nan,) * 4, (2,)), meta=meta
+    )
+    found = result.hclust.predict(NEW, fitted=fitted)
+    assert len(reads) == 4
+    xr.testing.assert_identical(found, result.hclust.predict(NEW, fitted=POINTS))
