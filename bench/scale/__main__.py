@@ -162,7 +162,7 @@ def main() -> None:
         "cells-cpu": lambda folder: cells.cpu(folder, *args.millions),
         "cells-zarr": lambda folder: cells.from_zarr(folder, *args.millions),
         "billion": lambda folder: cells.billion(folder, *args.millions),
-        "estimates": lambda folder: estimates.report(folder, *args.millions),
+        "estimates": lambda _: estimates.report(*args.millions),
         "out-of-core": out_of_core,
         "cluster": lambda folder: cluster(folder, args.set),
         "graph": graph,

@@ -1,12 +1,8 @@
 """The memory and the scratch of fits in cells, beside their estimates."""
 
-import contextlib
 import ctypes
 import gc
-import os
 import re
-import threading
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +11,7 @@ import dask.array as da
 
 import dask_hclust as dh
 from bench.measure import print_table
-from bench.scale.setting import CHUNK, places, warm_cluster
+from bench.scale.setting import CHUNK, Peak, disk_peak, places, warm_cluster
 
 # The points, their features, min_cluster_size and the variables.
 _CASES: list[tuple[str, int, int, Any]] = [
@@ -31,7 +27,7 @@ _CASES: list[tuple[str, int, int, Any]] = [
 _CELL = 2_000_000
 
 
-def report(folder: Path, millions: int = 32) -> None:
+def report(millions: int = 32) -> None:
     n_rows, rows = millions * 10**6, []
     for kind, n_features, size, variables in _CASES:
         with (
@@ -48,9 +44,9 @@ def report(folder: Path, millions: int = 32) -> None:
             gc.collect()
             ctypes.CDLL(None).malloc_trim(0)  # or the caller would reuse what the last case freed
             before = client.run(_restart_peak), _restart_peak()
-            with _largest_size_of(folder) as disk:
+            with disk_peak(0.05, Peak()) as peak:
                 dh.hdbscan(points, **fitting)
-            worker = max(peak - before[0][name] for name, peak in client.run(_peak).items())
+            worker = max(own - before[0][name] for name, own in client.run(_peak).items())
             caller = _peak() - before[1]
             memory = dh.estimate_memory(*shape, mst_on="cells", **options)
             scratch = dh.estimate_scratch(*shape, **options)
@@ -61,8 +57,8 @@ def report(folder: Path, millions: int = 32) -> None:
                     variables or "default",
                     *(f"{used / 2**20:.0f}" for used in (worker, caller)),
                     f"{memory / max(worker, caller):.2f}",
-                    f"{disk[0] / n_rows:.0f}",
-                    f"{scratch / disk[0]:.2f}",
+                    f"{peak.disk / n_rows:.0f}",
+                    f"{scratch / peak.disk:.2f}",
                 ]
             )
     heads = ["Points", "Size", "Variables", "Worker (MiB)", "Caller (MiB)", "Estimate over that"]
@@ -77,22 +73,3 @@ def _peak() -> int:
 def _restart_peak() -> int:
     Path("/proc/self/clear_refs").write_text("5")
     return _peak()
-
-
-@contextlib.contextmanager
-def _largest_size_of(folder: Path) -> Iterator[list[int]]:
-    largest, done = [0], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.05):
-            with contextlib.suppress(FileNotFoundError):
-                files = (f for own in folder.glob("dask-hclust-*") for f in os.scandir(own))
-                largest[0] = max(largest[0], sum(file.stat().st_size for file in files))
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield largest
-    finally:
-        done.set()
-        watcher.join()

@@ -1,10 +1,9 @@
 """Large inputs in Zarr, and the clusters that read them."""
 
 import contextlib
-import itertools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,26 +82,43 @@ def warm_cluster(n_workers: int = 2, **options: Any) -> Iterator[Client]:
 
 
 @contextlib.contextmanager
-def family_peak() -> Iterator[Peak]:
-    peak, done, me = Peak(), threading.Event(), psutil.Process()
-    folder = dask.config.get("temporary-directory")
-
-    ticks = itertools.count()
+def watching(seconds: float, look: Callable[[], None]) -> Iterator[None]:
+    """Call `look` at this interval. What it looks at may vanish meanwhile."""
+    done = threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.25):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                family = [me, *me.children(recursive=True)]
-                peak.memory = max(peak.memory, sum(one.memory_info().rss for one in family))
-            if next(ticks) % 8 == 0:
-                with contextlib.suppress(FileNotFoundError):
-                    paths = (Path(at, name) for at, _, names in os.walk(folder) for name in names)
-                    peak.disk = max(peak.disk, sum(path.stat().st_size for path in paths))
+        while not done.wait(seconds):
+            with contextlib.suppress(FileNotFoundError, psutil.NoSuchProcess):
+                look()
 
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        yield peak
+        yield
     finally:
         done.set()
         watcher.join()
+
+
+@contextlib.contextmanager
+def disk_peak(seconds: float, peak: Peak) -> Iterator[Peak]:
+    folder = dask.config.get("temporary-directory")
+
+    def look() -> None:
+        paths = (Path(at, name) for at, _, names in os.walk(folder) for name in names)
+        peak.disk = max(peak.disk, sum(path.stat().st_size for path in paths))
+
+    with watching(seconds, look):
+        yield peak
+
+
+@contextlib.contextmanager
+def family_peak() -> Iterator[Peak]:
+    peak, me = Peak(), psutil.Process()
+
+    def look() -> None:
+        family = [me, *me.children(recursive=True)]
+        peak.memory = max(peak.memory, sum(one.memory_info().rss for one in family))
+
+    with watching(0.25, look), disk_peak(2.0, peak):
+        yield peak
