@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.options import true_or_false
+from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described
 from dask_hclust.query import assign, cut, select, suggest
 from dask_hclust.query.select import Keep
@@ -44,7 +45,7 @@ class HclustAccessor:
     def select(
         self,
         *,
-        min_cluster_size: int | Keep = Keep.KEEP,
+        min_cluster_size: ClusterSize | Keep = Keep.KEEP,
         cluster_selection_method: str | Keep = Keep.KEEP,
         cluster_selection_epsilon: float | Keep = Keep.KEEP,
         max_cluster_size: int | Keep | None = Keep.KEEP,
@@ -73,7 +74,7 @@ class HclustAccessor:
         >>> result.hclust.select(max_cluster_size=3).labels.values
         array([-1, -1, -1, -1,  0,  0,  0, -1], dtype=int32)
         """
-        options = select.options_of(
+        selected = select.select(
             self._result,
             min_cluster_size=min_cluster_size,
             cluster_selection_method=cluster_selection_method,
@@ -84,7 +85,6 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        selected = select.select(self._result, options)
         selected.encoding[INPUTS] = self._result.encoding.get(INPUTS, ())
         return selected
 
@@ -144,7 +144,9 @@ class HclustAccessor:
         return select.sweep(self._result, steps)
 
     @described
-    def suggest(self, *, at_least: int | None = None, at_most: int | None = None) -> list[int]:
+    def suggest(
+        self, *, at_least: int | None = None, at_most: int | None = None, as_frame: bool = False
+    ) -> Any:
         """The values of `min_cluster_size` whose clusters last longest, best first.
 
         As in PLSCAN, a size scores by how long its finest clusters last as the size changes. Those
@@ -158,6 +160,13 @@ class HclustAccessor:
             the points if that is more, which bounds the memory.
         at_most
             Greater suggestions are dropped. If that leaves none, the best size up to this is given.
+        as_frame
+            Return a pandas frame with a row for each size: the `n_clusters`, `noise_share` and
+            `largest_share` that `select` gives with it, under the result's other options.
+
+        Returns
+        -------
+        list of int or pandas.DataFrame
 
         Examples
         --------
@@ -171,7 +180,8 @@ class HclustAccessor:
         >>> best.cluster_size.values.tolist()
         [200, 100]
         """
-        return suggest.suggest(self._result, at_least, at_most)
+        as_frame = true_or_false("as_frame", as_frame)
+        return (suggest.table if as_frame else suggest.suggest)(self._result, at_least, at_most)
 
     @described
     def cut(
@@ -752,3 +762,22 @@ xr.Dataset.hclust = _Uncached()  # type: ignore[attr-defined]
 
 def _plots() -> Any:
     return importlib.import_module("dask_hclust.plot")  # matplotlib is optional
+
+
+def _lead_to_the_overview() -> None:
+    """In a notebook, xarray folds a result's many variables away, and `labels` with them.
+
+    So IPython gets a formatter that puts the overview first, and shows other datasets as before.
+    """
+    if (shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()) is None:
+        return
+
+    def as_html(dataset: xr.Dataset) -> str | None:
+        plain = earlier(dataset) if earlier else dataset._repr_html_()
+        is_result = "digests" in dataset.attrs and "labels" in dataset.variables
+        return _plots().as_heading(dataset) + plain if is_result and plain else plain
+
+    earlier = shell.display_formatter.formatters["text/html"].for_type(xr.Dataset, as_html)
+
+
+_lead_to_the_overview()

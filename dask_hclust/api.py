@@ -11,6 +11,7 @@ from dask_hclust.fit.request import Request
 from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.options import (
     Algorithm,
+    ClusterSize,
     EmstAlgorithm,
     MemoryLimit,
     MetricName,
@@ -30,7 +31,7 @@ Store = str | PathLike[str] | None
 def hdbscan(
     points: Any,
     *,
-    min_cluster_size: int = 5,
+    min_cluster_size: ClusterSize = 5,
     min_samples: int | None = None,
     cluster_selection_method: SelectionMethod = "eom",
     cluster_selection_epsilon: float = 0.0,
@@ -62,8 +63,8 @@ def hdbscan(
     """Find clusters of any shape and density with exact HDBSCAN*.
 
     A cluster is a region where points lie closer together than they do around it, and points
-    outside every cluster are noise. Set `min_cluster_size` and `min_samples` first. The result
-    holds the whole hierarchy, so `result.hclust.select` gives other clusters without a new fit.
+    outside every cluster are noise. Start with `min_cluster_size="auto"`. The result holds the
+    whole hierarchy, so `result.hclust.select` gives other clusters without a new fit.
 
     Parameters
     ----------
@@ -96,6 +97,7 @@ def dbscan(
     *,
     eps: float,
     min_samples: int = 5,
+    min_cluster_size: int = 1,
     sample_weight: Any = None,
     metric: MetricName | None = None,
     metric_params: Mapping[str, Any] | None = None,
@@ -125,6 +127,8 @@ def dbscan(
     min_samples
         A core point has this many neighbours, itself included. Any other point joins the cluster
         of its nearest core point within `eps`, so the order of the rows changes nothing.
+    min_cluster_size
+        Smaller groups are noise. Their core points stay core.
     variables
         The per-point variables to keep, or "all", which is the default.
     mst_on
@@ -373,8 +377,8 @@ def sweep(
         The values to try, each once.
         ...
     min_cluster_size
-        The values to try with every `min_samples`, each once.
-        ...
+        The values to try with every `min_samples`, each once. Each is the fewest points that count
+        as a cluster.
 
     Returns
     -------

@@ -24,6 +24,7 @@ from dask_hclust.inputs.units import require_metric_for_degrees
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
 from dask_hclust.options import (
+    ClusterSize,
     MetricName,
     SelectionMethod,
     not_negative,
@@ -88,7 +89,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
 
     def __init__(
         self,
-        min_cluster_size: int = 5,
+        min_cluster_size: ClusterSize = 5,
         min_samples: int | None = None,
         cluster_selection_epsilon: float = 0.0,
         max_cluster_size: int | None = None,

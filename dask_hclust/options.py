@@ -24,6 +24,10 @@ MstOn = Literal["auto", "client", "worker", "cells"] | str  # or the address of 
 MemoryLimit = Literal["auto"] | int | str | None
 VariableNames = Literal["all"] | str | Iterable[str] | None
 
+ClusterSize = int | Literal["auto"]
+
+# Under "auto" the size does the smoothing, and a low min_samples leaves fewer points as noise.
+LEAST_AUTOMATIC_SIZE, AUTOMATIC_MIN_SAMPLES = 5, 3
 _MOST_SETTINGS = 10_000
 MOST_SAMPLES = 2**31 - 1
 
@@ -34,6 +38,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if not least <= int(value) < 2**62:
         raise ValueError(f"{name} must be at least {least} and under 2**62, not {value}.")
     return int(value)
+
+
+def is_automatic(min_cluster_size: Any) -> bool:
+    if isinstance(min_cluster_size, str) and min_cluster_size != "auto":
+        raise TypeError(
+            f"min_cluster_size must be a whole number or 'auto', not {min_cluster_size!r}."
+        )
+    return isinstance(min_cluster_size, str)
 
 
 def not_negative(name: str, value: Any) -> float:

@@ -26,10 +26,11 @@ points
     array, a pandas or Dask frame, an xarray object, or the path or URL of a file.
 min_cluster_size
     The fewest points that count as a cluster; at least 2. Raise it for fewer, larger clusters.
+    "auto" takes the size at which the most points are in clusters that last as the size changes.
 min_samples
     How many points the density around a point is judged from, itself included, as in
     scikit-learn. The distance to the farthest of them is its core distance. Raise it for a
-    smoother density and more noise. By default it equals `min_cluster_size`.
+    smoother density and more noise. By default it equals `min_cluster_size`, or 3 under "auto".
 cluster_selection_method
     "eom" selects the clusters that last longest as the density changes, and "leaf" the finest.
 cluster_selection_epsilon

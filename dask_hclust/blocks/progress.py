@@ -63,6 +63,7 @@ class Progress(Phases):
         self._next_draw = self._started + (0 if show else _QUIET_SECONDS)
         self._drawn_phase, self._explained, self._share_done = "", False, 0.0
         self._forecast: Forecast | None = None
+        self.closing: Callable[[], str] = str  # gives what the last line says after the times
 
     def __enter__(self) -> Self:
         compile_listeners.append(self.explain_compile)
@@ -72,9 +73,11 @@ class Progress(Phases):
         compile_listeners.remove(self.explain_compile)
         if self._drawn_phase and failure is None:
             times = ", ".join(f"{name} {seconds:.1f}" for name, seconds in self.seconds.items())
-            self._line.keep(f"Done in {time.perf_counter() - self._started:.1f} s ({times})")
+            done = f"Done in {time.perf_counter() - self._started:.1f} s ({times})"
+            self._line.keep(". ".join(filter(None, [done, self.closing()])))
         elif self._drawn_phase:
             self._line.clear()
+        self.closing = str  # which may hold the result
 
     def expect(self, costs: Mapping[str, float], is_measured: bool = False) -> None:
         """The costs of the phases from now on, as `Forecast` takes them."""

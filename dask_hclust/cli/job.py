@@ -16,7 +16,7 @@ from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, computed
 from dask_hclust.inputs.sources import Source, open_input, share_options
 from dask_hclust.inputs.table_rows import rows_of
-from dask_hclust.query.overview import percent
+from dask_hclust.result.advice import percent
 
 
 def run(

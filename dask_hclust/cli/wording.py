@@ -9,14 +9,14 @@ from typing import Any
 _FLAGS = {"columns": "--column", "variables": "--keep", "storage_options": "--storage-option"}
 _FLAGS |= {"metric_params": "--metric-param", "read_options": "--read-option"}
 # Also ordinary words, so they name a parameter only before an equals sign.
-_WORDS = "columns|variables|metric|overwrite|resolution|store|scale|by"
+_WORDS = "columns|variables|metric|overwrite|resolution|store|scale|by|where|eps"
 _NAMES = (
     r"(?:min|max)_cluster_size|min_samples|cluster_selection_\w+|allow_single_cluster"
     r"|(?<!, )sample_weight|feature_dim|n_threads|memory_limit|mst_on|storage_options"
     r"|metric_params|read_options|boxsize|n_clusters"
 )
 _QUOTED = r"""'[^']*'|"[^"]*\""""
-_VALUE = rf"\[(?:{_QUOTED}|[^\]])*\]|{_QUOTED}|-?\d+(?:\.\d+)?|True|None"
+_VALUE = rf"\[(?:{_QUOTED}|[^\]])*\]|{_QUOTED}|-?\d+(?:\.\d+)?(?:e[+-]\d+)?|True|None"
 # Quoted text is the user's own, and is matched only to be left alone.
 _TERM = re.compile(
     rf"(?<![^\s(\[])(?:{_QUOTED}|(?P<name>{_NAMES}|(?:{_WORDS})(?==)|(?<=[Ss]et )resolution"
@@ -35,7 +35,7 @@ def one_line(message: str) -> str:
 
 def advice_line(result: Any) -> str:
     """What `result.hclust` says to try, if anything."""
-    from dask_hclust.query.overview import advice, take_census
+    from dask_hclust.result.advice import advice, take_census
 
     return one_line(" ".join(advice(result, take_census(result))))
 

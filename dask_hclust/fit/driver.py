@@ -25,16 +25,21 @@ from dask_hclust.inputs.units import require_metric_for_degrees
 from dask_hclust.inputs.weights import with_counts
 from dask_hclust.kernels.spatial.norms import NORMS
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
+from dask_hclust.options import in_units
+from dask_hclust.result.advice import advice, take_census
 from dask_hclust.result.backing import as_lazy, room_here
 from dask_hclust.result.build import as_arrays, make_result
 from dask_hclust.result.groups import with_keys
 from dask_hclust.result.schema import INPUTS, VARIABLES, claim
 from dask_hclust.result.sweep import Sweep
+from dask_hclust.stages.dbscan import without_small
 from dask_hclust.stages.ordering import variables_of
+from dask_hclust.stages.size import with_automatic_size
 from dask_hclust.store import check_target, open_result, save_result
 from dask_hclust.store.addresses import locate
 
 Call = Callable[[Any, Request], xr.Dataset]
+_WHERE_TO_LOOK = "print(result.hclust) sums up the clusters in labels"
 
 
 def _afresh_if_stale(call: Call) -> Call:
@@ -58,6 +63,8 @@ def fit(data: Any, request: Request) -> xr.Dataset:
         space, [method] = place(run), run.methods
         if request.eps is not None:
             variables = space.components(method, request.eps)
+            least = in_units(request.parameters.get("min_cluster_size", 0), points.weight_unit)
+            variables |= without_small(variables["labels"], variables["cluster_size"], least)
         elif not request.spans:
             variables = space.core_distances(method)
         elif not request.orders(space.wanted):
@@ -65,9 +72,17 @@ def fit(data: Any, request: Request) -> xr.Dataset:
         else:
             ordering, [selection] = space.ordering(method), request.selections or [None]
             with run.phases.phase("clusters" if selection else "gather"):
+                if selection and request.chooses_size:
+                    selection = with_automatic_size(
+                        ordering.plot, selection, request.min_samples[0], points.weight_unit
+                    )
+                    run.attributes["min_cluster_size"] = selection.min_cluster_size
                 wanted = space.wanted | ({"labels"} if points.groups else set())
                 variables = variables_of(ordering, wanted, selection, points.weight_unit)
-        return _deliver(run, space, variables)
+        result = _deliver(run, space, variables)
+        if "cluster_size" in result.variables:
+            run.phases.closing = lambda: " ".join(advice(result, take_census(result)))
+        return result
 
 
 @_afresh_if_stale
@@ -169,6 +184,7 @@ def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
         wanted = space.wanted | {"point_group"}
         names = [n for n in VARIABLES if n in variables and (n in wanted or VARIABLES[n].is_table)]
         attributes, kept = run.attributes | {"seconds": seconds}, {n: variables[n] for n in names}
+        attributes = ({"comment": _WHERE_TO_LOOK} if "labels" in kept else {}) | attributes
         result = make_result(space.grid, release(kept), attributes, points.weight_unit)
         if points.groups is not None:
             by_row = as_arrays(variables, space.grid)

@@ -9,6 +9,8 @@ from typing import Any, get_args
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.metrics import PRECOMPUTED, get_metric
 from dask_hclust.options import (
+    AUTOMATIC_MIN_SAMPLES,
+    LEAST_AUTOMATIC_SIZE,
     MOST_SAMPLES,
     Algorithm,
     EmstAlgorithm,
@@ -16,6 +18,7 @@ from dask_hclust.options import (
     RunOptions,
     SelectionOptions,
     each_once,
+    is_automatic,
     not_negative,
     one_of,
     whole_number,
@@ -50,19 +53,22 @@ class Request:
     def checked(cls, call: str, given: Mapping[str, Any]) -> Request:
         """From the name of a public call and its arguments."""
         many = each_once if call == "sweep" else _only
-        sizes = (
-            many("min_cluster_size", given["min_cluster_size"])
-            if "min_cluster_size" in given
-            else []
-        )
+        chooses_size = call == "hdbscan" and is_automatic(given["min_cluster_size"])
+        sizes = [LEAST_AUTOMATIC_SIZE] if chooses_size else []
+        if call in ("hdbscan", "sweep") and not chooses_size:
+            sizes = many("min_cluster_size", given["min_cluster_size"])
         selections = [_filled(SelectionOptions, {**given, "min_cluster_size": n}) for n in sizes]
         least = given.get("min_samples", 1)
-        least = sizes[0] if least is None and call == "hdbscan" else least
+        if least is None and call == "hdbscan":
+            least = AUTOMATIC_MIN_SAMPLES if chooses_size else sizes[0]
         min_samples = [whole_number("min_samples", k, 1) for k in many("min_samples", least)]
         if max(min_samples) > MOST_SAMPLES:
             raise ValueError(f"min_samples must be at most {MOST_SAMPLES}, not {max(min_samples)}.")
 
         own: dict[str, Any] = selections[0].attributes() if call == "hdbscan" else {}
+        own |= {"automatic_size": True} if chooses_size else {}
+        if call == "dbscan" and whole_number("min_cluster_size", given["min_cluster_size"], 1) > 1:
+            own["min_cluster_size"] = int(given["min_cluster_size"])
         own |= {"min_samples": min_samples[0]} if "min_samples" in given and call != "sweep" else {}
         own |= {n: not_negative(n, given[n]) for n in ("resolution", "eps", "rho") if n in given}
         if "algorithm" in given:
@@ -100,6 +106,11 @@ class Request:
             own.get("eps"),
             chosen_variables(call, given.get("variables")),
         )
+
+    @property
+    def chooses_size(self) -> bool:
+        """Whether the selection's min_cluster_size is only the least that "auto" may choose."""
+        return "automatic_size" in self.parameters
 
     @property
     def spans(self) -> bool:

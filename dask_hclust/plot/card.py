@@ -7,10 +7,16 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.plot import style
-from dask_hclust.query.overview import ClusterCensus, overview, percent
+from dask_hclust.query.overview import Overview, overview
+from dask_hclust.result.advice import ClusterCensus, percent
 
 _WIDTH, _INDENT = 88, 12
-_MOST_IN_BAR = 16
+_MOST_IN_BAR = 8
+_HATCHED = f"repeating-linear-gradient(90deg,{style.PLAIN_COLOUR} 0 2px,#fff 2px 3px)"
+_NEXT = {
+    "labels": "result.labels has each row's cluster, and -1 for noise.",
+    "more": "result.hclust has summary(), select(), plot_points(), export() and the rest.",
+}
 _CELL = "padding:2px 12px 2px 0;text-align:left;vertical-align:top;background:none"
 
 
@@ -26,7 +32,17 @@ def as_text(result: xr.Dataset) -> str:
 
 
 def as_html(result: xr.Dataset) -> str:
-    title, facts, census = overview(result)
+    return _card(overview(result))
+
+
+def as_heading(result: xr.Dataset) -> str:
+    """The card that goes above xarray's own view of a result; nothing if that was rearranged."""
+    found = overview(result)
+    return "" if "note" in found.facts else _card(found._replace(facts=found.facts | _NEXT))
+
+
+def _card(found: Overview) -> str:
+    title, facts, census = found
     rows = "".join(
         f'<tr style="background:none"><th style="{_CELL}">{name}</th>'
         f'<td style="{_CELL}">{escape(text)}</td></tr>'
@@ -41,14 +57,23 @@ def as_html(result: xr.Dataset) -> str:
 
 
 def _bar(census: ClusterCensus) -> str:
-    """Each cluster's share of the points, in its colour of the plots."""
+    """Each cluster's share of the points, in its colour of the plots, and a legend.
+
+    The smaller clusters are hatched, so that they do not look like one.
+    """
     shown, rest = np.split(census.sizes, [_MOST_IN_BAR])
-    names = [*(f"cluster {label}" for label in range(len(shown))), "smaller clusters", "noise"]
-    colours = [*style.colours(np.arange(len(shown))), style.PLAIN_COLOUR, style.NOISE_COLOUR]
+    names = [*(f"cluster {label}" for label in range(len(shown))), "", "noise"]
+    names[-2] = f"{len(rest):,} smaller cluster" + "s" * (len(rest) > 1)
+    fills = [*style.colours(np.arange(len(shown))), _HATCHED, style.NOISE_COLOUR]
     shares = np.append(shown, [rest.sum(), census.noise]) / census.total
-    parts = "".join(
-        f'<div title="{name}: {percent(share)}" style="width:{share:.3%};background:{fill}"></div>'
-        for name, fill, share in zip(names, colours, shares, strict=True)
-        if share
+    parts, legend = "", ""
+    for name, fill, share in zip(names, fills, shares, strict=True):
+        text, paint = f"{name}: {percent(share)}", f"background:{fill}"
+        parts += f'<div title="{text}" style="width:{share:.3%};{paint}"></div>' * bool(share)
+        if share:
+            swatch = f'<span style="display:inline-block;width:12px;height:10px;{paint}"></span>'
+            legend += f'<span style="white-space:nowrap;margin-right:1em">{swatch} {text}</span> '
+    return (
+        f'<div style="display:flex;height:14px;margin:6px 0 2px">{parts}</div>'
+        f'<div style="font-size:85%;margin-bottom:6px">{legend}</div>'
     )
-    return f'<div style="display:flex;height:14px;margin:6px 0">{parts}</div>'

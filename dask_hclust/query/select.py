@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_hclust.blocks.columns import release
 from dask_hclust.kernels.hierarchy.scores import Scores
-from dask_hclust.options import SelectionOptions, each_once
+from dask_hclust.options import LEAST_AUTOMATIC_SIZE, SelectionOptions, each_once, is_automatic
 from dask_hclust.result.backing import backed_like, is_lazy, room_here
 from dask_hclust.result.build import make_result
 from dask_hclust.result.groups import with_cluster_keys
@@ -17,6 +17,7 @@ from dask_hclust.result.read import hierarchy_names
 from dask_hclust.result.schema import NUMBERED, VARIABLES
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
+from dask_hclust.stages.size import with_automatic_size
 
 # For a result that has no selection yet; they are those of `hdbscan`.
 _DEFAULTS = SelectionOptions(5, "eom", 0.0, None, False).attributes()
@@ -52,17 +53,28 @@ def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[Selectio
     return [options_of(result, min_cluster_size=size, **given) for size in listed]
 
 
-def select(result: xr.Dataset, options: SelectionOptions) -> xr.Dataset:
+def select(result: xr.Dataset, min_cluster_size: Any, **given: Any) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
+    chooses_size = is_automatic(min_cluster_size)
+    least = LEAST_AUTOMATIC_SIZE if chooses_size else min_cluster_size
+    options = options_of(result, min_cluster_size=least, **given)
     with room_to_select(result) as held:
-        found = variables_of(read_ordering(held), Scores._fields, options, held.unit)
-        del found["ordering"]
+        ordering = read_ordering(held)
+        if chooses_size:
+            min_samples = int(result.attrs.get("min_samples", 1))
+            options = with_automatic_size(ordering.plot, options, min_samples, held.unit)
+        found = variables_of(ordering, Scores._fields, options, held.unit)
+        del found["ordering"], ordering
         fresh = make_result(
             held.grid, release(found), {"metric": result.attrs.get("metric")}, held.unit
         )
     fresh = backed_like(result, fresh, held.grid)
     # Whatever lies along the old clusters, a user's own variables too, describes them only.
     kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
+    if chooses_size:
+        kept.attrs["automatic_size"] = True
+    elif min_cluster_size is not Keep.KEEP:
+        kept.attrs.pop("automatic_size", None)
     recorded = result.attrs.get("digests", {})
     kept.attrs["digests"] = fresh.attrs["digests"] | {
         name: recorded[name] for name in recorded if not VARIABLES[name].selected

@@ -7,11 +7,13 @@ condensed tree go one by one, so each node is a leaf over one range of sizes: it
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.hierarchy.stability import deepest_below
-from dask_hclust.options import SelectionOptions, whole_number
+from dask_hclust.options import SelectionOptions, in_units, whole_number
+from dask_hclust.query.select import options_of
 from dask_hclust.result.in_blocks import read_ordering, room_to_select
 from dask_hclust.stages.clusters import find_clusters
 
@@ -61,6 +63,20 @@ def _last_better(rank: np.ndarray) -> np.ndarray:
 
 def suggest(result: xr.Dataset, at_least: int | None, at_most: int | None) -> list[int]:
     return persistence_curve(result, at_least, at_most).peaks()[0].tolist()
+
+
+def table(result: xr.Dataset, at_least: int | None, at_most: int | None) -> pd.DataFrame:
+    """A row for each suggestion, best first, with what `select` would give."""
+    sizes, lines = suggest(result, at_least, at_most), []
+    with room_to_select(result) as held:
+        plot = read_ordering(held).plot
+        for size in sizes:
+            rule = options_of(result).rule(held.unit)._replace(min_size=in_units(size, held.unit))
+            found = find_clusters(plot, rule).selection.sizes
+            shares = np.array([plot.total - found.sum(), found.max(initial=0)]) / plot.total
+            lines.append((len(found), *shares))
+    index = pd.Index(sizes, np.int64, name="min_cluster_size")
+    return pd.DataFrame(lines, index, ["n_clusters", "noise_share", "largest_share"])
 
 
 def persistence_curve(result: xr.Dataset, at_least: int | None, at_most: int | None) -> Curve:

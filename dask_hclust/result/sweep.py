@@ -27,7 +27,7 @@ from dask_hclust.result.backing import as_lazy, has_local_cluster
 from dask_hclust.result.build import ANSWER, as_arrays, make_answer
 from dask_hclust.result.schema import attributes_of, claim
 from dask_hclust.stages.clusters import find_clusters
-from dask_hclust.stages.ordering import Ordering
+from dask_hclust.stages.ordering import Ordering, against_piles, gap_at_piles
 
 _MOST_LAZY_BYTES = 64 << 20  # of labels that are Dask-backed, yet stay in this process
 _ALL_LABELS = "Keeping the labels of every setting"
@@ -75,6 +75,7 @@ class Sweep:
         self._lines: list[Any] = [None] * math.prod(self._shape)
         self._labels = self._lines.copy()
         self._n_with_piles = self._n_short = 0
+        self._pile_gap = math.inf
 
     def add(self, ordering: Ordering, unit: float | None, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
@@ -89,7 +90,14 @@ class Sweep:
             labels = map_blocks(_label, release(clusters.leavers), scoring)
             by_row = scatter({"labels": labels}, plot.ordering, plot.codes)
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
-            self._n_with_piles += bool(np.isinf(clusters.nodes["stability"][chosen]).any())
+            if np.isinf(clusters.nodes["stability"][chosen]).any():
+                gap = gap_at_piles(
+                    *(clusters.nodes[name] for name in ("stability", "last", "birth"))
+                )
+                self._n_with_piles, self._pile_gap = (
+                    self._n_with_piles + 1,
+                    min(self._pile_gap, gap),
+                )
             if step.n_clusters:
                 self._n_short += bool((clusters.selection.counts != step.n_clusters).any())
             self._lines[at] = _Line(
@@ -140,8 +148,7 @@ class Sweep:
         if self._n_with_piles:
             warn(
                 f"In {self._n_with_piles} {of_all}, some clusters hold a pile of equal rows, which "
-                "is infinitely dense and so is always selected. If the piles come from rounding "
-                "or repeated records, set resolution to the precision of the data."
+                f"is infinitely dense and so is always selected. {against_piles(self._pile_gap)}"
             )
         if self._n_short:
             warn(

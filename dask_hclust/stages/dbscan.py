@@ -4,6 +4,7 @@ Every point within eps of the cell then has all its neighbours, so the cell's ow
 true groups. A core point of the halo is in a group of two cells, which makes those groups one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from dask_hclust.kernels.dbscan.groups import (
     tally_rows,
 )
 from dask_hclust.kernels.runtime.arrays import gather, inverse
+from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import crossings
 from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
@@ -61,6 +63,19 @@ def label_cells(
     labels = runner.share(labels_of(ranking := tally.ranking(), n_groups))
     found["labels"] = map_blocks(relabelled, found.pop("groups"), labels)
     return found, tally.sizes[ranking]
+
+
+def without_small(labels: Any, sizes: np.ndarray, least: int) -> dict[str, Any]:
+    """The "labels" and "cluster_size" once smaller clusters, which come last, are noise."""
+    if (n_kept := int((sizes >= least).sum())) == len(sizes):
+        return {}
+    below = functools.partial(_below, n_kept)
+    labels = map_blocks(below, labels) if isinstance(labels, Blocks) else below(labels)
+    return {"labels": labels, "cluster_size": sizes[:n_kept]}
+
+
+def _below(n_kept: int, labels: np.ndarray) -> np.ndarray:
+    return np.where(labels < n_kept, labels, np.int32(NOISE))
 
 
 def _group(runner: Runner, dealt: Dealt, rule: Density, room: int) -> tuple[Columns, int]:

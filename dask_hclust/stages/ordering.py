@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.columns import Arrays, Blocks, Columns, map_blocks, map_columns, release
+from dask_hclust.blocks.columns import (
+    Arrays,
+    Blocks,
+    Columns,
+    each,
+    map_blocks,
+    map_columns,
+    release,
+)
 from dask_hclust.blocks.exchange import scatter
 from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection
@@ -92,7 +100,14 @@ def _clusters(
         leaving = find_leave_distances(plot, rule.min_size)
         if leaving.n_turns * _ROWS_PER_TURN > len(plot.ordering):
             found, n_piles = clusters_in_blocks(plot, leaving, rule, wanted, release(more))
-            _warn_of_piles(n_piles, len(found["cluster_size"]))
+            if n_piles:
+                levels = (
+                    found[f"node_{name}"]
+                    for name in ("stability", "last_distance", "birth_distance")
+                )
+                _warn_of_piles(
+                    n_piles, len(found["cluster_size"]), min(each(gap_at_piles, *levels))
+                )
             return found
     clusters = find_clusters(plot, rule, leaving)
     plot.columns.clear()
@@ -117,7 +132,9 @@ def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) 
         for name in ("birth", "split", "last"):
             nodes[name][nodes[name] == APART] = np.inf
     chosen = selection.chosen
-    _warn_of_piles(int(np.isinf(nodes["stability"][chosen]).sum()), len(chosen))
+    if n_piles := int(np.isinf(nodes["stability"][chosen]).sum()):
+        gap = gap_at_piles(nodes["stability"], nodes["last"], nodes["birth"])
+        _warn_of_piles(n_piles, len(chosen), gap)
     counts = selection.counts
     if options.n_clusters is not None and (n_odd := np.count_nonzero(counts != options.n_clusters)):
         found = f"There are {len(chosen)} clusters"
@@ -130,10 +147,23 @@ def _tables(nodes: np.ndarray, selection: Selection, options: SelectionOptions) 
     return cluster_table(nodes, chosen, selection.sizes) | node_table(nodes, selection.node_label)
 
 
-def _warn_of_piles(n_piles: int, n_clusters: int) -> None:
-    if n_piles:
-        warn(
-            f"{n_piles} of the {n_clusters} clusters hold a pile of equal rows, which is "
-            "infinitely dense and so is always selected. If the piles come from rounding or "
-            "repeated records, set resolution to the precision of the data."
-        )
+def gap_at_piles(stability: np.ndarray, last: np.ndarray, birth: np.ndarray) -> float:
+    """The median distance from a pile among these nodes to other rows; infinite if none has one."""
+    gaps = np.minimum(last, birth)[np.isinf(stability)]
+    return float(np.median(gaps[gaps < APART])) if (gaps < APART).any() else np.inf
+
+
+def against_piles(gap: float) -> str:
+    """The sentence that advises a resolution."""
+    example = f": try resolution={gap:.2g}, the usual distance from a pile to other rows"
+    return (
+        "If the piles come from rounding or repeated records, set resolution to the precision of "
+        f"the data{example * (gap < np.inf)}."
+    )
+
+
+def _warn_of_piles(n_piles: int, n_clusters: int, gap: float) -> None:
+    warn(
+        f"{n_piles} of the {n_clusters} clusters hold a pile of equal rows, which is infinitely "
+        f"dense and so is always selected. {against_piles(gap)}"
+    )

@@ -12,7 +12,7 @@ import xarray as xr
 
 import dask_hclust as dh
 from dask_hclust.cli.wording import advice_line
-from dask_hclust.query.overview import percent
+from dask_hclust.result.advice import percent
 from dask_hclust.store.stored_arrays import StoredArray
 
 RNG = np.random.default_rng(0)
