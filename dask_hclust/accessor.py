@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.sources import share_options
 from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described
 from dask_hclust.query import assign, cut, select, suggest
+from dask_hclust.query.assign import AssignedNames
+from dask_hclust.query.originals import open_fitted, or_kept, with_points
 from dask_hclust.query.select import Keep
 from dask_hclust.result.read import check
 from dask_hclust.result.schema import INPUTS
@@ -221,6 +224,8 @@ class HclustAccessor:
         self,
         points: Any = None,
         *,
+        aggregate: Mapping[Any, str | Iterable[str]] | None = None,
+        footprints: bool = False,
         as_frame: bool = False,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
@@ -233,7 +238,14 @@ class HclustAccessor:
         points
             The points of the fit, in any form that `hdbscan` takes. They are read once, chunk by
             chunk, and refused if they are not the same. Without them, the table has no
-            `centroid`, `minimum` or `maximum`.
+            `centroid`, `minimum` or `maximum`, unless the result was saved with its points.
+        aggregate
+            For any columns or variables of the data, one or more of "sum", "mean", "std", "min",
+            "max", "argmin", "argmax" and "nunique". Each is named as `speed_max` is. They pass
+            over missing values and count sample weights, and "argmax" is a row's position.
+        footprints
+            Return a GeoDataFrame in the data's CRS, with each cluster's convex hull and its
+            `footprint_area`, which for latitude and longitude is in square metres.
         as_frame
             Return a pandas frame with a row for each cluster, and columns such as `x_centroid`.
         feature_dim
@@ -241,7 +253,7 @@ class HclustAccessor:
 
         Returns
         -------
-        xarray.Dataset or pandas.DataFrame
+        xarray.Dataset, pandas.DataFrame or geopandas.GeoDataFrame
             By `cluster`: `size`, `stability`, `persistence` and `densest_row`, as far as the
             result can tell them. By `cluster` and `feature`: `centroid`, `minimum` and `maximum`,
             in the points' own units. If a cluster crosses the date line or the edge of a periodic
@@ -262,8 +274,17 @@ class HclustAccessor:
         """
         from dask_hclust.query import summary
 
-        as_frame = true_or_false("as_frame", as_frame)
-        table = summary.summary(self._result, points, feature_dim, storage_options, read_options)
+        footprints = true_or_false("footprints", footprints)
+        as_frame = true_or_false("as_frame", as_frame) and not footprints
+        table = summary.summary(
+            self._result,
+            points,
+            aggregate,
+            footprints,
+            feature_dim=feature_dim,
+            storage_options=storage_options,
+            read_options=read_options,
+        )
         return summary.as_frame(table) if as_frame else table
 
     @described
@@ -271,7 +292,7 @@ class HclustAccessor:
         self,
         new: Any,
         *,
-        fitted: Any,
+        fitted: Any = None,
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
@@ -309,13 +330,14 @@ class HclustAccessor:
         """
         from dask_hclust.query import predict  # dask.array is slow to import
 
+        result, fitted = or_kept(self._result, fitted, "fitted")
         question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.predict(self._result, question)
+        return predict.predict(result, question)
 
     @described
     def predictor(
         self,
-        fitted: Any,
+        fitted: Any = None,
         *,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
@@ -344,15 +366,16 @@ class HclustAccessor:
         """
         from dask_hclust.query import predict  # dask.array is slow to import
 
+        result, fitted = or_kept(self._result, fitted, "fitted")
         question = predict.Question(None, fitted, feature_dim, storage_options, read_options)
-        return predict.Predictor(self._result, question)
+        return predict.Predictor(result, question)
 
     @described
     def nearest_cluster(
         self,
         new: Any = None,
         *,
-        fitted: Any,
+        fitted: Any = None,
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
@@ -391,15 +414,16 @@ class HclustAccessor:
         """
         from dask_hclust.query import predict  # dask.array is slow to import
 
+        result, fitted = or_kept(self._result, fitted, "fitted")
         question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.nearest_cluster(self._result, question)
+        return predict.nearest_cluster(result, question)
 
     @described
     def membership(
         self,
         new: Any = None,
         *,
-        fitted: Any,
+        fitted: Any = None,
         by: Any = None,
         feature_dim: FeatureDim = None,
         storage_options: dict[str, Any] | None = None,
@@ -442,12 +466,13 @@ class HclustAccessor:
         """
         from dask_hclust.query import predict  # dask.array is slow to import
 
+        result, fitted = or_kept(self._result, fitted, "fitted")
         question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.membership(self._result, question)
+        return predict.membership(result, question)
 
     @described
     def assign(
-        self, data: Any, variables: assign.AssignedNames = ("labels",), *, check_order: bool = True
+        self, data: Any, variables: AssignedNames = ("labels",), *, check_order: bool = True
     ) -> Any:
         """The fitted data with `labels` beside it; lazy if the data is.
 
@@ -483,10 +508,62 @@ class HclustAccessor:
         return assign.assign(self._result, data, variables, check_order)
 
     @described
+    def export(
+        self,
+        data: Any,
+        path: str | PathLike[str],
+        variables: AssignedNames = ("labels",),
+        *,
+        overwrite: bool = False,
+        check_order: bool = True,
+        storage_options: dict[str, Any] | None = None,
+        read_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the fitted data with `labels` beside it, part by part.
+
+        Parameters
+        ----------
+        data
+            The data of the fit, in any form that `hdbscan` takes. It is refused if its features
+            are not the fitted ones, in their order.
+        path
+            A path or URL. Its ending is the format: .parquet, .csv or .tsv; .las or .laz for one
+            point cloud; .nc or .zarr for a cube. With none of those, a folder of files gives a
+            folder, file for file. It is never the input, or inside it.
+        variables
+            The per-point variables to add, or a mapping from each to the name to give it.
+        overwrite
+            Whether files that are there may be replaced.
+        check_order
+            If False, the rows pair by position, so the data need not hold the features.
+
+        Examples
+        --------
+        >>> import pandas as pd, dask_hclust as dh
+        >>> frame = pd.DataFrame({"x": [0, 1, 8, 9], "name": list("abcd")})
+        >>> dh.hdbscan(frame, columns=["x"], min_cluster_size=2).hclust.export(frame, "named.csv")
+        >>> pd.read_csv("named.csv").labels.tolist()
+        [0, 0, 1, 1]
+        """
+        from dask_hclust.query.export import export  # fsspec is slow to import
+
+        export(
+            self._result,
+            data,
+            path,
+            variables,
+            overwrite=true_or_false("overwrite", overwrite),
+            check_order=true_or_false("check_order", check_order),
+            storage_options=storage_options,
+            read_options=read_options,
+        )
+
+    @described
     def save(
         self,
         store: str | PathLike[str],
         *,
+        points: Any = None,
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
@@ -498,6 +575,9 @@ class HclustAccessor:
         ----------
         store
             A path or an fsspec URL. It becomes Zarr or, if it ends in ".nc", NetCDF.
+        points
+            The points of the fit. Their features are saved too, so that `summary`, `predict`, the
+            plots and the rest need them no more. Whoever can read the store can then read those.
 
         Examples
         --------
@@ -510,9 +590,13 @@ class HclustAccessor:
         """
         overwrite = true_or_false("overwrite", overwrite)
         check(self._result)
-        source = self._result.encoding.get(INPUTS, ())
+        result, source = self._result, tuple(self._result.encoding.get(INPUTS, ()))
+        if points is not None:
+            for_points, storage_options = share_options(storage_options, points, store)
+            opened = open_fitted(result, points, for_points)
+            result, source = with_points(result, opened), source + opened.places
         save_result(
-            self._result, store, overwrite=overwrite, source=source, storage_options=storage_options
+            result, store, overwrite=overwrite, source=source, storage_options=storage_options
         )
 
     @described
@@ -569,7 +653,7 @@ class HclustAccessor:
     @described
     def plot_points(
         self,
-        points: Any,
+        points: Any = None,
         *,
         feature_dim: FeatureDim = None,
         features: Sequence[Hashable] | None = None,
@@ -583,6 +667,7 @@ class HclustAccessor:
         ----------
         points
             The points of the fit, or other coordinates for the same rows, such as an embedding.
+            A result that was saved with its points needs none.
         feature_dim
             As in `hdbscan`. By default it is that of the fit.
         features
@@ -607,8 +692,7 @@ class HclustAccessor:
         >>> ax = result.hclust.plot_points(points, color="probabilities", clusters=[0])
         """
         return _plots().plot_points(
-            self._result,
-            points,
+            *or_kept(self._result, points, "points"),
             feature_dim=feature_dim,
             features=features,
             color=color,
@@ -669,7 +753,7 @@ class HclustAccessor:
     @described
     def plot_tree(
         self,
-        points: Any,
+        points: Any = None,
         *,
         feature_dim: FeatureDim = None,
         features: Sequence[Hashable] | None = None,
@@ -681,6 +765,7 @@ class HclustAccessor:
         ----------
         points
             The points of the fit, or other coordinates for the same rows, such as an embedding.
+            A result that was saved with its points needs none.
         feature_dim
             As in `hdbscan`. By default it is that of the fit.
         features
@@ -699,7 +784,10 @@ class HclustAccessor:
         >>> ax = result.hclust.plot_tree(points)
         """
         return _plots().plot_tree(
-            self._result, points, feature_dim=feature_dim, features=features, ax=ax
+            *or_kept(self._result, points, "points"),
+            feature_dim=feature_dim,
+            features=features,
+            ax=ax,
         )
 
     @described

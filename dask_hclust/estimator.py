@@ -147,7 +147,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         self._check_parameters(is_sparse(X))
         with _in_own_terms():
             points = self._checked(X, metric, weights=sample_weight)
-        with using_jobs("n_jobs", self.n_jobs):
+        # A bare array has no names to choose by, so under "earth" all its columns are meant.
+        is_bare = metric.takes_times and isinstance(points, np.ndarray)
+        with using_jobs("n_jobs", self.n_jobs), _in_own_terms():
             self.result_ = hdbscan(
                 points,
                 min_cluster_size=self.min_cluster_size,
@@ -159,6 +161,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
                 sample_weight=sample_weight,
                 metric=self.metric,
                 metric_params=self.metric_params,
+                columns=[*range(points.shape[1])] if is_bare else None,
             ).compute()
             self.labels_ = self.result_["labels"].values.copy()
             self.probabilities_ = np.where(

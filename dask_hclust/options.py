@@ -168,6 +168,7 @@ class InputOptions:
     storage_options: Any = None
     read_options: Any = None
     sample_weight: Any = None
+    where: Any = None
 
 
 @dataclass

@@ -60,10 +60,10 @@ metric
     "seuclidean", "mahalanobis", "cosine" and "correlation".
     For latitude and longitude, "great_circle" gives
     metres from degrees, and "haversine" radians from radians; both ignore other columns. "earth"
-    gives metres too, and counts other columns, such as time or height. Any other of SciPy's
-    metrics, or a function of two rows, takes quadratic time. With "precomputed", the data is a
-    square matrix of distances, a sparse neighbour graph, or a pair of neighbour lists and their
-    distances.
+    gives metres too, and counts times, heights and what `columns` or `scale` names. Any other of
+    SciPy's metrics, or a function of two rows, takes quadratic time. With "precomputed", the data
+    is a square matrix of distances, a sparse neighbour graph, or a pair of neighbour lists and
+    their distances.
 metric_params
     The metric's parameters, as in SciPy: "p" and "w", "V", or "VI".
 boxsize
@@ -77,8 +77,9 @@ columns
 scale
     What to divide each feature by, so that a unit of distance means as much along each: a
     sequence, or a dict by name in which the features that are left out get 1. A time's divisor is
-    in seconds, or a duration such as "5min". "std", for all features or for one, is the standard
-    deviation. Distances such as `resolution` are then in scaled units, but `boxsize` is not. The
+    in seconds, or a duration such as "5min". Under "earth" it may be a rate, such as "10 days per
+    km". "std", for all features or for one, is the standard deviation. Distances such as
+    `resolution` are then in scaled units, but `boxsize` is not. The
     result keeps the divisors, so its methods take unscaled points.
 by
     Cluster each group of rows as if it were alone, such as each day or each vessel: a column's
@@ -86,6 +87,10 @@ by
     share a label, and `cluster_group` gives each cluster's group. A group that is too small is
     noise, and a row whose key is missing gets the label -3. It cannot be combined with a
     scale of "std".
+where
+    The rows to use: a condition in pandas' query syntax, such as "classification != 2 and z > 5",
+    or a boolean for each row. The others get the label -3. If it picks among the cells of a cube,
+    their coordinates are the features, unless `columns` names others.
 storage_options
     Settings for the file system of a URL, such as credentials, as in pandas and Dask. For URLs of
     several protocols they may be keyed by protocol, as in {"s3": {"anon": True}}.
@@ -114,8 +119,8 @@ progress
     Whether to show progress. By default it is shown in a terminal or a notebook after two
     seconds, and never in a log.
 fitted
-    The points of the fit, which a result does not hold. They are read into this process, and
-    refused if they are not the same.
+    The points of the fit, unless the result was saved with them. They are read into this process,
+    and refused if they are not the same.
 new
     The points to place, in any form that `hdbscan` takes. Dask and Zarr input is answered lazily,
     chunk by chunk.

@@ -20,6 +20,9 @@ from dask_hclust.store.secrets import without_secrets
 
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 _INTERRUPTED = 130  # as a shell reports SIGINT
+_OF_THE_HIERARCHY = re.compile(
+    "cluster_selection|max_cluster_size|allow_single|n_clusters|resolution"
+)
 _CREDENTIAL = re.compile(r"(?i)key|secret|pass|token|user|account|_id$")
 
 
@@ -46,6 +49,29 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> 
     return options
 
 
+def _as_size(_: click.Context, __: click.Parameter, word: str) -> int | str:
+    try:
+        return word if word == "auto" else int(word)
+    except ValueError:
+        raise click.BadParameter(f"{word!r} is not a whole number or 'auto'.") from None
+
+
+def _for_dbscan(options: dict[str, Any]) -> dict[str, Any]:
+    """Without what is about the hierarchy, which is refused if it was given."""
+    source_of = click.get_current_context().get_parameter_source
+    unset = {name for name in options if source_of(name) == click.core.ParameterSource.DEFAULT}
+    foreign = set(filter(_OF_THE_HIERARCHY.match, options))
+    refused = sorted(foreign - unset) + ["min_cluster_size auto"] * (
+        options["min_cluster_size"] == "auto"
+    )
+    if refused:
+        raise ValueError(
+            f"--{refused[0].replace('_', '-')} cannot be combined with --eps. Leave one out."
+        )
+    left_out = foreign | (unset & {"min_cluster_size", "min_samples"})
+    return {name: value for name, value in options.items() if name not in left_out}
+
+
 def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     """An option whose help is that of the library's parameter, and then `more`."""
     text = meaning(names[0] if names else flag[2:].replace("-", "_"))
@@ -60,7 +86,33 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
 @click.option(
     "--table",
     metavar="FILE",
-    help="Also write the input's rows with their labels, as .parquet, .csv or .tsv.",
+    help="Also write the input with its labels: as .parquet, .csv or .tsv, a point cloud as .las "
+    "or .laz, a cube as .nc or .zarr, or a folder of files as a folder.",
+)
+@click.option(
+    "--summary",
+    metavar="FILE",
+    help="Also write the table of clusters: as .csv, .tsv or .parquet, or with their footprints as "
+    ".gpkg, .geojson or .geoparquet.",
+)
+@click.option(
+    "--aggregate",
+    multiple=True,
+    metavar="NAME=STATISTICS",
+    help="Add statistics of a column to --summary, as in speed=mean,max or ship=nunique. There are "
+    "also sum, std, min, argmin and argmax. Repeat it for each column.",
+)
+@click.option(
+    "--where",
+    metavar="CONDITION",
+    help="Use only these rows, as in 'classification != 2 and z > 5'. The others get the label -3. "
+    "On a cube, the cells' coordinates are then the features, unless --column names others.",
+)
+@click.option(
+    "--eps",
+    type=float,
+    help="Run DBSCAN at this distance, in place of HDBSCAN*. --min-samples is then 5 by default, "
+    "and --min-cluster-size 1.",
 )
 @click.option(
     "--variable",
@@ -85,7 +137,8 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     "--scale",
     multiple=True,
     metavar="NAME=DIVISOR",
-    help="Divide a feature, as in z=0.5 or time=5min. Repeat it for each, or give 'std' for all.",
+    help="Divide a feature, as in z=0.5, time=5min or time=10D/km. Repeat it for each, or give "
+    "'std' for all.",
 )
 @click.option(
     "--by",
@@ -97,8 +150,8 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     "--metric",
     metavar="NAME",
     help="How distance is measured: 'euclidean' by default, another of SciPy's metrics, or, for "
-    "latitude and longitude in degrees, 'great_circle'. 'earth' also counts other columns, such "
-    "as time or height.",
+    "latitude and longitude in degrees, 'great_circle'. 'earth' also counts times, and the "
+    "columns that --column or --scale names.",
 )
 @click.option(
     "--metric-param",
@@ -115,7 +168,7 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     callback=lambda _, __, sizes: sizes if sizes[1:] else next(iter(sizes), None),
     more="Give it once, or once for each feature.",
 )
-@_shared("--min-cluster-size", default=5)
+@_shared("--min-cluster-size", default="5", metavar="INTEGER|auto", callback=_as_size)
 @_shared("--min-samples", type=int)
 @_shared("--cluster-selection-method", type=click.Choice(["eom", "leaf"]), default="eom")
 @_shared("--cluster-selection-epsilon", default=0.0)
@@ -132,7 +185,9 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     help="Save only the labels and this variable, such as probabilities. Repeat for each; 'all' "
     "for every one.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace an earlier result in STORE, and --table.")
+@click.option(
+    "--overwrite", is_flag=True, help="Replace an earlier result in STORE, --table and --summary."
+)
 @_shared(
     "--storage-option",
     "storage_options",
@@ -172,7 +227,7 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
 def main(
     source: str, store: str, scheduler: str, feature_dim: Sequence[str], **options: Any
 ) -> None:
-    """Cluster INPUT with exact HDBSCAN* and save the result in STORE.
+    """Cluster INPUT with exact HDBSCAN*, or DBSCAN, and save the result in STORE.
 
     INPUT is the path, pattern or URL of CSV, Parquet, Zarr, NetCDF, LAS or .npy files. STORE is a
     path or URL, which dask_hclust.open_result reads. A stopped job resumes when it is run again.
@@ -181,6 +236,7 @@ def main(
     try:
         from dask_hclust.cli.job import run, running_on
 
+        options = options if options["eps"] is None else _for_dbscan(options)
         with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
             summary = run(source, store, feature_dims=feature_dim, **options)
@@ -193,7 +249,7 @@ def main(
         parts = [explained or f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
         raise click.ClickException(one_line(without_secrets(" ".join(parts)))) from error
     summary["seconds"] = f"{time.perf_counter() - started:.1f}"
-    places = {"store": store, "table": options["table"]}
+    places = {"store": store, "table": options["table"], "summary": options["summary"]}
     summary |= {name: without_secrets(place) for name, place in places.items() if place}
     for name, value in summary.items():
         click.echo(f"{name:9} {value}")

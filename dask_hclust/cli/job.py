@@ -1,6 +1,7 @@
-"""The command's work: start its scheduler, open the input, fit it, write the table, and sum up."""
+"""The command's work: start its scheduler, open the input, fit it, write the files, and sum up."""
 
 import contextlib
+import functools
 import logging
 import signal
 from collections.abc import Iterator, Sequence
@@ -8,14 +9,15 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.api import hdbscan
-from dask_hclust.cli.table import TableFile
+from dask_hclust.api import dbscan, hdbscan
+from dask_hclust.cli.summary_file import SummaryFile
 from dask_hclust.cli.wording import advice_line
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.points import Reading, computed
+from dask_hclust.inputs.points import computed
 from dask_hclust.inputs.sources import Source, open_input, share_options
-from dask_hclust.inputs.table_rows import rows_of
+from dask_hclust.query.assign import columns_of
+from dask_hclust.query.export import Export
 from dask_hclust.result.advice import percent
 
 
@@ -24,6 +26,9 @@ def run(
     store: str,
     *,
     table: str | None,
+    summary: str | None,
+    aggregate: Sequence[str],
+    eps: float | None,
     input_variables: Sequence[str],
     columns: Sequence[str],
     feature_dims: Sequence[str],
@@ -35,20 +40,30 @@ def run(
     by: Sequence[str] = (),
     **options: Any,
 ) -> dict[str, str]:
-    for_source, for_store, for_table = share_options(storage_options, source, store, table)
+    shared = share_options(storage_options, source, store, table, summary)
+    for_source, for_store, for_table, for_summary = shared
     whole = opened = open_input(source, for_source, read_options)
     if input_variables:
         opened, options["sample_weight"] = _narrow(whole, input_variables, options["sample_weight"])
         if isinstance(opened.data, xr.Dataset):
             columns = columns or input_variables
-    _require_outside(Place.of(source, for_source), store, table)
-    target = None if table is None else TableFile(table, for_table)
-    if target is not None:
-        target.check(opened.places, store, overwrite=options["overwrite"])
+    for output in filter(None, [store, table, summary]):
+        Place.of(source, for_source).require_unmatched(output)
+    if aggregate and not summary:
+        raise ValueError("--aggregate adds to the file of --summary. Give that too.")
+    others, export, clusters = [(store, "the store")], None, None
+    if table is not None:
+        export = Export(whole, Place.of(table, for_table), options["overwrite"], others)
+        others.append((table, "--table"))
+    if summary is not None:
+        clusters = SummaryFile(
+            opened, Place.of(summary, for_summary), aggregate, options["overwrite"], others
+        )
     variables = list(dict.fromkeys(["labels", *keep]))  # the summary and the table need labels
     if keep:
         options["variables"] = "all" if "all" in keep else variables
-    result = hdbscan(
+    fit = hdbscan if eps is None else functools.partial(dbscan, eps=eps)
+    result = fit(
         opened,
         store=store,
         columns=columns or None,
@@ -59,14 +74,16 @@ def run(
         memory_limit=None if memory_limit.lower() == "none" else memory_limit,
         **options,
     )
-    if target is not None:
-        dims = result["labels"].dims
-        added = [name for name in variables if name in result and result[name].dims == dims]
-        try:
-            target.write(rows_of(whole.data, Reading.of_result(result.attrs), dims), result[added])
-        except BaseException as error:
-            error.add_note(f"The result is saved, so add --overwrite to try {table} again.")
-            raise
+    try:
+        if clusters is not None:
+            clusters.write(result)
+        if export is not None:
+            dims = result["labels"].dims
+            added = [name for name in variables if name in result and result[name].dims == dims]
+            export.write(result, columns_of(result, added, []))
+    except BaseException as error:
+        error.add_note(f"The result is saved, so add --overwrite to try {table or summary} again.")
+        raise
     return _summary(result)
 
 
@@ -82,17 +99,6 @@ def _as_scale(words: Sequence[str]) -> Any:
         except ValueError:
             divisors[name] = value  # a duration, or 'std'
     return divisors
-
-
-def _require_outside(source: Place, *outputs: str | None) -> None:
-    for output in filter(None, outputs if source.is_pattern else ()):
-        is_local = "://" not in output
-        path = Place.of(output).path if is_local else output.partition("://")[2]
-        if is_local == source.is_local and source.covers(path):
-            raise ValueError(
-                f"{output} matches the pattern {source.url}, so the next run would read it as "
-                "input. Choose another place for it."
-            )
 
 
 def _narrow(opened: Source, names: Sequence[str], weight: str | None) -> tuple[Source, Any]:
@@ -115,13 +121,17 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
     n_noise, n_left_out = (int(computed(mask.sum())) for mask in (labels == -1, labels < -1))
     sizes, features = computed(result["cluster_size"].data), result.attrs["features"] or []
     why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
+    attrs = result.attrs
+    why = f"outside --where, or with {why}" if "where" in attrs else f"with {why}"
+    chosen = "--min-cluster-size {min_cluster_size} --min-samples {min_samples}"
     summary = {
         "rows": f"{labels.size:,}",
+        "chosen": chosen.format_map(attrs) if "automatic_size" in attrs else "",
         "groups": f"{result.sizes['by_group']:,}" if "by" in result.attrs else "",
         "clusters": f"{len(sizes):,}"
         + (f" (sizes {sizes[-1]:,} to {sizes[0]:,})" if len(sizes) else ""),
-        "noise": f"{n_noise:,} rows ({percent(n_noise / labels.size)})",
-        "left out": f"{n_left_out:,} rows with {why}" if n_left_out else "",
+        "noise": f"{n_noise:,} rows ({percent(n_noise / (labels.size - n_left_out * ('where' in attrs)))})",
+        "left out": f"{n_left_out:,} rows {why}" if n_left_out else "",
         "features": ", ".join(features[:20]) + f", ... ({len(features):,})" * (len(features) > 20),
         "resumed": result.attrs.get("resumed_from", "").replace("_", " "),
         "advice": advice_line(result),

@@ -8,9 +8,9 @@ import numpy as np
 from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
 from dask_hclust.fit.run import Run
+from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
 from dask_hclust.inputs.points import computed, counted
-from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.pairs.every_pair import Tiles, with_zero_diagonal
@@ -38,6 +38,8 @@ def read_pairs(run: Run, weights: np.ndarray | None) -> Measured:
     n_rows, n_columns = matrix.shape
     require_one_each(weights, n_rows)
     weighs = np.ones(n_rows, bool) if weights is None else weights > 0
+    if points.chosen is not None:
+        weighs &= computed(points.chosen)
     if points.groups is not None:
         points.groups.require_length(n_rows)
         given = _of_features(run, matrix, weighs & (points.groups.numbers >= 0))

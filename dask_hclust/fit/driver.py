@@ -147,6 +147,7 @@ def _read(data: Any, request: Request) -> tuple[Points, Metric, Any]:
         read_options=how.read_options,
         times=how.scale is not None,
         by=how.by,
+        where=how.where,
     )
     if how.metric is None:
         require_metric_for_degrees(points)
@@ -161,7 +162,7 @@ def _read(data: Any, request: Request) -> tuple[Points, Metric, Any]:
         saving: dict[str, Any] = {"overwrite": running.overwrite, "source": points.source}
         saving |= {"known": _known(points, request), "storage_options": for_store}
         store = locate(check_target(store, **saving), for_store)
-    return points, with_scale(metric, how.scale, points), store
+    return points, with_scale(metric, how.scale, points, how.columns is not None), store
 
 
 def _known(points: Points, request: Request) -> xr.Dataset:

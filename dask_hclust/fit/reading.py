@@ -14,6 +14,7 @@ from dask_hclust.blocks.dask_private import blocks_of, with_tasks
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
+from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.checks import (
     Findings,
     check_block,
@@ -23,7 +24,6 @@ from dask_hclust.inputs.checks import (
 )
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
-from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.kernels.hierarchy.condense import NO_ROW
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.runtime.arrays import kernel_ready
@@ -61,7 +61,7 @@ class Census(NamedTuple):
     first_usable: int
     has_start: bool
     weight: int  # of the usable rows
-    beside_digest: int  # of the weights and the groups
+    beside_digest: int  # of the weights, the groups and the mask of `where`
 
 
 class Read(NamedTuple):
@@ -104,6 +104,14 @@ class _Task(NamedTuple):
     apart: Apart | None  # if the rows are to get an axis for their groups
 
 
+class _Beside(NamedTuple):
+    """By row, or None."""
+
+    weights: Any
+    chosen: Any
+    groups: Any
+
+
 class _Piece(NamedTuple):
     rows: Arrays
     sample: Rows
@@ -133,12 +141,16 @@ def open_chunks(run: Run) -> InputChunks:
 
 def usable_share(run: Run, given: InputChunks) -> float:
     """Estimated from a small part of the rows."""
+    chosen = run.points.chosen
     if not run.points.lazy:
         rows = np.random.default_rng(0).integers(given.n_rows, size=1024)
-        return count_usable(run.points.matrix[rows]) / len(rows)
+        return count_usable(
+            run.points.matrix[rows], None if chosen is None else chosen[rows]
+        ) / len(rows)
     some = slice(len(given.chunks) // 16, None, len(given.chunks) // 8 + 1)
-    jobs = [(chunk,) for chunk in given.chunks[some]]
-    counts = run.runner.map_graph(count_usable, jobs, given.graph)
+    graph, masks = _in_chunks(chosen, given.lengths, given.graph)
+    jobs = list(zip(given.chunks[some], masks[some], strict=True))
+    counts = run.runner.map_graph(count_usable, jobs, graph)
     return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
@@ -155,7 +167,8 @@ def read_points(run: Run, given: InputChunks, spread: bool, in_cells: bool) -> R
     if points.lazy or spread:
         pieces = _read_in_jobs(run, given, task, sampled, groups)
     else:
-        pieces = [_check(run.pool, task, given.chunks.pop(), points.weights, groups, 0, sampled)]
+        beside = _Beside(points.weights, points.chosen, groups)
+        pieces = [_check(run.pool, task, given.chunks.pop(), beside, 0, sampled)]
     blocks, samples, parts, columns = zip(*pieces, strict=True)
     census = _merge(parts)
     findings, lengths = census.findings, [part.findings.n_usable for part in parts]
@@ -185,7 +198,7 @@ def _read_in_jobs(
     run: Run, given: InputChunks, task: _Task, sampled: Any, numbers: np.ndarray | None
 ) -> list[_Piece]:
     """A job takes many tiny chunks at once, as each task costs as much as thousands of rows."""
-    runner, weights = run.runner, run.points.weights
+    runner = run.runner
     chunks, lengths, graph, _ = given
     n_threads = sum(worker.n_threads for worker in runner.workers())
     if runner.root is not None:  # a fit that resumes needs the same blocks, whatever its workers
@@ -195,21 +208,26 @@ def _read_in_jobs(
         lengths = split(given.n_rows, longest)
         chunks = np.split(chunks.pop(), np.cumsum(lengths)[:-1])
     bounds = np.cumsum([0, *lengths]).tolist()
-    if weights is None:
-        counts: list[Any] = [None] * len(lengths)
-    elif isinstance(weights, np.ndarray):
-        counts = list(np.split(weights, bounds[1:-1]))
-    else:
-        weight_graph, keys = blocks_of(weights)
-        graph, counts = with_tasks(graph, dict(weight_graph)), list(map(TaskRef, keys))
+    graph, counts = _in_chunks(run.points.weights, lengths, graph)
+    graph, masks = _in_chunks(run.points.chosen, lengths, graph)
     jobs = []
     for group in groups(lengths, min(longest, -(-given.n_rows // (2 * n_threads)))):
         own = slice(*sampled.searchsorted([bounds[group.start], bounds[group.stop]]))
-        parts = list(zip(chunks[group], counts[group], lengths[group], strict=True))
+        parts = list(zip(chunks[group], counts[group], masks[group], lengths[group], strict=True))
         own_groups = None if numbers is None else numbers[bounds[group.start] : bounds[group.stop]]
         jobs.append((task, parts, own_groups, bounds[group.start], sampled[own], longest))
     chunks.clear()
     return list(itertools.chain(*runner.map_graph(_read, jobs, graph)))
+
+
+def _in_chunks(values: Any, lengths: Sequence[int], graph: Any) -> tuple[Any, list[Any]]:
+    """The graph with any tasks of these values beside the points, and their part for each chunk."""
+    if values is None:
+        return graph, [None] * len(lengths)
+    if isinstance(values, np.ndarray):
+        return graph, np.split(values, np.cumsum(lengths)[:-1])
+    own, keys = blocks_of(values)
+    return with_tasks(graph, dict(own)), list(map(TaskRef, keys))
 
 
 def _count(chunk: np.ndarray) -> tuple[np.ndarray, int]:
@@ -225,8 +243,8 @@ def _read(
     sampled: np.ndarray,
     longest: int,
 ) -> list[_Piece]:
-    """`parts` are (chunk, weights, declared length)."""
-    chunks, weights, lengths = zip(*parts, strict=True)
+    """`parts` are (chunk, weights, mask of `where`, declared length)."""
+    chunks, weights, masks, lengths = zip(*parts, strict=True)
     for chunk, length, row in zip(chunks, lengths, np.cumsum([first, *lengths]), strict=False):
         if not isinstance(chunk, np.ndarray) or chunk.shape != (length, task.n_features):
             raise ValueError(
@@ -237,21 +255,22 @@ def _read(
             )
     join = np.ma.concatenate if any(map(np.ma.isMaskedArray, chunks)) else np.concatenate
     block = join(chunks) if len(chunks) > 1 else chunks[0]
-    counts = None if weights[0] is None else np.concatenate(weights)
+    beside = [None if own[0] is None else np.concatenate(own) for own in (weights, masks)]
     pieces = []
     for start, stop in itertools.pairwise(np.cumsum([0, *split(len(block), longest)]).tolist()):
-        own = [None if values is None else values[start:stop] for values in (counts, groups)]
-        piece = _check(pool, task, block[start:stop], own[0], own[1], first + start, sampled)
+        own = _Beside(*(None if v is None else v[start:stop] for v in (*beside, groups)))
+        piece = _check(pool, task, block[start:stop], own, first + start, sampled)
         pieces.append(piece._replace(rows=keep(piece.rows)))
     return pieces
 
 
 def _check(
-    pool: Pool, task: _Task, block: Any, weights: Any, groups: Any, first: int, sampled: np.ndarray
+    pool: Pool, task: _Task, block: Any, given: _Beside, first: int, sampled: np.ndarray
 ) -> _Piece:
+    weights, chosen, groups = given
     counts = None if weights is None else np.minimum(weights, MOST_SAMPLES).astype(np.int32)
     rows, findings = check_block(
-        pool, block, first, counts, metric=task.metric, n_features=task.n_features
+        pool, block, first, counts, metric=task.metric, n_features=task.n_features, chosen=chosen
     )
     beside = {"sample_weight": weights, "point_group": groups}
     beside = {name: kernel_ready(values) for name, values in beside.items() if values is not None}
@@ -259,7 +278,8 @@ def _check(
         rows, findings = _with_groups(rows, findings, groups, first, task.apart)
     left_out, labels = findings.left_out - first, findings.left_out_labels
     weight = findings.n_usable if weights is None else int(weights.sum() - weights[left_out].sum())
-    hashes = (pool.run(sum_hashes, len(values), values, first) for values in beside.values())
+    hashed = [*beside.values(), *([] if chosen is None else [chosen.astype(np.int32)])]
+    hashes = (pool.run(sum_hashes, len(values), values, first) for values in hashed)
     digest, by_row = sum((at + 1) * sum(map(int, own)) for at, own in enumerate(hashes)), {}
     if task.spread:
         codes = np.zeros(len(block), np.int8)
@@ -319,7 +339,8 @@ def require_enough(run: Run, weight: int, n_usable: int, n_rows: int) -> None:
     if weight != n_usable:
         found += f" that weigh {weight * unit:.6g}"
     if n_rows > n_usable:
-        found += f" ({n_rows - n_usable} hold a NaN, a mask or an infinity, or weigh 0)"
+        other = "" if run.points.chosen is None else "are left out by where=, "
+        found += f" ({n_rows - n_usable} {other}hold a NaN, a mask or an infinity, or weigh 0)"
     if not n_usable:
         raise ValueError(f"{found}; check the selection or filter that made it.")
     raise ValueError(

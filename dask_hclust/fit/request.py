@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, get_args
 
+from dask_hclust.inputs.conditions import Condition
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.metrics import PRECOMPUTED, get_metric
 from dask_hclust.options import (
@@ -76,6 +77,8 @@ class Request:
             own["algorithm"] = one_of("algorithm", given["algorithm"], choices)
 
         reading = _filled(InputOptions, given)
+        if (where := reading.where) is not None:
+            own["where"] = Condition(where).text if isinstance(where, str) else "a mask"
         metric = get_metric(reading.metric, reading.metric_params)
         if metric.name == PRECOMPUTED and reading.by is not None:
             raise ValueError(

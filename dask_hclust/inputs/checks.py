@@ -58,36 +58,48 @@ def check_block(
     *,
     metric: Metric,
     n_features: int,
+    chosen: np.ndarray | None = None,
 ) -> tuple[Rows, Findings]:
     """The usable rows of a block, embedded for the metric and indexed by row number.
 
-    Kernels do not check their indices, so every block passes through here first.
+    Kernels do not check their indices, so every block passes through here first. The digests
+    cover the rows that are not `chosen` too, so that the same input has the same fingerprint.
     """
     _require_shape(block, first_row, counts, n_features)
     values, status = _as_float64(pool, block), np.empty(len(block), np.int8)
     spans = pool.slices(len(values), longest=(1 << 24) // values.shape[1] + 1)
     scans = pool.map(lambda span: scan_rows(values, first_row, status, *span), spans)
-    n_undefined = sum(pool.map(lambda span: _mark_undefined(metric, values, status, *span), spans))
+    if chosen is not None:
+        np.copyto(status, HAS_NAN, where=~chosen)
     if counts is not None:
         status[counts == 0] = HAS_NAN  # no rows at all, as under a mask
+    n_undefined = sum(pool.map(lambda span: _mark_undefined(metric, values, status, *span), spans))
     index = count_from(pool, first_row, len(values), index_type(first_row + len(values)))
     rows = Rows(values, index, UNWEIGHTED if counts is None else counts)
     left_out = places_where(pool, lambda start, stop: status[start:stop] != 0, len(status))
+    largest = max((largest for _, largest in scans), default=0.0)
     if len(left_out):
         rows = rows.take(np.flatnonzero(status == 0))
+        largest = float(max(rows.points.max(initial=0), -rows.points.min(initial=0)))
     findings = Findings(
         len(values),
         len(rows.index),
         n_undefined,
         index[left_out],
         status[left_out],
-        max((largest for _, largest in scans), default=0.0),
+        largest,
         sum(digest for digest, _ in scans) % 2**64,
         rows.points[:: len(rows.index) // _GLIMPSE + 1].copy(),
         column_sums(pool, values, index, np.arange(0, n_features, -(-n_features // _WITNESSES))),
         metric.rounding(rows.points),
     )
     return rows._replace(points=_embed(pool, metric, rows)), findings
+
+
+def digest_of_rows(block: Any, first_row: int) -> tuple[int, np.ndarray]:
+    """The block's share of a fingerprint, and by row the code of a NaN or an infinity, or 0."""
+    values, status = _as_float64(Pool(1), block), np.empty(len(block), np.int8)
+    return int(scan_rows(values, first_row, status, 0, len(values))[0]), status
 
 
 def column_sums(pool: Pool, block: Any, rows: np.ndarray, columns: Any = None) -> np.ndarray:
@@ -128,12 +140,13 @@ def _mark_undefined(
         return 0
     with np.errstate(over="ignore"):
         rows = start + metric.undefined_rows(metric.scaled(values[start:stop]))
-    status[rows] = HAS_NAN
+    status[rows := rows[status[rows] == 0]] = HAS_NAN
     return len(rows)
 
 
-def count_usable(block: Any) -> int:
-    return int(np.isfinite(_as_float64(Pool(), block)).all(axis=1).sum())
+def count_usable(block: Any, chosen: Any = None) -> int:
+    is_usable = np.isfinite(_as_float64(Pool(), block)).all(axis=1)
+    return int((is_usable if chosen is None else is_usable & chosen).sum())
 
 
 def _as_float64(pool: Pool, block: Any) -> np.ndarray:

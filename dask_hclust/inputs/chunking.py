@@ -90,14 +90,29 @@ def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> Any:
 def side_by_side(n_grid_dims: int, *cubes: np.ndarray) -> np.ndarray:
     """The in-memory twin of ``flatten_cubes``, and its task."""
     n_rows = math.prod(cubes[0].shape[:n_grid_dims])
-    matrices = [cube.reshape(n_rows, math.prod(cube.shape[n_grid_dims:])) for cube in cubes]
-    if len(matrices) == 1:
-        return matrices[0]
-    for matrix in matrices:  # before they share a type with floats
-        require_exact(matrix, "A variable")
-    if any(np.ma.isMaskedArray(matrix) for matrix in matrices):
-        return np.ma.concatenate(matrices, axis=1)
-    return np.concatenate(matrices, axis=1)
+    # They keep the grid's shape until they are joined, as a flat copy of a broadcast one is waste.
+    parts = [c.reshape(*c.shape[:n_grid_dims], math.prod(c.shape[n_grid_dims:])) for c in cubes]
+    for part in parts if parts[1:] else ():  # before they share a type with floats
+        require_exact(unrepeated(part), "A variable")
+    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
+    whole = join(parts, axis=-1) if parts[1:] else parts[0]
+    return whole.reshape(n_rows, whole.shape[-1])
+
+
+def unrepeated(array: np.ndarray) -> np.ndarray:
+    """What the array is a broadcast of: of length 1 along each axis that only repeats."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def lazily_repeated(array: np.ndarray, chunks: Sequence[Any]) -> Any:
+    """A broadcast array in these chunks, which takes no memory until they are used."""
+    import dask.array as da
+
+    once = unrepeated(array)
+    own = tuple(c if n > 1 else (n,) for c, n in zip(chunks, once.shape, strict=True))
+    return da.broadcast_to(
+        da.from_array(once, own, name=unique_name("axis")), array.shape, tuple(chunks)
+    )
 
 
 def take_columns(matrix: Any, positions: list[int]) -> Any:

@@ -110,6 +110,7 @@ class ColumnChoice:
     like: Reading | None = None
     spare: tuple[Column, ...] = ()  # these have another use, such as weights
     times: bool = False  # whether dates and durations are taken, as seconds
+    cells: tuple[str, ...] = ()  # the dimensions of a cube whose every cell is a point
     is_implied: bool = False  # whether `columns` follows from the input, and not from the caller
 
     @property

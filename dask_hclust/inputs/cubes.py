@@ -14,7 +14,14 @@ import xarray as xr
 
 from dask_hclust.blocks.dask_private import block_type
 from dask_hclust.inputs.arrays import as_real
-from dask_hclust.inputs.chunking import flatten_cubes, side_by_side, take_columns, zarr_behind
+from dask_hclust.inputs.chunking import (
+    flatten_cubes,
+    lazily_repeated,
+    side_by_side,
+    take_columns,
+    unrepeated,
+    zarr_behind,
+)
 from dask_hclust.inputs.columns import ColumnChoice, listed
 from dask_hclust.inputs.dimensions import Dims, feature_dims_of
 from dask_hclust.inputs.geographic import find_pairs, latitude_first
@@ -26,6 +33,7 @@ from dask_hclust.inputs.times import (
     EPOCH,
     NUMBER,
     TIME,
+    calendar_of,
     column_in_seconds,
     in_seconds,
     kind_of,
@@ -37,6 +45,27 @@ from dask_hclust.kernels.runtime.system import require_free
 _COPIES = 3  # of the features, while they are decoded, turned and laid side by side
 
 
+def as_cells(
+    cube: Any, mask: Any, choice: ColumnChoice, feature_dim: Any
+) -> tuple[Any, ColumnChoice]:
+    """Where a mask picks among the cells of a grid, each of those is a point.
+
+    The features are then the cells' coordinates, unless `columns` names others.
+    """
+    dims = choice.like.cell_dims or () if choice.like else getattr(mask, "dims", ())
+    if len(dims) < 2 or feature_dim is not None:
+        return cube, choice
+    dataset = (
+        cube.to_dataset(name=cube.name or "values") if isinstance(cube, xr.DataArray) else cube
+    )
+    named = [dataset[name] for name in choice.names_wanted or () if name in dataset.variables]
+    # The grid of an earlier fit may be there as coordinates alone.
+    has_grid = choice.like or any({*dims} == {*array.dims} for array in dataset.data_vars.values())
+    if not (has_grid and {*dims} <= {*dataset.dims}) or any({*a.dims} - {*dims} for a in named):
+        return cube, choice
+    return dataset, replace(choice, cells=tuple(dims))
+
+
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
     columns, asked = choice.columns, choice
     if isinstance(cube, xr.Dataset):
@@ -46,7 +75,11 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
         spare = tuple(column for column in choice.spare if column not in cube.coords)
         choice = replace(choice, spare=spare)
     several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
-    feature_dims = feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
+    feature_dims = (
+        ()
+        if choice.cells
+        else feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
+    )
     grid_dims = _grid_dims(arrays, feature_dims)
     widths = [math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays]
     require_countable(n_rows := math.prod(cube.sizes[dim] for dim in grid_dims))
@@ -59,8 +92,12 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
         choice = replace(choice, columns=None)
     floats = np.repeat([array.dtype.kind == "f" for array in arrays], widths)
     positions, reading = choice.choose(names, width, set(itertools.compress(names or (), floats)))
-    reading = replace(reading, columns=columns)
-    if isinstance(cube, xr.Dataset) and asked.metric.spherical and asked.names_wanted is None:
+    reading = replace(reading, columns=columns, cell_dims=choice.cells or None)
+    if (
+        isinstance(cube, xr.Dataset)
+        and asked.metric.spherical
+        and not (asked.names_wanted or asked.cells)
+    ):
         reading = asked.noting_ignored(
             reading, map(str, _non_scalars(cube)), [a.name for a in arrays]
         )
@@ -68,21 +105,29 @@ def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_d
         reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
 
     is_copied = arrays[1:] or "source" in declared[0] or declares_missing(declared[0])
-    if is_copied and not any(array.chunks for array in arrays):
+    chunks = _chunks_of_cells(cube, choice.cells)
+    if is_copied and not (chunks or any(array.chunks for array in arrays)):
         require_free(
             _COPIES * 8 * n_rows * width, "Gathering the features", "or call .chunk() first"
         )
     subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
-    kinds = [kind_of(array.data) if choice.times else NUMBER for array in arrays]
-    dated = [_seconds(a, EPOCH).data for a, kind in zip(arrays, kinds, strict=True) if kind == TIME]
+    kinds = [kind_of(_once(array.data)) if choice.times else NUMBER for array in arrays]
+    dated = [
+        _once(_seconds(a, EPOCH).data)
+        for a, kind in zip(arrays, kinds, strict=True)
+        if kind == TIME
+    ]
     origin = (choice.time_origin or origin_of(dated)) if dated else None
-    reading = reading.with_kinds(np.repeat(kinds, widths)[positions].tolist(), origin)
+    calendar = next(filter(None, (calendar_of(a.data) for a in arrays if not a.chunks)), None)
+    reading = reading.with_kinds(np.repeat(kinds, widths)[positions].tolist(), origin, calendar)
     values = [
         _values(
             array if kind == NUMBER else _seconds(array, origin), subject, grid_dims + feature_dims
         )
         for array, kind, subject in zip(arrays, kinds, subjects, strict=True)
     ]
+    if chunks:
+        values = [lazily_repeated(v, chunks) if isinstance(v, np.ndarray) else v for v in values]
     lazy = [value for value in values if not isinstance(value, np.ndarray)]
     if lazy and all(grid.shape or ()):
         matrix = flatten_cubes(values, len(grid_dims))
@@ -108,9 +153,20 @@ def _seconds(array: xr.DataArray, origin: str | None) -> xr.DataArray:
     data, origin = array.data, origin or EPOCH
     if array.chunks is not None:
         return xr.DataArray(data.map_blocks(in_seconds, origin, dtype=np.float64), dims=array.dims)
+    data = _once(data)
     column = pd.Series(data.ravel(), name=array.name)  # which may hold times with a zone
-    seconds = column_in_seconds(column, kind_of(data), origin)
-    return xr.DataArray(seconds.reshape(array.shape), dims=array.dims)
+    seconds = column_in_seconds(column, kind_of(data), origin).reshape(data.shape)
+    return xr.DataArray(np.broadcast_to(seconds, array.shape), dims=array.dims)
+
+
+def _once(data: Any) -> Any:
+    return unrepeated(data) if isinstance(data, np.ndarray) else data
+
+
+def _chunks_of_cells(cube: Any, dims: Dims) -> list[tuple[int, ...]]:
+    """Those of a lazy variable on the grid, so that its coordinates are as lazy as it is."""
+    lazy = (a.chunksizes for a in (cube.data_vars.variables.values() if dims else ()) if a.chunks)
+    return next(([own[dim] for dim in dims] for own in lazy if {*dims} <= {*own}), [])
 
 
 def _non_scalars(dataset: xr.Dataset) -> list[Hashable]:
@@ -123,11 +179,20 @@ def _feature_variables(
 ) -> tuple[list[xr.DataArray], ColumnChoice]:
     """The variables that hold features, and the choice among what they hold."""
     variables = _non_scalars(dataset)
+    dataset = dataset.assign_coords(
+        {d: dataset[d] for d in choice.cells if d not in dataset.coords}
+    )
     choice = choice.by_name([str(name) for name in variables])
     known = variables + [name for name in dataset.coords if dataset[name].ndim]
     if choice.names_wanted is not None:
         if not (wanted := [name for name in known if choice.wants(str(name))]):
             choice.choose([str(name) for name in known], len(known))  # names what is missing
+    elif choice.cells:
+        wanted = _latitude_longitude(dataset, known, choice) if choice.metric.spherical else []
+        taken = {dim for name in wanted for dim in dataset[name].dims}
+        if choice.metric.takes_times or not wanted:
+            wanted += [dim for dim in choice.cells if dim not in taken and choice.wants(dim)]
+        choice = choice.implying(wanted)
     elif choice.metric.spherical and (wanted := _latitude_longitude(dataset, known, choice)):
         if choice.metric.takes_times:
             wanted += [name for name in variables if name not in wanted and choice.wants(str(name))]
@@ -144,7 +209,11 @@ def _feature_variables(
         f"__{key}": value for key, value in dataset.attrs.items() if NODATA.fullmatch(str(key))
     }
     arrays = [dataset[name].assign_attrs(shared) for name in wanted]
-    if any(name in dataset.coords for name in wanted):  # those of a grid hold for all its cells
+    if sizes := {dim: dataset.sizes[dim] for dim in choice.cells}:
+        arrays = [
+            xr.DataArray(a.variable.to_base_variable().set_dims(sizes), name=a.name) for a in arrays
+        ]
+    elif any(name in dataset.coords for name in wanted):  # those of a grid hold for all its cells
         arrays = list(xr.broadcast(*arrays))
     return arrays, replace(choice, spare=())
 
@@ -161,13 +230,14 @@ def _latitude_longitude(
         if not pairs or (among is known and pairs[0].rank):
             continue
         found = [among[at] for at in latitude_first(names, chosen=False)]
-        if among is not variables and len({d for name in found for d in dataset[name].dims}) > 1:
+        is_grid = len({d for name in found for d in dataset[name].dims}) > 1
+        if among is not variables and is_grid and not choice.cells:
             if len(variables) == 2 and not choice.metric.takes_times:
                 break
             raise ValueError(
                 f"The coordinates {found} belong to a grid, whose every cell would be a point, "
                 f"whatever {listed(variables)} hold. If that is meant, pass columns={found}; "
-                "otherwise put the cells to be clustered in a table."
+                "otherwise choose the cells to be clustered with where=."
             )
         return found
     if len(variables) > 2 and len({dataset[name].dims for name in variables}) == 1:

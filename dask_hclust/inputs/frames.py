@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import zlib
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -73,6 +74,14 @@ class MemoryTable(Table):
     def read(self, columns: list[int], keys: list[int]) -> Frames:
         is_whole = columns + keys == list(range(len(self.labels)))
         return self._frame if is_whole else self._frame.iloc[:, columns + keys]
+
+    def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
+        index = self._frame.index
+        is_bare = index.names == [None] and index.equals(pd.RangeIndex(len(index)))
+        frame = self._frame.reset_index(drop=is_bare, allow_duplicates=True)
+        if self.geometry is not None and frame[self.geometry].dtype.name == "geometry":
+            frame = frame.set_geometry(self.geometry, crs=self.crs)
+        yield frame
 
     @property
     def grid(self) -> Grid:
@@ -199,6 +208,9 @@ class _PolarsTable(Table):
         frame = _from_polars(self._query.select(list(dict.fromkeys(names))).collect())
         self._length = len(frame)
         return frame[names]
+
+    def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
+        yield self._query.collect().to_arrow()
 
     @property
     def grid(self) -> Grid:

@@ -39,6 +39,14 @@ def paired(values: Any, grid: Grid, option: str) -> Any:
     return values
 
 
+def spread(values: Any, grid: Grid) -> Any:
+    """A DataArray on some of the grid's dimensions, repeated along the others."""
+    if not (isinstance(values, xr.DataArray) and set(values.dims) < set(grid.dims)):
+        return values
+    sizes = dict(zip(grid.dims, grid.shape or (), strict=True))
+    return values.expand_dims({d: n for d, n in sizes.items() if d not in values.dims})
+
+
 def _of_data_array(values: xr.DataArray, grid: Grid, option: str) -> Any:
     if values.ndim == 1 and grid.dims == (POINT,):
         labels = values.indexes.get(dim := values.dims[0])

@@ -213,10 +213,17 @@ class Place:
                 "rows. Export it as plain Parquet first, or read it with its own library."
             )
 
-    def covers(self, path: str) -> bool:
-        """Whether this pattern matches the path or a folder above it."""
+    def require_unmatched(self, output: str) -> None:
+        """If this is a pattern, refuse an output that it matches, or whose folder it does."""
+        if not self.is_pattern or ("://" not in output) != self.is_local:
+            return
+        path = Place.of(output).path if self.is_local else output.partition("://")[2]
         steps = itertools.accumulate(path.split("/"), "{}/{}".format)
-        return any(map(re.compile(glob_translate(self.path)).match, steps))
+        if any(map(re.compile(glob_translate(self.path)).match, steps)):
+            raise ValueError(
+                f"{without_secrets(output)} matches the pattern {self.url}, so the next run would "
+                "read it as input. Choose another place for it."
+            )
 
     @property
     def root(self) -> str:

@@ -6,7 +6,7 @@ import importlib
 import math
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Reading:
         None  # "number", "time" or "duration", unless all numbers
     )
     time_origin: str | None = None  # the day from whose start, in UTC, times count their seconds
+    calendar: str | None = None  # CF's, of times that NumPy's calendar does not hold
+    cell_dims: tuple[str, ...] | None = None  # of a cube whose cells `where` made the points
     ignored_columns: tuple[str, ...] | None = None  # beside a latitude and a longitude
     read_options: Mapping[str, Any] | None = None
 
@@ -38,20 +40,25 @@ class Reading:
         values = {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items()}
         return {name: v for name, v in values.items() if v is not None or name == "features"}
 
-    def with_kinds(self, kinds: Iterable[str], origin: str | None) -> Reading:
+    def with_kinds(self, kinds: Iterable[str], origin: str | None, calendar: str | None) -> Reading:
         if set(kinds := tuple(kinds)) <= {NUMBER}:
             return self
-        return replace(self, feature_kinds=kinds, time_origin=origin)
+        return replace(self, feature_kinds=kinds, time_origin=origin, calendar=calendar)
 
     def in_own_kind(self, feature: int, values: np.ndarray) -> np.ndarray:
         """Values of one feature as times or durations, if the input held such."""
         if self.feature_kinds is None or (kind := self.feature_kinds[feature]) == NUMBER:
             return values
-        return from_seconds(values, kind, self.time_origin or EPOCH)
+        return from_seconds(values, kind, self.time_origin or EPOCH, self.calendar)
 
     def of_dimensions(self, features: tuple[str, ...] | None = None) -> Reading:
         """For other columns of the same input."""
-        return Reading(features, feature_dim=self.feature_dim, input_ndim=self.input_ndim)
+        return Reading(
+            features,
+            feature_dim=self.feature_dim,
+            input_ndim=self.input_ndim,
+            cell_dims=self.cell_dims,
+        )
 
     def orders(self) -> list[Reading]:
         """One reading for each order in which bare columns could hold just the features."""
@@ -67,7 +74,7 @@ class Reading:
 
     @classmethod
     def of_result(cls, attributes: Mapping[Any, Any]) -> Reading:
-        values: dict[str, Any] = {field.name: attributes.get(field.name) for field in fields(cls)}
+        values: dict[str, Any] = {own.name: attributes.get(own.name) for own in fields(cls)}
         values |= {name: tuple(v) for name, v in values.items() if isinstance(v, list | np.ndarray)}
         return cls(**values)
 
@@ -82,6 +89,8 @@ class Points:
     single_precision: bool = False
     weights: Any = None  # a NumPy array, or a Dask array with the matrix's row chunks
     weight_unit: float | None = None  # what 1 stands for, once fractions have become counts
+    chosen: Any = None  # by `where`: a boolean for each row, held as the weights are
+    carried: Mapping[str, Any] = field(default_factory=dict)  # further columns, held likewise
     sparse: Any = None  # a SciPy matrix; `matrix` then has no columns
     groups: Grouping | None = None
     source: tuple[str, ...] = ()  # every path or URL that is read

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -13,23 +15,37 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.inputs.arrays import array_points, dense_if_small, sparse_points
+from dask_hclust.inputs.by_row import aligned, is_lazy, row_by_row
 from dask_hclust.inputs.chunking import zarr_behind
-from dask_hclust.inputs.columns import Column, ColumnChoice, Names, as_columns, whole_of
-from dask_hclust.inputs.cubes import cube_points
+from dask_hclust.inputs.columns import Column, ColumnChoice, Names, as_columns, listed, whole_of
+from dask_hclust.inputs.conditions import Condition
+from dask_hclust.inputs.cubes import as_cells, cube_points
 from dask_hclust.inputs.dimensions import FeatureDim, as_dims
 from dask_hclust.inputs.frames import MemoryTable, as_table
-from dask_hclust.inputs.grid import POINT
+from dask_hclust.inputs.grid import POINT, Grid
 from dask_hclust.inputs.grouping import Grouping, Key
-from dask_hclust.inputs.keys import as_keys, columns_among, is_name, key_name, read_key
+from dask_hclust.inputs.keys import as_keys, columns_among, is_name, key_name, names_in, read_key
 from dask_hclust.inputs.limits import require_readable
-from dask_hclust.inputs.points import Points, Reading, is_a
+from dask_hclust.inputs.pairing import paired, spread
+from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.read_options import ReadOptions
 from dask_hclust.inputs.sources import Source, StorageOptions, open_input
 from dask_hclust.inputs.tables import Table, table_points
 from dask_hclust.inputs.times import NUMBER
 from dask_hclust.inputs.units import require_angles
+from dask_hclust.inputs.values import as_plain
 from dask_hclust.inputs.weights import refuse_as_feature, with_weights
+from dask_hclust.inputs.where import on_dimensions, values_of, with_chosen, with_condition
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
+
+
+class _Beside(NamedTuple):
+    """What is taken with the features."""
+
+    weights: Any
+    by: Any
+    where: Any  # its text has become a Condition
+    carried: Sequence[str]
 
 
 def as_points(
@@ -44,12 +60,17 @@ def as_points(
     like: Reading | None = None,
     times: bool = False,
     by: Any = None,
+    where: Any = None,
+    carried: Sequence[str] = (),
 ) -> Points:
     """An input as rows by features. Its type and shape are checked; its values are, later.
 
     `like` is how an earlier fit read its points; these are then read in the same way, and may have
-    no rows. With `times`, dates and durations may be features under any metric.
+    no rows. With `times`, dates and durations may be features under any metric. `carried`
+    names further columns to take from the same rows.
     """
+    if isinstance(data, Source) and isinstance(data.data, Points):  # those that a result keeps
+        return _of_kept(data.data, like, carried)
     data = data if metric.name == PRECOMPUTED else dense_if_small(data)
     sparse = None if like else sparse_points(data, metric)
     source = open_input(data if sparse is None else sparse.matrix, storage_options, read_options)
@@ -62,7 +83,10 @@ def as_points(
             "A sparse input has no named columns or dimensions. Leave out feature_dim and "
             "columns, and pass sample_weight as an array."
         )
-    points = _take(source.data, choice, feature_dim, sample_weight, by, sparse)
+    beside = _Beside(
+        sample_weight, by, Condition(where) if isinstance(where, str) else where, carried
+    )
+    points = _take(source.data, choice, feature_dim, beside, sparse)
 
     if like is None and points.matrix.shape[0] == 0:
         raise ValueError("The input has no rows; check the selection or filter that made it.")
@@ -73,13 +97,21 @@ def as_points(
     metric.embedded_features(points.n_features)
     if metric.spherical:
         require_angles(points, metric)
-    return _guarded(points, source, sample_weight)
+    return _guarded(points, source, [sample_weight, where])
 
 
 def _take(
-    data: Any, choice: ColumnChoice, feature_dim: FeatureDim, weights: Any, by: Any, given: Any
+    data: Any, choice: ColumnChoice, feature_dim: FeatureDim, beside: _Beside, given: Any
 ) -> Points:
-    """The features with their weights and keys. A table gives all three from the same blocks."""
+    """The features and what goes beside them. A table gives all from the same blocks."""
+    weights, by, where, carried = beside
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        where = on_dimensions(where, data)
+        data, choice = as_cells(data, where, choice, feature_dim)
+    condition = where if isinstance(where, Condition) else None
+    named = dict.fromkeys(carried, "aggregate") | dict.fromkeys(
+        condition.names if condition else (), "where"
+    )
     keys = [] if by is None else as_keys(by, data)
     spare = (*([weights] if isinstance(weights, str) else ()), *columns_among(keys, data))
     choice, own = replace(choice, spare=spare), {}
@@ -92,9 +124,17 @@ def _take(
         names = Names([str(label) for label in data.labels])
         at = names.find([weights])[0] if isinstance(weights, str) else data.column_of(weights)
         places = {n: p for n, key in enumerate(keys) if (p := _place(data, names, key)) is not None}
-        points, values = table_points(data, choice, at, list(places.values()))
+        further = {
+            name: (
+                place,
+                data.is_text(place, bool(condition and condition.is_compared_with_text(name))),
+            )
+            for name in named
+            if (place := _place(data, names, name)) is not None
+        }
+        points, values = table_points(data, choice, at, list(places.values()), further)
         if data.is_reordered and points.grid.index(POINT) is None:
-            _refuse_series([weights, *keys])
+            _refuse_series([weights, where, *keys])
         weights = weights if at is None else points.weights
         for (n, place), column in zip(places.items(), values, strict=True):
             is_own = place < len(names.names)
@@ -104,6 +144,15 @@ def _take(
         data = np.empty(0) if isinstance(data, Table) else data  # no records, and so no columns
         points = given or _of_array(data, choice, feature_dim)
         weights = _column(data, weights, feature_dim) if isinstance(weights, str) else weights
+    columns = dict(points.carried)
+    for name in (name for name in named if name not in columns):
+        values = _named(data, name, points.grid, feature_dim, named[name])
+        points, columns[name] = aligned(points, values, lambda _, own: as_plain(own), named[name])
+    points = replace(points, carried={name: columns[name] for name in carried})
+    if condition is not None:
+        points = with_condition(points, condition, [columns[name] for name in condition.names])
+    elif where is not None:
+        points = with_chosen(points, where)
     if weights is not None:
         points = with_weights(points, weights)
     if by is None or (choice.like and points.matrix.shape[0] == 0):
@@ -126,11 +175,43 @@ def _place(table: Table, names: Names, key: Any) -> int | None:
     return found[0] if len(found := names.matching(key)) == 1 else None
 
 
+def _named(data: Any, name: str, grid: Grid, feature_dim: FeatureDim, option: str) -> Any:
+    """A value for each row, from anything that `by` could name but a table's own column."""
+    if isinstance(data, xr.DataArray | xr.Dataset) and name in names_in(data):
+        return paired(spread(values_of(data[name]), grid), grid, f"{name!r} of {option}")
+    return read_key(name, data, grid, lambda c: _column(data, c, feature_dim), option).values
+
+
+def _of_kept(points: Points, like: Reading | None, carried: Sequence[str]) -> Points:
+    """The points that a result keeps, or those of their features that `like` names."""
+    names = Names(points.features or list(map(str, range(points.n_features))))
+    wanted = like.features or () if like and like.features != points.features else ()
+    if lacking := [name for name in (*wanted, *carried) if len(names.matching(name)) != 1]:
+        raise ValueError(
+            f"The result keeps only the features {listed(names.names)}, and not {lacking[0]!r}. "
+            "Pass the data that has it."
+        )
+    columns = {}
+    for name, at in zip(carried, names.find(carried), strict=True):
+        in_own_kind = partial(points.reading.in_own_kind, at)
+        columns[name] = row_by_row(lambda _, own, f=in_own_kind: f(own), points.matrix[:, at])
+    if places := names.find(wanted):
+        kinds = points.reading.feature_kinds
+        reading = replace(
+            points.reading,
+            features=wanted,
+            feature_kinds=kinds and tuple(kinds[at] for at in places),
+        )
+        points = Points(points.matrix[:, places], points.grid, reading)
+    return replace(points, carried=columns)
+
+
 def _refuse_series(beside: list[Any]) -> None:
     if any(isinstance(values, pd.Series) for values in beside):
         raise ValueError(
             "pandas reads these folders in another order, such as 1, 10, 2, so a Series may not "
-            "match the rows. Give sample_weight and by as columns' names, or fit pandas' frame."
+            "match the rows. Give sample_weight, by and where by columns' names, or fit pandas' "
+            "frame."
         )
 
 
@@ -179,6 +260,16 @@ def _require_like(points: Points, like: Reading, any_kinds: bool) -> None:
             f"The points have {n_features} features, but the fit used {len(like.features)}. "
             f"Pass {list(like.features)}, in that order."
         )
+    if (
+        n_rows
+        and like.time_origin
+        and points.reading.time_origin
+        and like.calendar != (own := points.reading.calendar)
+    ):
+        raise ValueError(
+            f"These times are in the calendar {own or 'standard'!r}, but those of the fit were in "
+            f"{like.calendar or 'standard'!r}. Convert them, as with xarray's convert_calendar."
+        )
     if n_rows == 0 or not (like.feature_kinds or (like.features and not any_kinds)):
         return
     kinds, fitted = (r.feature_kinds or (NUMBER,) * n_features for r in (points.reading, like))
@@ -190,20 +281,21 @@ def _require_like(points: Points, like: Reading, any_kinds: bool) -> None:
             )
 
 
-def _guarded(points: Points, source: Source, weights: Any) -> Points:
+def _guarded(points: Points, source: Source, beside: Sequence[Any]) -> Points:
     """The points with where and how they are read, once their stores are found to be whole."""
     places, stored = source.places, points.stored or tuple(zarr_behind(points.matrix))
-    if is_a(weights, "dask.array", "Array") or isinstance(weights, xr.DataArray):
-        places += open_input(weights).places
+    for values in beside:
+        if is_lazy(values) or isinstance(values, xr.DataArray):
+            places += open_input(values).places
     reading = replace(points.reading, read_options=dict(source.options) or None)
     points = replace(points, reading=reading, source=tuple(dict.fromkeys(places)), stored=stored)
     if points.lazy and source.places and points.grid.shape:
         longest = max(points.matrix.chunks[0]) * points.n_features * points.matrix.dtype.itemsize
         points = replace(points, chunk_bytes=longest)
-    if stored or zarr_behind(points.weights):
+    if stored or zarr_behind(points.weights) or zarr_behind(points.chosen):
         from dask_hclust.inputs.zarr_stores import guarded
 
-        points = guarded(points, zarr_behind(points.weights), source.options.get("absent_chunks"))
+        points = guarded(points, source.options.get("absent_chunks"))
     require_readable(points.chunk_bytes)
     return points
 

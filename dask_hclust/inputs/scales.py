@@ -6,7 +6,8 @@ import contextlib
 import datetime
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,20 +17,24 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, unique_name
+from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.columns import Names, listed, whole_of
 from dask_hclust.inputs.points import Points, Reading, counted
 from dask_hclust.inputs.times import NUMBER
 from dask_hclust.inputs.units import require_one_unit
-from dask_hclust.inputs.weights import require_one_each
 from dask_hclust.metrics import PRECOMPUTED, Metric
 
 STD = "std"
+_RATE = re.compile(
+    r"(?P<amount>.+?)(?: per |/) ?(?P<length>[1-9]\d*(?:\.\d+)?|0\.\d*[1-9])? ?(?P<unit>k?m)"
+)
 
 
-def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
-    """The metric that divides these points as the option asks."""
+def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = True) -> Metric:
+    """The metric that divides these points as the option asks. `columns` may have named them."""
     if scale is None:
         require_one_unit(points, metric, ())
+        _require_meant(points, metric, (), are_named)
         return metric
     _require_scalable(metric)
     reading, n_features = points.reading, points.n_features
@@ -37,6 +42,7 @@ def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
     kinds = reading.feature_kinds or (NUMBER,) * n_features
     given = _by_feature(scale, names, reading, metric)
     require_one_unit(points, metric, given)
+    _require_meant(points, metric, given, are_named)
     for at in (at for at, kind in enumerate(kinds) if kind != NUMBER and at not in given):
         if not metric.takes_times:
             raise TypeError(
@@ -44,7 +50,21 @@ def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
                 f"unit of distance is. Add it, as in scale={{{names[at]!r}: '5min'}}, or choose "
                 "other features with columns=[...]."
             )
+    rates = {
+        at: rate
+        for at in given
+        if isinstance(given[at], str) and (rate := _RATE.fullmatch(given[at]))
+    }
+    given |= {at: _amount(rate) for at, rate in rates.items()}
     divisors = [_divisor(given.get(at, 1.0), names[at], kinds[at]) for at in range(n_features)]
+    for at, rate in rates.items():
+        if not metric.takes_times or at < 2 or not divisors[0] or not divisors[at]:
+            raise ValueError(
+                f"The scale of {names[at]!r} is a rate, {rate[0]!r}, which is for the further "
+                "features of metric='earth', and not beside 'std'. Give a plain divisor."
+            )
+        metres = float(rate["length"] or 1) * (1000 if rate["unit"] == "km" else 1)
+        divisors[at] = divisors[at] * divisors[0] / metres  # type: ignore[operator]
     if metric.spherical and divisors[0] != divisors[1]:
         raise ValueError(
             f"metric='earth' turns {names[0]!r} and {names[1]!r} into metres, so they share one "
@@ -60,6 +80,31 @@ def with_scale(metric: Metric, scale: Any, points: Points) -> Metric:
         spreads = standard_deviations(points, metric).tolist()
         divisors = [own or spread or 1.0 for own, spread in zip(divisors, spreads, strict=True)]
     return metric.with_scale(divisors)
+
+
+def _require_meant(
+    points: Points, metric: Metric, scaled: Collection[int], are_named: bool
+) -> None:
+    """Under "earth", refuse a column that would count as metres only because it is there."""
+    if are_named or not metric.takes_times:
+        return
+    reading, n_features = points.reading, points.n_features
+    names: Sequence[Any] = reading.features or reading.input_positions or range(n_features)
+    for at, kind in enumerate(reading.feature_kinds or (NUMBER,) * n_features):
+        is_height = str(names[at]).endswith("[z]") or (names[at] == "z" and points.crs is not None)
+        if at > 1 and at not in scaled and kind == NUMBER and not is_height:
+            others = [name for name in names if name != names[at]]
+            raise ValueError(
+                f"metric='earth' would take column {names[at]!r} as metres. Leave it out, as in "
+                f"columns={others[:40]}, or say how much of it is as far as a metre, as in "
+                f"scale={{{names[at]!r}: 1}}."
+            )
+
+
+def _amount(rate: re.Match[str]) -> Any:
+    with contextlib.suppress(ValueError):
+        return float(rate["amount"])
+    return rate["amount"]
 
 
 def _require_scalable(metric: Metric) -> None:
@@ -178,6 +223,7 @@ def standard_deviations(points: Points, metric: Metric) -> np.ndarray:
     matrix = counted(points.matrix) if points.sparse is None else points.sparse
     n_rows, weights = matrix.shape[0], points.weights
     require_one_each(weights, n_rows)
+    weights = points.chosen if weights is None else weights  # which are 0 for the other rows
     step = max(BLOCK_VALUES // 4 // matrix.shape[1], 1)
     starts, of_run = range(0, n_rows, step), partial(_of_run, metric)
     measure = dask.delayed(of_run, name=unique_name("deviations")) if points.lazy else of_run
@@ -201,7 +247,7 @@ def standard_deviations(points: Points, metric: Metric) -> np.ndarray:
 def _of_run(metric: Metric, block: Any, weights: np.ndarray | None, first: int) -> _Moments | None:
     block = block.toarray() if hasattr(block, "toarray") else block
     values = np.ma.filled(block.astype(np.float64), np.nan)
-    weights = np.ones(len(values)) if weights is None else weights
+    weights = np.ones(len(values)) if weights is None else weights * 1
     usable = np.isfinite(values).all(axis=1) & (weights > 0)
     if metric.keeps_zeros:  # then no divisor changes which rows it cannot measure
         usable[metric.undefined_rows(values)] = False

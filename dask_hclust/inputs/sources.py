@@ -15,20 +15,20 @@ import xarray as xr
 from dask_hclust.inputs.arrays import as_array, dense_if_small
 from dask_hclust.inputs.chunking import zarr_behind
 from dask_hclust.inputs.frames import as_table
-from dask_hclust.inputs.points import is_a
+from dask_hclust.inputs.points import Points, is_a
 from dask_hclust.inputs.read_options import ZARR, ReadOptions, options_for
 from dask_hclust.inputs.tables import Table
 from dask_hclust.store.location import StorageOptions
 
 
 class Source(NamedTuple):
-    data: Any  # a Table, an xarray object, or a NumPy or Dask array
+    data: Any  # a Table, an xarray object, a NumPy or Dask array, or the Points in a result
     places: tuple[str, ...]  # every path or URL that is read
     options: ReadOptions
 
     @property
     def has_names(self) -> bool:
-        return isinstance(self.data, Table | xr.DataArray | xr.Dataset)
+        return isinstance(self.data, Table | xr.DataArray | xr.Dataset | Points)
 
 
 def open_input(

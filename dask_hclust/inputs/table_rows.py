@@ -1,4 +1,4 @@
-"""Every column of an opened file, part by part, in the order of a fit's rows."""
+"""Every column of an opened input, part by part, in the order of a fit's rows."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, regions
 from dask_hclust.inputs.columns import whole_of
 from dask_hclust.inputs.cubes import column_names
 from dask_hclust.inputs.dimensions import Dims
 from dask_hclust.inputs.points import Reading
-from dask_hclust.inputs.tables import FileTable
+from dask_hclust.inputs.tables import Table
 
 
 def rows_of(data: Any, reading: Reading, grid_dims: Dims) -> Iterator[Any]:
     """DataFrames or Arrow tables of one schema. A cube gives a row for each cell of its grid."""
-    if isinstance(data, FileTable):
+    if isinstance(data, Table):
         features = {whole_of(name) for name in reading.features or ()}
         named = [at for at, label in enumerate(data.labels) if str(label) in features]
         return data.rows(named or reading.input_positions or range(len(data.labels)))
@@ -28,11 +29,19 @@ def rows_of(data: Any, reading: Reading, grid_dims: Dims) -> Iterator[Any]:
         axes, dims = (1,) if reading.feature_dim is None else reading.feature_dim, iter(grid_dims)
         names = [f"axis_{axis}" if axis in axes else next(dims) for axis in range(data.ndim)]
         data = xr.DataArray(data, dims=names)
+    if isinstance(data, xr.DataArray) and {*data.dims} == {*grid_dims}:
+        data = data.to_dataset(name=data.name or "values")
     if isinstance(data, xr.DataArray):
         return _cube_rows(data, [data], grid_dims)
     allowed = {*grid_dims, *(reading.feature_dim or ())}
-    arrays = [a for a in data.data_vars.values() if set(a.dims) & set(grid_dims)]
-    return _cube_rows(data, [a for a in arrays if set(a.dims) <= allowed], grid_dims)
+    arrays = [
+        a for a in data.data_vars.values() if {*a.dims} & {*grid_dims} and {*a.dims} <= allowed
+    ]
+    if lost := [
+        n for n, a in data.data_vars.items() if a.ndim and all(n != own.name for own in arrays)
+    ]:
+        warn(f"The variables {lost} lie on other dimensions, so a table lacks them.")
+    return _cube_rows(data, arrays, grid_dims)
 
 
 def _cube_rows(cube: Any, arrays: list[xr.DataArray], dims: Dims) -> Iterator[pd.DataFrame]:

@@ -10,7 +10,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,22 @@ from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.inputs.grid import Grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable, require_exact, require_few_features
 from dask_hclust.inputs.points import Points, is_single_precision
-from dask_hclust.inputs.times import EPOCH, NUMBER, TIME, column_in_seconds, kind_of, origin_of
+from dask_hclust.inputs.times import (
+    EPOCH,
+    NUMBER,
+    TIME,
+    calendar_of,
+    column_in_seconds,
+    kind_of,
+    origin_of,
+)
 from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
-from dask_hclust.inputs.values import as_numbers, parts_of
+from dask_hclust.inputs.values import as_numbers, as_plain, parts_of
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.metrics import Metric
+
+if TYPE_CHECKING:  # fsspec is slow to import
+    from dask_hclust.inputs.places import Place
 
 Frames = Any  # a DataFrame, or a 1-D Dask array whose blocks are DataFrames
 
@@ -58,9 +69,20 @@ class Table(ABC):
         """Enough of a column to tell what it holds."""
         return pd.Series([], dtype=self.dtypes[column], name=self.labels[column])
 
+    def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
+        """Every column as the source has it, part by part, as DataFrames or Arrow tables.
+
+        They share one schema. `features` are the columns that a fit has read as numbers.
+        """
+        yield self.read([], list(range(len(self.labels))))
+
     def column_of(self, values: Any) -> int | None:  # noqa: ARG002
         """The position at which these values, such as `frame.name`, can be read with the rows."""
         return None
+
+    def is_text(self, column: int, is_wanted: bool) -> bool:  # noqa: ARG002
+        """Whether the column must be read as a key. `is_wanted` says that text is expected."""
+        return False
 
     def key_parser(self, column: int) -> Callable[[pd.Index], pd.Index] | None:  # noqa: ARG002
         """If the keys are read as text: what gives all the distinct ones their type."""
@@ -72,16 +94,15 @@ class FileTable(Table):
 
     parts: Sequence[Callable[[list[int], list[int]], pd.DataFrame]]
     lengths: Sequence[int]
+    format: str  # its reader's name
+    files: Sequence[Place]
+    place: Place  # the file, folder or pattern that was asked for
 
     def read(self, columns: list[int], keys: list[int]) -> Frames:
         reads = [Task(None, functools.partial(part, columns, keys)) for part in self.parts]
         return lazy_frames(reads, self.lengths)
 
     def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
-        """Every column as the file has it, part by part, as DataFrames or Arrow tables.
-
-        They share one schema. `features` are the columns that a fit has read as numbers.
-        """
         return (part([], list(range(len(self.labels)))) for part in self.parts)
 
     @property
@@ -113,9 +134,16 @@ def _map(frames: Frames, take: Callable[[pd.DataFrame, int], Any], meta: np.ndar
 
 
 def table_points(
-    table: Table, choice: ColumnChoice, weights: int | None = None, keys: Sequence[int] = ()
+    table: Table,
+    choice: ColumnChoice,
+    weights: int | None = None,
+    keys: Sequence[int] = (),
+    further: Mapping[str, tuple[int, bool]] = {},
 ) -> tuple[Points, list[Any]]:
-    """The points with the column `weights`, and the `keys`, whose blocks are frames."""
+    """The points with the column `weights`, and the `keys`, whose blocks are frames.
+
+    The points carry the `further` columns, which come with their place and whether they are text.
+    """
     labels = [str(label) for label in table.labels]
     choice = choice.by_name(labels)
     if choice.names_wanted is None and table.usual is not None:
@@ -146,19 +174,32 @@ def table_points(
         picks.append(pick)
         found = pick.numbers(samples[at].iloc[:SAMPLE_ROWS], 0, EPOCH) if at in samples else None
         dtypes.append(table.dtypes[at] if found is None else found.dtype)
-    frames = table.read([*columns, *([] if weights is None else [weights])], list(keys))
+    in_order = sorted(further, key=lambda name: further[name][1])
+    numbers, texts = (
+        [at for at, is_text in further.values() if is_text == own] for own in (False, True)
+    )
+    measured = [*columns, *([] if weights is None else [weights])]
+    frames = table.read([*measured, *numbers], [*texts, *keys])
 
     origin = None
     if dated := [pick for pick in picks if pick.kind == TIME]:
         origin = choice.time_origin or origin_of([_Features.of(frames, dated, np.float64, EPOCH)])
+    calendar = next(filter(None, map(calendar_of, samples.values())), None)
     single = is_single_precision(dtypes)
     narrow = single and all(np.can_cast(dtype, np.float32) for dtype in set(dtypes))
     matrix = _Features.of(frames, picks, np.float32 if narrow else np.float64, origin or EPOCH)
-    reading = reading.with_kinds((pick.kind for pick in picks for _ in pick.taken), origin)
+    reading = reading.with_kinds(
+        (pick.kind for pick in picks for _ in pick.taken), origin, calendar
+    )
     points = _with_units(Points(matrix, table.grid, reading, single), table)
     if weights is not None:
         weighing = functools.partial(_weights, len(columns))
         points = replace(points, weights=_map(frames, weighing, np.empty((0, 1)))[:, 0])
+    carried = {
+        name: _map(frames, functools.partial(_carried, at), np.empty((0, 1), object))[:, 0]
+        for at, name in enumerate(in_order, len(measured))
+    }
+    points = replace(points, carried=carried)
     takes = (functools.partial(_key, at) for at in range(-len(keys), 0))
     return points, [_map(frames, take, np.empty((0, 1), object)) for take in takes]
 
@@ -253,6 +294,10 @@ class _Features:
 
 def _weights(column: int, frame: pd.DataFrame, first_row: int) -> np.ndarray:
     return as_numbers(frame.iloc[:, column], None, [0], first_row, "sample_weight").astype(float)
+
+
+def _carried(column: int, frame: pd.DataFrame, _first_row: int) -> np.ndarray:
+    return as_plain(frame.iloc[:, column])[:, None]
 
 
 def _key(column: int, frame: pd.DataFrame, _first_row: int) -> pd.DataFrame:

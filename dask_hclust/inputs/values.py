@@ -11,6 +11,7 @@ import pandas as pd
 
 from dask_hclust.inputs.limits import require_exact, too_large
 from dask_hclust.inputs.points import require_real
+from dask_hclust.inputs.times import TIME, calendar_of, kind_of
 
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 _SEQUENCES = (np.ndarray, list, tuple)
@@ -179,3 +180,38 @@ def _require_z(column: pd.Series, has_z: bool, subject: str, first_row: int) -> 
             f"{subject} holds points with and without a z, as at row {first_row + odd.argmax()}. "
             "Give all of them the same axes, with .force_2d() or .force_3d()."
         )
+
+
+def as_plain(column: Any) -> np.ndarray:
+    """A column of any kind as a flat array: of numbers, of times in UTC, or else of objects.
+
+    What is missing becomes NaN or NaT.
+    """
+    if np.ma.is_masked(column):
+        column = np.where(column.mask, np.nan, column.data)
+    if isinstance(column, np.ndarray) and column.dtype.kind != "O":
+        return np.asarray(column).ravel()
+    if isinstance(column, pd.DataFrame):
+        column = column.iloc[:, 0]
+    column = (
+        pd.Series(column.ravel(), dtype=object)
+        if isinstance(column, np.ndarray)
+        else pd.Series(column)
+    )
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "iufmM":
+        return column.array.__arrow_array__().to_numpy()
+    if column.dtype.kind in "mM":
+        return column.values
+    if column.dtype.kind in "biuf":
+        return (
+            column.to_numpy(float, na_value=np.nan)
+            if column.hasnans and column.dtype.kind != "f"
+            else np.asarray(column)
+        )
+    codes, distinct = pd.factorize(column)
+    found = pd.Series(np.asarray(distinct, object), dtype=object)
+    if kind_of(found) == TIME and not calendar_of(found):
+        found = pd.to_datetime(found, utc=True)
+    elif not isinstance(next(iter(found), ""), str):
+        found = found.infer_objects()
+    return pd.api.extensions.take(found.values, codes, allow_fill=True)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.inputs.arrays import as_real
-from dask_hclust.inputs.chunking import flatten_cubes
+from dask_hclust.inputs.by_row import aligned, is_lazy, row_by_row
 from dask_hclust.inputs.pairing import paired
-from dask_hclust.inputs.points import Points, computed, counted, is_a
+from dask_hclust.inputs.points import Points, computed
 from dask_hclust.inputs.values import as_numbers
 from dask_hclust.kernels.runtime.system import require_free
 
@@ -23,20 +23,11 @@ _FEWEST_UNITS = 1000  # in min_samples
 def with_weights(points: Points, sample_weight: Any) -> Points:
     """The points with new float64 weights, which are lazy if both they and the points are."""
     values = paired(sample_weight, points.grid, "sample_weight")
-    if not is_a(values, "dask.array", "Array"):
+    if not is_lazy(values):
         require_free(_BYTES_EACH * values.size, "Counting sample_weight", "or pass Dask arrays")
-        return replace(points, weights=_checked(values, 0))
-    if values.ndim > 1:
-        values = flatten_cubes([values], values.ndim)[:, 0]
-    starts = np.cumsum([0, *values.chunks[0]])
-    weights = values.map_blocks(_checked_block, starts=starts, meta=np.empty(0))
-    if not points.lazy:
-        return replace(points, weights=weights.compute())
-    matrix = counted(points.matrix)
-    require_one_each(weights, len(matrix))
-    grid = points.grid.with_rows(len(matrix), matrix.chunks[0])
-    weights = weights.rechunk(matrix.chunks[:1], method="tasks")
-    return replace(points, matrix=matrix, grid=grid, weights=weights)
+    points, weights = aligned(points, values, _as_floats, "sample_weight")
+    chosen = [] if points.chosen is None else [points.chosen]
+    return replace(points, weights=row_by_row(_checked, weights, *chosen, dtype=float))
 
 
 def refuse_as_feature(sample_weight: Any, points: Points) -> None:
@@ -55,15 +46,15 @@ def refuse_as_feature(sample_weight: Any, points: Points) -> None:
         )
 
 
-def _checked_block(block: Any, starts: np.ndarray, block_id: Any = None) -> np.ndarray:
-    return _checked(block, starts[block_id[0]])
-
-
-def _checked(values: Any, first_row: int) -> np.ndarray:
+def _as_floats(first_row: int, values: Any) -> np.ndarray:
     if not isinstance(values, np.ndarray):
         column = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(values)
         values = as_numbers(column, None, [0], first_row, "sample_weight")
-    weights = np.ma.filled(as_real(values, "sample_weight").astype(np.float64), np.nan).ravel()
+    return np.ma.filled(as_real(values, "sample_weight").astype(np.float64), np.nan).ravel()
+
+
+def _checked(first_row: int, weights: np.ndarray, is_chosen: Any = None) -> np.ndarray:
+    weights = weights if is_chosen is None else np.where(is_chosen, weights, 0.0)
     if not (is_valid := (weights >= 0) & (weights < np.inf)).all():
         row = int(is_valid.argmin())
         raise ValueError(
@@ -104,13 +95,6 @@ def _survey(weights: np.ndarray) -> np.ndarray:
     """[[how many are fractions, their sum when each is rounded up]]"""
     whole = np.ceil(weights)
     return np.array([[np.count_nonzero(whole != weights), whole.sum()]], np.int64)
-
-
-def require_one_each(weights: Any, n_rows: int) -> None:
-    if weights is not None and len(weights) != n_rows:
-        raise ValueError(
-            f"sample_weight has {len(weights)} values for {n_rows} rows; pass one for each row."
-        )
 
 
 def require_total(total: float) -> None:

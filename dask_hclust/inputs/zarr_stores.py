@@ -24,7 +24,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import block_type, wrapped_arrays
-from dask_hclust.inputs.chunking import chunk_variable
+from dask_hclust.inputs.chunking import chunk_variable, zarr_behind
 from dask_hclust.inputs.limits import MAX_CHUNKS, require_readable
 from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.places import stamp
@@ -184,11 +184,9 @@ def _name(array: Any) -> str:
     return location(array) or "The Zarr array"
 
 
-def guarded(points: Points, beside: Sequence[Any], absent_chunks: str | None) -> Points:
-    """The points once their stores are found whole, in blocks that fail where those are unseen.
-
-    `beside` are the Zarr arrays behind the weights.
-    """
+def guarded(points: Points, absent_chunks: str | None) -> Points:
+    """The points once their stores are found whole, in blocks that fail where those are unseen."""
+    weighing, choosing = zarr_behind(points.weights), zarr_behind(points.chosen)
     sides = (regular_chunks(a) or map(max, a.read_chunk_sizes) for a in points.stored)
     sizes = [math.prod(own) * a.dtype.itemsize for own, a in zip(sides, points.stored, strict=True)]
     require_readable(chunk_bytes := max([points.chunk_bytes, *sizes]))
@@ -196,7 +194,7 @@ def guarded(points: Points, beside: Sequence[Any], absent_chunks: str | None) ->
     tables = [a for a in points.stored if is_table and _holds_rows(a, points)]
     stored = {
         id(a): _stored_chunks(a)
-        for a in (*points.stored, *beside)
+        for a in (*points.stored, *weighing, *choosing)
         if _sharding(a) or any(a is t for t in tables)
     }
     matrix = points.matrix
@@ -219,7 +217,8 @@ def guarded(points: Points, beside: Sequence[Any], absent_chunks: str | None) ->
     return replace(
         points,
         matrix=_witnessed(matrix, points.stored),
-        weights=_witnessed(points.weights, beside),
+        weights=_witnessed(points.weights, weighing),
+        chosen=_witnessed(points.chosen, choosing),
         chunk_bytes=chunk_bytes,
     )
 

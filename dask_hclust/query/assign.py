@@ -43,12 +43,12 @@ def assign(result: xr.Dataset, data: Any, variables: AssignedNames, check_order:
             f"assign takes a pandas or Dask frame or an xarray object, not {type(data).__name__}. "
             "Convert it, or use result.labels.values, which is in the order of the rows."
         )
-    grid = grid_of(result)
-    return join(result if check_order else None, _columns(result, grid, variables, taken), data)
+    return join(result if check_order else None, columns_of(result, variables, taken), data)
 
 
-def _columns(result: xr.Dataset, grid: Grid, variables: AssignedNames, taken: list) -> xr.Dataset:
+def columns_of(result: xr.Dataset, variables: AssignedNames, taken: list) -> xr.Dataset:
     """The variables that were asked for, under their new names, without coordinates."""
+    grid = grid_of(result)
     asked = [variables] if isinstance(variables, str) else variables
     names = dict(asked) if isinstance(asked, Mapping) else {name: name for name in asked}
     require(result, [name for name in names if name in VARIABLES])

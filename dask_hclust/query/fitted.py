@@ -21,6 +21,7 @@ from dask_hclust.inputs.points import Points, Reading, computed, counted
 from dask_hclust.inputs.reading import as_points, takes_feature_dim
 from dask_hclust.inputs.sources import Source, is_stored, open_input, share_options
 from dask_hclust.inputs.units import require_same_crs, require_same_units
+from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
@@ -28,6 +29,7 @@ from dask_hclust.kernels.spatial.rows import Rows
 from dask_hclust.metrics import Metric, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
+from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.groups import keys_of
 from dask_hclust.result.read import as_counts, grid_of, is_weighted, read, require
 from dask_hclust.result.schema import fitted_rows
@@ -134,7 +136,9 @@ def read_points(
     def load(points: Points, metric: Metric, apart: Apart | None) -> tuple[Points, str]:
         matrix = points.matrix.compute() if points.lazy else points.matrix
         counts, width = fitted_counts(result).get("counts"), matrix.shape[1]
-        rows, findings = check_block(pool, matrix, 0, counts, metric=metric, n_features=width)
+        rows, findings = check_block(
+            pool, matrix, 0, counts, metric=metric, n_features=width, chosen=chosen_rows(result)
+        )
         if findings.fingerprint == result.attrs["fingerprint"]:
             own = [*names, *["point_group"] * (apart is not None)]
             by_row = dict(zip(own, read(result, *own), strict=True))
@@ -186,6 +190,8 @@ def open_points(
     points, reader = _read_fit(result, metric, fitted, fitted_dim, load, lazily)
     if new is not None:
         return reader.read(new, new_dim, by), reader
+    if (chosen := chosen_rows(result, lazily)) is not None:
+        points = only_chosen(points, chosen)
     if reader.keys is not None:
         [numbers] = read(result, "point_group", lazily=lazily)
         points = _with_groups(points, np.where(numbers < 0, np.nan, numbers))

@@ -25,6 +25,7 @@ from dask_hclust.metrics.apart import Apart
 from dask_hclust.query.answers import answer_all
 from dask_hclust.query.fitted import Question, axes_of, fitted_counts, members_of, open_points
 from dask_hclust.query.models import Kind, Rules
+from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
 from dask_hclust.result.in_blocks import ResultBlocks, in_blocks
@@ -55,6 +56,8 @@ def answer_by_cells(result: xr.Dataset, question: Question, kind: Kind) -> xr.Da
         def load(points: Points, metric: Metric, apart: Apart | None) -> tuple[Points, str]:
             by_row = held.read(*kind.reads(result), *["point_group"] * (apart is not None))
             by_row |= fitted_counts(result, lazily=True)
+            if (chosen := chosen_rows(result, lazily=True)) is not None:
+                by_row["chosen"] = chosen
             blocks[:] = _read(held, points.matrix, by_row, (metric, apart, kind))
             findings = merge_findings([block.findings for block in blocks])
             return replace(points, grid=grid_of(result)), findings.fingerprint
@@ -139,8 +142,10 @@ def _check(
             f"The points declare {stop - start} rows from row {start}, but gave {len(block)}. "
             "Call compute_chunk_sizes() on them."
         )
-    counts = by_row.pop("counts", None)
-    rows, findings = check_block(pool, block, start, counts, metric=metric, n_features=n_features)
+    counts, chosen = by_row.pop("counts", None), by_row.pop("chosen", None)
+    rows, findings = check_block(
+        pool, block, start, counts, metric=metric, n_features=n_features, chosen=chosen
+    )
     codes = np.zeros(len(block), np.int8)
     codes[findings.left_out - start] = findings.left_out_labels
     columns = {"points": rows.points, "index": rows.index}

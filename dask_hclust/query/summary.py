@@ -1,24 +1,22 @@
 """`summary`: the table of clusters."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.inputs.points import Reading, counted
-from dask_hclust.inputs.reading import as_points
-from dask_hclust.inputs.sources import open_input
+from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.times import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
-from dask_hclust.metrics import PRECOMPUTED, metric_of
+from dask_hclust.query.aggregates import as_statistics, statistic_of
 from dask_hclust.query.centres import Geometry
+from dask_hclust.query.footprints import Plane
+from dask_hclust.query.originals import open_fitted, or_kept, readings, verified
 from dask_hclust.query.overview import has_own_labels
-from dask_hclust.query.tally import VALUES_AT_ONCE, ClusterSums, RowValues, tally
+from dask_hclust.query.tally import ClusterSums, Further, RowValues, tally
 from dask_hclust.result.folding import is_dask
 from dask_hclust.result.groups import keys_of, with_keys
 from dask_hclust.result.read import as_counts, is_weighted, read, read_labels, require
@@ -37,41 +35,56 @@ _LONG_NAMES = {
 def summary(
     result: xr.Dataset,
     points: Any,
+    aggregate: Any = None,
+    footprints: bool = False,
+    *,
     feature_dim: FeatureDim = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
-) -> xr.Dataset:
+) -> Any:
+    """A Dataset, or with `footprints` a GeoDataFrame."""
     require(result, ["labels"])
-    geometry = Geometry.of_result(result.attrs)
+    geometry, unit = Geometry.of_result(result.attrs), result.attrs.get("weight_unit")
+    statistics = as_statistics({} if aggregate is None else aggregate)
+    if points is None and (feature_dim is not None or storage_options or read_options):
+        raise ValueError(
+            "feature_dim, storage_options and read_options describe the points. Pass those too."
+        )
+    result, points = or_kept(result, points, "points" if statistics or footprints else None)
     if points is None:
-        if feature_dim is not None or storage_options or read_options:
-            raise ValueError(
-                "feature_dim, storage_options and read_options describe the points. Pass those too."
-            )
         return _by_cluster(result, _tally(result, None, geometry))
-    for matrix, features in _readings(result, points, feature_dim, storage_options, read_options):
-        fingerprint = "{}x{}".format(*matrix.shape)
-        if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
-            found = _tally(result, matrix, geometry)
-            table = _by_cluster(result, found)
-            if (fingerprint := f"{fingerprint}-{found.digest:016x}") == result.attrs["fingerprint"]:
-                table = table.assign_coords(feature=features)
-                return _with_places(
-                    table, geometry.locate(found.tables), Reading.of_result(result.attrs)
-                )
-    raise ValueError(
-        "`points` is not the input of this result: its fingerprint (rows x features, and a hash) "
-        f"is {fingerprint}, not {result.attrs['fingerprint']}. Pass the same values, in the same "
-        "order of rows and features, with the same feature_dim."
+
+    def one_pass(own: Points) -> tuple[int, tuple[ClusterSums, Plane | None]]:
+        plane = Plane.of(result, own) if footprints else None
+        found = _tally(result, own, geometry, further=Further(statistics, plane, unit))
+        return found.digest, (found, plane)
+
+    opened = open_fitted(result, points, storage_options, read_options)
+    candidates = readings(result, opened, feature_dim, list(statistics))
+    points, (found, plane) = verified(result, candidates, one_pass)
+    like, places = Reading.of_result(result.attrs), geometry.locate(found.tables)
+    features = like.features or points.features or like.input_positions
+    table = _by_cluster(result, found).assign_coords(
+        feature=list(features or range(points.n_features))
     )
+    table = _with_places(table, places, like)
+    for column, own in statistics.items():
+        for name in own:
+            table[f"{column}_{name}"] = (
+                "cluster",
+                statistic_of(found.further, column, name, found.labels),
+            )
+    if plane is None:
+        return table
+    return plane.with_footprints(as_frame(table), found.further[None], places["minimum"])
 
 
 def estimator_centroids(result: xr.Dataset, points: Any, probabilities: np.ndarray) -> np.ndarray:
     """As in scikit-learn, rows count by their probability, and a cosine fit has plain means."""
     geometry = Geometry.of_result(result.attrs)
     geometry = geometry if geometry.on_sphere else geometry._replace(direction=None)
-    matrix, _ = next(_readings(result, points, None))
-    return geometry.locate(_tally(result, matrix, geometry, probabilities).tables)["centroid"]
+    points = next(readings(result, open_fitted(result, points)))
+    return geometry.locate(_tally(result, points, geometry, probabilities).tables)["centroid"]
 
 
 def as_frame(table: xr.Dataset) -> pd.DataFrame:
@@ -86,39 +99,14 @@ def as_frame(table: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, table.indexes["cluster"])
 
 
-def _readings(
-    result: xr.Dataset, data: Any, feature_dim: FeatureDim, storage: Any = None, options: Any = None
-) -> Iterator[tuple[Any, list[Any]]]:
-    """Matrices with their features: bare columns may be in the features' order or the input's."""
-    if "fingerprint" not in result.attrs or result.attrs.get("metric", PRECOMPUTED) == PRECOMPUTED:
-        raise ValueError(
-            "This result does not describe any points: it was made from distances, or has lost "
-            "its attributes. Call summary() without points, for the table without centres."
-        )
-    if is_sparse(data := dense_if_small(data)):
-        data = _dense_in_blocks(data)
-    like = Reading.of_result(result.attrs)
-    opened = open_input(data, storage, options, like.read_options)
-    for order in [like] if opened.has_names else like.orders():
-        points = as_points(
-            opened, metric=metric_of(result.attrs), feature_dim=feature_dim, like=order
-        )
-        matrix = counted(points.matrix)
-        features = like.features or points.features or like.input_positions
-        yield matrix, list(features or range(matrix.shape[1]))
-
-
-def _dense_in_blocks(matrix: Any) -> Any:
-    import dask.array as da
-
-    chunks = math.ceil(VALUES_AT_ONCE / matrix.shape[1]), -1
-    blocks = da.from_array(matrix.tocsr(), chunks, name=False, asarray=False)
-    return blocks.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), matrix.dtype))
-
-
 def _tally(
-    result: xr.Dataset, matrix: Any, geometry: Geometry, strength: Any = None
+    result: xr.Dataset,
+    points: Points | None,
+    geometry: Geometry,
+    strength: Any = None,
+    further: Further = Further(),  # noqa: B008
 ) -> ClusterSums:
+    matrix, carried = (None, []) if points is None else (points.matrix, [*points.carried.values()])
     lazily, weights, sparseness = matrix is None or is_dask(matrix), None, None
     labels = read_labels(result, lazily)
     if is_weighted(result):
@@ -126,7 +114,7 @@ def _tally(
     if name := _measure_of_sparseness(result):
         [sparseness] = read(result, name, lazily=lazily)
     columns = RowValues(labels, weights, strength, sparseness, matrix)
-    return tally(columns, metric_of(result.attrs), geometry)
+    return tally(columns, geometry, further, carried)
 
 
 def _measure_of_sparseness(result: xr.Dataset) -> str | None:

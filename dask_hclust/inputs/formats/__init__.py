@@ -13,6 +13,7 @@ from typing import Any
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.read_options import TEXT, ZARR, ReadOptions, options_for
+from dask_hclust.inputs.tables import FileTable
 from dask_hclust.store.secrets import hiding_secrets
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
@@ -77,10 +78,23 @@ def open_path(
         if name == "zip":
             name, files = _in_archives(files, inside)
         options = options_for({"text": TEXT, "zarr": ZARR}.get(name), given, remembered)
-        reader = importlib.import_module(f"{__name__}.{name}")
-        further = {"text": (options,), "zarr": (options, inside), "netcdf": (inside or None,)}
         places = [match.url for match in place.matches()] if place.is_pattern else [place.url]
-        return reader.read(files, place, *further.get(name, ())), tuple(places), options
+        return _read(name, files, place, options, inside), tuple(places), options
+
+
+def open_file(table: FileTable, file: Place, options: ReadOptions) -> FileTable:
+    """One of a table's files, as a table of its own."""
+    return _read(table.format, [file], file, options)
+
+
+def _read(
+    name: str, files: list[Place], place: Place, options: ReadOptions, inside: str = ""
+) -> Any:
+    further = {"text": (options,), "zarr": (options, inside), "netcdf": (inside or None,)}
+    data = importlib.import_module(f"{__name__}.{name}").read(files, place, *further.get(name, ()))
+    if isinstance(data, FileTable):
+        data.format, data.files, data.place = name, files, place
+    return data
 
 
 def _with_inside(place: Place) -> tuple[Place, str]:

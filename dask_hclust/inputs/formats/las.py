@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
 from dask_hclust.inputs.grid import Grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable
@@ -53,6 +54,12 @@ class _InMemory(Table):
     def read(self, columns: list[int], keys: list[int]) -> pd.DataFrame:
         return _frame(self._points, self._header, list(self.labels), columns, keys)
 
+    def records(self) -> tuple[Any, Iterable[Any]]:
+        """The header, and the points in parts."""
+        if self._header is None:
+            raise ValueError("These LAS points have no header. Pass what laspy.read gives.")
+        return self._header, [self._points]
+
     @property
     def grid(self) -> Grid:
         return matrix_grid(len(self._points))
@@ -69,18 +76,35 @@ class _Cloud(FileTable):
     usual = _AXES
 
     def __init__(self, files: list[Place], place: Place) -> None:
-        fields, runs = [], []
+        fields, runs, stored = [], [], set()
         for file in files:
             with _reader(file) as (reader, stream):
                 require_countable(reader.header.point_count)
                 runs += [(file, run) for run in _runs(reader.header, stream)]
             fields.append(_fields(reader.header.point_format))
+            stored |= {*reader.header.point_format.dimension_names}
             require_same_crs(self.crs, crs := _crs(reader.header), f"The files of {place.url}")
             self.crs = self.crs or crs
         names = [*_AXES, *(name for name in fields[0] if all(name in own for own in fields))]
         self.labels, self.dtypes = pd.Index(names), [np.dtype(np.float64)] * len(names)
         self.parts = [functools.partial(_points, *pair, names) for pair in runs]
         self.lengths = [run.length for _, run in runs]
+        self._runs = [run for _, run in runs]
+        self._others = sorted(stored - {*names, "X", "Y", "Z"})
+
+    def rows(self, features: Collection[int]) -> Iterator[Any]:
+        if self._others:
+            warn(
+                f"The fields {self._others} hold vectors, or are only in some files, so a table "
+                "lacks them. LAS files would not."
+            )
+        return super().rows(features)
+
+    def records(self) -> tuple[Any, Iterable[Any]]:
+        """The header and the points, in parts, of a table of one file."""
+        with _reader(self.files[0]) as (reader, _):
+            header = reader.header
+        return header, (_record(self.files[0], run)[0] for run in self._runs)
 
 
 def _fields(point_format: Any) -> list[str]:
@@ -146,6 +170,11 @@ def _runs(header: Any, stream: Any) -> list[_Run]:
 def _points(
     file: Place, run: _Run, names: list[str], columns: list[int], keys: list[int]
 ) -> pd.DataFrame:
+    return _frame(*_record(file, run), names, columns, keys)
+
+
+def _record(file: Place, run: _Run) -> tuple[Any, Any]:
+    """The points of a run, and the file's header."""
     with _reader(file) as (reader, stream):
         if run.chunks is not None:
             points = _decompressed(reader.header, stream, run)
@@ -154,7 +183,7 @@ def _points(
                 reader.seek(run.start)
             if len(points := reader.read_points(run.length)) != run.length:
                 raise ValueError(f"it ends after {run.start + len(points):,} points")
-    return _frame(points, reader.header, names, columns, keys)
+    return points, reader.header
 
 
 def _decompressed(header: Any, stream: Any, run: _Run) -> Any:

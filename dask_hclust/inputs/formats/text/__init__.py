@@ -177,6 +177,10 @@ class _TextTable(FileTable):
         self.parts = [functools.partial(part.read, formats) for part in self._parts]
         return super().read(columns, keys)
 
+    def is_text(self, column: int, is_wanted: bool) -> bool:
+        is_time = self.dtypes[column].kind == "M"
+        return not is_time and (is_wanted or usual_kind(self._samples[column]) == fields.WORD)
+
     def key_parser(self, column: int) -> Callable[[pd.Index], pd.Index]:
         is_time = self.dtypes[column].kind == "M"
         return functools.partial(_typed_keys, self._time_formats(column) if is_time else ())

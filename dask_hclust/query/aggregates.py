@@ -1,0 +1,155 @@
+"""Statistics of any column by cluster, as small tables that blocks of rows add up to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dask_hclust.options import one_of
+from dask_hclust.query.centres import runs_of
+
+Columns = tuple[np.ndarray, ...]  # of equal length; the first holds keys, ascending
+# For each statistic, the table that it is read from.
+_TABLES = {"sum": "sums", "mean": "sums", "std": "squares", "nunique": "distinct"}
+_TABLES |= {"min": "least", "argmin": "least", "max": "greatest", "argmax": "greatest"}
+_OF_NO_VALUES = {"sum": 0, "nunique": 0, "argmin": -1, "argmax": -1}
+_TICK = np.timedelta64(1, "us")
+
+
+class Members(NamedTuple):
+    """The rows of a block that are in clusters, in the order of their labels."""
+
+    labels: np.ndarray
+    rows: np.ndarray  # among all
+    weights: np.ndarray
+
+
+class Partial(NamedTuple):
+    """What is known of each key so far. `merge` makes the same of the lines that share a key."""
+
+    merge: Callable[..., Columns]
+    columns: Columns
+    kind: str = ""  # NumPy's, of the values that were summed
+
+    @classmethod
+    def of(cls, merge: Callable[..., Columns], *columns: np.ndarray, kind: str = "") -> Partial:
+        if (columns[0][1:] < columns[0][:-1]).any():
+            order = np.argsort(columns[0], kind="stable")
+            columns = tuple(column[order] for column in columns)
+        return cls(merge, merge(*columns) if len(columns[0]) else columns, kind)
+
+    def joined(self, later: Partial) -> Partial:
+        if not (len(self.columns[0]) and len(later.columns[0])):  # an empty one has any types
+            return self if len(self.columns[0]) else later
+        pairs = zip(self.columns, later.columns, strict=True)
+        return Partial.of(self.merge, *map(np.concatenate, pairs), kind=self.kind)
+
+
+def as_statistics(aggregate: Any) -> dict[str, list[str]]:
+    """The option `aggregate`, checked."""
+    if not isinstance(aggregate, Mapping):
+        raise TypeError(
+            "aggregate must map columns to statistics, as in {'speed': ['mean', 'max']}, not "
+            f"{aggregate!r:.60}."
+        )
+    return {
+        str(column): [
+            one_of(f"A statistic of {column!r}", name, _TABLES)
+            for name in (own if isinstance(own, Iterable) and not isinstance(own, str) else [own])
+        ]
+        for column, own in aggregate.items()
+    }
+
+
+def tables_of(
+    column: str, statistics: list[str], members: Members, values: np.ndarray
+) -> dict[Any, Partial]:
+    """What the statistics of one column are read from. Missing values are passed over."""
+    if not (is_present := pd.notna(values)).all():
+        members, values = Members(*(own[is_present] for own in members)), values[is_present]
+    (labels, rows, weights), tables = members, {}
+    for name in {_TABLES[statistic] for statistic in statistics}:
+        if name in ("least", "greatest"):
+            pick = np.minimum if name == "least" else np.maximum
+            tables[column, name] = Partial.of(partial(_extreme, pick), labels, values, rows)
+        elif name == "distinct":
+            tables[column, name] = Partial.of(_distinct, labels, values)
+        else:
+            totals = _summable(column, values, "sum" in statistics) * weights
+            squares = [np.zeros(len(labels))] if name == "squares" else []
+            lines = labels, weights, totals, *squares
+            tables[column, name] = Partial.of(_moments, *lines, kind=values.dtype.kind)
+    return tables
+
+
+def statistic_of(
+    tables: Mapping[Any, Partial], column: str, statistic: str, labels: np.ndarray
+) -> np.ndarray:
+    """A value for each of the labels."""
+    table = tables[column, _TABLES[statistic]]
+    keys, first, *others = table.columns
+    values: np.ndarray
+    with np.errstate(divide="ignore", invalid="ignore"):
+        match statistic:
+            case "nunique":
+                keys, values = np.unique(keys, return_counts=True)
+            case "min" | "max":
+                values = first
+            case "argmin" | "argmax" | "sum":
+                values = others[0]
+            case "mean":
+                values = others[0] / first
+            case _:  # of a sample, as in pandas
+                values = np.sqrt(others[1] / np.where(first > 1, first - 1, np.nan))
+    if table.kind in ("m", "M"):
+        values = values * _TICK
+        values = (
+            np.datetime64(0, "us") + values if table.kind == "M" and statistic == "mean" else values
+        )
+    missing: Any = _OF_NO_VALUES.get(statistic)
+    missing = np.timedelta64(0, "us") if table.kind == "m" and statistic == "sum" else missing
+    places = pd.Index(keys).get_indexer(labels)
+    return pd.api.extensions.take(values, places, allow_fill=True, fill_value=missing)
+
+
+def _summable(column: str, values: np.ndarray, needs_sum: bool) -> np.ndarray:
+    kind = values.dtype.kind
+    if kind == "m" or (kind == "M" and not needs_sum):
+        return (values - np.datetime64(0, "s") if kind == "M" else values) / _TICK
+    if kind in "biu" and values.dtype.itemsize < 8:
+        return values.astype(np.int64)
+    if kind in "iuf" or pd.api.types.infer_dtype(values) in ("decimal", "empty"):
+        is_small = kind in "iu" and np.abs(values).max(initial=0) < 2**31  # so that no sum wraps
+        return values.astype(np.int64 if is_small else np.float64, copy=False)
+    raise TypeError(
+        f"Column {column!r} holds values such as {values[:1].tolist()!r:.60}, which cannot be "
+        "added up. Ask for its 'min', 'max' or 'nunique'."
+    )
+
+
+def _moments(keys: np.ndarray, weight: np.ndarray, total: np.ndarray, *squares: Any) -> Columns:
+    """Any squares are those of the gaps from a line's own mean, so an offset costs no digits."""
+    starts, lengths = runs_of(keys)
+    merged = keys[starts], np.add.reduceat(weight, starts), np.add.reduceat(total, starts)
+    if not squares:
+        return merged
+    gaps = total / weight - np.repeat(merged[2] / merged[1], lengths)
+    return *merged, np.add.reduceat(squares[0] + weight * gaps**2, starts)
+
+
+def _extreme(pick: np.ufunc, keys: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Columns:
+    """Of equal values, the first row's."""
+    starts, lengths = runs_of(keys)
+    places = np.flatnonzero(values == np.repeat(pick.reduceat(values, starts), lengths))
+    first = places[places.searchsorted(starts)]
+    return keys[first], values[first], rows[first]
+
+
+def _distinct(keys: np.ndarray, values: np.ndarray) -> Columns:
+    codes, distinct = pd.factorize(values)
+    keys, codes = np.divmod(pd.unique(keys * len(distinct) + codes), len(distinct))
+    return keys, distinct[codes]

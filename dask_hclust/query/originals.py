@@ -1,0 +1,141 @@
+"""The data of a fit, read again and held to its fingerprint, or the points that a result keeps."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Region
+from dask_hclust.inputs.arrays import dense_if_small, is_sparse
+from dask_hclust.inputs.checks import digest_of_rows
+from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import Points, Reading, counted
+from dask_hclust.inputs.reading import as_points
+from dask_hclust.inputs.sources import Source, open_input
+from dask_hclust.inputs.units import as_crs
+from dask_hclust.inputs.where import only_chosen
+from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.metrics import PRECOMPUTED, metric_of
+from dask_hclust.result.backing import nearest_data
+from dask_hclust.result.folding import fold
+from dask_hclust.result.read import grid_of, read, read_labels
+
+T = TypeVar("T")
+KEPT = "fitted_points"  # the variable
+
+
+def describes_points(result: xr.Dataset) -> bool:
+    return "fingerprint" in result.attrs and result.attrs.get("metric", PRECOMPUTED) != PRECOMPUTED
+
+
+def open_fitted(result: xr.Dataset, data: Any, storage: Any = None, options: Any = None) -> Source:
+    """The data, opened with the read_options that the result remembers."""
+    if not describes_points(result):
+        raise ValueError(
+            "This result does not describe any points: it was made from distances, or has lost "
+            "its attributes. Call summary() without points, for the table without centres."
+        )
+    if is_sparse(data := dense_if_small(data)):
+        data = _dense_in_blocks(data)
+    return open_input(data, storage, options, result.attrs.get("read_options"))
+
+
+def _dense_in_blocks(matrix: Any) -> Any:
+    import dask.array as da
+
+    chunks = math.ceil(BLOCK_VALUES // 4 / matrix.shape[1]), -1
+    blocks = da.from_array(matrix.tocsr(), chunks, name=False, asarray=False)
+    return blocks.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), matrix.dtype))
+
+
+def readings(
+    result: xr.Dataset, opened: Source, feature_dim: FeatureDim = None, carried: Sequence[str] = ()
+) -> Iterator[Points]:
+    """Bare columns may be in the order of the features or in that of the input."""
+    like, metric = Reading.of_result(result.attrs), metric_of(result.attrs)
+    for order in [like] if opened.has_names else like.orders():
+        points = as_points(
+            opened, metric=metric, feature_dim=feature_dim, like=order, carried=carried
+        )
+        yield replace(points, matrix=counted(points.matrix))
+
+
+def verified(
+    result: xr.Dataset,
+    candidates: Iterator[Points],
+    one_pass: Callable[[Points], tuple[int, T]],
+    subject: str = "points",
+) -> tuple[Points, T]:
+    """The reading that is the fit's, and what `one_pass` found in it beside its digest."""
+    for points in candidates:
+        fingerprint = "{}x{}".format(*points.matrix.shape)
+        if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
+            digest, found = one_pass(points)
+            if (fingerprint := f"{fingerprint}-{digest:016x}") == result.attrs["fingerprint"]:
+                return points, found
+    raise ValueError(
+        f"`{subject}` is not the input of this result: its fingerprint (rows x features, and a "
+        f"hash) is {fingerprint}, not {result.attrs['fingerprint']}. Pass the same values, in the "
+        "same order of rows and features, with the same feature_dim."
+    )
+
+
+def only_digest(points: Points) -> tuple[int, None]:
+    return fold(_digest, operator.add, points.matrix) % 2**64, None
+
+
+def _digest(region: Region, block: np.ndarray) -> int:
+    return digest_of_rows(block, region[0].start)[0]
+
+
+def chosen_rows(result: xr.Dataset, lazily: bool = False) -> Any:
+    """By row, whether a fit with `where` used it; None after any other fit."""
+    if "where" not in result.attrs:
+        return None
+    if "labels" in result.variables:
+        return read_labels(result, lazily) != HAS_NAN
+    name = "core_distances" if "core_distances" in result.variables else "reachability"
+    return ~np.isnan(read(result, name, lazily=lazily)[0])
+
+
+def with_points(result: xr.Dataset, opened: Source) -> xr.Dataset:
+    """The result with its features as a variable. Rows that `where` left out stay out of it."""
+    points, _ = verified(result, readings(result, opened), only_digest)
+    attributes = {"long_name": "features of the fitted points", "feature_units": [*points.units]}
+    attributes |= {} if points.crs is None else {"crs_wkt": as_crs(points.crs).to_wkt()}
+    chosen = chosen_rows(result, points.lazy)
+    points = only_chosen(points, np.ones(len(points.matrix), bool) if chosen is None else chosen)
+    digest = f"{only_digest(points)[0]:016x}"
+    attributes["fingerprint"] = "{}x{}-{}".format(*points.matrix.shape, digest)
+    return result.assign({KEPT: (("fitted_row", "fitted_feature"), points.matrix, attributes)})
+
+
+def or_kept(result: xr.Dataset, given: Any, name: str | None) -> tuple[xr.Dataset, Any]:
+    """The points that are given, or else the result's own, and the result that describes them.
+
+    If there are neither, the parameter with this `name` is asked for; without a name it is None.
+    """
+    if given is not None or (name is None and KEPT not in result.variables):
+        return result, given
+    if KEPT not in result.variables:
+        raise TypeError(
+            f"This result does not hold its points, so pass them as {name}=. A result that was "
+            "saved with save(store, points=...) needs none."
+        )
+    kept = result.variables[KEPT]
+    points = Points(
+        nearest_data(
+            kept
+            if kept.chunks is None or len(kept.chunks[1]) == 1
+            else kept.chunk({"fitted_feature": -1})
+        ),
+        grid_of(result),
+        Reading.of_result(result.attrs),
+        units=tuple(kept.attrs.get("feature_units", ())),
+        crs=kept.attrs.get("crs_wkt"),
+    )
+    return result.assign_attrs(fingerprint=kept.attrs["fingerprint"]), Source(points, (), {})
