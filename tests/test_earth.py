@@ -1,6 +1,7 @@
 """Places with times and heights."""
 
 import dask.dataframe as dd
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,7 +80,7 @@ def test_std_gives_the_place_one_divisor():
 
 def test_new_times_count_from_the_fits_origin(tmp_path):
     frame = FRAME.assign(time=FRAME.time.where(FRAME.index != 3))
-    scale = {"time": pd.Timedelta("1min")}
+    scale = {"time": pd.Timedelta("1min"), "height": 1}
     dh.hdbscan(frame, metric="earth", scale=scale, min_cluster_size=25, store=tmp_path / "r")
     result = dh.open_result(tmp_path / "r")
     assert result.labels.values.tolist() == [1] * 3 + [-3] + [1] * 36 + [0] * 40
@@ -88,6 +89,34 @@ def test_new_times_count_from_the_fits_origin(tmp_path):
     assert result.hclust.summary(frame).time_minimum.min() == frame.time.min()
     with pytest.raises(TypeError, match="'time' holds numbers here, but held times"):
         result.hclust.predict(frame.assign(time=SECONDS), fitted=frame)
+
+
+def test_a_column_counts_as_metres_only_if_it_is_named():
+    for data in (FRAME, FRAME.to_xarray(), FRAME[["lat", "lon", "height"]].to_numpy()):
+        with pytest.raises(ValueError, match=r"would take column .* as metres"):
+            dh.core_distances(data, metric="earth")
+    named = dh.core_distances(FRAME, metric="earth", columns=["lat", "lon", "height"])
+    place = geopandas.points_from_xy(FRAME.lon, FRAME.lat, FRAME.height, crs=4326)
+    np.testing.assert_array_equal(dh.core_distances(place, metric="earth"), named)
+    bare = dh.HDBSCAN(metric="earth").fit(FRAME[["lat", "lon", "height"]].to_numpy())
+    np.testing.assert_array_equal(bare.result_.core_distances, named)
+
+
+@each(
+    ("scale", "divisors"),
+    [
+        ({"time": "10 days per km", "height": "3/m"}, [1, 1, 864, 3]),
+        (
+            {"time": "1h / 2.5 km", "height": "1 per 10 km", "lat": 1e3, "lon": 1e3},
+            [1e3, 1e3, 1440, 0.1],
+        ),
+    ],
+)
+def test_a_rate_says_how_much_is_as_far_as_a_length(scale, divisors):
+    found = dh.core_distances(FRAME, metric="earth", scale=scale)
+    assert found.attrs["scale"] == pytest.approx(divisors)
+    with pytest.raises(ValueError, match="is a rate"):
+        dh.core_distances(FRAME, scale=scale)
 
 
 def test_great_circle_records_what_it_ignores():

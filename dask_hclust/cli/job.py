@@ -123,6 +123,7 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
     why = "a NaN or an infinity" + ", or only zeros" * (result.attrs["metric"] == "cosine")
     attrs = result.attrs
     why = f"outside --where, or with {why}" if "where" in attrs else f"with {why}"
+    n_chosen = labels.size - n_left_out * ("where" in attrs)
     chosen = "--min-cluster-size {min_cluster_size} --min-samples {min_samples}"
     summary = {
         "rows": f"{labels.size:,}",
@@ -130,7 +131,7 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
         "groups": f"{result.sizes['by_group']:,}" if "by" in result.attrs else "",
         "clusters": f"{len(sizes):,}"
         + (f" (sizes {sizes[-1]:,} to {sizes[0]:,})" if len(sizes) else ""),
-        "noise": f"{n_noise:,} rows ({percent(n_noise / (labels.size - n_left_out * ('where' in attrs)))})",
+        "noise": f"{n_noise:,} rows ({percent(n_noise / n_chosen)})",
         "left out": f"{n_left_out:,} rows {why}" if n_left_out else "",
         "features": ", ".join(features[:20]) + f", ... ({len(features):,})" * (len(features) > 20),
         "resumed": result.attrs.get("resumed_from", "").replace("_", " "),

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_hclust.inputs.times import as_time_like, calendar_of
+from dask_hclust.inputs.times import as_time_like, calendar_of, first_present
 
 _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
 _ARITHMETIC |= {ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: np.float_power}
@@ -158,5 +158,5 @@ def _holds_text(values: Any) -> bool | None:
     """None if no value tells."""
     if (values := np.asarray(values)).dtype.kind != "O":
         return values.dtype.kind in "SUT" if values.size else None
-    first = next((value for value in values.flat if not pd.isna(value)), None)
+    first = first_present(values)
     return None if first is None else isinstance(first, str)

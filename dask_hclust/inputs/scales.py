@@ -42,7 +42,6 @@ def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = Tru
     kinds = reading.feature_kinds or (NUMBER,) * n_features
     given = _by_feature(scale, names, reading, metric)
     require_one_unit(points, metric, given)
-    _require_meant(points, metric, given, are_named)
     for at in (at for at, kind in enumerate(kinds) if kind != NUMBER and at not in given):
         if not metric.takes_times:
             raise TypeError(
@@ -70,6 +69,7 @@ def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = Tru
             f"metric='earth' turns {names[0]!r} and {names[1]!r} into metres, so they share one "
             "divisor. Leave both out of scale, or give both the same, such as 1000 for kilometres."
         )
+    _require_meant(points, metric, given, are_named)
     if None in divisors and points.groups is not None:
         raise ValueError(
             "scale='std' cannot be combined with by, as it could mean all rows or each group's. "

@@ -38,8 +38,13 @@ def calendar_of(values: Any) -> str | None:
     """The CF calendar of an array or a column of cftime's dates, and None for anything else."""
     if "cftime" not in sys.modules or not pd.api.types.is_object_dtype(values):
         return None
-    first = next((value for value in np.asarray(values).flat if not pd.isna(value)), None)
+    first = first_present(np.asarray(values))
     return first.calendar if isinstance(first, sys.modules["cftime"].datetime) else None
+
+
+def first_present(values: np.ndarray) -> Any:
+    """The first object that is not missing, or None."""
+    return next((value for value in values.flat if pd.isna(value) is not True), None)
 
 
 def as_time_like(text: str, others: np.ndarray) -> Any:

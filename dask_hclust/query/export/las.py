@@ -50,5 +50,12 @@ def _with_fields(header: Any, added: Mapping[str, Any]) -> Any:
     names = names_beside([field.name for field in fields], added, warns=True)
     fields[:] = [field._replace(name=name) for field, name in zip(fields, names, strict=True)]
     types = {name: np.uint8 if own.dtype == bool else own.dtype for name, own in added.items()}
+    earlier = [
+        own for record in header.vlrs.get("ExtraBytesVlr") for own in record.extra_bytes_structs
+    ]
     header.add_extra_dims([laspy.ExtraBytesParams(name, types[name]) for name in added])
+    # laspy describes all the fields anew, and forgets their no-data values.
+    described = header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs
+    for at, own in enumerate(earlier):
+        own.name, described[at] = described[at].name, own
     return header
