@@ -19,7 +19,7 @@ from dask_hclust.query.assign import AssignedNames
 from dask_hclust.query.originals import open_fitted, or_kept, with_points
 from dask_hclust.query.select import Keep
 from dask_hclust.result.read import check
-from dask_hclust.result.schema import INPUTS
+from dask_hclust.result.schema import INPUTS, STAMP
 from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
@@ -88,7 +88,9 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        selected.encoding[INPUTS] = self._result.encoding.get(INPUTS, ())
+        selected.encoding |= {
+            key: own for key, own in self._result.encoding.items() if key in (INPUTS, STAMP)
+        }
         return selected
 
     @described

@@ -3,8 +3,8 @@
     python -m bench.breadth [--seed N] [--size FACTOR] [WORD ...]
 
 Each row runs on a small input and on a large one. A time is CPU seconds, children included: the
-best of two, in turns, after a warm-up. The ratio is ours over the baseline's, where "fit" is our fit
-of a NumPy array. The exit status is 1 if a row is over its limit, or fails.
+best of two, in turns, after a warm-up. The ratio is ours over the baseline's, where "fit" is our
+fit of a NumPy array. The exit status is 1 if a row is over its limit, or fails.
 
 A new feature adds its row to `rows` in the module of its job, as
 

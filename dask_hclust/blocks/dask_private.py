@@ -276,8 +276,8 @@ def delayed_from_tasks(tasks: Sequence[Any], inputs: Sequence[Any]) -> Any:
 
     graph = graph_of(inputs)
     # Dask fuses a lone block with its source, and warns if a key has meant two tasks.
-    for array in (array for array in inputs if len(block_keys(array)) == 1):
-        graph |= blocks_of(array)[0]
+    if lone := [array for array in inputs if len(block_keys(array)) == 1]:
+        graph |= optimised_together(lone)[0]
     return Delayed(tasks[-1].key, graph | {task.key: task for task in tasks})
 
 

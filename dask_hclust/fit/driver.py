@@ -30,7 +30,7 @@ from dask_hclust.result.advice import advice, take_census
 from dask_hclust.result.backing import as_lazy, room_here
 from dask_hclust.result.build import as_arrays, make_result
 from dask_hclust.result.groups import with_keys
-from dask_hclust.result.schema import INPUTS, VARIABLES, claim
+from dask_hclust.result.schema import INPUTS, STAMP, VARIABLES, claim
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.dbscan import without_small
 from dask_hclust.stages.ordering import variables_of
@@ -201,7 +201,7 @@ def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
         elif points.lazy or space.stays_in_cells:
             is_local = run.runner.client is not None and run.runner.is_on_this_host
             result = as_lazy(result, space.grid, through_files=is_local)
-    result.encoding[INPUTS] = points.source
+    result.encoding |= {INPUTS: points.source, STAMP: points.stamp}
     return result
 
 

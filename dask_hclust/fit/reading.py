@@ -10,11 +10,11 @@ from dask.task_spec import TaskRef
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
 from dask_hclust.blocks.columns import Arrays, Block, Columns, columns_of, kept, release
-from dask_hclust.blocks.dask_private import blocks_of, with_tasks
+from dask_hclust.blocks.dask_private import optimised_together
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
-from dask_hclust.inputs.by_row import require_one_each
+from dask_hclust.inputs.by_row import is_lazy, require_one_each
 from dask_hclust.inputs.checks import (
     Findings,
     check_block,
@@ -48,6 +48,7 @@ class InputChunks(NamedTuple):
     lengths: list[int]
     graph: Any
     grid: Grid
+    beside: dict[str, list[Any]]  # the TaskRefs of the points' lazy "weights" and "chosen"
 
     @property
     def n_rows(self) -> int:
@@ -126,9 +127,11 @@ def open_chunks(run: Run) -> InputChunks:
         require_memory(chunk_bytes, limit, subject="Reading the input's largest chunk")
     matrix, graph, chunks = run.points.matrix, None, [run.points.matrix]
     lengths = list(matrix.chunks[0]) if run.points.lazy else [len(matrix)]
-    if run.points.lazy:
-        graph, keys = blocks_of(matrix)
-        chunks = list(map(TaskRef, keys))
+    names = [name for name in ("weights", "chosen") if is_lazy(getattr(run.points, name))]
+    beside: list[list[Any]] = []
+    if run.points.lazy:  # in one graph, so that a block of a table is read once for all three
+        graph, keys = optimised_together([matrix, *(getattr(run.points, name) for name in names)])
+        chunks, *beside = (list(map(TaskRef, own)) for own in keys)
     if math.isnan(sum(lengths)):
         runner = run.runner
         runner.use_files(runner.shares_scratch and runner.scratch.free_bytes() > free_bytes())
@@ -136,7 +139,13 @@ def open_chunks(run: Run) -> InputChunks:
         graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
     require_one_each(run.points.weights, n_rows)
-    return InputChunks(chunks, lengths, graph, run.points.grid.with_rows(n_rows, lengths))
+    return InputChunks(
+        chunks,
+        lengths,
+        graph,
+        run.points.grid.with_rows(n_rows, lengths),
+        dict(zip(names, beside, strict=True)),
+    )
 
 
 def usable_share(run: Run, given: InputChunks) -> float:
@@ -148,9 +157,9 @@ def usable_share(run: Run, given: InputChunks) -> float:
             run.points.matrix[rows], None if chosen is None else chosen[rows]
         ) / len(rows)
     some = slice(len(given.chunks) // 16, None, len(given.chunks) // 8 + 1)
-    graph, masks = _in_chunks(chosen, given.lengths, given.graph)
+    masks = given.beside.get("chosen") or _split(chosen, given.lengths)
     jobs = list(zip(given.chunks[some], masks[some], strict=True))
-    counts = run.runner.map_graph(count_usable, jobs, graph)
+    counts = run.runner.map_graph(count_usable, jobs, given.graph)
     return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
@@ -199,7 +208,7 @@ def _read_in_jobs(
 ) -> list[_Piece]:
     """A job takes many tiny chunks at once, as each task costs as much as thousands of rows."""
     runner = run.runner
-    chunks, lengths, graph, _ = given
+    chunks, lengths, graph, _, lazy = given
     n_threads = sum(worker.n_threads for worker in runner.workers())
     if runner.root is not None:  # a fit that resumes needs the same blocks, whatever its workers
         n_threads = _USUAL_THREADS
@@ -208,8 +217,8 @@ def _read_in_jobs(
         lengths = split(given.n_rows, longest)
         chunks = np.split(chunks.pop(), np.cumsum(lengths)[:-1])
     bounds = np.cumsum([0, *lengths]).tolist()
-    graph, counts = _in_chunks(run.points.weights, lengths, graph)
-    graph, masks = _in_chunks(run.points.chosen, lengths, graph)
+    counts = lazy.get("weights") or _split(run.points.weights, lengths)
+    masks = lazy.get("chosen") or _split(run.points.chosen, lengths)
     jobs = []
     for group in groups(lengths, min(longest, -(-given.n_rows // (2 * n_threads)))):
         own = slice(*sampled.searchsorted([bounds[group.start], bounds[group.stop]]))
@@ -220,14 +229,8 @@ def _read_in_jobs(
     return list(itertools.chain(*runner.map_graph(_read, jobs, graph)))
 
 
-def _in_chunks(values: Any, lengths: Sequence[int], graph: Any) -> tuple[Any, list[Any]]:
-    """The graph with any tasks of these values beside the points, and their part for each chunk."""
-    if values is None:
-        return graph, [None] * len(lengths)
-    if isinstance(values, np.ndarray):
-        return graph, np.split(values, np.cumsum(lengths)[:-1])
-    own, keys = blocks_of(values)
-    return with_tasks(graph, dict(own)), list(map(TaskRef, keys))
+def _split(values: np.ndarray | None, lengths: Sequence[int]) -> list[Any]:
+    return [None] * len(lengths) if values is None else np.split(values, np.cumsum(lengths)[:-1])
 
 
 def _count(chunk: np.ndarray) -> tuple[np.ndarray, int]:

@@ -94,6 +94,7 @@ class Points:
     sparse: Any = None  # a SciPy matrix; `matrix` then has no columns
     groups: Grouping | None = None
     source: tuple[str, ...] = ()  # every path or URL that is read
+    stamp: str | None = None  # of the files, as `Source.stamp` gives it
     stored: tuple[Any, ...] = ()  # the Zarr arrays behind the features
     chunk_bytes: int = 0  # of the largest piece that a file gives only whole
     units: tuple[str, ...] = ()  # by feature, as declared; "" for none

@@ -288,7 +288,13 @@ def _guarded(points: Points, source: Source, beside: Sequence[Any]) -> Points:
         if is_lazy(values) or isinstance(values, xr.DataArray):
             places += open_input(values).places
     reading = replace(points.reading, read_options=dict(source.options) or None)
-    points = replace(points, reading=reading, source=tuple(dict.fromkeys(places)), stored=stored)
+    points = replace(
+        points,
+        reading=reading,
+        stamp=source.stamp,
+        source=tuple(dict.fromkeys(places)),
+        stored=stored,
+    )
     if points.lazy and source.places and points.grid.shape:
         longest = max(points.matrix.chunks[0]) * points.n_features * points.matrix.dtype.itemsize
         points = replace(points, chunk_bytes=longest)

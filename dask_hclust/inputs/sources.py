@@ -11,13 +11,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import xarray as xr
+from dask.tokenize import tokenize
 
 from dask_hclust.inputs.arrays import as_array, dense_if_small
 from dask_hclust.inputs.chunking import zarr_behind
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.points import Points, is_a
 from dask_hclust.inputs.read_options import ZARR, ReadOptions, options_for
-from dask_hclust.inputs.tables import Table
+from dask_hclust.inputs.tables import FileTable, Table
 from dask_hclust.store.location import StorageOptions
 
 
@@ -29,6 +30,15 @@ class Source(NamedTuple):
     @property
     def has_names(self) -> bool:
         return isinstance(self.data, Table | xr.DataArray | xr.Dataset | Points)
+
+    @property
+    def stamp(self) -> str | None:
+        """Of a table in local files. It is the same only for the same files, read the same way."""
+        if not (isinstance(self.data, FileTable) and self.data.place.is_local):
+            return None
+        return tokenize(
+            [(file.path, file.member, file.stamp) for file in self.data.files], self.options
+        )
 
 
 def open_input(

@@ -69,7 +69,7 @@ def tables_of(
     column: str, statistics: list[str], members: Members, values: np.ndarray
 ) -> dict[Any, Partial]:
     """What the statistics of one column are read from. Missing values are passed over."""
-    if not (is_present := pd.notna(values)).all():
+    if statistics != ["nunique"] and not (is_present := pd.notna(values)).all():
         members, values = Members(*(own[is_present] for own in members)), values[is_present]
     (labels, rows, weights), tables = members, {}
     for name in {_TABLES[statistic] for statistic in statistics}:
@@ -151,5 +151,6 @@ def _extreme(pick: np.ufunc, keys: np.ndarray, values: np.ndarray, rows: np.ndar
 
 def _distinct(keys: np.ndarray, values: np.ndarray) -> Columns:
     codes, distinct = pd.factorize(values)
-    keys, codes = np.divmod(pd.unique(keys * len(distinct) + codes), len(distinct))
+    pairs = (keys * len(distinct) + codes)[codes >= 0]  # a missing value has no code
+    keys, codes = np.divmod(pd.unique(pairs), len(distinct))
     return keys, distinct[codes]

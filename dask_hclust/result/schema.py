@@ -13,6 +13,7 @@ from dask_hclust.kernels.runtime.codes import MEANINGS
 
 ROWS = "<rows>"  # stands for the dimensions of the grid
 INPUTS = "dask_hclust_inputs"  # a key of `encoding`: the places that the fit read
+STAMP = "dask_hclust_stamp"  # another: what tells that files are still those that it read
 _UNITS = {"great_circle": "m", "haversine": "rad"}
 _CODES = "; ".join(f"{code}: {meaning}" for code, meaning in MEANINGS.items())
 

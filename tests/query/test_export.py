@@ -236,6 +236,14 @@ def test_a_file_is_replaced_only_if_asked_and_only_whole():
     assert sorted(os.listdir("out")) == ["a.laz", "b.las", "c.laz", "notes.txt"]
 
 
+def test_a_file_that_was_rewritten_after_the_fit_is_refused():
+    FRAME.to_csv("a.csv", index=False)
+    asked = dh.hdbscan("a.csv", columns=XY).hclust
+    FRAME[::-1].to_csv("a.csv", index=False)
+    with pytest.raises(ValueError, match="not the input of this result"):
+        asked.export("a.csv", "b.csv")
+
+
 def command(line, status=0):
     outcome = CliRunner().invoke(main, line)
     assert outcome.exit_code == status, outcome.output

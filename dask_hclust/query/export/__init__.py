@@ -24,7 +24,7 @@ from dask_hclust.query.matching import counts_rows
 from dask_hclust.result.backing import nearest_data
 from dask_hclust.result.build import flat_rows
 from dask_hclust.result.read import grid_of
-from dask_hclust.result.schema import INPUTS
+from dask_hclust.result.schema import INPUTS, STAMP
 
 _SUFFIXES = {
     "parquet": r"parquet|parq|pq|geoparquet",
@@ -56,7 +56,8 @@ def export(
     others = [(place, "the input") for place in result.encoding.get(INPUTS, ())]
     plan = Export(opened, Place.of(path, for_path), overwrite, others)
     added = columns_of(result, variables, [])
-    if check_order and originals.describes_points(result):
+    is_unchanged = opened.stamp is not None and opened.stamp == result.encoding.get(STAMP)
+    if check_order and not is_unchanged and originals.describes_points(result):
         readings = originals.readings(result, opened)
         originals.verified(result, readings, originals.only_digest, "data")
     if isinstance(opened.data, DaskTable):  # whose rows may come in another order each time
