@@ -3,10 +3,12 @@
 import contextlib
 import io
 import re
+import shlex
 from pathlib import Path
 
 import dask
 import dask.dataframe as dd
+import geopandas
 import laspy
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,8 +16,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from click.testing import CliRunner
 
 import dask_hclust as dh
+from dask_hclust.cli import main
 
 DOCS = Path(__file__).parents[1] / "docs"
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
@@ -51,6 +55,12 @@ def run(text, **names):
     return names
 
 
+def run_command(text):
+    line = re.search(r"\$ dask-hclust (.*?)```", text, re.DOTALL)[1].replace("\\\n", "")
+    outcome = CliRunner().invoke(main, [*shlex.split(line), "--overwrite"])
+    assert outcome.exit_code == 0, outcome.output
+
+
 def blobs(centres, sizes, spread=1.0):
     return np.random.default_rng(0).normal(np.repeat(centres, sizes, axis=0), spread)
 
@@ -80,20 +90,23 @@ def test_a_page_for_looking_up(page):
 
 
 def test_the_recipes_are_ten_lines_at_most():
-    assert len(RECIPES) == 5  # and each has a test below
+    assert len(RECIPES) == 6  # and each has a test below
     for recipe in RECIPES.values():
         assert len(BLOCK.search(recipe)[1].splitlines()) <= 10
 
 
-def test_the_recipe_for_a_dask_frame():
-    harbours = [(-122.4, 37.8), (151.2, -33.9)]
-    ships = pd.DataFrame(blobs(harbours, [800, 600], 0.004), columns=["lon", "lat"])
+def test_the_recipe_for_ships():
+    harbours = [(-122.4, 37.8), (151.2, -33.9), (0, 0)]
+    ships = pd.DataFrame(blobs(harbours, [800, 600, 300], 0.001), columns=["lon", "lat"])
+    ships = ships.assign(speed=(ships.index >= 1400) * 9.0, mmsi=ships.index // 100)
     dd.from_pandas(ships, 3).to_parquet("ships", write_index=False)
-    names = run(RECIPES["A Dask frame in, labelled Parquet out"])
-    centres = pd.read_csv("ports.csv")[["lon_centroid", "lat_centroid"]]
-    np.testing.assert_allclose(centres, harbours, atol=0.001)
-    assert pd.read_parquet("labelled").labels.tolist() == [0] * 800 + [1] * 600
-    assert names["waters"].cluster_size.values.tolist() == [800, 600]
+    assert run(RECIPES["Ships to ports"])["berths"].cluster_size.values.tolist() == [800, 600]
+    by_python = geopandas.read_file("ports.gpkg")
+    np.testing.assert_allclose(by_python[["lon_centroid", "lat_centroid"]], harbours[:2], atol=1e-3)
+    assert by_python.mmsi_nunique.tolist() == [8, 6]
+    run_command(RECIPES["Ships to ports"])
+    pd.testing.assert_frame_equal(geopandas.read_file("ports.gpkg"), by_python)
+    assert pd.read_parquet("labelled").labels.tolist() == [0] * 800 + [1] * 600 + [-3] * 300
 
 
 def test_the_recipe_for_lidar():
@@ -101,11 +114,35 @@ def test_the_recipe_for_lidar():
     crowns = [(50, 50, 50), (300, 80, 45), (150, 320, 60)]
     scan = laspy.create()
     scan.xyz = np.vstack([ground, blobs(crowns, [300, 250, 200], 4)])
+    scan.classification = np.repeat([2, 5], [2000, 750])
     scan.write("scan.laz")
+    Path("tiles").mkdir()
+    for name, rows in {"west": scan.x < 150, "east": scan.x >= 150}.items():
+        scan[np.asarray(rows)].write(f"tiles/{name}.laz")
+    run_command(RECIPES["Objects in LiDAR"])
+    assert (
+        geopandas.read_file("objects.gpkg")
+        .contains(geopandas.GeoSeries.from_xy(*np.transpose(crowns)))
+        .all()
+    )
+    assert set(laspy.read("labelled/west.laz")["labels"]) >= {-3, 0, 2}
     run(RECIPES["Objects in LiDAR"])
     objects = pd.read_csv("objects.csv")
     np.testing.assert_allclose(objects[[f"{axis}_centroid" for axis in "xyz"]], crowns, atol=1)
     assert Path("objects.png").stat().st_size
+
+
+def test_the_recipe_for_events():
+    anomaly = np.zeros((9, 20, 30))
+    anomaly[1:4, 2:5, 2:5], anomaly[5:7, 10:13, 20:22], anomaly[8, 0, 0] = 4, 5, 9
+    anomaly[2, 3, 3] = 7
+    coords = {"time": xr.date_range("2020", periods=9, calendar="360_day")}
+    coords |= {"latitude": np.arange(20.0), "longitude": np.arange(30.0)}
+    xr.Dataset({"anomaly": (list(coords), anomaly)}, coords).to_netcdf("heat.nc")
+    events = run(RECIPES["Events in a cube"])["events"]
+    assert events[["size", "anomaly_max"]].values.tolist() == [[27, 7], [12, 5]]
+    assert np.unravel_index(events.anomaly_argmax[0], anomaly.shape) == (2, 3, 3)
+    assert xr.load_dataset("events.nc").labels[8, 0, 0] == -1
 
 
 def test_the_recipe_for_a_cube():
@@ -123,6 +160,7 @@ def test_the_recipe_for_a_cube():
     assert [np.median(half) for half in np.split(labels.values, 2)] in ([0, 1], [1, 0])
 
 
+@pytest.mark.slow
 def test_the_recipe_for_embeddings():
     np.save("embeddings.npy", blobs(10 * np.eye(64)[:3], [200, 150, 100]))
     names = run(RECIPES["Topics in embeddings"])

@@ -67,7 +67,7 @@ def advice(result: xr.Dataset, census: ClusterCensus | None) -> list[str]:
     if ignored := list(attrs.get("ignored_columns", ())):
         sentences.append(
             f"Only latitude and longitude were measured, and not {listed(ignored)}. To count "
-            "time or height too, use metric='earth'."
+            "time or height too, use metric='earth' and name the features with columns=[...]."
         )
     return sentences
 
