@@ -77,6 +77,15 @@ def test_it_passes_over_a_size_that_makes_one_lump():
     assert result.sizes["cluster"] == 7
 
 
+def test_a_small_cluster_that_lasts_is_kept():
+    centres = np.repeat([(0, 0), (30, 0), (0, 60)], [9000, 9000, 100], axis=0)
+    assert auto(np.random.default_rng(0).normal(centres)).cluster_size.values.tolist() == [
+        9000,
+        9000,
+        100,
+    ]
+
+
 def test_with_the_options_of_a_selection():
     points = rings()[1]
     assert auto(points, max_cluster_size=100).cluster_size.max() <= 100

@@ -51,7 +51,7 @@ class Condition:
         try:
             with np.errstate(all="ignore"):
                 found = as_truth(_value(self._tree, dict(zip(self.names, columns, strict=True))))
-        except (TypeError, ValueError, OverflowError) as error:
+        except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise ValueError(f"where={self.text!r} does not suit the data: {error}") from None
         return np.broadcast_to(found, np.broadcast_shapes(*map(np.shape, columns)))
 

@@ -18,7 +18,7 @@ from dask_hclust.inputs.frames import digest_of, unchanged
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.query import matching
 from dask_hclust.result.backing import as_lazy, has_local_cluster, load
-from dask_hclust.result.read import check, grid_of, require
+from dask_hclust.result.read import accepting_answers, check, grid_of, require
 from dask_hclust.result.schema import VARIABLES
 
 AssignedNames = str | Iterable[str] | Mapping[str, str]
@@ -61,7 +61,7 @@ def columns_of(result: xr.Dataset, variables: AssignedNames, taken: list) -> xr.
                 f"The data would have {new!r} twice. Drop it first, or choose another name, as in "
                 f"variables={{{name!r}: 'new_{new}'}}."
             )
-    check(result, names)
+    check(accepting_answers(result), names)
     return xr.Dataset({new: result.variables[name] for name, new in names.items()})
 
 

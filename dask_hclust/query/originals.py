@@ -13,6 +13,7 @@ from dask_hclust.blocks.chunks import BLOCK_VALUES, Region
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.checks import digest_of_rows
 from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.inputs.points import Points, Reading, counted
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import Source, open_input
@@ -23,6 +24,7 @@ from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.result.backing import nearest_data
 from dask_hclust.result.folding import fold
 from dask_hclust.result.read import grid_of, read, read_labels
+from dask_hclust.result.schema import fitted_rows
 
 T = TypeVar("T")
 KEPT = "fitted_points"  # the variable
@@ -98,8 +100,10 @@ def chosen_rows(result: xr.Dataset, lazily: bool = False) -> Any:
         return None
     if "labels" in result.variables:
         return read_labels(result, lazily) != HAS_NAN
-    name = "core_distances" if "core_distances" in result.variables else "reachability"
-    return ~np.isnan(read(result, name, lazily=lazily)[0])
+    for name in filter(result.variables.__contains__, ("core_distances", "reachability")):
+        return ~np.isnan(read(result, name, lazily=lazily)[0])
+    ends = read(result, "mst_edges")[0].ravel()
+    return np.bincount(ends, minlength=fitted_rows(result.attrs) or 0) > 0
 
 
 def with_points(result: xr.Dataset, opened: Source) -> xr.Dataset:
@@ -133,7 +137,7 @@ def or_kept(result: xr.Dataset, given: Any, name: str | None) -> tuple[xr.Datase
             if kept.chunks is None or len(kept.chunks[1]) == 1
             else kept.chunk({"fitted_feature": -1})
         ),
-        grid_of(result),
+        grid_of(result) if "labels" in result.variables else matrix_grid(len(kept)),
         Reading.of_result(result.attrs),
         units=tuple(kept.attrs.get("feature_units", ())),
         crs=kept.attrs.get("crs_wkt"),

@@ -58,10 +58,18 @@ def read_labels(result: xr.Dataset, lazily: bool = False) -> Any:
     """Labels to draw: the result's, an answer that was put in their place, or None."""
     if "labels" not in result.variables:
         return None
-    if ANSWER.items() <= result.variables["labels"].encoding.items():
+    return read(accepting_answers(result), "labels", lazily=lazily)[0]
+
+
+def accepting_answers(result: xr.Dataset) -> xr.Dataset:
+    """The result, without a digest of its labels if an answer was put in their place."""
+    if (
+        "labels" in result.variables
+        and ANSWER.items() <= result.variables["labels"].encoding.items()
+    ):
         result = result.assign_attrs(digests=result.attrs.get("digests", {}) | {"labels": None})
         check(result, [])
-    return read(result, "labels", lazily=lazily)[0]
+    return result
 
 
 def check(result: xr.Dataset, names: Iterable[str] | None = None) -> None:

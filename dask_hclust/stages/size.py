@@ -17,6 +17,7 @@ from dask_hclust.options import SelectionOptions, in_units
 from dask_hclust.stages.clusters import Plot, find_clusters
 
 _STEPS_PER_DOUBLING = 4
+_CLOSE, _BRIEF = 0.99, 3 * _STEPS_PER_DOUBLING
 _MOST_LEAVES = 1 << 16  # which bounds the time and memory that the condensed tree takes
 
 
@@ -45,7 +46,11 @@ def with_automatic_size(
         [worth[own].sum() * (len(own) >= (options.n_clusters or 0)) for own in selected]
     )
 
-    best = np.flatnonzero(scores == scores.max())
+    # A chance clump adds a little to any score, so of nearly equal ones the fewest clumps win.
+    n_clumps = [np.count_nonzero(lives[own] < _BRIEF) for own in selected]
+    close = np.flatnonzero(scores >= _CLOSE * scores.max()).tolist() if scores.any() else [0]
+    winner = min(close, key=lambda step: (n_clumps[step], -scores[step]))
+    best = np.flatnonzero(scores == scores[winner])
     # The same clusters come at a run of sizes, and the estimate is least sure at its ends.
     inward = min(len(best) // 2, 2) if scores.any() else 0
     return replace(options, min_cluster_size=sizes[best[inward]])

@@ -172,6 +172,14 @@ def test_a_store_with_its_points_answers_alone(name, lazy, tmp_path):
         asked.summary(aggregate={"depth": "max"})
 
 
+def test_a_bare_tree_with_its_points(tmp_path):
+    dh.emst(FRAME, columns=XY, where="count > 205").hclust.save(tmp_path / "r", points=FRAME)
+    saved = dh.open_result(tmp_path / "r")
+    assert_array_equal(saved.fitted_points[:, 0].notnull(), FRAME["count"] > 205)
+    assert saved.hclust.plot_tree().get_xlabel() == "x"
+    plt.close("all")
+
+
 def test_points_are_asked_for_and_must_be_the_fits(tmp_path):
     with pytest.raises(TypeError, match="pass them as fitted="):
         RESULT.hclust.predict(FRAME)

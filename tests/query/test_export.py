@@ -236,6 +236,16 @@ def test_a_file_is_replaced_only_if_asked_and_only_whole():
     assert sorted(os.listdir("out")) == ["a.laz", "b.las", "c.laz", "notes.txt"]
 
 
+def test_the_labels_of_a_cut_and_never_over_a_saved_result():
+    cut = RESULT.hclust.cut(0.5)
+    RESULT.assign(labels=cut).hclust.export(FRAME, "a.csv")
+    assert_array_equal(pd.read_csv("a.csv").labels, cut)
+    cube = FRAME[XY].to_xarray()
+    result = dh.hdbscan(cube, store="r.zarr")
+    with pytest.raises(FileExistsError, match="holds a saved result"):
+        result.hclust.export(cube, "r.zarr", overwrite=True)
+
+
 def test_a_file_that_was_rewritten_after_the_fit_is_refused():
     FRAME.to_csv("a.csv", index=False)
     asked = dh.hdbscan("a.csv", columns=XY).hclust

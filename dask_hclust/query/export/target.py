@@ -12,6 +12,7 @@ from fsspec.utils import infer_compression
 
 from dask_hclust.inputs.places import Place
 from dask_hclust.store.addresses import locate, overlaps
+from dask_hclust.store.catalog import CATALOG
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 
@@ -46,6 +47,8 @@ class Target(NamedTuple):
         is_store = self.is_zarr and any(map(place.has, ("zarr.json", ".zgroup")))
         if found == "directory" and not is_store:
             raise IsADirectoryError(f"{place.url} is a folder. Give another name.")
+        if is_store and place.has(CATALOG):
+            raise FileExistsError(f"{place.url} holds a saved result. Choose another place.")
         if not self.overwrite:
             raise FileExistsError(f"{place.url} exists. Pass overwrite=True to replace it.")
         return True
