@@ -68,6 +68,9 @@ def test_bytes_do_not_wrap_and_codes_stay_text(tmp_path):
     FIXES.assign(code=np.resize(["007", "7"], N)).to_csv(path := tmp_path / "a.csv", index=False)
     assert dh.core_distances(path, columns=PLACE, where="code == '007'").count() == N // 2
     assert dh.core_distances(path, columns=PLACE, where="code == 7").count() == N
+    FIXES.to_csv(path, index=False, sep=";", decimal=",")
+    told = {"columns": PLACE, "where": TEXT, "read_options": {"decimal": ","}}
+    assert_array_equal(dh.core_distances(path, **told).notnull(), CHOSEN)
 
 
 @each("mst_on", ["auto", "cells"])
@@ -106,7 +109,7 @@ def test_arrays_distances_and_the_other_calls():
     table = FIXES[[*PLACE, "speed"]].to_numpy()
     points, slow = table[:, :2], table[:, 2] < 0.8
     alone = dh.hdbscan(points[slow], **SIZES)
-    unknown = da.from_array(table, (99, 3))[da.ones(N, bool, chunks=99)]
+    unknown = da.from_array(table, (99, 3))[da.ones(N, dtype=bool, chunks=99)]
     for data in (table, unknown):
         assert_as_alone(dh.hdbscan(data, columns=[0, 1], where="`2` < 0.8", **SIZES), alone, slow)
     measured = dh.hdbscan(cdist(points, points), metric="precomputed", where=slow, **SIZES)

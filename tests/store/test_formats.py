@@ -89,10 +89,12 @@ def test_a_damaged_chunk_of_format_1_is_named(tmp_path):
 def test_the_examples_of_the_page_on_the_store(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (HERE.parents[1] / "docs" / "store.md").read_text()
-    saving, upgrading = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    names = {"result": (result := hdbscan(make("blobs", 200, 2)))}
+    saving, with_points, upgrading = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    names = {"points": (points := make("blobs", 200, 2)), "result": (result := hdbscan(points))}
     exec(saving, names)
     xr.testing.assert_identical(names["checked"], result)
     xr.testing.assert_equal(names["plain"], result)
+    exec(with_points, names)
+    assert names["clusters"].equals(result.hclust.summary(points, as_frame=True))
     exec(upgrading, names)
     xr.testing.assert_identical(open_result("result.zarr"), result)
