@@ -214,7 +214,7 @@ def test_the_cells_of_a_cube(calendar, form, tmp_path):
         cube.assign(event=result.labels.compute()).to_dataframe().reset_index().groupby("event")
     )
     assert_array_equal(table.heat_max, by_event.heat.max()[1:])
-    assert_array_equal(cube.heat.values.flat[table.heat_argmax], table.heat_max)
+    assert_array_equal(cube.heat.values.flat[table.heat_argmax.to_numpy()], table.heat_max)
     assert list(table.time_minimum) == list(table.time_min) == list(by_event.time.min()[1:])
     assert_array_equal(asked.nearest_cluster(fitted=data).labels, result.labels)
     assert_array_equal(asked.assign(cube).labels, result.labels)

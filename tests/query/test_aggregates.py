@@ -94,7 +94,7 @@ def test_refusals(aggregate, message):
 
 
 def test_footprints_in_the_plane_with_their_crs(blocks):
-    shapes = geopandas.GeoDataFrame(geometry=shapely.points(FRAME[XY]), crs=32632)
+    shapes = geopandas.GeoDataFrame(geometry=shapely.points(FRAME[XY].to_numpy()), crs=32632)
     table = dh.hdbscan(shapes, min_cluster_size=30).hclust.summary(shapes, footprints=True)
     expected = shapes.dissolve(RESULT.labels.values).convex_hull
     assert table.crs == shapes.crs
