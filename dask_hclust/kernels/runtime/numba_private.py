@@ -5,18 +5,21 @@ passed on. No other module imports from `numba.core`.
 """
 
 import contextlib
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numba
 from llvmlite import ir as llvm
+from llvmlite.binding import parse_bitcode
 from numba import njit, types
 from numba.core import cgutils, ir
 from numba.core.caching import NullCache
-from numba.core.codegen import get_host_cpu_features
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.datamodel import ArgPacker, models
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 from numba.core.typed_passes import NopythonTypeInference
@@ -27,7 +30,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class Shelf(Protocol):
-    """Where one kernel's machine code is kept. A *variant* names a signature and a processor."""
+    """Where one kernel's machine code is kept. A *variant* names a signature and a target."""
 
     def claim(self, variant: str) -> contextlib.AbstractContextManager[None]: ...
     def load(self, variant: str) -> Any: ...
@@ -108,12 +111,73 @@ class _UnsignedIndices(FunctionPass):
         return True
 
 
+class _KernelLibrary(JITCodeLibrary):
+    """Optimised once, with all that it calls. Numba's three rounds serve its reference counts."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _InlineLibrary(_KernelLibrary):
+    """Only linked into its callers, so it needs neither optimising nor machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _without_entry(library: Any, *_: Any) -> Callable[..., Any]:
+    """Numba files each function under a built-in entry point, though Python calls no `inline`."""
+    library.finalize()
+    return object().__sizeof__
+
+
+class _WholeTuples:
+    """Data models under which a named tuple is one argument, not one for each field within it."""
+
+    def __init__(self, usual: Any) -> None:
+        self._usual = usual
+
+    def lookup(self, kind: Any) -> Any:
+        model = self._usual.lookup(kind)
+        if isinstance(kind, types.BaseNamedTuple):
+            return models.PrimitiveModel(self._usual, kind, model.get_value_type())
+        return model
+
+
 class _Compiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        state, whole = self.state, _WholeTuples(self.state.targetctx.data_model_manager)
+        # A copy, so that other code in this process is compiled as ever.
+        context = state.targetctx = state.targetctx.subtarget()
+        context.get_arg_packer = lambda kinds: ArgPacker(whole, kinds)
+        library = _InlineLibrary if state.flags.forceinline else _KernelLibrary
+        state.library = library(context.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        if state.flags.forceinline:
+            context.get_executable = _without_entry
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(state)
         pipeline.add_pass_after(_UnsignedIndices, NopythonTypeInference)
         pipeline.finalize()
         return [pipeline]
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes millions of objects, which Python would go through again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Kernel(CPUDispatcher):
@@ -125,7 +189,7 @@ class _Kernel(CPUDispatcher):
                 "process; to look for a bad index, set NUMBA_BOUNDSCHECK=1 instead."
             )
         # Always in this order, so that two threads cannot each hold one lock.
-        with global_compiler_lock, self._cache.claim(sig, self.targetctx):
+        with global_compiler_lock, self._cache.claim(sig, self.targetctx), _collector_paused():
             return super().compile(sig)
 
 
@@ -139,15 +203,36 @@ class _ShelfCache(NullCache):
             yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        payload = self._shelf.load(_variant(sig, target_context.codegen()))
-        if payload is None:
+        codegen = target_context.codegen()
+        native = self._shelf.load(_variant(sig, codegen))
+        if (payload := native or self._shelf.load(_portable_variant(sig, codegen))) is None:
             return None
         target_context.refresh()
+        if not native:
+            (name, _, bitcode), *rest = payload
+            library = JITCodeLibrary(codegen, name)
+            library.enable_object_caching()
+            library._final_module = parse_bitcode(bitcode)
+            library._finalize_final_module()
+            payload = library.serialize_using_object_code(), *rest
+            self._shelf.save(_variant(sig, codegen), dumps(payload))
         return CompileResult._rebuild(target_context, *payload)
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        self._shelf.save(_variant(sig, cres.codegen), dumps(cres._reduce()))
+        _, *rest = native = cres._reduce()
+        portable = cres.library.serialize_using_bitcode(), *rest
+        self._shelf.save(_portable_variant(sig, cres.codegen), dumps(portable))
+        self._shelf.save(_variant(sig, cres.codegen), dumps(native))
 
 
 def _variant(sig: Any, codegen: Any) -> str:
+    """Of the machine code for this processor."""
     return f"{sig}{codegen.magic_tuple()}"
+
+
+def _portable_variant(sig: Any, codegen: Any) -> str:
+    """Of the bitcode, from which any processor of this family soon makes its own machine code.
+
+    So whatever in a kernel depends on `target_has` must show in the types of its arguments.
+    """
+    return f"{sig}{codegen.magic_tuple()[0]}"
