@@ -26,8 +26,13 @@ def read(data, metric="euclidean", **options):
 
 def assert_reads(data, expected=ROWS, metric="euclidean", **options):
     expected = np.asarray(expected, float)
-    expected = np.where(np.isfinite(expected).all(axis=1, keepdims=True), expected, np.nan)
-    np.testing.assert_allclose(read(data, metric, **options), expected, rtol=1e-12, strict=True)
+    is_finite = np.isfinite(expected)
+    whole = np.where(is_finite.all(axis=1, keepdims=True), expected, np.nan)
+    np.testing.assert_allclose(read(data, metric, **options), whole, rtol=1e-12, strict=True)
+    if (np.isnan(whole) & is_finite).any():  # a gap hides the rest of its row, so read each alone
+        names = fit(data, metric, **options).attrs["features"] or range(whole.shape[1])
+        for at, name in enumerate(names):
+            assert_reads(data, expected[:, [at]], **options | {"columns": [name]})
 
 
 def assert_reads_like_the_fit(data, fitted, **options):

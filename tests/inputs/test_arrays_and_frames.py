@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+import dask_hclust as dh
 from tests.inputs.reading import assert_reads, assert_reads_like_the_fit, fit
 
 ROWS = np.random.default_rng(0).normal(size=(12, 3))
@@ -25,13 +26,18 @@ def test_any_numpy_array(array):
 
 
 def test_an_array_is_not_copied_whole():
-    rows = np.random.default_rng(0).normal(size=(100_000, 40))
+    """But for the k-d tree's own copy, which has its boxes beside it."""
+    rows = np.linspace(0, np.arange(40.0), 100_000)
+    dh.core_distances(rows[:5000])  # compiles
     tracemalloc.start()
     with pytest.raises(MemoryError):
         fit(rows, memory_limit=1000)
+    when_refused = tracemalloc.get_traced_memory()[1]
+    dh.core_distances(rows, n_threads=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < rows.nbytes / 2
+    assert when_refused < rows.nbytes / 2
+    assert peak < 2 * rows.nbytes
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")

@@ -143,6 +143,12 @@ def test_numbers(text, expected):
         np.testing.assert_array_equal(read(path, columns=[at])[:, 0], column)
 
 
+def test_a_huge_number_is_read_as_it_stands_and_not_as_infinity():
+    path = written("a,b\n1,1e300\n2,-3e299\n")
+    with pytest.raises(ValueError, match=r"magnitude 1e\+300"):
+        fit(path)
+
+
 def test_an_infinity_is_no_gap_and_names_may_repeat():
     path = written("a,a,b\n1,2,-inf\n2,,3\n3,4,5\n")
     assert fit(path).labels.values.tolist() == [-2, -3, 0]
@@ -465,8 +471,13 @@ def test_keys_get_a_type_only_if_nothing_is_lost(texts, expected, blocks):
 
 def test_whole_rows_keep_codes_and_text(blocks):
     table = TABLE.assign(code=["12"] * 29 + ["007"], n=np.arange(30) + 2**60, plot="1.10", na="NA")
-    table.assign(share=0.25).to_csv("t.csv", index=False)
-    assert whole_rows("t.csv").to_dict("list") == table.assign(share=0.25).to_dict("list")
+    # The last block alone shows what these two are, and all the blocks must agree.
+    table = table.assign(share=0.25, size=["2"] * 29 + ["2.5"], note=[None] * 29 + ["late"])
+    table.to_csv("t.csv", index=False)
+    texts = dict.fromkeys(["name", "code", "plot", "na", "note"], "string")
+    pd.testing.assert_frame_equal(
+        whole_rows("t.csv"), table.astype(texts | {"n": "Int64", "size": float})
+    )
 
 
 def test_a_plain_file_is_parsed_in_blocks_that_workers_can_take(monkeypatch):
