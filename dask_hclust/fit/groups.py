@@ -120,7 +120,9 @@ class Grouped(Searched):
         """
         least = self.run.methods[-1].min_samples
         # Never by the sieve in a shared tree, as it would compare the pairs between groups too.
-        parts = ((p, search(self.run, p.tree, not p.is_shared)) for p in self._parts(least))
+        parts = (
+            (p, search(self.run, p.tree, may_sieve=not p.is_shared)) for p in self._parts(least)
+        )
         if len(self.run.methods) > 1:
             self._searched = self._searched or list(parts)
         for part, keys in self._searched or parts:

@@ -31,7 +31,7 @@ from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.arrays import elementwise, gather, scatter_into
 from dask_hclust.kernels.spatial.build import add_trunk, grow
-from dask_hclust.kernels.spatial.knn import several_core_keys
+from dask_hclust.kernels.spatial.knn import Byproducts, several_core_keys
 from dask_hclust.kernels.spatial.plan import make_plan
 from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import Tree
@@ -196,6 +196,9 @@ class KdTree(Searched):
     def __init__(self, run: Run, wanted: frozenset[str], read: Read) -> None:
         super().__init__(run, wanted, read)
         self._greater: tuple[Spanning, Balls] | None = None  # a tree, and its core balls
+        self._byproducts = (
+            Byproducts() if run.request.spans and run.methods[0].on_main_path else None
+        )
 
     @functools.cached_property
     def _tree(self) -> Tree:
@@ -210,7 +213,9 @@ class KdTree(Searched):
     def _core(self) -> Arrays:
         """Padded keys, by the rank of the neighbour."""
         tree = self._tree
-        return self.run.stage("core_distances", self.run.methods[0], lambda: search(self.run, tree))
+        return self.run.stage(
+            "core_distances", self.run.methods[0], lambda: search(self.run, tree, self._byproducts)
+        )
 
     def core_distances(self, method: Method) -> Variables:
         rows = self._tree.index
@@ -238,7 +243,8 @@ class KdTree(Searched):
         )
         with self.run.phases.phase("spanning tree"):
             if self._greater is None:
-                found = span(pool, tree, keys, method)
+                found = span(pool, tree, keys, method, self._byproducts)
+                self._byproducts = None
                 if self._pays_to_descend(method):
                     self._greater = found, list_balls(pool, tree, keys, method.k)
             else:
@@ -261,13 +267,15 @@ class KdTree(Searched):
         return memory.has_room(needed, self.run.memory_limit)
 
 
-def search(run: Run, tree: Tree, may_sieve: bool = True) -> Arrays:
+def search(
+    run: Run, tree: Tree, byproducts: Byproducts | None = None, may_sieve: bool = True
+) -> Arrays:
     """The padded core keys of a tree, for each rank of neighbour that the run needs."""
     pool, ks = run.pool, sorted({run.neighbour(method) for method in run.methods})
     with run.phases.phase("core distances"):
         if may_sieve and (seconds := quadratic_seconds(pool, tree, ks[-1])):
             run.announce_quadratic(len(tree.index), seconds / pool.n_threads)
-        keys = several_core_keys(pool, tree, ks, may_sieve)
+        keys = several_core_keys(pool, tree, ks, may_sieve, byproducts)
         if ks[0] > 1:
             refuse_vanishing(pool, tree, keys[0])
     return {f"keys_{k}": own for k, own in zip(ks, keys, strict=True)}

@@ -167,7 +167,7 @@ def _leave(
     part = slice(start, start + length + 1)  # with the step to the next block
     leave = leave_distances(pool, plot, min_size)[part]
     turns, leave = condense.find_turns(pool, plot.bars[part], leave, first), leave[:length]
-    ends = np.array(pool.run(lambda a, b: (leave[a:b].max(), leave[a:b].min()), length))
+    ends = np.array(pool.skim(lambda a, b: (leave[a:b].max(), leave[a:b].min()), length))
     return kept(leave), keep(turns), len(turns), float(ends.max()), float(ends.min())
 
 

@@ -47,7 +47,7 @@ def _split(
 ) -> list[tuple[int, int]]:
     """Halve each range of ranks, contracting the light half out of the heavy one."""
     halves = [(start, (start + stop) // 2, stop) for start, stop in problems]
-    pool.run(lambda a, b: np.copyto(shortcut[a:b], predecessor[a:b]), len(predecessor))
+    pool.skim(lambda a, b: np.copyto(shortcut[a:b], predecessor[a:b]), len(predecessor))
     longest = max(stop - middle for _, middle, stop in halves)
 
     def contract(first: int, last: int) -> None:

@@ -25,34 +25,34 @@ class Candidates(NamedTuple):
 
 def empty_candidates(capacity: int) -> Candidates:
     cache = np.zeros(1 << _SLOT_BITS, np.int32)
-    return Candidates(np.empty(capacity, CANDIDATE), cache, np.zeros(2, np.int64))
+    return Candidates(np.empty(capacity + 1, CANDIDATE), cache, np.zeros(2, np.int64))
 
 
 @inline
-def _look_up(found: Candidates, a: int, b: int) -> tuple[np.int64, np.uint64, int]:
-    """The pair's code, its slot in the cache, and the place of its edge or -1."""
+def _look_up(found: Candidates, a: int, b: int) -> tuple[np.int64, np.uint64, int, bool]:
+    """The pair's code, its slot in the cache, the place there, and whether its edge is at it."""
     pair = np.int64(min(a, b)) << 32 | max(a, b)
     slot = (np.uint64(pair) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - _SLOT_BITS)
     place = found.cache[slot]
-    known = found.span[0] <= place < found.span[1] and found.edges[place].pair == pair
-    return pair, slot, place if known else -1
+    is_current = (found.span[0] <= place) & (place < found.span[1])
+    return pair, slot, place, is_current & (found.edges[place].pair == pair)
 
 
 @inline
 def lightest_between(found: Candidates, a: int, b: int) -> float:
     """The key of the edge remembered between two components, or infinity."""
-    place = _look_up(found, a, b)[2]
-    return found.edges[place].key if place >= 0 else np.inf
+    _, _, place, is_known = _look_up(found, a, b)
+    return found.edges[place].key if is_known else np.inf
 
 
 @inline
 def offer(found: Candidates, a: int, b: int, u: int, v: int, key: float) -> None:
-    """Keep the edge from u in component a to v in b, unless one as light is known."""
-    pair, slot, place = _look_up(found, a, b)
-    if place < 0:
-        place = found.cache[slot] = found.span[1]
-        found.span[1] += 1
-    elif found.edges[place].key <= key:
-        return
-    edge = found.edges[place]
+    """Keep the edge from u in component a to v in b, unless one as light is known.
+
+    One that is not kept is written past the end, which saves a branch.
+    """
+    pair, slot, place, is_known = _look_up(found, a, b)
+    end, is_lighter = found.span[1], key < found.edges[place].key
+    edge = found.edges[end + (place - end) * (is_known & is_lighter)]
     edge.key, edge.pair, edge.u, edge.v = key, pair, u, v
+    found.cache[slot], found.span[1] = end + (place - end) * is_known, end + 1 - is_known

@@ -13,7 +13,7 @@ from dask_hclust.kernels.runtime.arrays import full
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.lanes import differing, first_lane, least, load, where
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.runtime.union_find import find, singletons
+from dask_hclust.kernels.runtime.union_find import find
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, padded
 
 MIXED, INACTIVE = -1, -2
@@ -30,11 +30,11 @@ class Components(NamedTuple):
     inner_floor: np.ndarray  # by node: no edge within it, between components, is lighter
 
 
-def from_basins(pool: Pool, tree: Tree, basin: np.ndarray, n_basins: int) -> Components:
+def from_basins(pool: Pool, tree: Tree, basin: np.ndarray, sets: np.ndarray) -> Components:
     of_point, n_nodes = padded(pool, basin), len(tree.nodes)
     of_node = full(pool, n_nodes, INACTIVE, np.int32)
     settled, floors = np.zeros(n_nodes, np.bool_), np.zeros((2, n_nodes))
-    return Components(singletons(n_basins), of_point, of_node, settled, *floors)
+    return Components(sets, of_point, of_node, settled, *floors)
 
 
 def relabel(

@@ -16,16 +16,15 @@ from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.seeds import Basins, basins_of
 from dask_hclust.kernels.runtime.arrays import inverse, join_records
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.spatial.dense_search import Sieved
 from dask_hclust.kernels.spatial.sieve import BLOCK, make_columns
-from dask_hclust.kernels.spatial.sketch import make_frame, make_sketch, near_together
-from dask_hclust.kernels.spatial.tree import Tree
 
 
-def dense_edges(pool: Pool, tree: Tree, core: np.ndarray) -> tuple[Basins, Edges]:
+def dense_edges(pool: Pool, sieved: Sieved, core: np.ndarray) -> tuple[Basins, Edges]:
     """The basins, and the edges that join them into a minimum spanning tree."""
-    core, sketch = core[: len(tree.index)], make_sketch(pool, tree, make_frame(tree))
-    strata, order = make_strata(core), near_together(pool, sketch)
-    basins = basins_of(pool, find_links(pool, sketch, core, strata, order), steps=0)
+    sketch, core = sieved.sketch, core[: len(sieved.sketch.points)]
+    strata, order = make_strata(core), sketch.order
+    basins = basins_of(pool, find_links(pool, sieved, core, strata), steps=0)
     basin, n_basins = basins.basin, len(basins.peaks)
     place_of_peak = inverse(pool, order)[basins.peaks][basin]
     order = order[np.lexsort((place_of_peak[order], strata.of_point[order]))]

@@ -28,7 +28,7 @@ from dask_hclust.kernels.spatial.sieve import (
     passed_lanes,
     passes,
 )
-from dask_hclust.kernels.spatial.sketch import Sketch, exact_key
+from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key
 
 
 class BasinColumns(NamedTuple):
@@ -121,7 +121,9 @@ def _set_limits(
 
 
 @inline
-def _offer(sketch: Sketch, meeting: _Meeting, row: int, column: int, n_found: int) -> int:
+def _offer(
+    sketch: Sketch, meeting: _Meeting, row: int, column: int, floor: float, n_found: int
+) -> int:
     """Keep a pair's edge if it is the first in order so far. Returns the new number of edges."""
     rows, columns = meeting.rows, meeting.columns
     a, u = rows.slot[row], rows.positions[row]
@@ -132,7 +134,7 @@ def _offer(sketch: Sketch, meeting: _Meeting, row: int, column: int, n_found: in
         to_beat = meeting.found[place].key, meeting.found[place].ends
     else:
         to_beat = bottleneck(meeting.known, rows.basins[a], columns.basins[b]), 2**63 - 1
-    if (key, ends) < to_beat:
+    if (key, ends) < to_beat and key < ceiling(floor, sketch, u, sketch, v):
         key = max(key, exact_key(sketch.points[u], sketch.points[v]))
     if (key, ends) < to_beat:
         if not place:
@@ -164,5 +166,5 @@ def _sieve_blocks(sieve: Sieve, meeting: _Meeting) -> int:
                     lanes &= lanes - 1
                     floor = floor_at(sieve, row - first_row, column - first_column)
                     if floor <= meeting.limits[rows.limit_starts[row] + column]:
-                        n_found = _offer(sieve.sketch, meeting, row, column, n_found)
+                        n_found = _offer(sieve.sketch, meeting, row, column, floor, n_found)
     return n_found

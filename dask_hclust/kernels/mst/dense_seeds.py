@@ -1,7 +1,7 @@
 """Seeds by sieving: each point's link to the densest point in its core ball.
 
-Points are dealt into *strata* by density. A point meets them from the densest on, and is done
-with the first that has a point in its ball.
+A point whose ball the search has not listed is sieved again. Points are dealt into *strata* by
+density. It meets them from the densest on, and is done with the first that has a point in its ball.
 """
 
 import itertools
@@ -10,19 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.runtime.jit import kernel
+from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, first_lane
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
+from dask_hclust.kernels.spatial.dense_search import CROWDED, Sieved
 from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
     Sieve,
+    floor_at,
     make_columns,
     make_sieve,
     passed_lanes,
     passes,
 )
-from dask_hclust.kernels.spatial.sketch import Sketch, exact_key
+from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key
 
 _SMALLEST_STRATUM, _LARGEST_STRATUM = 4 * LANES, 4 * BLOCK
 
@@ -55,13 +57,16 @@ def scaled(keys: np.ndarray, sketch: Sketch) -> np.ndarray:
         return np.append(keys * sketch.scale, np.full(LANES, np.nan)).astype(np.float32)
 
 
-def find_links(
-    pool: Pool, sketch: Sketch, core: np.ndarray, strata: Strata, order: np.ndarray
-) -> np.ndarray:
-    """By position; a peak's is itself. `order` keeps near points together."""
-    links = _Links(core, strata.rank, np.arange(len(core), dtype=np.int32))
-    by_stratum = order[np.argsort(strata.of_point[order], kind="stable")]
-    columns, waiting = make_columns(pool, sketch, by_stratum), order
+def find_links(pool: Pool, sieved: Sieved, core: np.ndarray, strata: Strata) -> np.ndarray:
+    """By position; a peak's is itself."""
+    sketch, links = sieved.sketch, _Links(core, strata.rank, np.arange(len(core), dtype=np.int32))
+    pool.map(lambda balls: _link_listed(sketch, links, *balls), sieved.balls)
+    order = waiting = sketch.order
+    if sieved.balls:
+        waiting = np.concatenate([own[counts == CROWDED] for own, _, counts in sieved.balls])
+    if not len(waiting):
+        return links.link
+    columns = make_columns(pool, sketch, order[np.argsort(strata.of_point[order], kind="stable")])
 
     def search(span: tuple[int, int], rows: np.ndarray, stratum: tuple[int, int]) -> None:
         sieve = make_sieve(sketch, rows[slice(*span)], columns)
@@ -74,9 +79,28 @@ def find_links(
     return links.link
 
 
+@inline
+def _try_link(sketch: Sketch, links: _Links, u: int, v: int, floor: float) -> None:
+    if links.rank[v] < links.rank[links.link[u]] and (
+        ceiling(floor, sketch, u, sketch, v) <= links.core[u]
+        or exact_key(sketch.points[u], sketch.points[v]) <= links.core[u]
+    ):
+        links.link[u] = v
+
+
+@kernel
+def _link_listed(
+    sketch: Sketch, links: _Links, positions: np.ndarray, listed: np.ndarray, counts: np.ndarray
+) -> None:
+    for row in range(len(positions)):
+        for place in range(counts[row]):
+            point = listed[row, place]
+            _try_link(sketch, links, positions[row], point.position, point.floor)
+
+
 @kernel
 def _link(sieve: Sieve, limits: np.ndarray, links: _Links, start: int, stop: int) -> None:
-    points, columns = sieve.sketch.points, sieve.columns.positions
+    columns = sieve.columns.positions
     for first_column in range(start, stop, LANES):
         for first_row in range(0, len(sieve.rows), ROWS):
             if not passes(sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)):
@@ -85,7 +109,5 @@ def _link(sieve: Sieve, limits: np.ndarray, links: _Links, start: int, stop: int
                 lanes = passed_lanes(sieve, row)
                 while lanes:
                     u, v = sieve.rows[first_row + row], columns[first_column + first_lane(lanes)]
+                    _try_link(sieve.sketch, links, u, v, floor_at(sieve, row, first_lane(lanes)))
                     lanes &= lanes - 1
-                    is_denser = links.rank[v] < links.rank[links.link[u]]
-                    if is_denser and exact_key(points[u], points[v]) <= links.core[u]:
-                        links.link[u] = v

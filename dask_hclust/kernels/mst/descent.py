@@ -32,9 +32,8 @@ from dask_hclust.kernels.spatial.sieve import (
     passed_lanes,
     passes,
 )
-from dask_hclust.kernels.spatial.sketch import exact_key, make_frame, make_sketch, near_together
+from dask_hclust.kernels.spatial.sketch import exact_key, make_frame, make_sketch
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack
-from dask_hclust.kernels.spatial.tree_search import Search
 from dask_hclust.kernels.spatial.walk import climb, sibling, walk_slices
 
 _SLICE = 1 << 12  # fixed, so that the choice among equal edges is the same for any threads
@@ -57,14 +56,14 @@ def list_balls(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> Balls:
     """`core` are the padded keys to the k-th nearest points."""
     shape = len(tree.index), k - 2  # without the point itself, and the k-th
     balls = Balls(np.empty(shape, np.int32), np.empty(shape), full(pool, shape[0], 0, np.int32))
-    if walking_cost(pool, Search(tree, tree, True, core), k) <= 1:
+    if walking_cost(pool, tree, tree, k, core) <= 1:
         pool.map(
             lambda span: _walk(tree, core, balls, node_stack(tree), np.empty(LANES), *span),
             walk_slices(pool, tree, k),
         )
         return balls
     sketch = make_sketch(pool, tree, make_frame(tree))
-    columns = make_columns(pool, sketch, near_together(pool, sketch))
+    columns = make_columns(pool, sketch, sketch.order)
 
     def search(span: tuple[int, int]) -> None:
         sieve = make_sieve(sketch, columns.positions[slice(*span)], columns)

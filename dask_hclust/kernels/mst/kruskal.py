@@ -23,6 +23,11 @@ def kruskal(pool: Pool, sets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     return gather(pool, candidates, order[: _keep_joining(sets, pairs, order)])
 
 
+def in_order(pool: Pool, candidates: np.ndarray) -> np.ndarray:
+    """The lightest first, and then the earliest."""
+    return gather(pool, candidates, sort(pool, concatenate(pool, [candidates["key"]]))[1])
+
+
 def thinned(pool: Pool, n_sets: int, batches: list[np.ndarray]) -> np.ndarray:
     """The batches as one. With many threads, each first drops what closes a cycle in its own part.
 

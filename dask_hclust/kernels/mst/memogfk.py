@@ -17,11 +17,13 @@ from dask_hclust.kernels.mst.graph import Edges, Graph
 from dask_hclust.kernels.mst.kruskal import as_edges, kruskal, thinned
 from dask_hclust.kernels.mst.pairs import Limits, Outcome, explore
 from dask_hclust.kernels.mst.seeds import Basins
+from dask_hclust.kernels.mst.slabs import edges_by_slabs, may_have_slabs
 from dask_hclust.kernels.mst.windows import Windows
-from dask_hclust.kernels.runtime.arrays import join_records
+from dask_hclust.kernels.runtime.arrays import gather, join_records
 from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.tree import ROOT
+from dask_hclust.kernels.runtime.union_find import roots, singletons
+from dask_hclust.kernels.spatial.tree import ROOT, padded
 
 # Tasks between two checks of the memory that candidates take: so many, or one for so many points.
 _WAVE, _POINTS_A_TASK = 1 << 13, 128
@@ -30,10 +32,21 @@ _GLANCE = 150  # steps
 _FEW_COMPONENTS = 256
 _FEW_EDGES = 1 << 13
 _STEPS_WORTH_A_SLICE = 1 << 15
+_STEPS_WORTH_SLABS = 0.3  # for each point, in one round
 
 
 class OverBudgetError(Exception):
     """The rounds would take more steps than the caller allows."""
+
+
+class Start(NamedTuple):
+    """What is known of the edges between basins before the first round."""
+
+    sets: np.ndarray  # union-find over the basins, by the joined edges
+    least_cores: np.ndarray  # of those components
+    joined: np.ndarray
+    waiting: np.ndarray  # ascending candidates, which the graph may hold at greater keys
+    pauses: np.ndarray  # ascending keys at which a window had better end
 
 
 class _Round(NamedTuple):
@@ -57,24 +70,60 @@ def memogfk(
     basins: Basins,
     limits: Limits | None = None,
     most_steps: float = math.inf,
+    start: Start | None = None,
 ) -> Edges:
     """The edges that join the basins into a minimum spanning tree."""
     limits = limits or default_limits(graph)
-    components = from_basins(pool, graph.tree, basins.basin, len(basins.peaks))
-    windows, steps = Windows(graph, basins), len(basins.link)
-    joined, n_components = [np.empty(0, CANDIDATE)], len(basins.peaks)
+    if start is None:
+        no_edges = np.empty(0, CANDIDATE)
+        start = Start(
+            singletons(len(basins.peaks)), graph.core[basins.peaks], no_edges, no_edges, np.empty(0)
+        )
+    joined, waiting, n_components = [start.joined], start.waiting, len(start.least_cores)
+    if n_components == 1:
+        return as_edges(pool, joined)
+    components = from_basins(pool, graph.tree, basins.basin, start.sets)
+    windows, steps = Windows(graph, start.least_cores, basins.steps), len(basins.link)
+    entangled = math.inf  # as many components as slabs last failed on
     while n_components > 1:
+        windows.end_by(start.pauses)
         most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
         most_slices = min(most_slices, max(2 * pool.n_threads, 2 * steps // limits.steps, 32))
         steps_each = min(limits.steps, windows.budget // _TRIAL_WAVE)
         own_limits = limits._replace(steps=steps_each)
         this = _Round(graph, components, own_limits, most_slices, most_steps, n_components)
         inactive = relabel(pool, graph, components, windows.ceiling, min(most_slices // 3 + 1, 48))
-        candidates, pruned, steps = _find_candidates(pool, this, windows)
-        joined.append(kruskal(pool, components.sets, candidates))
+        is_apart = (
+            waiting["key"][:1] >= windows.ceiling
+        ).all() and 4 * n_components < 3 * entangled
+        if is_apart and may_have_slabs(graph.tree, n_components):
+            this = this._replace(most_steps=min(most_steps, _STEPS_WORTH_SLABS * len(basins.link)))
+        try:
+            candidates, pruned, steps = _find_candidates(pool, this, windows)
+        except OverBudgetError:
+            if this.most_steps == most_steps:
+                raise
+            if (last := _by_slabs(pool, graph, components.sets, basins.basin)) is not None:
+                joined.append(kruskal(pool, components.sets, join_records([waiting, last])))
+                break
+            entangled = n_components
+            continue
+        due, waiting = np.split(waiting, [waiting["key"].searchsorted(windows.ceiling)])
+        joined.append(kruskal(pool, components.sets, join_records([due, candidates])))
         n_components, most_steps = n_components - len(joined[-1]), most_steps - steps
-        windows.advance(min(pruned, inactive), n_components, steps)
+        windows.advance(min(pruned, inactive, *waiting["key"][:1]), n_components, steps)
     return as_edges(pool, joined)
+
+
+def _by_slabs(pool: Pool, graph: Graph, sets: np.ndarray, basin: np.ndarray) -> np.ndarray | None:
+    """The edges that join all the sets, as candidates between basins."""
+    number = (np.cumsum(sets < 0, dtype=np.int32) - 1)[roots(sets)]
+    edges = edges_by_slabs(
+        pool, graph, padded(pool, gather(pool, number, basin)), int(number.max()) + 1
+    )
+    if edges is not None:
+        edges["pair"] = basin[edges["u"]].astype(np.int64) << 32 | basin[edges["v"]]
+    return edges
 
 
 def _find_candidates(pool: Pool, this: _Round, windows: Windows) -> tuple[np.ndarray, float, int]:

@@ -178,7 +178,7 @@ def _explore(
     while (
         n_done < len(tasks)
         and steps < max(2 * limits.steps, _FEWEST_STEPS)
-        and found.span[1] + scratch.most_edges <= len(found.edges)
+        and found.span[1] + scratch.most_edges < len(found.edges)
         and n_new + scratch.most_new_tasks <= len(scratch.new_tasks)
     ):
         pair = tasks[n_done]

@@ -51,7 +51,7 @@ def basins_of(pool: Pool, link: np.ndarray, steps: int) -> Basins:
     basin, peaks = concatenate(pool, [link]), places_where(pool, is_peak, n_points).astype(np.int32)
     scatter_into(pool, ~np.arange(len(peaks), dtype=np.int32), peaks, basin)
     pool.run(_follow_links, n_points, basin)
-    pool.run(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
+    pool.skim(lambda start, stop: np.invert(basin[start:stop], out=basin[start:stop]), n_points)
     return Basins(link, basin, peaks, steps)
 
 

@@ -9,17 +9,17 @@ import numpy as np
 from dask_hclust.kernels.hierarchy.rooting import Forest, loose_edges, root_at
 from dask_hclust.kernels.mst.dense import dense_edges
 from dask_hclust.kernels.mst.graph import Edges, make_graph
+from dask_hclust.kernels.mst.listed import listed_start
 from dask_hclust.kernels.mst.memogfk import OverBudgetError, memogfk
 from dask_hclust.kernels.mst.seeds import Basins, find_basins
 from dask_hclust.kernels.runtime.arrays import concatenate, places_where
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.costs import can_sieve, sieving_steps, walking_cost
+from dask_hclust.kernels.spatial.knn import Byproducts
 from dask_hclust.kernels.spatial.tree import Tree
-from dask_hclust.kernels.spatial.tree_search import Search
 
-# Sieving for edges costs two searches for neighbours, and a step of a round half that of a walk.
-_PASSES = 4
-_HOPELESS = 2.5  # a cost of walking for neighbours at which the tree is not tried for edges
+# Sieving for edges costs about as much as for neighbours, and a step of a round four of a walk.
+_PASSES = 0.3
 
 
 class Method(NamedTuple):
@@ -50,23 +50,33 @@ class Spanning(NamedTuple):
     core: np.ndarray
 
 
-def _basins_and_joins(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> tuple[Basins, Edges]:
+def _basins_and_joins(
+    pool: Pool, tree: Tree, core: np.ndarray, k: int, byproducts: Byproducts
+) -> tuple[Basins, Edges]:
     """By the tree, unless that proves dearer than sieving all pairs.
 
     Edges between clusters can prune far worse than neighbours do, which only trying shows.
     """
-    if walking_cost(pool, Search(tree, tree, True, core), k) < _HOPELESS:
+    if walking_cost(pool, tree, tree, k) <= 1:
         most_steps = (
             _PASSES * len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
         )
-        graph = make_graph(pool, tree, core)
-        basins = find_basins(pool, graph)
+        lists = byproducts.take_neighbours(pool, tree, k)
+        if len(lists.reach):
+            basins, start = listed_start(pool, tree, core, lists)
+            graph = make_graph(pool, tree, lists.reach)
+            del lists
+        else:
+            graph, start = make_graph(pool, tree, core), None
+            basins = find_basins(pool, graph)
         with contextlib.suppress(OverBudgetError):
-            return basins, memogfk(pool, graph, basins, most_steps=most_steps)
-    return dense_edges(pool, tree, core)
+            return basins, memogfk(pool, graph, basins, most_steps=most_steps, start=start)
+    return dense_edges(pool, byproducts.take_sieved(pool, tree), core)
 
 
-def span(pool: Pool, tree: Tree, core: np.ndarray, method: Method) -> Spanning:
+def span(
+    pool: Pool, tree: Tree, core: np.ndarray, method: Method, byproducts: Byproducts | None = None
+) -> Spanning:
     core_by_position = core[: len(tree.index)]
     if not method.on_main_path:
         from dask_hclust.kernels.paper import baseline_edges
@@ -82,7 +92,7 @@ def span(pool: Pool, tree: Tree, core: np.ndarray, method: Method) -> Spanning:
         )
         forest = loose_edges(*edges)
     else:
-        basins, edges = _basins_and_joins(pool, tree, core, method.k)
+        basins, edges = _basins_and_joins(pool, tree, core, method.k, byproducts or Byproducts())
         seed_keys = concatenate(pool, [core_by_position])
         forest = Forest(basins.link, seed_keys, basins.basin, *edges)
     [root] = places_where(pool, lambda a, b: tree.index[a:b] == method.start, len(tree.index))

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from dask_hclust.kernels.mst.graph import Graph
-from dask_hclust.kernels.mst.seeds import Basins
 
 _SAMPLE = 4096
 _TINY = 1e-300
@@ -25,18 +24,20 @@ class Windows:
     for as long as that saves steps. Any window that runs over its budget is narrowed.
     """
 
-    def __init__(self, graph: Graph, basins: Basins) -> None:
-        n_axes, peaks = len(graph.tree.coordinates), basins.peaks
+    def __init__(self, graph: Graph, peaks: np.ndarray, steps: int) -> None:
+        """`peaks` are the components' least core keys, and `steps` those that the seeds took."""
+        n_axes = len(graph.tree.coordinates)
         # Data with many axes seldom fills more than four, but may: there we never double twice.
         self._doubling = 2.0 ** (graph.tree.norm.power / min(n_axes, 4))
         self._most_doublings = max(min(16 // n_axes, 4), 1)
         self._peaks_per_sample = len(peaks) // _SAMPLE + 1
-        self._peak_cores = np.sort(graph.core[peaks[:: self._peaks_per_sample]])
+        self._peak_cores = np.sort(peaks[:: self._peaks_per_sample])
         self._n_components = len(peaks)
         self._few = 2 * len(peaks) // 3 + 256
-        self._usual_budget = _BUDGET * basins.steps + 2 * len(basins.link) + 4 * _ROUND_STEPS
+        self._usual_budget = _BUDGET * steps + 2 * len(graph.tree.index) + 4 * _ROUND_STEPS
         self._idle_steps, self._last_steps, self._narrowed = 0, _ROUND_STEPS, False
         self._floor, self.ceiling = self._first(graph)
+        self._done = 0.0  # no edge between components is lighter
 
     @property
     def is_bold(self) -> bool:
@@ -47,6 +48,11 @@ class Windows:
     def budget(self) -> int:
         """The steps that this round may take."""
         return min(4 * self._last_steps, self._usual_budget) if self.is_bold else self._usual_budget
+
+    def end_by(self, pauses: np.ndarray) -> None:
+        """Lower the ceiling to the first of these ascending keys that is in the window."""
+        self.ceiling = float(pauses[pauses > self._done].min(initial=self.ceiling))
+        self._floor = min(self._floor, self.ceiling)
 
     def narrow(self, steps: int, share_done: float) -> bool:
         """Halve the window, on a log scale, if the round is heading over its budget."""
@@ -68,6 +74,7 @@ class Windows:
         n_waiting = n_components - self._peaks_between(self.ceiling, np.inf)
         due = max(min(n_waiting, 8 * n_joined), 1)
         last_width, self._floor = self.ceiling / self._floor, max(self.ceiling, floor)
+        self._done = self._floor
         self.ceiling = self._floor * self._doubling
         for _ in range(self._most_doublings - 1):
             due = 2 * due + self._peaks_between(self.ceiling / self._doubling, self.ceiling)

@@ -34,7 +34,8 @@ def empty(pool: Pool, shape: int | tuple[int, ...], dtype: Any = np.float64) -> 
     array: np.ndarray = np.empty(shape, dtype)
     if pool.n_threads > 1 and array.nbytes > 4 * _HUGE_PAGE:
         pages = array.reshape(-1).view(np.uint8)[::_PAGE]
-        spans = pool.slices(len(pages), shortest=_HUGE_PAGE // _PAGE)
+        shortest = max(_HUGE_PAGE // _PAGE, len(pages) // max(pool.n_threads, 8))
+        spans = pool.slices(len(pages), shortest)
         pool.map(lambda span: pages[slice(*span)].fill(0), spans)
     return array
 
@@ -49,7 +50,7 @@ def aligned(count: int, dtype: Any = np.float64) -> np.ndarray:
 
 def full(pool: Pool, count: int, value: float, dtype: Any = np.float64) -> np.ndarray:
     array: np.ndarray = np.empty(count, dtype)
-    pool.run(lambda start, stop: array[start:stop].fill(value), count)
+    pool.skim(lambda start, stop: array[start:stop].fill(value), count)
     return array
 
 
@@ -61,7 +62,7 @@ def index_type(count: int) -> type:
 def count_from(pool: Pool, first: int, count: int, dtype: type = np.int32) -> np.ndarray:
     """first, first + 1, ..."""
     numbers: np.ndarray = np.empty(count, dtype)
-    pool.run(_count, count, first, numbers)
+    pool.skim(_count, count, first, numbers)
     return numbers
 
 
@@ -83,7 +84,7 @@ def concatenate(pool: Pool, parts: Sequence[np.ndarray], padding: int = 0) -> np
         for at, first, low, high in overlapping(bounds, start, stop):
             joined[first + low : first + high] = parts[at][low:high]
 
-    pool.run(copy, int(bounds[-1]))
+    pool.skim(copy, int(bounds[-1]))
     return joined
 
 
@@ -101,7 +102,7 @@ def elementwise(pool: Pool, function: Callable, values: np.ndarray, dtype: type)
 
 def places_where(pool: Pool, test: Callable[[int, int], np.ndarray], count: int) -> np.ndarray:
     """np.flatnonzero of the flags that test(start, stop) gives for the slices of range(count)."""
-    found = pool.run(lambda start, stop: start + np.flatnonzero(test(start, stop)), count)
+    found = pool.skim(lambda start, stop: start + np.flatnonzero(test(start, stop)), count)
     return np.concatenate([np.empty(0, np.intp), *found])
 
 

@@ -19,6 +19,10 @@ LANES = 16
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+# For each byte, its set bits and then the others.
+_LANES_OF_BYTES = bytes(
+    bit for byte in range(256) for bit in sorted(range(8), key=lambda bit: ~byte >> bit & 1)
+)
 
 
 class Lanes(types.Type):
@@ -50,6 +54,11 @@ def emit_spread(builder: Any, value: Any) -> Any:
 
 def _to_mask(builder: Any, flags: Any) -> Any:
     return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _INT64)
+
+
+def emit_flags(builder: Any, mask: Any) -> Any:
+    bits = builder.trunc(mask, ir.IntType(LANES))
+    return builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
 
 
 def _lesser(builder: Any, a: Any, b: Any) -> Any:
@@ -164,8 +173,7 @@ def where(_typer: Any, mask: Any, lanes: Any, otherwise: Any) -> Any:
     """The lanes of the mask, and a float in the rest."""
 
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        bits = builder.trunc(values[0], ir.IntType(LANES))
-        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+        flags = emit_flags(builder, values[0])
         return builder.select(flags, values[1], emit_spread(builder, values[2]))
 
     return _lanes(types.int64, _lanes, types.float64), emit
@@ -215,6 +223,30 @@ def first_lane(_typer: Any, mask: Any) -> Any:
 def count_lanes(_typer: Any, mask: Any) -> Any:
     """How many lanes a mask has."""
     return types.int64(types.int64), lambda _c, builder, _s, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def append_lanes(_typer: Any, array: Any, count: Any, mask: Any, base: Any) -> Any:
+    """List base + each lane of the mask after `count` int32 items, and return the new count.
+
+    There is no branch, but the array needs room for LANES more.
+    """
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        table = context.insert_const_bytes(builder.module, _LANES_OF_BYTES, "lanes_of_bytes")
+        table = builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer())
+        count, eight = values[1], ir.VectorType(_INT32, 8)
+        base = _shuffle(builder, emit_spread(builder, values[3]), [0] * 8)
+        for first in range(0, LANES, 8):
+            byte = builder.and_(builder.lshr(values[2], _INT64(first)), _INT64(255))
+            lanes = builder.zext(builder.load(builder.gep(table, [byte]), align=1), eight)
+            listed = builder.add(lanes, builder.add(base, eight([first] * 8)))
+            builder.store(listed, vector_pointer(context, builder, array, values[0], [count], 8), 4)
+            count = builder.add(count, builder.ctpop(byte))
+        return count
+
+    result = types.int64(array, types.int64, types.int64, types.int32)
+    return (result, emit) if _is_dense(array, types.int32, 1) else None
 
 
 @intrinsic

@@ -4,6 +4,7 @@ Numba's ``parallel=True`` can abort when two Dask threads enter it, and blocks C
 Here work is cut into short slices, and an interrupt is seen between any two of them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
@@ -83,6 +84,11 @@ class Pool:
     def run(self, job: Callable[..., Outcome], count: int, *arguments: Any) -> list[Outcome]:
         """job(*arguments, start, stop) over the slices of range(count)."""
         return self.map(lambda span: job(*arguments, *span), self.slices(count))
+
+    def skim(self, job: Callable[..., Outcome], count: int, *arguments: Any) -> list[Outcome]:
+        """Like `run`, for a nanosecond or so an item, which is not worth waking all the threads."""
+        shortest = max(math.isqrt(count * SHORTEST_SLICE), SHORTEST_SLICE)
+        return self.map(lambda span: job(*arguments, *span), self.slices(count, shortest))
 
     def run_in_order(
         self, job: Callable[..., object], count: int, *arguments: Any, backwards: bool = False

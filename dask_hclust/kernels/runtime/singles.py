@@ -10,10 +10,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from dask_hclust.kernels.runtime.lanes import LANES, Lanes, define_arithmetic, emit_spread
+from dask_hclust.kernels.runtime.lanes import (
+    LANES,
+    Lanes,
+    define_arithmetic,
+    emit_flags,
+    emit_spread,
+)
 from dask_hclust.kernels.runtime.numba_private import vector_pointer
-
-QUARTET = 4
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -55,29 +59,6 @@ def splat_single(_typer: Any, value: Any) -> Any:
     return _singles(types.float32), lambda _c, builder, _s, values: emit_spread(builder, values[0])
 
 
-def _by_bits(symbol: str) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        a, b = (builder.bitcast(value, ir.VectorType(ir.IntType(32), LANES)) for value in values)
-        return builder.bitcast(builder.select(builder.icmp_signed(symbol, a, b), a, b), _VECTOR)
-
-    return _singles(_singles, _singles), emit
-
-
-@intrinsic
-def lesser_keys(_typer: Any, a: Any, b: Any) -> Any:
-    """`min`, for values that are not negative, whose bits compare sooner than they do.
-
-    LLVM would also turn a stored `min` into a masked store, which is very slow on some processors.
-    """
-    return _by_bits("<")
-
-
-@intrinsic
-def greater_keys(_typer: Any, a: Any, b: Any) -> Any:
-    """`max`, likewise."""
-    return _by_bits(">")
-
-
 def _address(context: Any, builder: Any, kind: Any, values: Any) -> Any:
     start = builder.mul(values[1], values[1].type(LANES))
     return vector_pointer(context, builder, kind, values[0], [start], LANES)
@@ -109,17 +90,10 @@ def store_singles(_typer: Any, array: Any, number: Any, singles: Any) -> Any:
 
 
 @intrinsic
-def narrow_quartet(_typer: Any, out: Any, at: Any, source: Any, start: Any, origin: Any) -> Any:
-    """out[at:][:4] = source[start:][:4] - origin[at:][:4]"""
+def choose(_typer: Any, mask: Any, these: Any, others: Any) -> Any:
+    """`these` in the lanes of the mask, and `others` in the rest."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        to, given, zero = (
-            vector_pointer(context, builder, signature.args[array], values[array], [first], QUARTET)
-            for array, first in ((0, values[1]), (2, values[3]), (4, values[1]))
-        )
-        moved = builder.fsub(builder.load(given, align=8), builder.load(zero, align=8))
-        builder.store(builder.fptrunc(moved, ir.VectorType(ir.FloatType(), QUARTET)), to, align=4)
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(emit_flags(builder, values[0]), *values[1:])
 
-    is_known = all(map(_is_flat, (out, source, origin), (types.float32, *[types.float64] * 2)))
-    result = types.void(out, types.intp, source, types.intp, origin)
-    return (result, emit) if is_known else None
+    return _singles(types.int64, _singles, _singles), emit

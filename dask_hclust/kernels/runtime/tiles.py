@@ -21,6 +21,7 @@ from dask_hclust.kernels.runtime.numba_private import (
     target_has,
     vector_pointer,
 )
+from dask_hclust.kernels.runtime.shorts import emit_products, emit_values
 
 # As many as keep the multipliers busy and leave some registers free. No result depends on it.
 ROWS = 8 if target_has("avx512f") else 6
@@ -156,6 +157,18 @@ def multiply_add(_typer: Any, a: Any, b: Any, total: Any) -> Any:
         return call_llvm(builder, f"llvm.fmuladd.v{LANES}f32", *rows)
 
     return _tile(_tile, _tile, _tile), _row_by_row(emit)
+
+
+@intrinsic
+def add_short_products(_typer: Any, total: Any, a: Any, b: Any) -> Any:
+    """As `shorts.add_products`, for each row."""
+    return _tile(_tile, _tile, _tile), _row_by_row(emit_products)
+
+
+@intrinsic
+def tile_values(_typer: Any, sums: Any) -> Any:
+    """As `shorts.sum_values`."""
+    return _tile(_tile), _row_by_row(emit_values)
 
 
 @intrinsic

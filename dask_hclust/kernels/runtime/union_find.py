@@ -9,6 +9,14 @@ def singletons(count: int) -> np.ndarray:
     return np.full(count, -1, np.int32)
 
 
+def roots(sets: np.ndarray) -> np.ndarray:
+    """Of all the items."""
+    found = np.where(sets < 0, np.arange(len(sets), dtype=np.int32), sets)
+    while (sets[found] >= 0).any():
+        found = found[found]
+    return found
+
+
 @inline
 def find(sets: np.ndarray, item: int) -> int:
     """The root of the item's set. It writes nothing, so many threads may call it at once."""

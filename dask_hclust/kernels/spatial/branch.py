@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
-from dask_hclust.kernels.runtime.lanes import LANES, greatest, least, load_row, where
+from dask_hclust.kernels.runtime.lanes import LANES, append_lanes, greatest, least, load_row, where
 from dask_hclust.kernels.runtime.select import select
 from dask_hclust.kernels.spatial.tree import HIGH, LOW, NODE, ROOT
 
@@ -39,7 +39,7 @@ def grow_branch(
 ) -> Branch:
     """Reorder positions start:stop of both arrays into a tree."""
     size = stop - start
-    slots = np.empty((2, size + 1), np.uint32)
+    slots = np.empty((2, size + LANES), np.int32)
     pending = np.empty((_DEEPEST_SPATIAL_SPLIT + 34, 2), np.int64)
     work = _Workspace(coordinates, order, np.empty(size), slots[0], slots[1], pending)
     capacity = min(4 * size // leaf_size + 64, 2 * size)
@@ -83,33 +83,41 @@ def _swap(values: np.ndarray, these: np.ndarray, those: np.ndarray, count: int) 
 
 
 @inline
-def _list_misplaced(work: _Workspace, values: np.ndarray, n_left: int, cut: float) -> int:
-    """List the points on the wrong side of place `n_left`, and return how many a side has."""
-    n_high = n_low = 0
-    for i in range(n_left):
-        work.too_high[np.uint32(n_high)] = i
-        n_high += values[i] >= cut
-    for i in range(n_left, len(values)):
-        work.too_low[np.uint32(n_low)] = i
-        n_low += values[i] < cut
-    return n_high
+def _list_side(
+    work: _Workspace,
+    axis: int,
+    start: int,
+    run: tuple[int, int],
+    cut: float,
+    listed: np.ndarray,
+    flipped: int,
+) -> int:
+    """List the places of a run of a node's points that are under the cut, or else `flipped` not."""
+    count = as_int(0)
+    for first in range(run[0], run[1], LANES):
+        lanes = (load_row(work.coordinates, axis, start + first) < cut) ^ flipped
+        count = append_lanes(listed, count, lanes & (1 << min(run[1] - first, LANES)) - 1, first)
+    return count
 
 
 @inline
 def _list_with_ties(
     work: _Workspace, values: np.ndarray, n_left: int, cut: float, spare_ties: int
 ) -> int:
-    """The same, where the first few points at the cut itself belong on the left."""
+    """List the points on the wrong side of place `n_left`, and return how many a side has.
+
+    The first few points at the cut itself belong on the left.
+    """
     n_high = n_low = 0
     for i in range(n_left):
         tie = (values[i] == cut) & (spare_ties > 0)
         spare_ties -= tie
-        work.too_high[np.uint32(n_high)] = i
+        work.too_high[n_high] = i
         n_high += (values[i] >= cut) ^ tie
     for i in range(n_left, len(values)):
         tie = (values[i] == cut) & (spare_ties > 0)
         spare_ties -= tie
-        work.too_low[np.uint32(n_low)] = i
+        work.too_low[n_low] = i
         n_low += (values[i] < cut) | tie
     return n_high
 
@@ -121,7 +129,8 @@ def _divide(
     """Bring the `n_below` points under the cut, and ties up to `n_left`, to the front."""
     values = work.coordinates[axis, start:stop]
     if n_below == n_left:
-        n_high = _list_misplaced(work, values, n_left, cut)
+        n_high = _list_side(work, axis, start, (as_int(0), n_left), cut, work.too_high, as_int(-1))
+        _list_side(work, axis, start, (n_left, stop - start), cut, work.too_low, as_int(0))
     else:
         n_high = _list_with_ties(work, values, n_left, cut, n_left - n_below)
     for row in range(len(work.coordinates)):

@@ -1,5 +1,6 @@
 """Building the spatial-median k-d tree: points to buckets, buckets to branches, one trunk."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from dask_hclust.kernels.runtime.arrays import (
     concatenate,
     empty,
+    gather,
     kernel_ready,
     overlapping,
     read_only,
@@ -68,6 +70,7 @@ def grow(pool: Pool, plan: Plan, blocks: Sequence[Rows], leaf: int = LANES) -> B
     bounds = partition(pool, n_points, len(plan.samples), classify, move)
     _, *columns = zip(*blocks, strict=True)
     numbers, by_row = (own[0] if len(own) == 1 else concatenate(pool, own) for own in columns)
+    numbers = kernel_ready(numbers)
     # The buckets have served, and are the right size.
     index = bucket if numbers.dtype == bucket.dtype else np.empty(n_points, numbers.dtype)
     counts = np.empty(len(by_row), np.int32)
@@ -75,7 +78,7 @@ def grow(pool: Pool, plan: Plan, blocks: Sequence[Rows], leaf: int = LANES) -> B
     def grow_bucket(number: int) -> Branch:
         start, stop = bounds[number : number + 2].tolist()
         branch = grow_branch(coordinates, order, start, stop, leaf)
-        index[start:stop] = numbers.take(order[start:stop])
+        index[start:stop] = gather(Pool(), numbers, order[start:stop])
         if len(counts):
             counts[start:stop] = by_row[order[start:stop]]
         return branch
@@ -119,7 +122,9 @@ def add_trunk(pool: Pool, plan: Plan, grown: Branches, norm: Norm) -> Tree:
             source = read_only(branches[b].nodes), read_only(branches[b].boxes)
             _copy_branch(*source, nodes, boxes, roots[b], bounds[b], offsets[b])
 
-    pool.map(copy, pool.slices(len(branches), shortest=4, longest=64))
+    pool.map(
+        copy, pool.slices(len(branches), shortest=max(math.isqrt(len(branches)), 4), longest=64)
+    )
     _fit_trunk(nodes, boxes, n_trunk)
     depth = plan.depth + max(branch.depth for branch in branches)
     # Arrays that have crossed a network arrive read-only, which would compile each kernel again.

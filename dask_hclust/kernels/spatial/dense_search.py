@@ -1,6 +1,11 @@
-"""The k-th nearest point by sieving all pairs."""
+"""The k-th nearest point by sieving all pairs.
+
+Measuring a pair costs as much as sieving hundreds. So a query's bound comes from ceilings, and the
+points under it wait in a list, of which only those that are close to the k-th are ever measured.
+"""
 
 import threading
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -31,23 +36,31 @@ from dask_hclust.kernels.spatial.sieve import (
     passed_lanes,
     passes,
 )
-from dask_hclust.kernels.spatial.sketch import (
-    Sketch,
-    exact_key,
-    make_frame,
-    make_sketch,
-    near_together,
-)
+from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key, make_frame, make_sketch
 from dask_hclust.kernels.spatial.tree import Tree
 
 _MOST_KEYS_HELD = 64  # for every point at once
 _KEYS_OF_A_STRIP = 1 << 20
+_WAITING = np.dtype([("floor", np.float32), ("position", np.int32)])
+CROWDED = -1
 
 
 class _Queries(NamedTuple):
     positions: np.ndarray
     nearest: Nearest
     limits: np.ndarray  # the bounds as the sieve takes them; padded
+    waiting: np.ndarray  # (query, place)
+    n_waiting: (
+        np.ndarray
+    )  # or CROWDED once the list has filled up; points are then measured at once
+
+
+class Sieved(NamedTuple):
+    """What a search leaves for whoever sieves the same points next."""
+
+    sketch: Sketch
+    # For blocks of positions: `waiting`, which holds all within their bounds, and `n_waiting`.
+    balls: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]] = ()
 
 
 def search_dense(
@@ -57,24 +70,25 @@ def search_dense(
     wanted: Wanted,
     bounds: np.ndarray,
     lesser: Lesser = NO_LESSER,
-) -> None:
+) -> Sieved:
+    """Lower the bounds."""
     frame = make_frame(tree)
-    sketch = make_sketch(pool, tree, frame)
-    columns = make_columns(pool, sketch, near_together(pool, sketch))
+    searched = make_sketch(pool, tree, frame)
+    columns = make_columns(pool, searched, searched.order)
     if queries is tree and wanted.room <= _MOST_KEYS_HELD:
-        _search_squares(pool, columns, wanted, bounds, lesser)
-        return
-    sketch = columns.sketch if queries is tree else make_sketch(pool, queries, frame)
-    order = columns.positions if queries is tree else near_together(pool, sketch)
+        blocks = _search_squares(pool, columns, wanted, bounds, lesser)
+        return Sieved(searched, [(own.positions, own.waiting, own.n_waiting) for own in blocks])
+    sketch = searched if queries is tree else make_sketch(pool, queries, frame)
     # Few enough rows for a strip to end soon, and to hold their keys.
-    height = min((1 << 33) // columns.sketch.points.size, _KEYS_OF_A_STRIP // wanted.room)
+    height = min((1 << 33) // searched.points.size, _KEYS_OF_A_STRIP // wanted.room)
     height = min(max(height, LANES), BLOCK)
 
     def search(span: tuple[int, int]) -> None:
-        near = span[0] * len(columns.positions) // len(order)
-        search_strip(sketch, order[slice(*span)], columns, near, wanted, bounds, lesser)
+        near = span[0] * len(columns.positions) // len(sketch.order)
+        search_strip(sketch, sketch.order[slice(*span)], columns, near, wanted, bounds, lesser)
 
-    pool.map(search, pool.slices(len(order), height, height))
+    pool.map(search, pool.slices(len(sketch.order), height, height))
+    return Sieved(searched)
 
 
 def search_strip(
@@ -92,12 +106,12 @@ def search_strip(
     starts = range(0, len(columns.positions), BLOCK)
     for start in sorted(starts, key=lambda start: abs(start + BLOCK // 2 - near)):
         _search_block(sieve, queries, start, nobody)
-    _finish(queries, bounds, lesser)
+    _finish(sieve, queries, bounds, lesser)
 
 
 def _search_squares(
     pool: Pool, columns: Tiled, wanted: Wanted, bounds: np.ndarray, lesser: Lesser
-) -> None:
+) -> list[_Queries]:
     """Each pair of blocks is sieved once, and serves both. Their order changes no k-th key."""
     sketch, order = columns.sketch, columns.positions
     starts = range(0, len(order), BLOCK)
@@ -115,27 +129,18 @@ def _search_squares(
         firsts = np.arange(len(blocks) - gap)
         apart = np.argsort(firsts // max(gap, 1) % 2, kind="stable")  # so that few wait for a lock
         pool.map(partial(search, gap=gap), apart.tolist())
-    pool.map(lambda block: _finish(block, bounds, lesser), blocks)
+    pool.map(lambda a: _finish(sieves[a], blocks[a], bounds, lesser), range(len(blocks)))
+    return blocks
 
 
 def _begin(sketch: Sketch, positions: np.ndarray, wanted: Wanted, bounds: np.ndarray) -> _Queries:
     limits = np.full(BLOCK + LANES, -np.inf, np.float32)
-    queries = _Queries(positions, make_nearest(len(positions), wanted), limits)
+    waiting = np.empty((len(positions), wanted.room + wanted.room // 2 + LANES), _WAITING)
+    nearest = make_nearest(len(positions), wanted)
+    queries = _Queries(positions, nearest, limits, waiting, np.zeros(len(positions), np.int64))
     queries.nearest.bounds[:] = bounds[positions]
     _begin_all(queries, sketch.scale)
     return queries
-
-
-def _finish(queries: _Queries, bounds: np.ndarray, lesser: Lesser) -> None:
-    bounds[queries.positions] = queries.nearest.bounds
-    if len(lesser.ks):
-        _report_all(queries, lesser)
-
-
-@kernel
-def _report_all(queries: _Queries, lesser: Lesser) -> None:
-    for query in range(len(queries.positions)):
-        report(queries.nearest, query, lesser, queries.positions[query])
 
 
 @inline
@@ -152,10 +157,63 @@ def _begin_all(queries: _Queries, scale: float) -> None:
 
 
 @inline
-def _admit(queries: _Queries, query: int, key: float, position: int, scale: float) -> None:
-    if query < len(queries.positions):
-        admit(queries.nearest, query, key, position)
-        _set_limit(queries, query, scale)
+def _drop_overtaken(queries: _Queries, query: int, scale: float) -> None:
+    cut_back(queries.nearest, query)
+    _set_limit(queries, query, scale)
+    waiting, kept = queries.waiting[query], 0
+    for place in range(queries.n_waiting[query]):
+        waiting[kept] = waiting[place]
+        kept += waiting[place].floor <= queries.limits[query]
+    queries.n_waiting[query] = kept
+
+
+@inline
+def _measure_waiting(sieve: Sieve, queries: _Queries, query: int, skips_near: bool) -> None:
+    """Replace a query's ceilings by exact keys, but perhaps for those surely under its k-th."""
+    own, others, nearest = sieve.sketch, sieve.columns.sketch, queries.nearest
+    u, waiting, near = (
+        queries.positions[query],
+        queries.waiting[query],
+        np.inf if skips_near else 0.0,
+    )
+    for point in waiting[: queries.n_waiting[query]]:
+        if ceiling(point.floor, own, u, others, point.position) >= nearest.bounds[query]:
+            near = min(near, point.floor / own.scale)
+    begin(nearest, query)
+    for point in waiting[: queries.n_waiting[query]]:
+        key = ceiling(point.floor, own, u, others, point.position)
+        if key >= near:
+            key = exact_key(own.points[u], others.points[point.position])
+        admit(nearest, query, key, point.position)
+
+
+@inline
+def _admit(sieve: Sieve, queries: _Queries, query: int, floor: float, v: int) -> None:
+    own, others, room = sieve.sketch, sieve.columns.sketch, queries.waiting.shape[1]
+    u, count = queries.positions[query], queries.n_waiting[query]
+    if count == CROWDED:
+        key = exact_key(own.points[u], others.points[v])
+    else:
+        point, key = queries.waiting[query, count], ceiling(floor, own, u, others, v)
+        point.floor, point.position, queries.n_waiting[query] = floor, v, count + 1
+    admit(queries.nearest, query, key, v)
+    if count + 1 == room:
+        _drop_overtaken(queries, query, own.scale)
+        if 8 * queries.n_waiting[query] > 7 * room:
+            _measure_waiting(sieve, queries, query, False)
+            queries.n_waiting[query] = CROWDED
+    _set_limit(queries, query, own.scale)
+
+
+@kernel
+def _finish(sieve: Sieve, queries: _Queries, bounds: np.ndarray, lesser: Lesser) -> None:
+    for query in range(len(queries.positions)):
+        if queries.n_waiting[query] != CROWDED:
+            _drop_overtaken(queries, query, sieve.sketch.scale)
+            _measure_waiting(sieve, queries, query, len(lesser.ks) == 0)
+        cut_back(queries.nearest, query)
+        bounds[queries.positions[query]] = queries.nearest.bounds[query]
+        report(queries.nearest, query, lesser, queries.positions[query])
 
 
 @inline
@@ -184,10 +242,9 @@ def _search_block(sieve: Sieve, rows: _Queries, start: int, others: _Queries) ->
                     column = first_column + first_lane(lanes)
                     lanes &= lanes - 1
                     floor = floor_at(sieve, row - first_row, column - first_column)
-                    if floor <= max(rows.limits[row], others.limits[column]):
-                        u, v = rows.positions[row], columns.positions[start + column]
-                        key = exact_key(sieve.sketch.points[u], columns.sketch.points[v])
-                        _admit(rows, row, key, v, scale)
-                        _admit(others, column, key, u, scale)
+                    if floor <= rows.limits[row]:
+                        _admit(sieve, rows, row, floor, columns.positions[start + column])
+                    if floor <= others.limits[column]:
+                        _admit(sieve, others, column, floor, rows.positions[row])
     _end_block(rows, scale)
     _end_block(others, scale)

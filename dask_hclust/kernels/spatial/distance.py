@@ -35,12 +35,6 @@ def add_gap(norm: Norm, total: float, gap: float) -> float:
 
 
 @inline
-def add_gaps(fold: int, totals: Any, gaps: Any) -> Any:
-    """For vectors, under a norm without an exponent."""
-    return _fold(fold, None, totals, gaps)
-
-
-@inline
 def _raised(gap: Any, exponent: float | None) -> Any:
     if exponent is None:
         return gap
@@ -137,6 +131,34 @@ def _point_to_lanes(
 def point_to_lanes(queries: Tree, position: int, tree: Tree, start: int) -> Lanes:
     """From one query to the points of the tree at `start` and after."""
     return _point_to_lanes(tree, (queries, position, tree, start))
+
+
+@inline
+def _add_axis(
+    fold: int, tree: Tree, position: int, axis: int, values: Lanes, total: Lanes
+) -> Lanes:
+    gap = _around(tree.norm.periods, axis, values - tree.coordinates[axis, position])
+    return _fold(fold, tree.norm.exponent, total, gap)
+
+
+@specialised
+def _lanes_to_four(
+    fold: int, n_axes: int, queries: Tree, start: int, tree: Tree, positions: tuple
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    a = b = c = d = splat(0.0)
+    for axis in range(n_axes):
+        values = load_row(queries.coordinates, axis, start)
+        a = _add_axis(fold, tree, positions[0], axis, values, a)
+        b = _add_axis(fold, tree, positions[1], axis, values, b)
+        c = _add_axis(fold, tree, positions[2], axis, values, c)
+        d = _add_axis(fold, tree, positions[3], axis, values, d)
+    return a, b, c, d
+
+
+@inline
+def lanes_to_four(queries: Tree, start: int, tree: Tree, positions: tuple) -> tuple:
+    """From the queries at `start` and after to each of four points, whose sums then overlap."""
+    return _lanes_to_four(tree, (queries, start, tree, positions))
 
 
 @specialised

@@ -115,7 +115,23 @@ class Lesser(NamedTuple):
     keys: np.ndarray  # (one of the ks, the query's position)
 
 
+class Neighbours(NamedTuple):
+    """Each position's nearest few, about in order. No other point has a key under its reach."""
+
+    members: np.ndarray  # int32, (position, rank)
+    reach: np.ndarray  # padded
+
+
 NO_LESSER = Lesser(np.empty(0, np.int64), np.empty((0, 0)))
+NO_NEIGHBOURS = Neighbours(np.empty((0, 0), np.int32), np.empty(0))
+
+
+class Answers(NamedTuple):
+    """What a search fills in, by the queries' positions."""
+
+    bounds: np.ndarray  # lowered in place
+    lesser: Lesser = NO_LESSER
+    neighbours: Neighbours = NO_NEIGHBOURS
 
 
 @inline

@@ -1,7 +1,7 @@
-"""The k least rough keys of each of LANES queries, as k vectors: the least of each, and so on.
+"""The k-th nearest point for a moderate k, by keeping the least rough keys of each query in order.
 
-One key for every query goes in at once, without a branch. The points that went in are listed. Only
-those whose rough key is too close to the k-th to tell, as a rule one, are measured exactly.
+They are k vectors: the least of each lane, and so on. New points go in sixteen at a time, through a
+sorting network, and each key keeps the slot at which its point is listed.
 """
 
 from typing import NamedTuple
@@ -9,130 +9,209 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import aligned
-from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import LANES, Lanes, first_lane, load, stay_rolled, store
-from dask_hclust.kernels.runtime.select import select
+from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
+from dask_hclust.kernels.runtime.lanes import LANES, Lanes, load, splat, store, where
+from dask_hclust.kernels.runtime.networks import BLOCK, merge_blocks, range_of, sort_block
 from dask_hclust.kernels.runtime.singles import (
     Singles,
-    greater_keys,
-    lesser_keys,
     load_singles,
+    narrowed,
     splat_single,
     store_singles,
+    widened,
 )
-from dask_hclust.kernels.spatial.distance import query_to_point
-from dask_hclust.kernels.spatial.rough import Frame, surely_over, surely_under
+from dask_hclust.kernels.spatial.distance import across_boxes, query_to_point
+from dask_hclust.kernels.spatial.nearest import Answers, Wanted
+from dask_hclust.kernels.spatial.outwards import Walk, begin_walk, is_over, next_points, node_of_k
+from dask_hclust.kernels.spatial.rough import (
+    FAINT,
+    LEAST_UNIT,
+    SLACK,
+    Listed,
+    keys_over,
+    make_listed,
+    measure,
+    rough_over,
+    settle,
+)
+from dask_hclust.kernels.spatial.tree import lanes_of, size_of
+
+MOST_RANKS, MOST_WEIGHTED_RANKS = 64, 16
+_CROWD = 16 * LANES  # points in a row that are wanted, and yet lower no bound
+_CROWDED = -1
 
 
-class Ranks(NamedTuple):
-    k: int
-    ranked: np.ndarray
-    listed: np.ndarray  # positions; one of weight w is there up to k times
-    offered: np.ndarray  # the vectors of rough keys to those
-    most_listed: int  # over which a leaf's points may not fit
-    close: np.ndarray  # a position above, and in the lowest bits the lanes to which it is close
-    measured: np.ndarray  # the exact keys of those, with as much room as `listed` for each lane
-    n_measured: np.ndarray
-    found: np.ndarray  # one vector of keys
+class _Ranks(NamedTuple):
+    depth: int  # how many of them count
+    ranked: np.ndarray  # whole blocks
+    slots: np.ndarray  # the same memory, as int32
+    n_slots: int
+    incoming: np.ndarray  # one block
+    listed: Listed  # a point of weight w is there up to w times
 
 
-def make_ranks(k: int, most_at_once: int) -> Ranks:
-    most_listed = 6 * LANES * (k + 4) * (k > 0)
-    room = most_listed + most_at_once + 1
-    ranked, offered = (aligned(count * LANES, np.float32) for count in (k + 1, room))
-    listed, close, n_measured = (np.empty(count, np.int64) for count in (room, room, LANES))
-    measured = np.empty(LANES * room)
-    return Ranks(
-        k, ranked, listed, offered, most_listed, close, measured, n_measured, aligned(LANES)
+def rank_leaves(
+    walk: Walk, wanted: Wanted, answers: Answers, leaves: np.ndarray, most_steps: int
+) -> np.ndarray:
+    """Answer for some leaves of the queries. Returns those that met a crowd, and have no answer."""
+    depth = max(wanted.k, answers.neighbours.members.shape[1])
+    ranked = aligned(-(-depth // BLOCK) * BLOCK * LANES, np.float32)
+    n_slots = 1 << (8 * len(ranked) - 1).bit_length()
+    listed, incoming = (
+        make_listed(n_slots + BLOCK + len(walk.points)),
+        aligned(BLOCK * LANES, np.float32),
     )
+    ranks = _Ranks(depth, ranked, ranked.view(np.int32), n_slots, incoming, listed)
+    return leaves[: _rank_leaves(walk, wanted, answers, ranks, leaves, most_steps)]
 
 
 @inline
-def clear_ranks(ranks: Ranks) -> None:
-    for rank in range(ranks.k):
+def _list_window(walk: Walk, leaf: int, node: int, length: int) -> tuple[int, int]:
+    """List a run of a node's positions, near the leaf. Returns (its start, its stop)."""
+    around, inner = walk.tree.nodes[node], walk.tree.nodes[leaf if walk.same_tree else node]
+    length, middle = min(length, around.stop - around.start), (inner.start + inner.stop) >> 1
+    start = min(max(middle - (length >> 1), around.start), around.stop - length)
+    for place in range(length):
+        walk.points[place] = start + place
+    return start, start + length
+
+
+@inline
+def _take_block(ranks: _Ranks, first: int) -> None:
+    sort_block(ranks.incoming, ranks.listed.keys, first, ranks.n_slots)
+    for rank in range(0, ranks.depth, BLOCK):
+        merge_blocks(ranks.ranked, rank, ranks.incoming, rank + BLOCK < ranks.depth)
+
+
+@inline
+def _list_under(
+    listed: Listed, wanted: Wanted, source: int, n_points: int, count: int, high: Singles
+) -> int:
+    """Move the points that some lane wants to after `count` others, and return the new count."""
+    for place in range(source, source + n_points):
+        position, keys = listed.positions[place], load_singles(listed.keys, place)
+        copies = min(wanted.counts[position], wanted.k) if len(wanted.counts) else 1
+        for _ in range(min(copies, source - count)):
+            listed.positions[count] = position
+            store_singles(listed.keys, count, keys)
+            count += (keys < high) != 0
+    return count
+
+
+@inline
+def _rank_points(
+    walk: Walk,
+    wanted: Wanted,
+    ranks: _Ranks,
+    node: int,
+    bounds: Lanes,
+    unit: float,
+    most_steps: int,
+) -> int:
+    """Returns how many points were listed, or _CROWDED."""
+    listed, count, n_ranked, lowered_at = ranks.listed, as_int(0), as_int(0), 0
+    for rank in range(len(ranks.ranked) // LANES):
         store_singles(ranks.ranked, rank, splat_single(np.inf))
+    # The points next to the leaf give the walk its first bounds.
+    window = _list_window(walk, walk.state[0].leaf, node, len(ranks.ranked) // LANES + BLOCK)
+    n_points, high = window[1] - window[0], rough_over(bounds, unit)
+    while True:
+        # As a rule all that the walk lists is wanted, and is not worth testing again.
+        is_plain = 8 * (count + n_points) < ranks.n_slots and not len(wanted.counts)
+        measure(walk, n_points, unit, listed, count if is_plain else ranks.n_slots)
+        count = (
+            count + n_points
+            if is_plain
+            else _list_under(listed, wanted, ranks.n_slots, n_points, count, high)
+        )
+        while count - n_ranked >= BLOCK:
+            _take_block(ranks, n_ranked)
+            n_ranked += BLOCK
+        last = range_of(load_singles(ranks.ranked, ranks.depth - 1), ranks.n_slots)[
+            1
+        ] + splat_single(FAINT)
+        lowered_at, high = count if last < high else lowered_at, min(high, last)
+        if count - lowered_at > _CROWD or count == ranks.n_slots:
+            return _CROWDED
+        if is_over(walk) or walk.state[0].steps > most_steps:
+            break
+        n_points = next_points(walk, min(bounds, keys_over(high, unit)), 0.0, window)
+    if count > n_ranked:
+        for slot in range(count, count + BLOCK):
+            store_singles(listed.keys, slot, splat_single(np.inf))
+        _take_block(ranks, n_ranked)
+    return count
 
 
 @inline
-def offer(ranks: Ranks, count: int, position: int, keys: Singles, bounds: Singles) -> int:
-    """List a point after `count` others if some query may want it, and return the new count."""
-    ranks.listed[count] = position
-    store_singles(ranks.offered, count, keys)
-    return count + ((keys < bounds) != 0)
+def _position_at(ranks: _Ranks, rank: int, lane: int) -> int:
+    return ranks.listed.positions[ranks.slots[rank * LANES + lane] & ranks.n_slots - 1]
 
 
 @inline
-def _merged(
-    old: Singles, one_below: Singles, two_below: Singles, lesser: Singles, greater: Singles
-) -> Singles:
-    """A rank's keys once two more are in, from the old ones at it and below."""
-    moved_up = lesser_keys(greater_keys(one_below, lesser), greater_keys(two_below, greater))
-    return lesser_keys(old, moved_up)
+def _find_keys(walk: Walk, ranks: _Ranks, count: int, k: int) -> bool:
+    """Put the keys to the k-th listed points in `found`. False in a crowd."""
+    leaf, listed, depth = walk.state[0].leaf, ranks.listed, len(ranks.ranked) // LANES
+    low, high = range_of(load_singles(ranks.ranked, k - 1), ranks.n_slots)
+    high = high + splat_single(FAINT)
+    store(listed.found, 0, splat(np.inf))
+    if count < k:
+        return True
+    before = load_singles(ranks.ranked, max(k - 2, 0))
+    after = load_singles(ranks.ranked, min(k, depth - 1))
+    is_alone = ((before < low) | -as_int(k == 1)) & (high <= after)
+    for lane in range(size_of(walk.queries, leaf) * (is_alone != 0)):
+        query, position = walk.queries.nodes[leaf].start + lane, _position_at(ranks, k - 1, lane)
+        position = position if is_alone >> lane & 1 else listed.positions[0]
+        listed.found[lane] = query_to_point(walk.queries, query, walk.tree, position)
+    tied = lanes_of(walk.queries, leaf) & ~is_alone
+    return not tied or settle(walk, listed, count, tied, splat_single(k), low, high)
 
 
 @inline
-def rank_offered(ranks: Ranks, start: int, stop: int) -> Singles:
-    """Take in the points listed at start:stop, two at a time, and return the k-th rough keys."""
-    store_singles(ranks.offered, stop, splat_single(np.inf))
-    for first in range(start, stop, 2):
-        a, b = load_singles(ranks.offered, first), load_singles(ranks.offered, first + 1)
-        lesser, greater = lesser_keys(a, b), greater_keys(a, b)
-        one_below = two_below = splat_single(0.0)
-        for rank in range(0, ranks.k, 2):
-            stay_rolled()
-            even, odd = load_singles(ranks.ranked, rank), load_singles(ranks.ranked, rank + 1)
-            store_singles(ranks.ranked, rank, _merged(even, one_below, two_below, lesser, greater))
-            store_singles(ranks.ranked, rank + 1, _merged(odd, even, one_below, lesser, greater))
-            one_below, two_below = odd, even
-    return load_singles(ranks.ranked, ranks.k - 1)
+def _report(
+    walk: Walk, wanted: Wanted, answers: Answers, ranks: _Ranks, count: int, unit: float
+) -> bool:
+    """False in a crowd."""
+    leaf, lesser, listed = walk.state[0].leaf, answers.lesser, ranks.listed
+    first, size = walk.queries.nodes[leaf].start, size_of(walk.queries, leaf)
+    members, reach = answers.neighbours
+    if len(reach):
+        last = range_of(load_singles(ranks.ranked, ranks.depth - 1), ranks.n_slots)[0]
+        store(listed.found, 0, max(widened(last) - FAINT, 0.0) * (unit / SLACK))
+        for lane in range(size):
+            reach[first + lane] = listed.found[lane]
+            for rank in range(ranks.depth):
+                members[first + lane, rank] = _position_at(ranks, rank, lane)
+    for which in range(len(lesser.ks) + 1):
+        is_lesser = which < len(lesser.ks)
+        if not _find_keys(walk, ranks, count, lesser.ks[which] if is_lesser else wanted.k):
+            return False
+        found = lesser.keys[which] if is_lesser else answers.bounds
+        for lane in range(size):
+            found[first + lane] = min(listed.found[lane], answers.bounds[first + lane])
+    if len(wanted.used):
+        limits = narrowed(load(answers.bounds, first) * (1 / unit))
+        for slot in range(count):
+            if (load_singles(listed.keys, slot) <= limits) & lanes_of(walk.queries, leaf):
+                wanted.used[listed.positions[slot]] = True
+    return True
 
 
-@inline
-def _measure_close(ranks: Ranks, count: int, frame: Frame, low: Singles, high: Singles) -> int:
-    """Returns the mask of the lanes whose keys are not all equal."""
-    n_close = unequal = 0
-    for place in range(count):
-        keys = load_singles(ranks.offered, place)
-        lanes = (low <= keys) & (keys < high)
-        ranks.close[n_close] = ranks.listed[place] << LANES | lanes
-        n_close += lanes != 0
-    for lane in range(LANES):
-        ranks.n_measured[lane] = 0
-    for place in range(n_close):
-        position, lanes = ranks.close[place] >> LANES, ranks.close[place] & (1 << LANES) - 1
-        while lanes:
-            lane = first_lane(lanes)
-            lanes &= lanes - 1
-            key = query_to_point(frame.queries, frame.first + lane, frame.tree, position)
-            ranks.measured[lane * len(ranks.listed) + ranks.n_measured[lane]] = key
-            ranks.n_measured[lane] += 1
-            unequal |= (key != ranks.measured[lane * len(ranks.listed)]) << lane
-    return unequal
-
-
-@inline
-def exact_keys(ranks: Ranks, count: int, k: int, frame: Frame, ceilings: Lanes) -> Lanes:
-    """The keys to the k-th nearest listed point, or the ceilings if they are less."""
-    kth = load_singles(ranks.ranked, k - 1)
-    low = surely_under(frame, kth)
-    unequal = _measure_close(ranks, count, frame, low, surely_over(frame, kth))
-    store(ranks.found, 0, ceilings)
-    for lane in range(LANES):
-        first, n_measured = lane * len(ranks.listed), ranks.n_measured[lane]
-        key = ranks.measured[first] if n_measured else np.inf
-        if unequal >> lane & 1:
-            nearer = 0
-            for rank in range(k):
-                nearer += (load_singles(ranks.ranked, rank) < low) >> lane & 1
-            key = select(ranks.measured, first, first + n_measured, first + k - 1 - nearer)
-        ranks.found[lane] = min(key, ranks.found[lane])
-    return load(ranks.found, 0)
-
-
-@inline
-def keep_nearer(ranks: Ranks, count: int, k: int, frame: Frame) -> int:
-    """List only the points that may be among some query's k nearest, and return their count."""
-    bounds, kept = surely_over(frame, load_singles(ranks.ranked, k - 1)), as_int(0)
-    for place in range(count):
-        kept = offer(ranks, kept, ranks.listed[place], load_singles(ranks.offered, place), bounds)
-    return kept
+@kernel
+def _rank_leaves(
+    walk: Walk, wanted: Wanted, answers: Answers, ranks: _Ranks, leaves: np.ndarray, most_steps: int
+) -> int:
+    queries, n_crowded = walk.queries, 0
+    for number in range(len(leaves)):
+        leaf = as_int(leaves[number])
+        node = node_of_k(walk, leaf, len(ranks.ranked) // LANES + BLOCK)
+        unit = max(across_boxes(queries, leaf, walk.tree, node), LEAST_UNIT)
+        bounds = min(load(answers.bounds, queries.nodes[leaf].start), 2 * unit)
+        bounds, count = where(lanes_of(queries, leaf), bounds, 0.0), _CROWDED
+        if unit > LEAST_UNIT:  # or the leaf is in a pile of equal rows
+            begin_walk(walk, leaf)
+            count = _rank_points(walk, wanted, ranks, node, bounds, unit, most_steps)
+        if count == _CROWDED or not _report(walk, wanted, answers, ranks, count, unit):
+            leaves[n_crowded], n_crowded = leaf, n_crowded + 1
+    return n_crowded

@@ -45,7 +45,7 @@ def refuse_vanishing(pool: Pool, tree: Tree, core: np.ndarray) -> None:
         values = np.abs(tree.coordinates[:, close])
         return tree.index[close[((values > 0) & (values < _FAINT_VALUE)).any(axis=0)]]
 
-    rows = np.concatenate(pool.run(faint_rows, len(tree.index)))
+    rows = np.concatenate(pool.skim(faint_rows, len(tree.index)))
     if len(rows):
         raise ValueError(
             f"Row {rows.min()} has coordinates under {_FAINT_VALUE:g} and neighbours so close "

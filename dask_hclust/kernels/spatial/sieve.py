@@ -1,7 +1,7 @@
 """Which of a tile's pairs may be within their limits: the inner loop where no tree prunes.
 
 The floors of a tile rise stage by stage, and most tiles are dropped after a few principal axes.
-Floors only choose which pairs are measured; every key that is kept comes from `exact_key`.
+Floors only choose which pairs are measured; a key that is kept comes from `exact_key`.
 Rounding is monotone, so a limit may be rounded to float32 like a floor.
 """
 
@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import LANES, count_lanes, first_lane, lane_sum, load, where
+from dask_hclust.kernels.runtime.lanes import LANES, count_lanes, first_lane, lane_sum, load
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.shorts import add_products, sum_values
+from dask_hclust.kernels.runtime.singles import choose, load_singles, splat_single, widened
 from dask_hclust.kernels.runtime.tiles import (
+    CONSECUTIVE,
     ROWS,
     Tile,
+    add_short_products,
     any_within,
     by_column,
     by_row,
@@ -22,10 +26,11 @@ from dask_hclust.kernels.runtime.tiles import (
     multiply_add,
     starts_at,
     store_tile,
+    tile_values,
     where_within,
     zeros,
 )
-from dask_hclust.kernels.spatial.sketch import CHAIN, Sketch, make_panels, row_starts
+from dask_hclust.kernels.spatial.sketch import NORM, STAGES, STEP, Sketch, make_panels, row_starts
 
 BLOCK = 512  # rows, and columns, that stay in the cache together
 _ROW_STARTS = tuple(range(0, ROWS * LANES, LANES))
@@ -50,6 +55,9 @@ class Sieve(NamedTuple):
     few: int  # pairs that cost less one by one than a whole tile does
     floors: np.ndarray  # by row and lane, of the last tile that passed; NaN where over the limit
     streak: np.ndarray  # one number: the tiles since the heads last saved any work
+    tile: tuple = (
+        CONSECUTIVE  # whose type tells the kernel cache that ROWS depends on the processor
+    )
 
 
 def make_columns(pool: Pool, sketch: Sketch, positions: np.ndarray) -> Tiled:
@@ -74,31 +82,38 @@ def floor_at(sieve: Sieve, row_of_tile: int, lane: int) -> float:
 
 
 @inline
-def _add_products(sieve: Sieve, starts: Any, panel: int, items: Any, total: Tile) -> Tile:
-    for item in range(items[0], items[1]):
-        columns = by_column(sieve.columns.panels, panel + item * LANES)
-        total = multiply_add(by_row(sieve.sketch.entries, starts, item), columns, total)
+def _add_products(
+    sieve: Sieve, starts: Any, panel: int, first: int, last: int, total: Tile
+) -> Tile:
+    for item in range(first, last):
+        rows, columns = _items(sieve, starts, panel, item)
+        total = add_short_products(total, rows, columns)
     return total
 
 
 @inline
-def _floors(sieve: Sieve, starts: Any, panel: int, products: Tile) -> Tile:
-    norms = by_row(sieve.sketch.entries, starts, sieve.sketch.norm_at)
-    norms = norms + by_column(sieve.columns.panels, panel + sieve.sketch.norm_at * LANES)
-    return norms - (products + products)
+def _items(sieve: Sieve, starts: Any, panel: int, item: int) -> tuple[Tile, Tile]:
+    """One item of the entries: (the rows', the columns')."""
+    return by_row(sieve.sketch.entries, starts, item), by_column(
+        sieve.columns.panels, panel + item * LANES
+    )
+
+
+@inline
+def _floors(sieve: Sieve, starts: Any, panel: int, sums: Tile, norm: int, tails: Tile) -> Tile:
+    steps, norms = _items(sieve, starts, panel, as_int(STEP)), _items(sieve, starts, panel, norm)
+    return norms[0] + norms[1] - multiply_add(tile_values(sums) * steps[0], steps[1], tails)
 
 
 @inline
 def _sieve_heads(sieve: Sieve, starts: Any, panel: int, limits: Tile) -> int:
     """How many pairs pass every stage. If any do, they are in `sieve.floors`."""
-    products = floors = zeros()
-    done = n_passed = 0
-    for stage in range(len(sieve.sketch.stages)):
-        n_axes, tail = sieve.sketch.stages[stage], sieve.sketch.first_tail + stage
-        products, done = _add_products(sieve, starts, panel, (done, n_axes), products), n_axes
-        tails = by_row(sieve.sketch.entries, starts, tail)
-        most = multiply_add(tails, by_column(sieve.columns.panels, panel + tail * LANES), products)
-        floors = _floors(sieve, starts, panel, most)
+    sums = floors = zeros()
+    ends, n_passed = sieve.sketch.stages, 0
+    for stage in range(len(ends) - 1):
+        sums = _add_products(sieve, starts, panel, ends[stage], ends[stage + 1], sums)
+        tails = _items(sieve, starts, panel, STAGES + 2 * stage + 1)
+        floors = _floors(sieve, starts, panel, sums, STAGES + 2 * stage, tails[0] * tails[1])
         if not any_within(floors, limits):
             return 0
     store_tile(sieve.floors, where_within(floors, limits, floors))
@@ -109,14 +124,15 @@ def _sieve_heads(sieve: Sieve, starts: Any, panel: int, limits: Tile) -> int:
 
 @inline
 def _floor_of_pair(sieve: Sieve, row: int, column: int) -> float:
-    width, norm_at = sieve.sketch.width, sieve.sketch.norm_at
+    width, first = sieve.sketch.width, sieve.sketch.stages[len(sieve.sketch.stages) - 1]
     a = sieve.sketch.entries[sieve.starts[row] :]
     b = sieve.columns.sketch.entries[as_int(sieve.columns.positions[column]) * width :]
-    last = width - 1 - (width - norm_at - 2) % LANES
-    products = where((1 << (width - last)) - 1, load(a, last) * load(b, last), 0.0)
-    for item in range(norm_at + 1, last, LANES):
-        products = products + load(a, item) * load(b, item)
-    return float(a[norm_at]) + float(b[norm_at]) - 2 * lane_sum(products)
+    whole, zero = (width - first) // LANES, splat_single(0.0)
+    last = choose((1 << (width - first) % LANES) - 1, load_singles(a[first:], whole), zero)
+    sums = add_products(zero, last, load_singles(b[first:], whole))
+    for vector in range(whole):
+        sums = add_products(sums, load_singles(a[first:], vector), load_singles(b[first:], vector))
+    return float(a[NORM]) + b[NORM] - lane_sum(widened(sum_values(sums))) * a[STEP] * b[STEP]
 
 
 @inline
@@ -134,11 +150,9 @@ def _raise_floors(sieve: Sieve, first_row: int, first_column: int) -> None:
 
 @inline
 def _whole_floors(sieve: Sieve, starts: Any, panel: int) -> Tile:
-    products, width = zeros(), sieve.sketch.width
-    for first in range(sieve.sketch.norm_at + 1, width, CHAIN):
-        items = first, min(first + CHAIN, width)
-        products = products + _add_products(sieve, starts, panel, items, zeros())
-    return _floors(sieve, starts, panel, products)
+    first = sieve.sketch.stages[len(sieve.sketch.stages) - 1]
+    sums = _add_products(sieve, starts, panel, first, sieve.sketch.width, zeros())
+    return _floors(sieve, starts, panel, sums, as_int(NORM), zeros())
 
 
 @inline
@@ -146,7 +160,7 @@ def passes(sieve: Sieve, row: int, column: int, limits: Tile) -> bool:
     """Whether a pair of the tile from this row and column on may be within its limit."""
     starts, panel = starts_at(sieve.starts, row), column * sieve.sketch.width
     streak, n_passed = sieve.streak[0], ROWS * LANES
-    if len(sieve.sketch.stages) and (streak < _PATIENCE or streak % _PATIENCE == 0):
+    if len(sieve.sketch.stages) > 1 and (streak < _PATIENCE or streak % _PATIENCE == 0):
         n_passed = _sieve_heads(sieve, starts, panel, limits)
     sieve.streak[0] = streak + 1 if n_passed > sieve.few else 0
     if not n_passed:

@@ -1,8 +1,12 @@
-"""Points as float32, for floors under their Euclidean keys where no tree prunes.
+"""Points as shorts, for floors and ceilings on their Euclidean keys where no tree prunes.
 
-For points a and b, centred and scaled, the key is |a|^2 + |b|^2 - 2ab. Rounding to float32
-and summing the products through a chain of c additions is off by at most
-(c + 6) 2^-24 (|a|^2 + |b|^2). We take twice that off the norms, so a floor never exceeds the key.
+Each point, centred and scaled, is rounded to a grid of its own, which moves it by a known e.
+Products of shorts are exact, so the key K of two rounded points is |a|^2 + |b|^2 - 2ab, to the
+precision of float32. Their distance is within e(a) + e(b) of its root, and so for any share s
+
+    (1 - s) K - 2 (e(a)^2 + e(b)^2) / s  <=  key  <=  (1 + s) (K + 2 (e(a)^2 + e(b)^2) / s).
+
+All but the product belongs to one point or the other, and is kept as that point's *norm*.
 
 A point's *head* is its coordinates on the principal axes, and its *tail* after some of them is
 the length of the rest. Then ab is at most the product of the heads plus that of the tails,
@@ -14,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import aligned
-from dask_hclust.kernels.runtime.jit import inline, kernel
+from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, load_row, splat, store
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import ROWS
@@ -23,7 +27,10 @@ from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.norms import EUCLIDEAN
 from dask_hclust.kernels.spatial.tree import Tree
 
-CHAIN = 256  # products are summed in runs of this many, which keeps the error small
+SHARE = 2.0**-10
+STEP, MARGIN, NORM, STAGES = range(4)  # the first items of an entry
+_N_STEPS = 32000  # along a point's length, so that no short and no sum overflows
+_ROUNDING = 2.0**-19  # of a squared length; twice what float32 loses on the way to a floor
 _CLIP = 2.0**40  # clipping only brings points closer, and keeps float32 from overflowing
 _UNDERFLOW = 2.0**-60  # more than float32 can lose on a product of clipped values
 _TAIL_SLACK = 2.0**-24  # of a squared length; more than float64 loses in a projection
@@ -39,15 +46,16 @@ class Basis(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A point's *entry* is its head, a tail for each stage, its norm, and its coordinates."""
+    """A point's *entry* is four-byte items: its grid's step, its part of the margin from a floor to
+    a ceiling, its norm, a norm and a tail for each stage, and then as shorts its head and itself.
+    """
 
     points: np.ndarray  # float64, by position
-    entries: np.ndarray  # flat; by position, and then a blank one that no filter lets by
+    entries: np.ndarray  # flat; by position, then a blank one that no filter lets by, and padding
     width: int  # of an entry
-    stages: np.ndarray
-    first_tail: int
-    norm_at: int
+    stages: np.ndarray  # the items at which the head starts, and at which each of its stages ends
     scale: float  # from keys to the units of the floors
+    order: np.ndarray  # of the positions, with near points together, so that tiles fail whole
 
 
 def make_frame(tree: Tree) -> Basis:
@@ -66,15 +74,15 @@ def make_frame(tree: Tree) -> Basis:
 def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
     n_points, n_axes = len(tree.index), len(tree.coordinates)
     n_head, stages = frame.axes.directions.shape[1], frame.axes.stages
-    norm_at = n_head + len(stages)
-    points = np.empty((n_points, n_axes))
-    entries = np.empty((n_points + 1, norm_at + 1 + n_axes), np.float32)
-    entries[-1] = np.nan
+    ends = STAGES + 2 * len(stages) + np.append(0, stages // 2)
+    points, heads = np.empty((n_points, n_axes)), np.empty((n_points, min(n_head, _ORDERING_AXES)))
+    width = int(ends[-1]) + (n_axes + 1) // 2
+    flat = np.empty((n_points + 1) * width + LANES, np.float32)
+    flat[n_points * width :] = np.nan
     directions = np.zeros((-(-n_head // LANES), n_axes, LANES))
     for group, part in enumerate(directions):
         columns = frame.axes.directions[:, group * LANES : (group + 1) * LANES]
         part[:, : columns.shape[1]] = columns
-    slack = (min(n_axes, CHAIN) + n_axes // CHAIN + 8) * 2.0**-23
 
     def fill(span: tuple[int, int]) -> None:
         part, count = slice(*span), span[1] - span[0]
@@ -83,26 +91,52 @@ def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
         _take_rows(tree.coordinates, span[0], frame.centre, frame.factor, points[part], scaled)
         for group, some in enumerate(directions):
             _project(scaled, some, group * LANES, head)
-        scaled, head = scaled[:count], head[:count, :n_head]
-        norms = np.einsum("ij,ij->i", scaled, scaled)
-        tails = norms[:, None] * (1 + _TAIL_SLACK) - np.square(head).cumsum(axis=1)[:, stages - 1]
-        entries[part, :n_head], entries[part, n_head:norm_at] = head, np.sqrt(np.maximum(tails, 0))
-        entries[part, norm_at] = norms * (1 - slack) - n_axes * _UNDERFLOW
-        entries[part, norm_at + 1 :] = scaled
+        heads[part], entries = (
+            head[:count, : heads.shape[1]],
+            flat[span[0] * width : span[1] * width],
+        )
+        _write_entries(scaled[:count], head[:count, :n_head], stages, entries.reshape(count, width))
 
     length = min(max((1 << 16) // n_axes, 8), 1024) // 8 * 8
     pool.map(fill, pool.slices(n_points, length, length))
-    return Sketch(
-        points, entries.reshape(-1), entries.shape[1], stages, n_head, norm_at, frame.factor**2
+    order = (
+        build_tree(pool, heads, EUCLIDEAN).index if n_head else np.arange(n_points, dtype=np.int32)
     )
+    return Sketch(points, flat, width, ends, frame.factor**2, order)
 
 
-def near_together(pool: Pool, sketch: Sketch) -> np.ndarray:
-    """The positions in an order that keeps near points together, so that tiles fail whole."""
-    if not sketch.first_tail:
-        return np.arange(len(sketch.points), dtype=np.int32)
-    heads = sketch.entries.reshape(-1, sketch.width)[:-1, : min(sketch.first_tail, _ORDERING_AXES)]
-    return build_tree(pool, heads.astype(np.float64), EUCLIDEAN).index
+def _write_entries(
+    scaled: np.ndarray, head: np.ndarray, stages: np.ndarray, entries: np.ndarray
+) -> None:
+    squares, weight = _squares(scaled), (2 * (1 - SHARE)) ** 0.5
+    rests = squares[:, None] - np.square(head).cumsum(axis=1)[:, stages - 1]
+    step = np.maximum(np.sqrt(squares) / _N_STEPS, _UNDERFLOW)
+    shorts = entries[:, STAGES + 2 * len(stages) :].view(np.int16)
+    shorts[:, -1] = 0
+
+    def rounded(values: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """(The values in whole steps, what the norms allow for that and for float32.)"""
+        values *= 1 / step[:, None]
+        shorts[:, first : first + values.shape[1]] = whole = np.rint(values)
+        values -= whole
+        errors = 2 / SHARE * _squares(values) * step**2
+        return whole, errors + _ROUNDING * squares + scaled.shape[1] * _UNDERFLOW
+
+    whole, allowed = rounded(scaled, head.shape[1])
+    entries[:, STEP], entries[:, NORM] = (
+        step * weight,
+        (1 - SHARE) * _squares(whole) * step**2 - allowed,
+    )
+    entries[:, MARGIN] = np.where(squares < _CLIP**2, 2.1 * allowed, np.inf)
+    whole, allowed = rounded(head, 0)
+    kept = np.square(whole).cumsum(axis=1)[:, stages - 1] * step[:, None] ** 2
+    by_stage = entries[:, STAGES : STAGES + 2 * len(stages)]
+    by_stage[:, ::2] = (1 - SHARE) * (kept + rests) - allowed[:, None]
+    by_stage[:, 1::2] = np.sqrt(np.maximum(rests + _TAIL_SLACK * squares[:, None], 0)) * weight
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
 
 
 def row_starts(sketch: Sketch, positions: np.ndarray) -> np.ndarray:
@@ -116,7 +150,7 @@ def make_panels(pool: Pool, sketch: Sketch, positions: np.ndarray) -> np.ndarray
     filled = np.append(positions, np.full(-len(positions) % LANES, len(sketch.points)))
     panels = aligned(len(filled) * sketch.width, np.float32)
     by_panel = panels.reshape(-1, sketch.width, LANES)
-    entries, members = sketch.entries.reshape(-1, sketch.width), filled.reshape(-1, LANES)
+    entries, members = sketch.entries[:-LANES].reshape(-1, sketch.width), filled.reshape(-1, LANES)
 
     def fill(span: tuple[int, int]) -> None:
         by_panel[slice(*span)] = entries[members[slice(*span)]].transpose(0, 2, 1)
@@ -124,6 +158,16 @@ def make_panels(pool: Pool, sketch: Sketch, positions: np.ndarray) -> np.ndarray
     length = (1 << 14) // sketch.width + 1
     pool.map(fill, pool.slices(len(members), length, length))
     return panels
+
+
+@inline
+def ceiling(floor: float, one: Sketch, u: int, other: Sketch, v: int) -> float:
+    """A key over that of two positions, from their floor on all axes."""
+    margin = (
+        float(one.entries[as_int(u) * one.width + MARGIN])
+        + other.entries[as_int(v) * other.width + MARGIN]
+    )
+    return (max(floor, 0.0) + margin) * (1 + 3 * SHARE) / one.scale
 
 
 @inline

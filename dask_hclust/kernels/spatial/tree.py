@@ -1,5 +1,6 @@
 """The k-d tree as the kernels see it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,4 +77,6 @@ def lanes_of(tree: Tree, leaf: int) -> int:
 
 
 def branch_slices(pool: Pool, tree: Tree) -> list[tuple[int, int]]:
-    return pool.slices(len(tree.branch_roots), shortest=4, longest=64)
+    return pool.slices(
+        len(tree.branch_roots), shortest=max(math.isqrt(len(tree.branch_roots)), 4), longest=64
+    )

@@ -9,13 +9,14 @@ from dask_hclust.kernels.spatial import axes, knn
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.dense_search import search_dense
 from dask_hclust.kernels.spatial.knn import core_keys
+from dask_hclust.kernels.spatial.nearest import UNMARKED, want
 from dask_hclust.kernels.spatial.norms import EUCLIDEAN
-from dask_hclust.kernels.spatial.tree import padded
+from dask_hclust.kernels.spatial.tree import padded, per_position
 from tests.shapes import SHAPES, all_keys, assert_minimum_tree, make, reach_keys
 
 
-def all_edges(pool, tree, core):
-    basins, joins = dense_edges(pool, tree, core)
+def all_edges(pool, tree, core, sieved=None):
+    basins, joins = dense_edges(pool, sieved or knn.Byproducts().take_sieved(pool, tree), core)
     seeded = np.flatnonzero(basins.link != np.arange(len(basins.link)))
     seeds = seeded, basins.link[seeded], core[seeded]
     return [np.concatenate(pair) for pair in zip(seeds, joins, strict=True)]
@@ -31,6 +32,9 @@ def test_the_tree_is_prims_whatever_the_threads_and_axes(pool, monkeypatch, shap
     assert_minimum_tree(reach_keys(points[tree.index], k), *without_axes)
     monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
     np.testing.assert_array_equal(all_edges(pool, tree, core), without_axes)
+    bounds = per_position(pool, tree, np.inf)
+    with_balls = search_dense(pool, tree, tree, want(k, tree.counts, UNMARKED), bounds)
+    np.testing.assert_array_equal(all_edges(pool, tree, core, with_balls), without_axes)
 
 
 def test_core_keys_may_come_from_other_points(pool):

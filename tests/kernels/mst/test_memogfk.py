@@ -3,7 +3,7 @@ import pytest
 from numba import njit
 
 from bench import datasets
-from dask_hclust.kernels.mst import kruskal
+from dask_hclust.kernels.mst import kruskal, slabs
 from dask_hclust.kernels.mst.bccp import NONE, bccp, bccp_stack
 from dask_hclust.kernels.mst.graph import make_graph
 from dask_hclust.kernels.mst.memogfk import memogfk
@@ -134,8 +134,9 @@ def test_bccp_finds_the_lightest_edge_or_a_floor_under_it(pool, shape):
         assert lightest / 2 <= missed.key <= lightest
 
 
-def test_far_clusters_of_many_axes_cost_less_than_their_pairs(pool):
+def test_far_clusters_of_many_axes_cost_less_than_their_pairs(pool, monkeypatch):
     """A glance at each two bounds the search, however wide the window that first reaches them."""
+    monkeypatch.setattr(slabs, "_MOST_COMPONENTS", 0)
     points = datasets.make("32D-blobs-6k")
     graph = graph_of(pool, points, 5)
     edges = memogfk(pool, graph, find_basins(pool, graph), most_steps=len(points) ** 2 / 32)

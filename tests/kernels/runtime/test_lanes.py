@@ -40,3 +40,11 @@ def test_bounds_checks_see_the_last_lane():
     assert total(np.arange(LANES + 1.0), 1) == 1
     with pytest.raises(IndexError):
         total(np.arange(LANES + 1.0), 2)
+
+
+def test_the_lanes_of_any_mask_are_appended_in_order():
+    append = njit(lambda array, mask: lanes.append_lanes(array, 3, mask, 100))
+    for flags in np.random.default_rng(0).random((99, LANES)) < np.linspace(0, 1, 99)[:, None]:
+        array = np.zeros(3 + LANES, np.int32)
+        count = append(array, bits(flags))
+        assert array[:count].tolist() == [0, 0, 0, *(100 + np.flatnonzero(flags))]

@@ -3,11 +3,11 @@ import pytest
 
 from dask_hclust.kernels.spatial import axes, knn
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.nearest import want
+from dask_hclust.kernels.spatial.nearest import UNMARKED, Answers, want
 from dask_hclust.kernels.spatial.norms import EUCLIDEAN, NORMS
 from dask_hclust.kernels.spatial.sketch import make_frame
 from dask_hclust.kernels.spatial.tree import per_position
-from dask_hclust.kernels.spatial.tree_search import Search, search_tree
+from dask_hclust.kernels.spatial.tree_search import Search
 from tests.shapes import SHAPES, all_keys, kth_keys, make
 
 
@@ -24,7 +24,7 @@ def test_core_keys_are_those_of_brute_force(pool, small_buckets, method, shape, 
     points = make(shape, 330, d)
     for norm in NORMS if method == "tree" else [EUCLIDEAN]:
         tree, keys = build_tree(pool, points, norm), np.sort(all_keys(points, points, norm))
-        for k in (1, 2, 9, 63, 64, 101, 330):
+        for k in (1, 2, 9, 16, 17, 64, 65, 101, 330):
             found = knn.core_keys(pool, tree, k)[: len(points)]
             np.testing.assert_array_equal(found, keys[tree.index, k - 1])
 
@@ -101,9 +101,7 @@ def test_principal_axes_lose_no_neighbour(pool, monkeypatch, d, k):
 @pytest.mark.parametrize(("shape", "filters"), [("uniform", True), ("line", False)])
 def test_the_method_is_chosen_from_the_data(pool, shape, filters):
     tree = build_tree(pool, make(shape, 5000, 64), EUCLIDEAN)
-    assert (
-        knn.walking_cost(pool, Search(tree, tree, True, per_position(pool, tree, np.inf)), 5) > 1
-    ) == filters
+    assert (knn.walking_cost(pool, tree, tree, 5) > 1) == filters
 
 
 @pytest.mark.parametrize("scale", [1e-140, 1e-11, 1, 3e9, 1e140])
@@ -117,7 +115,7 @@ def test_rough_keys_lose_no_neighbour_on_a_crowded_shell(pool, norm, scale):
     others = (7 + 1e-10 * rng.normal(size=(20, 3))) * scale
     others[-1] = 1000 * scale  # which widens its leaf, and so the error
     tree, queries = build_tree(pool, points, norm), build_tree(pool, others, norm)
-    for k in (1, 7, 40):
+    for k in (1, 7, 40, 300):
         knn.tighten(pool, queries, tree, k, bounds := per_position(pool, queries, np.inf))
         np.testing.assert_array_equal(bounds[:20], kth_keys(others, points, k, norm)[queries.index])
 
@@ -127,7 +125,55 @@ def test_a_crowd_that_rough_keys_cannot_tell_apart_is_not_searched_through(pool,
     rng = np.random.default_rng(0)
     tree = build_tree(pool, width * rng.normal(size=(50_000, 3)), EUCLIDEAN)
     queries = build_tree(pool, 5 + rng.normal(size=(16, 3)), EUCLIDEAN)
-    search = Search(queries, tree, False, per_position(pool, queries, np.inf))
-    assert search_tree(search, want(5, tree.counts, np.empty(0, bool)), (0, 1)) < 2000
+    bounds = per_position(pool, queries, np.inf)
+    search = Search(queries, tree, want(5, tree.counts, UNMARKED), Answers(bounds))
+    assert search.run((0, 1)) < 10_000  # of over 150,000 for all the points
     expected = kth_keys(queries.coordinates[:, :16].T, tree.coordinates[:, :50_000].T, 5)
-    np.testing.assert_array_equal(search.bounds[:16], expected)
+    np.testing.assert_array_equal(bounds[:16], expected)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_counting_passes_over_the_nodes_inside_a_large_ball(pool, shape):
+    for d, norm in enumerate(NORMS, 1):
+        points = make(shape, 9000, d)
+        tree = build_tree(pool, points, norm)
+        some = np.arange(0, 9000, 41)
+        keys = np.sort(all_keys(points[tree.index[some]], points, norm))
+        for k in (70, 1500, 8999):
+            np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[some], keys[:, k - 1])
+
+
+def test_counting_takes_far_fewer_steps_than_k(pool):
+    tree, k = build_tree(pool, make("uniform", 200_000, 2), EUCLIDEAN), 50_000
+    answers = Answers(per_position(pool, tree, np.inf))
+    steps = Search(tree, tree, want(k, tree.counts, UNMARKED), answers).run((9000, 9400))
+    assert steps / np.isfinite(answers.bounds).sum() < k / 4
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_no_point_that_is_not_listed_is_within_reach(pool, monkeypatch, shape):
+    monkeypatch.setattr(knn, "neighbours_to_list", lambda *_: 12)
+    for d, norm in zip((2, 5, 3), NORMS, strict=True):
+        points, kept = make(shape, 900, d), knn.Byproducts()
+        tree = build_tree(pool, points, norm)
+        knn.several_core_keys(pool, tree, [2, 5], byproducts=kept)
+        members, reach = kept.neighbours
+        keys = all_keys(points[tree.index], points[tree.index], norm)
+        np.put_along_axis(keys, members, np.inf, axis=1)
+        assert (keys >= reach[:900, None]).all()
+        made_anew = knn.Byproducts().take_neighbours(pool, tree, 5)
+        np.testing.assert_array_equal(made_anew.members, members)
+        np.testing.assert_array_equal(made_anew.reach, reach)
+
+
+@pytest.mark.parametrize("width", [0, 1e-4, 1e-2])
+def test_ceilings_lose_no_neighbour_among_near_copies(pool, monkeypatch, width):
+    monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0)
+    rng = np.random.default_rng(0)
+    lengths = 10 ** rng.uniform(-3, 3, (12, 1))
+    points = (rng.normal(size=(12, 33)) * lengths)[rng.integers(12, size=700)]
+    points *= 1 + width * rng.normal(size=points.shape)
+    tree = build_tree(pool, points, EUCLIDEAN)
+    for k in (3, 50, 90):
+        expected = kth_keys(points, points, k)[tree.index]
+        np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:700], expected)
