@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -13,9 +14,11 @@ _log = logging.getLogger("dask_hclust")
 
 _QUIET_SECONDS, _REDRAW_SECONDS, _LOG_SECONDS = 2.0, 0.2, 60.0
 _COMPILING = (
-    "dask_hclust is compiling its kernels for this machine. That takes about half a minute, "
-    "once: later runs load them from disk."
+    "dask_hclust is compiling its kernels for this machine. That takes 10 to 20 s, once: "
+    "later runs load them from disk."
 )
+# After a kernel the next is often due. Workers that compile cannot say when they are done.
+_BETWEEN_KERNELS, _WORKERS_COMPILE = 1.0, 45.0
 _TELLING_SECONDS = 0.5  # a step that has run for less says little of its end
 _OVERRUN = 0.1  # what is left of a phase that is late, as a share of its time so far
 
@@ -63,14 +66,15 @@ class Progress(Phases):
         self._next_draw = self._started + (0 if show else _QUIET_SECONDS)
         self._drawn_phase, self._explained, self._share_done = "", False, 0.0
         self._forecast: Forecast | None = None
+        self._compiles_until, self._compile_seconds = 0.0, 0.0
         self.closing: Callable[[], str] = str  # gives what the last line says after the times
 
     def __enter__(self) -> Self:
-        compile_listeners.append(self.explain_compile)
+        compile_listeners.append(self._compiling)
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        compile_listeners.remove(self.explain_compile)
+        compile_listeners.remove(self._compiling)
         if self._drawn_phase and failure is None:
             times = ", ".join(f"{name} {seconds:.1f}" for name, seconds in self.seconds.items())
             done = f"Done in {time.perf_counter() - self._started:.1f} s ({times})"
@@ -81,30 +85,49 @@ class Progress(Phases):
 
     def expect(self, costs: Mapping[str, float], is_measured: bool = False) -> None:
         """The costs of the phases from now on, as `Forecast` takes them."""
-        self._forecast = Forecast(costs, time.perf_counter(), is_measured)
+        self._forecast = Forecast(costs, time.perf_counter() - self._compile_seconds, is_measured)
 
-    def explain_compile(self) -> None:
+    def explain_compile(self, seconds: float = _WORKERS_COMPILE) -> None:
+        """Say once that kernels are being compiled, and give no estimate for so long."""
+        self._compiles_until = max(self._compiles_until, time.perf_counter() + seconds)
         if self._shown and not self._explained:
             self._explained = True
             self._line.keep(_COMPILING)
 
+    @contextlib.contextmanager
+    def _compiling(self) -> Iterator[None]:
+        """The time that this takes is no part of any forecast."""
+        started, before = time.perf_counter(), self._compiles_until
+        self.explain_compile(math.inf)
+        if self._shown and self._line.redraws:
+            self._draw(started)
+        try:
+            yield
+        finally:
+            self._compile_seconds += (now := time.perf_counter()) - started
+            self._compiles_until = max(before, now + _BETWEEN_KERNELS)
+
     def advance(self, done: int, total: int) -> None:
         if not self._shown:
             return
-        now, left = time.perf_counter(), ""
-        if (forecast := self._forecast) is not None:
-            forecast.update(self.current, done, total, now)
-            self._share_done = max(self._share_done, forecast.share_done)
-            if forecast.seconds_left is not None:
-                left = f", about {in_words(forecast.seconds_left)} left"
+        now = time.perf_counter()
+        if (forecast := self._forecast) is not None and self._compiles_until < math.inf:
+            forecast.update(self.current, done, total, now - self._compile_seconds)
         is_news = not self._line.redraws and self._drawn_phase not in ("", self.current)
         if now >= self._next_draw or is_news:
             self._next_draw = now + (_REDRAW_SECONDS if self._line.redraws else _LOG_SECONDS)
-            self._drawn_phase, bar = self.current, "#" * int(20 * self._share_done)
-            self._line.draw(
-                f"[{now - self._started:5.1f} s] {bar:.<20} {int(100 * self._share_done):2}% "
-                f"{self.current}{left}"
-            )
+            self._draw(now)
+
+    def _draw(self, now: float) -> None:
+        self._drawn_phase, state = self.current, f"{self.current}, compiling kernels"
+        if now >= self._compiles_until:
+            left, forecast = "", self._forecast
+            self._share_done = max(self._share_done, forecast.share_done if forecast else 0.0)
+            if forecast and forecast.seconds_left is not None:
+                left = f", about {in_words(forecast.seconds_left)} left"
+            bar = "#" * int(20 * self._share_done)
+            state = f"{bar:.<20} {int(100 * self._share_done):2}% {self.current}{left}"
+        self._line.draw(f"[{now - self._started:5.1f} s] {state}")
 
 
 class _Log:

@@ -56,6 +56,17 @@ def _as_size(_: click.Context, __: click.Parameter, word: str) -> int | str:
         raise click.BadParameter(f"{word!r} is not a whole number or 'auto'.") from None
 
 
+def _compile(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked and not context.resilient_parsing:
+        from dask_hclust.cli.compiling import compile_kernels
+
+        try:
+            click.echo(f"kernels   {compile_kernels()}")
+        except OSError as error:
+            raise click.ClickException(str(error)) from error
+        context.exit()
+
+
 def _for_dbscan(options: dict[str, Any]) -> dict[str, Any]:
     """Without what is about the hierarchy, which is refused if it was given."""
     source_of = click.get_current_context().get_parameter_source
@@ -222,6 +233,14 @@ def _shared(flag: str, *names: str, more: str = "", **settings: Any) -> Any:
     "--progress/--no-progress",
     default=None,
     help="By default, progress is shown only in a terminal. In a log it is a line for each phase.",
+)
+@click.option(
+    "--compile",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_compile,
+    help="Only compile the kernels of the common fits, as for an image or a cluster, and exit.",
 )
 @click.version_option(package_name="dask-hclust", message="dask-hclust %(version)s")
 def main(

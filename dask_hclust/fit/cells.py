@@ -25,7 +25,12 @@ from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.kernels.dbscan.cores import counting_seconds
-from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
+from dask_hclust.kernels.mst.forecast import (
+    huge_k_seconds,
+    may_be_quadratic,
+    may_count_long,
+    quadratic_seconds,
+)
 from dask_hclust.kernels.mst.spanning import Method, Spanning
 from dask_hclust.kernels.runtime.arrays import concatenate, index_type, kernel_ready
 from dask_hclust.kernels.spatial.tree import Tree
@@ -61,6 +66,7 @@ class _Search:
         def search() -> Columns:
             with run.phases.phase("core distances"):
                 self.forecast(dealt, functools.partial(quadratic_seconds, k=k))
+                self._forecast_huge_k(dealt, k)
                 found.append(core.search_cells(run.runner, dealt, k))
             return {"keys": found[0].core}
 
@@ -74,12 +80,21 @@ class _Search:
 
     def forecast(self, dealt: core.Dealt, estimate: Callable[..., float | None]) -> None:
         """Announce a quadratic fit. `estimate` gives a thread's seconds for it, from one cell."""
-        n_points, runner = int(dealt.bounds[-1]), self.run.runner
-        if may_be_quadratic(n_points, self.run.n_axes):
-            timed = functools.partial(estimate, n_points=n_points)
-            if seconds := core.try_a_cell(runner, dealt, timed):
-                n_threads = sum(worker.n_threads for worker in runner.workers())
-                self.run.announce_quadratic(n_points, seconds / n_threads)
+        n_points = int(dealt.bounds[-1])
+        if may_be_quadratic(n_points, self.run.n_axes) and (
+            seconds := self._timed(dealt, estimate)
+        ):
+            self.run.announce_quadratic(n_points, seconds)
+
+    def _forecast_huge_k(self, dealt: core.Dealt, k: int) -> None:
+        if may_count_long(int(dealt.bounds[-1]), max(self.run.request.min_samples)):
+            self.run.announce_huge_k(self._timed(dealt, functools.partial(huge_k_seconds, k=k)))
+
+    def _timed(self, dealt: core.Dealt, estimate: Callable[..., float | None]) -> float:
+        """The seconds on all the workers' threads; 0 if `estimate` gives none."""
+        runner, timed = self.run.runner, functools.partial(estimate, n_points=int(dealt.bounds[-1]))
+        n_threads = sum(worker.n_threads for worker in runner.workers())
+        return float(core.try_a_cell(runner, dealt, timed) or 0) / n_threads
 
 
 class Gathered(KdTree):

@@ -15,12 +15,13 @@ from dask_hclust.result.schema import VARIABLES
 
 # In bytes, beside copies of the coordinates. `bench.scale memory` and `estimates` check them.
 _SEARCH_PER_POINT, _SPANNING_PER_POINT, _SKELETON_PER_ITEM = 24, 60, 130
+_LISTS_PER_POINT = 40, 68  # of neighbours, which are longer from four axes on
 _RESULT_PER_ROW, _RESULT_PER_POINT = 56, 66
 _CROWN_PER_NODE, _OF_THE_LINKAGE = 240, 195
 _UNDER_WAY = 1.08  # for the jobs whose inputs and outputs are both there
 _FIXED = 16 << 20
 _BOXES = 0.28  # the k-d tree's, as a share of the coordinates
-_FEWEST_SKETCHED_AXES, _LONGEST_HEAD = 32, 134
+_FEWEST_SKETCHED_AXES, _LONGEST_HEAD, _WAITING_PER_POINT = 32, 134, 512
 # A cell's items: a few for its inside, and the points within so many spacings of a shared face.
 _INNER_ITEMS, FEWEST_LAYERS = 0.002, 1.2
 
@@ -38,7 +39,9 @@ def search_bytes(size: Size, copies: float) -> int:
 
 def spanning_bytes(size: Size, from_cells: bool) -> int:
     """For the process that finds the spanning tree. Cells are copied as they are joined."""
-    return _with_points(size, (1 + _BOXES) * (1 + from_cells), _SPANNING_PER_POINT)
+    listing = _SPANNING_PER_POINT + _LISTS_PER_POINT[size.n_axes > 3]
+    joining = _with_points(size, (1 + _BOXES) * (1 + from_cells), _SPANNING_PER_POINT)
+    return max(joining, _with_points(size, 1 + _BOXES, listing))
 
 
 def result_bytes(size: Size) -> int:
@@ -158,8 +161,9 @@ def admit_skeleton(n_axes: int, limit: int | str | None, n_items: int) -> None:
 
 
 def _sketches(n_axes: int) -> float:
-    """The sieve's copies: one by row, and two in float32 with the principal axes beside them."""
-    return (2 + min(_LONGEST_HEAD / n_axes, 0.8)) * (n_axes >= _FEWEST_SKETCHED_AXES)
+    """The sieve's copies: one by row, two as shorts with the principal axes, and its lists."""
+    copies = 1.5 + min(_LONGEST_HEAD / n_axes, 0.8) / 2 + _WAITING_PER_POINT / (8 * n_axes)
+    return copies * (n_axes >= _FEWEST_SKETCHED_AXES)
 
 
 def _with_points(size: Size, copies: float, per_point: int) -> int:

@@ -27,7 +27,7 @@ from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.kernels.mst.descent import Balls, ball_bytes, descend, list_balls
-from dask_hclust.kernels.mst.forecast import may_be_quadratic, quadratic_seconds
+from dask_hclust.kernels.mst.forecast import huge_k_seconds, may_be_quadratic, quadratic_seconds
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.arrays import elementwise, gather, scatter_into
 from dask_hclust.kernels.spatial.build import add_trunk, grow
@@ -244,7 +244,6 @@ class KdTree(Searched):
         with self.run.phases.phase("spanning tree"):
             if self._greater is None:
                 found = span(pool, tree, keys, method, self._byproducts)
-                self._byproducts = None
                 if self._pays_to_descend(method):
                     self._greater = found, list_balls(pool, tree, keys, method.k)
             else:
@@ -275,6 +274,8 @@ def search(
     with run.phases.phase("core distances"):
         if may_sieve and (seconds := quadratic_seconds(pool, tree, ks[-1])):
             run.announce_quadratic(len(tree.index), seconds / pool.n_threads)
+        elif seconds := huge_k_seconds(tree, ks[-1]):
+            run.announce_huge_k(seconds / pool.n_threads)
         keys = several_core_keys(pool, tree, ks, may_sieve, byproducts)
         if ks[0] > 1:
             refuse_vanishing(pool, tree, keys[0])

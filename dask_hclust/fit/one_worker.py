@@ -13,6 +13,7 @@ from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import Branches, concatenate_branches
+from dask_hclust.kernels.spatial.knn import Byproducts
 from dask_hclust.kernels.spatial.tree import padded
 from dask_hclust.stages.core import CellLayout, SearchedCells, tree_of
 
@@ -115,7 +116,7 @@ def _span_all(
         tree = tree_of(pool, concatenate_branches(pool, release(branches)), layout)
         core = padded(pool, *release(keys))
     with phases.phase("spanning tree"):
-        return span(pool, tree, core, method)
+        return span(pool, tree, core, method, Byproducts())
 
 
 def _span(

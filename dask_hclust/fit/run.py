@@ -183,6 +183,15 @@ class Run:
                 "metric='precomputed'."
             )
 
+    def announce_huge_k(self, seconds: float) -> None:
+        """At the start of a search for very many neighbours, likewise."""
+        if seconds > _WORTH_A_WARNING:
+            warn(
+                f"By a timed sample, the core distances take about {in_words(seconds)} here, as "
+                f"min_samples is {max(self.request.min_samples):,}. Unless it is given, it follows "
+                "min_cluster_size. Large clusters need no large one: pass min_samples=50 or less."
+            )
+
 
 @contextlib.contextmanager
 def open_run(request: Request, points: Points, metric: Metric, store: Any) -> Iterator[Run]:

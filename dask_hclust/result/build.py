@@ -187,5 +187,5 @@ def _sum_block(pool: Pool, shape: tuple[int, ...], region: Region, block: np.nda
     firsts = np.ravel_multi_index(tuple(corners + [[axis.start] for axis in region]), shape)
     total = 0
     for line, first in zip(lines, firsts.tolist(), strict=True):
-        total += sum(map(int, pool.run(sum_hashes, len(line), line, first)))
+        total += sum(map(int, pool.skim(sum_hashes, len(line), line, first)))
     return total

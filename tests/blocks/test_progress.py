@@ -9,6 +9,7 @@ import pytest
 import dask_hclust as dh
 from dask_hclust.blocks import progress
 from dask_hclust.blocks.progress import Forecast, in_words
+from dask_hclust.kernels.runtime.cache import KernelFiles
 from tests.shapes import make
 
 POINTS = make("blobs", 500, 2)
@@ -69,7 +70,7 @@ def test_a_log_gets_a_line_for_each_phase_but_only_if_asked(capsys, mst_on):
 
 def test_a_terminal_and_a_notebook_are_left_with_one_line(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)
-    monkeypatch.setattr(progress.Progress, "explain_compile", lambda _: None)
+    monkeypatch.setattr(progress.Progress, "explain_compile", lambda *_: None)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     dh.hdbscan(POINTS, progress=True)
     shown = capsys.readouterr().err
@@ -93,3 +94,19 @@ def test_the_phases_are_logged(caplog):
     with caplog.at_level(logging.INFO, "dask_hclust"):
         result = dh.hdbscan(POINTS)
     assert {line.partition(":")[0] for line in caplog.messages} >= set(result.attrs["seconds"])
+
+
+def test_no_share_and_no_estimate_is_given_while_a_kernel_compiles(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0)
+    monkeypatch.setattr(progress, "_BETWEEN_KERNELS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with progress.Progress(True) as shown, shown.phase("search"):
+        shown.expect({"search": 600}, is_measured=True)
+        capsys.readouterr()
+        with KernelFiles("unheard-of").claim("variant"):
+            shown.advance(1, 2)
+        while_compiling = capsys.readouterr().err
+        shown.advance(1, 2)
+        assert "about 10 minutes left" in capsys.readouterr().err
+    assert while_compiling.count("search, compiling kernels") == 2
+    assert not re.search("%|left", while_compiling)

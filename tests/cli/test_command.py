@@ -214,3 +214,17 @@ def test_ctrl_c(scheduler):
     assert (job.returncode, summary) == (130, "")
     said = [line for line in errors.splitlines() if not line.startswith("[")]
     assert said == ["Interrupted. Run the same command again to resume."]
+
+
+@pytest.mark.slow
+def test_after_compile_a_fit_compiles_nothing():
+    outcome = CliRunner().invoke(main, ["--compile"])
+    assert any(Path(outcome.output.split(maxsplit=1)[1].strip()).glob("*_rank_leaves-*"))
+    fits = """
+import numpy, dask_hclust
+from dask_hclust.kernels.runtime.cache import compile_listeners
+compile_listeners.append(lambda: 1 / 0)
+for axes, size in ((2, 5), (3, 50), (6, 10), (2, 500), (100, 5)):
+    dask_hclust.hdbscan(numpy.random.default_rng(0).random((6000, axes)), min_cluster_size=size)
+"""
+    subprocess.run([sys.executable, "-c", fits], check=True, env={**os.environ, "PYTHONPATH": ROOT})

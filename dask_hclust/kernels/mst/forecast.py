@@ -60,7 +60,7 @@ def huge_k_seconds(tree: Tree, k: int, n_points: int | None = None) -> float | N
     search = Search(tree, tree, wanted, Answers(per_position(Pool(), tree, np.inf)))
     spans = search_slices(Pool(), tree, wanted)
     spans = spans[len(spans) // (2 * _TIMED_SLICES) :: len(spans) // _TIMED_SLICES + 1]
-    search.run((0, 0))  # compiles
+    search.run(spans[0], most_steps=1)  # compiles
     started = time.thread_time()
     for span in spans:
         search.run(span)

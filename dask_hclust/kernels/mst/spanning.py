@@ -16,6 +16,7 @@ from dask_hclust.kernels.runtime.arrays import concatenate, places_where
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.costs import can_sieve, sieving_steps, walking_cost
 from dask_hclust.kernels.spatial.knn import Byproducts
+from dask_hclust.kernels.spatial.nearest import NO_NEIGHBOURS
 from dask_hclust.kernels.spatial.tree import Tree
 
 # Sieving for edges costs about as much as for neighbours, and a step of a round four of a walk.
@@ -51,7 +52,7 @@ class Spanning(NamedTuple):
 
 
 def _basins_and_joins(
-    pool: Pool, tree: Tree, core: np.ndarray, k: int, byproducts: Byproducts
+    pool: Pool, tree: Tree, core: np.ndarray, k: int, byproducts: Byproducts | None
 ) -> tuple[Basins, Edges]:
     """By the tree, unless that proves dearer than sieving all pairs.
 
@@ -61,7 +62,7 @@ def _basins_and_joins(
         most_steps = (
             _PASSES * len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
         )
-        lists = byproducts.take_neighbours(pool, tree, k)
+        lists = byproducts.take_neighbours(pool, tree, k) if byproducts else NO_NEIGHBOURS
         if len(lists.reach):
             basins, start = listed_start(pool, tree, core, lists)
             graph = make_graph(pool, tree, lists.reach)
@@ -71,12 +72,13 @@ def _basins_and_joins(
             basins = find_basins(pool, graph)
         with contextlib.suppress(OverBudgetError):
             return basins, memogfk(pool, graph, basins, most_steps=most_steps, start=start)
-    return dense_edges(pool, byproducts.take_sieved(pool, tree), core)
+    return dense_edges(pool, (byproducts or Byproducts()).take_sieved(pool, tree), core)
 
 
 def span(
     pool: Pool, tree: Tree, core: np.ndarray, method: Method, byproducts: Byproducts | None = None
 ) -> Spanning:
+    """Without `byproducts`, no neighbours are listed, which would take a search and its memory."""
     core_by_position = core[: len(tree.index)]
     if not method.on_main_path:
         from dask_hclust.kernels.paper import baseline_edges
@@ -92,7 +94,7 @@ def span(
         )
         forest = loose_edges(*edges)
     else:
-        basins, edges = _basins_and_joins(pool, tree, core, method.k, byproducts or Byproducts())
+        basins, edges = _basins_and_joins(pool, tree, core, method.k, byproducts)
         seed_keys = concatenate(pool, [core_by_position])
         forest = Forest(basins.link, seed_keys, basins.basin, *edges)
     [root] = places_where(pool, lambda a, b: tree.index[a:b] == method.start, len(tree.index))

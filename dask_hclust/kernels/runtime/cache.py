@@ -4,7 +4,8 @@ Numba's own cache misses a change to a callee in another file, and its index is
 corrupted by two processes that compile at once. This one is keyed on every kernel
 source, has no index, and lets one process compile while the others wait.
 
-Loading a kernel runs whatever its file says, so only what no other user can write is loaded.
+Loading a kernel runs whatever its file says, so only what no other user can write is loaded. The
+superuser is no other user: what it has compiled, as when an image is built, serves everyone.
 """
 
 import contextlib
@@ -34,8 +35,10 @@ _NAME_LENGTH = 20
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 _UNUSED_SECONDS = 30 * 24 * 3600
 
-# Called before each wait for the compiler, so that a progress display can explain it.
-compile_listeners: list[Callable[[], None]] = []
+_SUPERUSER = 0
+
+# Entered for each wait for the compiler, so that a progress display can explain it.
+compile_listeners: list[Callable[[], contextlib.AbstractContextManager[None]]] = []
 
 
 @functools.cache
@@ -55,30 +58,57 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
             yield entry.read_bytes().replace(b"\r\n", b"\n")
 
 
-@functools.cache
-def cache_folder() -> Path | None:
-    """This user's folder for this exact code and toolchain; None if there can be none."""
+def _folders_of(user: int | None) -> list[Path]:
+    """Where a user's kernels for this exact code and toolchain may be, the best place first."""
     toolchain = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    key = (code_digest(), toolchain, numba.config.BOUNDSCHECK, _user())
+    key = (code_digest(), toolchain, numba.config.BOUNDSCHECK, user)
     roots = [platformdirs.user_cache_path("dask_hclust"), _PACKAGE / "__pycache__"]
     if numba.config.CACHE_DIR:
         roots.insert(0, Path(numba.config.CACHE_DIR).absolute() / "dask_hclust")
-    for root in roots:
-        folder = root / hashlib.sha256(repr(key).encode()).hexdigest()[:_NAME_LENGTH]
+    return [root / hashlib.sha256(repr(key).encode()).hexdigest()[:_NAME_LENGTH] for root in roots]
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The folder that this user's kernels are saved in; None if there can be none."""
+    for folder in _folders_of(_user()):
         with contextlib.suppress(OSError):
-            root.mkdir(0o755, parents=True, exist_ok=True)
-            # The group may write to the root, as it may to all that is made under umask 002.
-            if not _is_only_ours(root.stat(), stat.S_IWOTH):
+            folder.parent.mkdir(0o755, parents=True, exist_ok=True)
+            if not _is_safe_root(folder.parent):
                 continue
-            folder.mkdir(0o700, exist_ok=True)
+            folder.mkdir(_mode(0o755), exist_ok=True)
             if not _is_only_ours(folder.stat()):
                 continue
             tempfile.TemporaryFile(dir=folder).close()
             with contextlib.suppress(OSError):
                 os.utime(folder)  # marks it as in use
-            prune(root)
+            prune(folder.parent)
             return folder
     return None
+
+
+@functools.cache
+def known_folders() -> list[Path]:
+    """All that kernels are loaded from, which need not be writable."""
+    found = list(filter(None, [cache_folder()]))
+    for folder in _folders_of(_user()) + _folders_of(_SUPERUSER):
+        with contextlib.suppress(OSError):
+            if (
+                folder not in found
+                and _is_safe_root(folder.parent)
+                and _is_only_ours(folder.stat())
+            ):
+                found.append(folder)
+    return found
+
+
+def _mode(public: int) -> int:
+    return public if _user() == _SUPERUSER else public & stat.S_IRWXU
+
+
+def _is_safe_root(root: Path) -> bool:
+    """The group may write to it, as it may to all that is made under umask 002."""
+    return _is_only_ours(root.stat(), stat.S_IWOTH)
 
 
 def _user() -> int | None:
@@ -87,7 +117,8 @@ def _user() -> int | None:
 
 
 def _is_only_ours(status: os.stat_result, forbidden: int = _WRITABLE_BY_OTHERS) -> bool:
-    return _user() is None or (status.st_uid == _user() and not status.st_mode & forbidden)
+    is_trusted = status.st_uid in (_user(), _SUPERUSER)
+    return _user() is None or (is_trusted and not status.st_mode & forbidden)
 
 
 def prune(root: Path) -> None:
@@ -104,8 +135,7 @@ def prune(root: Path) -> None:
 
 def is_cold() -> bool:
     """Whether nothing has been compiled yet for this code."""
-    folder = cache_folder()
-    return folder is None or not any(folder.glob("*"))
+    return not any(any(folder.glob("*")) for folder in known_folders())
 
 
 class KernelFiles:
@@ -114,41 +144,41 @@ class KernelFiles:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def _path(self, variant: str) -> Path | None:
-        folder, digest = cache_folder(), hashlib.sha256(variant.encode()).hexdigest()
-        return folder / f"{self._name}-{digest[:16]}" if folder else None
+    def _file(self, variant: str) -> str:
+        return f"{self._name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}"
 
     @contextlib.contextmanager
     def claim(self, variant: str) -> Iterator[None]:
         """Hold other processes back while a kernel that is not on disk is compiled."""
-        path = self._path(variant)
+        name = self._file(variant)
         with contextlib.ExitStack() as stack:
-            if path is None or not path.exists():
+            if not any(os.path.exists(folder / name) for folder in known_folders()):
                 for listener in tuple(compile_listeners):
-                    listener()
-                if path is not None:
+                    stack.enter_context(listener())
+                if (folder := cache_folder()) is not None:
                     from filelock import FileLock
 
                     # Without locks, as on some network disks, the work is merely done twice.
                     with contextlib.suppress(OSError, NotImplementedError):
-                        stack.enter_context(FileLock(f"{path}.lock"))
+                        stack.enter_context(FileLock(folder / f"{name}.lock"))
             yield
 
     def load(self, variant: str) -> Any:
         """What was saved, unpickled; None if it is missing, damaged or open to others."""
-        if (path := self._path(variant)) is None:
-            return None
-        try:
-            with path.open("rb") as file:
+        for folder in known_folders():
+            with (
+                contextlib.suppress(OSError, EOFError, pickle.UnpicklingError),
+                (folder / self._file(variant)).open("rb") as file,
+            ):
                 # The open file is judged, since a folder above it could be swapped meanwhile.
-                return pickle.load(file) if _is_only_ours(os.fstat(file.fileno())) else None
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
+                if _is_only_ours(os.fstat(file.fileno())):
+                    return pickle.load(file)
+        return None
 
     def save(self, variant: str, pickled: bytes) -> None:
-        if (path := self._path(variant)) is not None:
-            draft = Path(f"{path}.{os.getpid()}.draft")
+        if (folder := cache_folder()) is not None:
+            draft = folder / f"{self._file(variant)}.{os.getpid()}.draft"
             with contextlib.suppress(OSError):  # a full disk costs a compile, not the fit
-                draft.touch(0o600)
+                draft.touch(_mode(0o644))
                 draft.write_bytes(pickled)
-                draft.replace(path)
+                draft.replace(folder / self._file(variant))

@@ -16,7 +16,7 @@ from tests.shapes import SHAPES, all_keys, assert_minimum_tree, make, reach_keys
 
 
 def edges_of(pool, tree, core, k, byproducts=None):
-    found = spanning.span(pool, tree, core, spanning.Method(k), byproducts)
+    found = spanning.span(pool, tree, core, spanning.Method(k), byproducts or knn.Byproducts())
     below = np.flatnonzero(found.rows != 0)
     return below, found.parent[below], found.keys[below]
 

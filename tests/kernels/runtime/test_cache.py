@@ -33,9 +33,9 @@ def install(tmp_path):
     return shutil.copytree(source, tmp_path / "dask_hclust", ignore=ignored)
 
 
-def start(install, home):
+def start(install, home, **more):
     settings = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "PYTHONDONTWRITEBYTECODE": "1"}
-    environment = {**os.environ, **settings, "NUMBA_CACHE_DIR": ""}
+    environment = {**os.environ, **settings, "NUMBA_CACHE_DIR": "", **more}
     command = [sys.executable, "-c", PROGRAM, install]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
@@ -56,12 +56,20 @@ def test_eight_processes_on_an_empty_cache_share_one_compile(install, tmp_path):
 def test_an_upgrade_or_a_damaged_file_compiles_again(install, tmp_path):
     home = tmp_path / "home"
     assert outcome(start(install, home)) == (True, 3)
-    (cached,) = (file for file in home.rglob("*_move-*") if file.suffix != ".lock")
-    cached.write_bytes(cached.read_bytes()[:100])
+    for cached in home.rglob("*_move-*"):
+        cached.write_bytes(cached.read_bytes()[:100])
     assert outcome(start(install, home)) == (True, 1)
     with (install / "kernels" / "runtime" / "select.py").open("a") as other_file:
         other_file.write("# a new release\n")
     assert outcome(start(install, home)) == (True, 3)
+
+
+def test_another_processor_starts_from_the_bitcode(install, tmp_path):
+    home = tmp_path / "home"
+    assert outcome(start(install, home)) == (True, 3)
+    for _ in range(2):
+        other = start(install, home, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+        assert outcome(other) == (True, 0)
 
 
 def test_an_install_with_nowhere_to_write_still_runs(install, tmp_path):

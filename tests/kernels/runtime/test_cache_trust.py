@@ -33,12 +33,26 @@ def test_a_folder_that_others_can_write_is_passed_over(folder, tmp_path, which, 
 
 def test_a_file_that_others_own_or_can_write_is_not_loaded(folder, monkeypatch):
     monkeypatch.setattr(cache, "cache_folder", lambda: folder)
+    monkeypatch.setattr(cache, "known_folders", lambda: [folder])
     (files := cache.KernelFiles("kernel")).save("variant", pickle.dumps("code"))
     assert files.load("variant") == "code"
     with monkeypatch.context() as patch:
         patch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+        patch.setattr(cache, "_SUPERUSER", folder.stat().st_uid + 2)
         assert files.load("variant") is None
     next(folder.iterdir()).chmod(0o666)
+    assert files.load("variant") is None
+
+
+def test_what_the_superuser_compiled_serves_a_user_who_can_write_nowhere(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_SUPERUSER", builder := os.geteuid())
+    monkeypatch.setattr(cache, "cache_folder", lambda: folder)
+    (files := cache.KernelFiles("kernel")).save("variant", pickle.dumps("code"))
+    monkeypatch.setattr(os, "geteuid", lambda: builder + 1)
+    monkeypatch.setattr(cache, "cache_folder", lambda: None)
+    monkeypatch.setattr(cache, "known_folders", cache.known_folders.__wrapped__)
+    assert files.load("variant") == "code"
+    folder.chmod(0o775)
     assert files.load("variant") is None
 
 

@@ -1,5 +1,6 @@
 """What we rely on in Numba's internals. If one of these fails, the cap on Numba must not rise."""
 
+import collections
 import contextlib
 import os
 import pickle
@@ -16,6 +17,8 @@ from numba import njit
 import dask_hclust
 from dask_hclust.kernels.runtime.jit import inline
 from dask_hclust.kernels.runtime.numba_private import compile_kernel
+
+Pair = collections.namedtuple("Pair", ["values", "number"])
 
 
 class ShelfInMemory:
@@ -41,10 +44,19 @@ def test_a_kernel_is_claimed_saved_and_loaded_for_each_signature():
     shelf = ShelfInMemory()
     first, second = compile_kernel(halve, shelf), compile_kernel(halve, shelf)
     assert (first(3), first(5.0)) == (1.5, 2.5)
-    assert shelf.claimed == list(shelf.saved)
-    assert len(shelf.saved) == 2
+    assert shelf.claimed == list(shelf.saved)[1::2]  # each after its bitcode
+    assert len(shelf.saved) == 4
     assert second(7) == 3.5
     assert (len(second.stats.cache_hits), len(second.stats.cache_misses)) == (1, 0)
+
+
+def test_only_kernels_pass_named_tuples_whole():
+    """Code that others compile, and may have cached, must keep Numba's own convention."""
+    pair, total = Pair(np.ones(3), 2), inline(lambda pair: pair.values[0] + pair.number)
+    assert compile_kernel(lambda pair: total(pair), ShelfInMemory())(pair) == 3
+    plain = njit(lambda pair: pair.number)
+    assert plain(pair) == 2
+    assert "arg.pair.1" in plain.inspect_llvm(plain.signatures[0])
 
 
 def test_a_negative_index_does_not_count_from_the_end():
