@@ -474,10 +474,8 @@ def test_whole_rows_keep_codes_and_text(blocks):
     # The last block alone shows what these two are, and all the blocks must agree.
     table = table.assign(share=0.25, size=["2"] * 29 + ["2.5"], note=[None] * 29 + ["late"])
     table.to_csv("t.csv", index=False)
-    texts = dict.fromkeys(["name", "code", "plot", "na", "note"], "string")
-    pd.testing.assert_frame_equal(
-        whole_rows("t.csv"), table.astype(texts | {"n": "Int64", "size": float})
-    )
+    texts = dict.fromkeys(["name", "code", "plot", "na", "size", "note"], "string")
+    pd.testing.assert_frame_equal(whole_rows("t.csv"), table.astype(texts | {"n": "Int64"}))
 
 
 def test_a_plain_file_is_parsed_in_blocks_that_workers_can_take(monkeypatch):

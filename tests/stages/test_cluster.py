@@ -125,7 +125,7 @@ def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):
 
 def test_a_workers_own_limit_is_checked_before_the_heavy_work(client):
     points = da.ones((8 * 10**6, 3), chunks=(10**5, 3))  # under the limit, but Dask would pause
-    with pytest.raises(MemoryError, match=r"about 9\d\d MiB in worker .* 1\.0 GiB.* use 819 MiB"):
+    with pytest.raises(MemoryError, match=r"about 10\d\d MiB in worker .* 1\.0 GiB.* use 819 MiB"):
         dh.hdbscan(points, mst_on=address_of(client, "small"))
 
 

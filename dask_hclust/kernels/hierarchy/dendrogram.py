@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
-from dask_hclust.kernels.hierarchy.topdown import find_dominators
+from dask_hclust.kernels.hierarchy.topdown import FEWEST_THREADS, find_dominators
 from dask_hclust.kernels.runtime.arrays import empty, full, gather, inverse, scatter
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import LONGEST_SLICE, SHORTEST_SLICE, Pool
@@ -20,7 +20,6 @@ from dask_hclust.kernels.runtime.sort import sort
 # For each edge: the merge that holds all it dominates, plus one, or 0; and how many those are.
 _SUBTREE = np.dtype([("top", np.int32), ("size", np.int32)])
 _BLOCKS, _SHARE_BITS = 12, 4
-_FEWEST_MERGING_THREADS = 4  # that make up for sharing the edges out
 
 
 class SortedTree(NamedTuple):
@@ -62,7 +61,8 @@ def build_dendrogram(
     pool.run(_write_linkage, len(linkage), tree, subtrees, before, linkage)
     del subtrees
     position = np.zeros(n_edges + 1, np.int32)
-    pool.run(_place, n_edges, dominator, before, position)
+    run = pool.run if pool.n_threads >= FEWEST_THREADS else pool.run_in_order
+    run(_place, n_edges, dominator, before, position)
     del before
     ordering, bars = scatter(pool, tree.index, position), scatter(pool, tree.weights, position)
     return Dendrogram(linkage, ordering, bars)
@@ -77,7 +77,7 @@ def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.nd
     n_edges = len(dominator) - 1
     subtrees = full(pool, n_edges + 1, 0, np.int64).view(_SUBTREE)
     before, order = empty(pool, n_edges, _SUBTREE), np.empty(0, np.int32)
-    if pool.n_threads < _FEWEST_MERGING_THREADS:
+    if pool.n_threads < FEWEST_THREADS:
         pool.run_in_order(_merge, n_edges, dominator, subtrees, before, order)
         return subtrees, before
 

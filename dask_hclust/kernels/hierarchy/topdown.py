@@ -14,6 +14,7 @@ import numpy as np
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import LONGEST_SLICE, Pool
 
+FEWEST_THREADS = 4  # that make up for sharing out a chain of dependent steps
 _MOST_LEVELS = 4  # each level costs a pass over the edges
 
 
@@ -23,7 +24,9 @@ def find_dominators(pool: Pool, predecessor: np.ndarray, levels: int | None = No
     With `levels` = 0 this is the sequential algorithm.
     """
     if levels is None:
-        levels = min(max((pool.n_threads - 1).bit_length(), 1), _MOST_LEVELS)
+        levels = min((pool.n_threads - 1).bit_length(), _MOST_LEVELS) * (
+            pool.n_threads >= FEWEST_THREADS
+        )
     shortcut = np.empty_like(predecessor)
     problems = [(0, len(predecessor) - 1)]
     for _ in range(levels):

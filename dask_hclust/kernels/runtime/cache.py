@@ -91,7 +91,8 @@ def cache_folder() -> Path | None:
 def known_folders() -> list[Path]:
     """All that kernels are loaded from, which need not be writable."""
     found = list(filter(None, [cache_folder()]))
-    for folder in _folders_of(_user()) + _folders_of(_SUPERUSER):
+    wanted = slice(1 if numba.config.CACHE_DIR else None)  # a chosen place stands alone
+    for folder in _folders_of(_user())[wanted] + _folders_of(_SUPERUSER)[wanted]:
         with contextlib.suppress(OSError):
             if (
                 folder not in found

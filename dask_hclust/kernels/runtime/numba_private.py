@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numba
 from llvmlite import ir as llvm
-from llvmlite.binding import parse_bitcode
+from llvmlite.binding import Linkage, parse_bitcode
 from numba import njit, types
 from numba.core import cgutils, ir
 from numba.core.caching import NullCache
@@ -22,11 +22,14 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.datamodel import ArgPacker, models
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
-from numba.core.typed_passes import NopythonTypeInference
+from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
+from numba.core.untyped_passes import InlineClosureLikes
 
 # `_nrt` is reference counting.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No kernel has closures or expressions on whole arrays.
+_NEEDLESS_PASSES = InlineClosureLikes, NopythonRewrites
 
 
 class Shelf(Protocol):
@@ -130,6 +133,10 @@ class _InlineLibrary(_KernelLibrary):
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == Linkage.external:
+                function.linkage = Linkage.linkonce_odr  # as Numba would, but in a copy
+        self._shared_module = self._final_module
 
 
 def _without_entry(library: Any, *_: Any) -> Callable[..., Any]:
@@ -163,6 +170,7 @@ class _Compiler(CompilerBase):
         if state.flags.forceinline:
             context.get_executable = _without_entry
         pipeline = DefaultPassBuilder.define_nopython_pipeline(state)
+        pipeline.passes = [step for step in pipeline.passes if step[0] not in _NEEDLESS_PASSES]
         pipeline.add_pass_after(_UnsignedIndices, NopythonTypeInference)
         pipeline.finalize()
         return [pipeline]

@@ -130,7 +130,7 @@ def _point_to_lanes(
 @inline
 def point_to_lanes(queries: Tree, position: int, tree: Tree, start: int) -> Lanes:
     """From one query to the points of the tree at `start` and after."""
-    return _point_to_lanes(tree, (queries, position, tree, start))
+    return _point_to_lanes(tree, (queries, as_int(position), tree, as_int(start)))
 
 
 @inline
@@ -177,7 +177,7 @@ def _lanes_to_box(
 @inline
 def lanes_to_box(queries: Tree, start: int, tree: Tree, node: int) -> Lanes:
     """From the queries at `start` and after to the nearest place in a node's box."""
-    return _lanes_to_box(tree, (queries, start, tree, node))
+    return _lanes_to_box(tree, (queries, as_int(start), tree, as_int(node)))
 
 
 @inline
@@ -214,7 +214,7 @@ def _box_to_box(fold: int, n_axes: int, tree: Tree, a: int, b: int) -> float:
 
 @inline
 def box_to_box(tree: Tree, a: int, b: int) -> float:
-    return _box_to_box(tree, (tree, a, b))
+    return _box_to_box(tree, (tree, as_int(a), as_int(b)))
 
 
 @inline

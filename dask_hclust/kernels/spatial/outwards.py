@@ -26,9 +26,7 @@ NONE_SKIPPED = 0, 0
 _ENOUGH_ASKED = 3 * LANES
 # `searched` is the subtree that is done once the stack is empty. `n_inside` counts the points that
 # were passed over as too near, and `steps` the vectors of keys of all leaves so far.
-_STATE = np.dtype(
-    [(name, "i8") for name in ("leaf", "top", "searched", "most_queued", "n_inside", "steps")]
-)
+_STATE = np.dtype([(name, "i8") for name in ("leaf", "top", "searched", "n_inside", "steps")])
 
 
 class Walk(NamedTuple):
@@ -70,7 +68,6 @@ def begin_walk(walk: Walk, leaf: int) -> None:
     while node != ROOT and size_of(tree, as_int(tree.nodes[node].parent)) <= MOST_POINTS:
         node = as_int(tree.nodes[node].parent)
     state.leaf, state.top, state.searched, state.n_inside, walk.stack[0] = leaf, 1, node, 0, node
-    state.most_queued = 1  # as the nearest twig lowers the bounds most
     store(walk.gaps, 0, splat(0.0))
 
 
@@ -89,7 +86,7 @@ def next_points(walk: Walk, bounds: Lanes, floor: float, skipped: tuple[int, int
     queries, tree, state, queue = walk.queries, walk.tree, walk.state[0], walk.twigs.tally[0]
     leaf, top, searched, steps = state.leaf, state.top, state.searched, 0
     first, reach = as_int(queries.nodes[leaf].start), greatest(bounds)
-    while queue.n_queued < state.most_queued and queue.n_asked < _ENOUGH_ASKED:
+    while queue.n_queued < MOST_QUEUED and queue.n_asked < _ENOUGH_ASKED:
         if top:
             top -= 1
             node, gaps = walk.stack[top], load(walk.gaps, top * LANES)
@@ -115,6 +112,6 @@ def next_points(walk: Walk, bounds: Lanes, floor: float, skipped: tuple[int, int
             if size_of(tree, node) <= MOST_POINTS:
                 live, steps = lanes_to_box(queries, first, tree, node) < bounds, steps + 2
     n_points, sifting = sift(walk.twigs, tree, skipped, walk.points)
-    state.top, state.searched, state.most_queued = top, searched, MOST_QUEUED
+    state.top, state.searched = top, searched
     state.steps += steps + sifting + 2 * n_points
     return n_points

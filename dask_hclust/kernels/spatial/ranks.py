@@ -66,6 +66,11 @@ def rank_leaves(
 
 
 @inline
+def _window_length(ranks: _Ranks) -> int:
+    return len(ranks.ranked) // LANES + 2 * BLOCK
+
+
+@inline
 def _list_window(walk: Walk, leaf: int, node: int, length: int) -> tuple[int, int]:
     """List a run of a node's positions, near the leaf. Returns (its start, its stop)."""
     around, inner = walk.tree.nodes[node], walk.tree.nodes[leaf if walk.same_tree else node]
@@ -113,7 +118,7 @@ def _rank_points(
     for rank in range(len(ranks.ranked) // LANES):
         store_singles(ranks.ranked, rank, splat_single(np.inf))
     # The points next to the leaf give the walk its first bounds.
-    window = _list_window(walk, walk.state[0].leaf, node, len(ranks.ranked) // LANES + BLOCK)
+    window = _list_window(walk, walk.state[0].leaf, node, _window_length(ranks))
     n_points, high = window[1] - window[0], rough_over(bounds, unit)
     while True:
         # As a rule all that the walk lists is wanted, and is not worth testing again.
@@ -124,7 +129,10 @@ def _rank_points(
             if is_plain
             else _list_under(listed, wanted, ranks.n_slots, n_points, count, high)
         )
-        while count - n_ranked >= BLOCK:
+        is_last = is_over(walk) or walk.state[0].steps > most_steps
+        for slot in range(count, count + BLOCK * is_last):
+            store_singles(listed.keys, slot, splat_single(np.inf))
+        while count - n_ranked >= (1 if is_last else BLOCK):
             _take_block(ranks, n_ranked)
             n_ranked += BLOCK
         last = range_of(load_singles(ranks.ranked, ranks.depth - 1), ranks.n_slots)[
@@ -133,14 +141,9 @@ def _rank_points(
         lowered_at, high = count if last < high else lowered_at, min(high, last)
         if count - lowered_at > _CROWD or count == ranks.n_slots:
             return _CROWDED
-        if is_over(walk) or walk.state[0].steps > most_steps:
-            break
+        if is_last:
+            return count
         n_points = next_points(walk, min(bounds, keys_over(high, unit)), 0.0, window)
-    if count > n_ranked:
-        for slot in range(count, count + BLOCK):
-            store_singles(listed.keys, slot, splat_single(np.inf))
-        _take_block(ranks, n_ranked)
-    return count
 
 
 @inline
@@ -205,7 +208,7 @@ def _rank_leaves(
     queries, n_crowded = walk.queries, 0
     for number in range(len(leaves)):
         leaf = as_int(leaves[number])
-        node = node_of_k(walk, leaf, len(ranks.ranked) // LANES + BLOCK)
+        node = node_of_k(walk, leaf, _window_length(ranks))
         unit = max(across_boxes(queries, leaf, walk.tree, node), LEAST_UNIT)
         bounds = min(load(answers.bounds, queries.nodes[leaf].start), 2 * unit)
         bounds, count = where(lanes_of(queries, leaf), bounds, 0.0), _CROWDED

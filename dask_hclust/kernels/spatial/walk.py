@@ -10,7 +10,7 @@ from dask_hclust.kernels.spatial.tree import HIGH, LOW, ROOT, Tree
 
 def walk_slices(pool: Pool, queries: Tree, neighbours: int) -> list[tuple[int, int]]:
     """Ranges of nodes whose leaves take some milliseconds to walk."""
-    longest = max((1 << 20) // ((neighbours + 8) * len(queries.coordinates) ** 2), 4)
+    longest = max((1 << 22) // ((neighbours + 8) * len(queries.coordinates) ** 2), 4)
     shortest = max(len(queries.nodes) // max(8 * pool.n_threads, 256), 256)
     return pool.slices(len(queries.nodes), min(shortest, longest), longest)
 

@@ -74,7 +74,7 @@ def prim(edges, start):
 def test_top_down_equals_union_find_and_prim(pool, short_slices, monkeypatch, shape, weights):
     rng = np.random.default_rng(0)
     for n, levels in [(1, None), (2, 3), (3, 1), (300, 0), (300, 1), (301, None), (777, 5)]:
-        monkeypatch.setattr(dendrogram, "_FEWEST_MERGING_THREADS", 1 if n % 2 else 9)
+        monkeypatch.setattr(dendrogram, "FEWEST_THREADS", 1 if n % 2 else 9)
         ranked, start = ranked_tree(pool, shape, weights, n, rng)
         linkage, ordering, bars = build_dendrogram(pool, ranked, levels)
         edges = named_edges(pool, ranked)
