@@ -58,7 +58,7 @@ def _basins_and_joins(
 
     Edges between clusters can prune far worse than neighbours do, which only trying shows.
     """
-    if walking_cost(pool, tree, tree, k) <= 1:
+    if not (byproducts and byproducts.sieved) and walking_cost(pool, tree, tree, k) <= 1:
         most_steps = (
             _PASSES * len(tree.index) * sieving_steps(tree) if can_sieve(tree) else math.inf
         )

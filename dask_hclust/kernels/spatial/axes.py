@@ -40,11 +40,13 @@ def principal_axes(sample: np.ndarray) -> Axes:
 
 def _strongest(points: np.ndarray, count: int) -> np.ndarray:
     """By two steps of subspace iteration, whose cost is linear in the features."""
+    points = (points / np.abs(points).max(initial=1e-300)).astype(np.float32)
     basis = points[:: max(len(points) // (count + 16), 1)][: count + 16].T
-    for _ in range(2):
-        basis = np.linalg.qr(points.T @ (points @ basis))[0]
-    projected = points @ basis
-    return basis @ np.linalg.eigh(projected.T @ projected)[1][:, : -count - 1 : -1]
+    basis = np.linalg.qr(points.T @ (points @ basis))[0]
+    basis = np.linalg.qr((points.T @ (points @ basis)).astype(np.float64))[0]
+    projected = points @ basis.astype(np.float32)
+    spread = (projected.T @ projected).astype(np.float64)
+    return basis @ np.linalg.eigh(spread)[1][:, : -count - 1 : -1]
 
 
 def _is_orthonormal(directions: np.ndarray) -> bool:

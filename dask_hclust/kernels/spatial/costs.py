@@ -17,7 +17,7 @@ _FEWEST_AXES, _FEWEST_POINTS = 12, 1024
 _LEAST_WORK = 1 << 26  # rows squared times features, for fewer points than that
 _FEWEST_QUERIES = 32  # that pay for preparing the sieve
 _TRIAL_LEAVES = 8
-_ENOUGH = 4  # times its share of the sieve's cost, at which a trial walk is cut short
+_ENOUGH = 2  # times its share of the sieve's cost, at which a trial walk is cut short
 _MOST_LISTED, _FEWEST_SPARE = LANES, 4  # neighbours, and those beyond the k-th
 _FEWEST_LISTING, _TRIAL_K, _STEPS_OF_A_NEIGHBOUR = 4096, 10, 3.7
 
