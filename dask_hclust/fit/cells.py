@@ -18,13 +18,13 @@ from dask_hclust.blocks.columns import (
 from dask_hclust.blocks.exchange import scatter, sort_columns, take
 from dask_hclust.blocks.runner import Worker
 from dask_hclust.fit import memory
-from dask_hclust.fit.one_node import DBSCAN_PASSES, KdTree
+from dask_hclust.fit.one_node import KdTree
 from dask_hclust.fit.one_worker import span_here, span_on_worker
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
-from dask_hclust.kernels.dbscan.cores import counting_seconds
+from dask_hclust.kernels.dbscan.groups import grouping_seconds
 from dask_hclust.kernels.mst.forecast import (
     huge_k_seconds,
     may_be_quadratic,
@@ -33,6 +33,7 @@ from dask_hclust.kernels.mst.forecast import (
 )
 from dask_hclust.kernels.mst.spanning import Method, Spanning
 from dask_hclust.kernels.runtime.arrays import concatenate, index_type, kernel_ready
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.result.schema import PER_EDGE
 from dask_hclust.stages import core, join
@@ -239,4 +240,4 @@ class Cells(Space):
 
 def _counting_seconds(cell: Tree, *, n_points: int, rule: Density) -> float:
     """Of one thread for all the cells, at least: their halos add to it."""
-    return DBSCAN_PASSES * counting_seconds(cell, *rule) * n_points / len(cell.index)
+    return grouping_seconds(Pool(), cell, *rule) * n_points / len(cell.index)

@@ -15,8 +15,14 @@ from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.points import computed
-from dask_hclust.kernels.dbscan.cores import counting_seconds
-from dask_hclust.kernels.dbscan.groups import Groups, find_groups, labels_of, relabelled, tally_rows
+from dask_hclust.kernels.dbscan.groups import (
+    Groups,
+    find_groups,
+    grouping_seconds,
+    labels_of,
+    relabelled,
+    tally_rows,
+)
 from dask_hclust.kernels.hierarchy.dendrogram import (
     SortedTree,
     build_dendrogram,
@@ -37,7 +43,6 @@ from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.stages.ordering import Ordering
 
-DBSCAN_PASSES = 2  # linking and the borders take about as long as counting
 # In few dimensions a tree is quick to find anew, and large balls take longer to list.
 _BALL_PER_AXIS = 8
 
@@ -225,7 +230,7 @@ class KdTree(Searched):
         run, tree, limit = self.run, self._tree, self.read.largest_key(eps)
         with run.phases.phase("clusters"):
             if may_be_quadratic(n_points := len(tree.index), run.n_axes):
-                seconds = DBSCAN_PASSES * counting_seconds(tree, limit, method.min_samples)
+                seconds = grouping_seconds(run.pool, tree, limit, method.min_samples)
                 run.announce_quadratic(n_points, seconds / run.pool.n_threads)
             return self._labelled(
                 find_groups(run.pool, tree, limit, method.min_samples), tree.index

@@ -7,7 +7,7 @@ A model is built from *members*: the "points", and any "counts", of the fitted r
 with the variables that it `reads`. Those may be only the ones near some new rows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -16,14 +16,22 @@ import xarray as xr
 from dask_hclust.blocks.columns import Arrays
 from dask_hclust.kernels.dbscan.borders import nearest_cores
 from dask_hclust.kernels.dbscan.cores import Cores, find_cores
+from dask_hclust.kernels.dbscan.sieved import pays_to_sieve, sieve_cores
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.kernels.runtime.arrays import kernel_ready, read_only
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
 from dask_hclust.kernels.spatial.build import build_tree
+from dask_hclust.kernels.spatial.costs import walking_cost
 from dask_hclust.kernels.spatial.knn import tighten
-from dask_hclust.kernels.spatial.ranked import RankedTree, frozen, nearest, rank_tree
+from dask_hclust.kernels.spatial.ranked import (
+    RankedTree,
+    frozen,
+    nearest,
+    nearest_by_sieve,
+    rank_tree,
+)
 from dask_hclust.kernels.spatial.rows import UNWEIGHTED
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.metrics import Metric
@@ -268,8 +276,12 @@ class NearestCore(NamedTuple):
     def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
         if self.cores is None:
             return (np.full(len(queries.index), NOISE),)
-        cores = Cores(frozen(self.cores.tree), self.cores.limit, read_only(self.cores.lanes))
-        return (self.labels[nearest_cores(pool, frozen(queries), cores)],)
+        queries, tree, limit = frozen(queries), frozen(self.cores.tree), self.cores.limit
+        if pays_to_sieve(pool, queries, tree, limit, 1):
+            found = sieve_cores(pool, queries, tree, np.ones(len(tree.index), np.bool_), limit)
+        else:
+            found = nearest_cores(pool, queries, Cores(tree, limit, read_only(self.cores.lanes)))
+        return (self.labels[found],)
 
 
 class NearestCluster(NamedTuple):
@@ -341,8 +353,8 @@ class Membership(NamedTuple):
             return (np.ones((len(queries.index), 1)),)
         labels, distances, gaps, _ = self.follower.arrive(pool, queries)
         table = np.empty((len(self.members) + 1, len(labels)))
-        for line, members in zip(table[1:], self.members, strict=True):
-            line[:] = self.metric.to_distance(nearest(pool, queries, members)[0])
+        for line, (keys, _) in zip(table[1:], self._nearest_members(pool, queries), strict=True):
+            line[:] = self.metric.to_distance(keys)
         is_least = table[1:] == table[1:].min(axis=0)  # argmin along this axis copies the table
         closest = np.where(labels == NOISE, is_least.argmax(axis=0), labels)
         reach = self.follower.clusters.reach[closest]
@@ -358,6 +370,15 @@ class Membership(NamedTuple):
         largest = table.max(axis=0)
         table[own] = np.where((table == largest).sum(axis=0) > 1, np.nextafter(largest, 1), largest)
         return (table.T,)
+
+    def _nearest_members(self, pool: Pool, queries: Tree) -> Iterator[tuple[np.ndarray, ...]]:
+        """What `nearest` gives for each cluster."""
+        tree, ranks, _ = self.follower.ranked
+        if walking_cost(pool, frozen(queries), frozen(tree), 1) <= 1:
+            return (nearest(pool, queries, members) for members in self.members)
+        labels = self.follower.labels[ranks[: len(tree.index)].astype(np.intp)]
+        clusters = (labels == label for label in range(len(self.members)))
+        return nearest_by_sieve(pool, frozen(queries), frozen(tree), ranks, clusters)
 
 
 Model = Follower | NearestCore | NearestCluster | Membership

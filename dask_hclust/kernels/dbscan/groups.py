@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.dbscan.borders import NO_CORE, nearest_cores
-from dask_hclust.kernels.dbscan.cores import find_cores
+from dask_hclust.kernels.dbscan.cores import counting_seconds, find_cores
 from dask_hclust.kernels.dbscan.linking import link_cores
+from dask_hclust.kernels.dbscan.sieved import pays_to_sieve, sieve_groups
+from dask_hclust.kernels.mst.forecast import quadratic_seconds
 from dask_hclust.kernels.runtime.arrays import empty, places_where
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.jit import as_int, kernel
@@ -33,18 +35,29 @@ class Tally(NamedTuple):
         return order[self.first_rows[order] < _NO_ROW]
 
 
+_PASSES = 2  # linking and the borders take about as long as counting
 _NO_ROW = np.iinfo(np.int64).max
 
 
 def find_groups(pool: Pool, tree: Tree, limit: float, k: int) -> Groups:
     """By position."""
-    cores = find_cores(pool, tree, limit, k)
-    sets, nearest = link_cores(pool, cores), nearest_cores(pool, tree, cores)
+    if pays_to_sieve(pool, tree, tree, limit, k):
+        sets, nearest = sieve_groups(pool, tree, limit, k)
+    else:
+        cores = find_cores(pool, tree, limit, k)
+        sets, nearest = link_cores(pool, cores), nearest_cores(pool, tree, cores)
     is_core = empty(pool, len(sets), np.bool_)
     pool.run(_find_roots, len(sets), sets, nearest, is_core)
     roots = places_where(pool, lambda a, b: is_core[a:b] & (sets[a:b] < 0), len(sets))
     sets[roots] = np.arange(len(roots))
     return Groups(relabelled(pool, nearest, sets), is_core, len(roots))
+
+
+def grouping_seconds(pool: Pool, tree: Tree, limit: float, k: int) -> float:
+    """About what `find_groups` takes on one thread, timed on a sample."""
+    if pays_to_sieve(pool, tree, tree, limit, k):
+        return quadratic_seconds(pool, tree, k) or 0.0
+    return _PASSES * counting_seconds(tree, limit, k)
 
 
 def empty_tally(n_groups: int) -> Tally:

@@ -20,8 +20,13 @@ from dask_hclust.kernels.spatial.dense_search import Sieved
 from dask_hclust.kernels.spatial.sieve import BLOCK, make_columns
 
 
-def dense_edges(pool: Pool, sieved: Sieved, core: np.ndarray) -> tuple[Basins, Edges]:
-    """The basins, and the edges that join them into a minimum spanning tree."""
+def dense_edges(
+    pool: Pool, sieved: Sieved, core: np.ndarray, ceiling: float = np.inf
+) -> tuple[Basins, Edges]:
+    """The basins, and the edges that join them into a minimum spanning tree.
+
+    Edges that are not under a `ceiling` are not searched for: others at that key stand for them.
+    """
     sketch, core = sieved.sketch, core[: len(sieved.sketch.points)]
     strata, order = make_strata(core), sketch.order
     basins = basins_of(pool, find_links(pool, sieved, core, strata), steps=0)
@@ -39,7 +44,12 @@ def dense_edges(pool: Pool, sieved: Sieved, core: np.ndarray) -> tuple[Basins, E
         found = edges_between(columns, *pair, known)
         return lightest_forest(found, basin, n_basins)[0] if len(found) > 2 * BLOCK else found
 
-    edges, known = lightest_forest(np.empty(0, EDGE), basin, n_basins)
+    edges = np.empty((n_basins - 1) * (ceiling < np.inf), EDGE)
+    edges["key"], edges["ends"] = (
+        ceiling,
+        basins.peaks[1 : len(edges) + 1] | np.int64(basins.peaks[0]) << 32,
+    )
+    edges, known = lightest_forest(edges, basin, n_basins)
     for start, stop in itertools.pairwise(strata.bounds):
         heaviest = edges["key"].max(initial=-np.inf) if len(edges) == n_basins - 1 else np.inf
         live = [block for block in blocks if block.first >= start and block.core.min() <= heaviest]

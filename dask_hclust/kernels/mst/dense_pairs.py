@@ -8,7 +8,7 @@ from dask_hclust.kernels.mst.bottlenecks import EDGE, Bottlenecks, bottleneck
 from dask_hclust.kernels.mst.dense_seeds import scaled
 from dask_hclust.kernels.runtime.arrays import join_records
 from dask_hclust.kernels.runtime.jit import inline, kernel
-from dask_hclust.kernels.runtime.lanes import LANES, first_lane
+from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.tiles import (
     CONSECUTIVE,
     ROWS,
@@ -23,10 +23,9 @@ from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
     Sieve,
     Tiled,
-    floor_at,
     make_sieve,
-    passed_lanes,
-    passes,
+    passed_pair,
+    sieve_tile,
 )
 from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key
 
@@ -157,14 +156,8 @@ def _sieve_blocks(sieve: Sieve, meeting: _Meeting) -> int:
             if not any_within(cores, limits):
                 continue
             limits = where_within(cores, limits, limits)
-            if not passes(sieve, first_row, columns.first + first_column, limits):
-                continue
-            for row in range(first_row, first_row + ROWS):
-                lanes = passed_lanes(sieve, row - first_row)
-                while lanes:
-                    column = first_column + first_lane(lanes)
-                    lanes &= lanes - 1
-                    floor = floor_at(sieve, row - first_row, column - first_column)
-                    if floor <= meeting.limits[rows.limit_starts[row] + column]:
-                        n_found = _offer(sieve.sketch, meeting, row, column, floor, n_found)
+            for number in range(sieve_tile(sieve, first_row, columns.first + first_column, limits)):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                if floor <= meeting.limits[rows.limit_starts[row] + column]:
+                    n_found = _offer(sieve.sketch, meeting, row, column, floor, n_found)
     return n_found

@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import inline, kernel
-from dask_hclust.kernels.runtime.lanes import LANES, first_lane
+from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
 from dask_hclust.kernels.spatial.dense_search import CROWDED, Sieved
 from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
     Sieve,
-    floor_at,
     make_columns,
     make_sieve,
-    passed_lanes,
-    passes,
+    passed_pair,
+    sieve_tile,
 )
 from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key
 
@@ -103,11 +102,7 @@ def _link(sieve: Sieve, limits: np.ndarray, links: _Links, start: int, stop: int
     columns = sieve.columns.positions
     for first_column in range(start, stop, LANES):
         for first_row in range(0, len(sieve.rows), ROWS):
-            if not passes(sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)):
-                continue
-            for row in range(ROWS):
-                lanes = passed_lanes(sieve, row)
-                while lanes:
-                    u, v = sieve.rows[first_row + row], columns[first_column + first_lane(lanes)]
-                    _try_link(sieve.sketch, links, u, v, floor_at(sieve, row, first_lane(lanes)))
-                    lanes &= lanes - 1
+            own = by_row(limits, CONSECUTIVE, first_row)
+            for number in range(sieve_tile(sieve, first_row, first_column, own)):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                _try_link(sieve.sketch, links, sieve.rows[row], columns[column], floor)

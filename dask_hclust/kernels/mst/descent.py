@@ -24,13 +24,12 @@ from dask_hclust.kernels.runtime.union_find import singletons
 from dask_hclust.kernels.spatial.costs import walking_cost
 from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
 from dask_hclust.kernels.spatial.sieve import (
-    BLOCK,
     Sieve,
-    floor_at,
     make_columns,
     make_sieve,
-    passed_lanes,
-    passes,
+    passed_pair,
+    sieve_tile,
+    strips,
 )
 from dask_hclust.kernels.spatial.sketch import exact_key, make_frame, make_sketch
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack
@@ -70,8 +69,7 @@ def list_balls(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> Balls:
         radii = core[sieve.rows]
         _sieve(sieve, scaled(np.where(radii > 0, radii, -np.inf), sketch), core, balls)
 
-    height = min(max((1 << 33) // sketch.points.size, LANES), BLOCK)  # so that a strip ends soon
-    pool.map(search, pool.slices(shape[0], height, height))
+    pool.map(search, strips(pool, shape[0], sketch))
     return balls
 
 
@@ -156,18 +154,13 @@ def _sieve(sieve: Sieve, limits: np.ndarray, core: np.ndarray, balls: Balls) -> 
     points, columns = sieve.sketch.points, sieve.columns.positions
     for first_column in range(0, len(columns), LANES):
         for first_row in range(0, len(sieve.rows), ROWS):
-            if not passes(sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)):
-                continue
-            for row in range(ROWS):
-                lanes = passed_lanes(sieve, row)
-                while lanes:
-                    lane = first_lane(lanes)
-                    lanes &= lanes - 1
-                    if floor_at(sieve, row, lane) <= limits[first_row + row]:
-                        u, v = sieve.rows[first_row + row], columns[first_column + lane]
-                        key = exact_key(points[u], points[v])
-                        if key < core[u]:
-                            _add(balls, as_int(u), as_int(v), key)
+            own = by_row(limits, CONSECUTIVE, first_row)
+            for number in range(sieve_tile(sieve, first_row, first_column, own)):
+                row, column, _ = passed_pair(sieve, number, first_row, first_column)
+                u, v = sieve.rows[row], columns[column]
+                key = exact_key(points[u], points[v])
+                if key < core[u]:
+                    _add(balls, as_int(u), as_int(v), key)
 
 
 @kernel

@@ -59,6 +59,13 @@ def minimum_forest(pool: Pool, n_vertices: int, parts: Sequence[Edges]) -> Edges
     return Edges(*(candidates[field].copy() for field in ("u", "v", "key")))
 
 
+def joined_sets(n_items: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The disjoint sets in which each of `a` is with its partner in `b`."""
+    sets = singletons(n_items)
+    _keep_joining(sets, a.astype(np.int64) << 32 | b, np.empty(len(a), np.int32))
+    return sets
+
+
 def as_edges(pool: Pool, batches: list[np.ndarray]) -> Edges:
     return Edges(
         *(concatenate(pool, [batch[name] for batch in batches]) for name in ("u", "v", "key"))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import inline, kernel
-from dask_hclust.kernels.runtime.lanes import LANES, first_lane
+from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_column, by_row
 from dask_hclust.kernels.spatial.nearest import (
@@ -30,11 +30,11 @@ from dask_hclust.kernels.spatial.sieve import (
     BLOCK,
     Sieve,
     Tiled,
-    floor_at,
     make_columns,
     make_sieve,
-    passed_lanes,
-    passes,
+    passed_pair,
+    sieve_tile,
+    strips,
 )
 from dask_hclust.kernels.spatial.sketch import Sketch, ceiling, exact_key, make_frame, make_sketch
 from dask_hclust.kernels.spatial.tree import Tree
@@ -79,15 +79,12 @@ def search_dense(
         blocks = _search_squares(pool, columns, wanted, bounds, lesser)
         return Sieved(searched, [(own.positions, own.waiting, own.n_waiting) for own in blocks])
     sketch = searched if queries is tree else make_sketch(pool, queries, frame)
-    # Few enough rows for a strip to end soon, and to hold their keys.
-    height = min((1 << 33) // searched.points.size, _KEYS_OF_A_STRIP // wanted.room)
-    height = min(max(height, LANES), BLOCK)
 
     def search(span: tuple[int, int]) -> None:
         near = span[0] * len(columns.positions) // len(sketch.order)
         search_strip(sketch, sketch.order[slice(*span)], columns, near, wanted, bounds, lesser)
 
-    pool.map(search, pool.slices(len(sketch.order), height, height))
+    pool.map(search, strips(pool, len(sketch.order), searched, _KEYS_OF_A_STRIP // wanted.room))
     return Sieved(searched)
 
 
@@ -234,17 +231,11 @@ def _search_block(sieve: Sieve, rows: _Queries, start: int, others: _Queries) ->
         for first_row in range(0, len(rows.positions), ROWS):
             limits = by_row(rows.limits, CONSECUTIVE, first_row)
             limits = max(limits, by_column(others.limits, first_column))
-            if not passes(sieve, first_row, start + first_column, limits):
-                continue
-            for row in range(first_row, first_row + ROWS):
-                lanes = passed_lanes(sieve, row - first_row)
-                while lanes:
-                    column = first_column + first_lane(lanes)
-                    lanes &= lanes - 1
-                    floor = floor_at(sieve, row - first_row, column - first_column)
-                    if floor <= rows.limits[row]:
-                        _admit(sieve, rows, row, floor, columns.positions[start + column])
-                    if floor <= others.limits[column]:
-                        _admit(sieve, others, column, floor, rows.positions[row])
+            for number in range(sieve_tile(sieve, first_row, start + first_column, limits)):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                if floor <= rows.limits[row]:
+                    _admit(sieve, rows, row, floor, columns.positions[start + column])
+                if floor <= others.limits[column]:
+                    _admit(sieve, others, column, floor, rows.positions[row])
     _end_block(rows, scale)
     _end_block(others, scale)

@@ -4,15 +4,29 @@ Points carry a rank, and the lowest wins among equally near ones. So the answer 
 depend on which queries are asked together, and a pile of equal points is entered only once.
 """
 
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import read_only
 from dask_hclust.kernels.runtime.jit import inline, kernel
-from dask_hclust.kernels.runtime.lanes import first_lane, least, load, splat, where
+from dask_hclust.kernels.runtime.lanes import LANES, first_lane, least, load, splat, where
 from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
+from dask_hclust.kernels.spatial.costs import walking_cost
 from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
+from dask_hclust.kernels.spatial.sieve import (
+    Sieve,
+    Tiled,
+    make_columns,
+    make_sieve,
+    passed_pair,
+    sieve_tile,
+    strips,
+)
+from dask_hclust.kernels.spatial.sketch import ceiling, exact_key, make_frame, make_sketch
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack, per_position
 from dask_hclust.kernels.spatial.walk import push_children, walk_slices
 
@@ -45,13 +59,61 @@ def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, 
     """By the queries' positions: (the key to the nearest point, its rank)."""
     queries = frozen(queries)
     ranked = RankedTree(frozen(ranked.tree), read_only(ranked.ranks), read_only(ranked.lowest))
+    if walking_cost(pool, queries, ranked.tree, 1) > 1:
+        return next(nearest_by_sieve(pool, queries, ranked.tree, ranked.ranks, [None]))
     best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
     pool.map(
         lambda span: _search(queries, ranked, node_stack(ranked.tree), best, *span),
         walk_slices(pool, queries, 1),
     )
-    n_queries = len(queries.index)
-    return best.keys[:n_queries], best.ranks[:n_queries].astype(np.intp)
+    return _answer(queries, best)
+
+
+def nearest_by_sieve(
+    pool: Pool, queries: Tree, tree: Tree, ranks: np.ndarray, subsets: Iterable[np.ndarray | None]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`nearest` within each subset of the tree's points: flags by position, or None for all."""
+    frame, ranks = make_frame(tree), read_only(ranks)
+    searched, asking = (make_sketch(pool, points, frame) for points in (tree, queries))
+
+    def search(span: tuple[int, int], columns: Tiled, best: _Best) -> None:
+        sieve = make_sieve(asking, asking.order[slice(*span)], columns)
+        _sieve(sieve, np.full(len(sieve.starts), np.inf, np.float32), ranks, best)
+
+    for flags in subsets:
+        order = searched.order if flags is None else searched.order[flags[searched.order]]
+        best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
+        job = partial(search, columns=make_columns(pool, searched, order), best=best)
+        pool.map(job, strips(pool, len(asking.order), searched))
+        yield _answer(queries, best)
+
+
+def _answer(queries: Tree, best: _Best) -> tuple[np.ndarray, np.ndarray]:
+    return best.keys[: len(queries.index)], best.ranks[: len(queries.index)].astype(np.intp)
+
+
+@kernel
+def _sieve(sieve: Sieve, limits: np.ndarray, ranks: np.ndarray, best: _Best) -> None:
+    own, columns = sieve.sketch, sieve.columns
+    for first_column in range(0, len(columns.positions), LANES):
+        for first_row in range(0, len(sieve.rows), ROWS):
+            count = sieve_tile(
+                sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)
+            )
+            # Ceilings first, so that of a tile's pairs only the nearest few are measured.
+            for number in range(count):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                most = ceiling(
+                    floor, own, sieve.rows[row], columns.sketch, columns.positions[column]
+                )
+                limits[row] = min(limits[row], most * own.scale)
+            for number in range(count):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                u, v = sieve.rows[row], columns.positions[column]
+                if floor <= limits[row] and (0.0, ranks[v]) < (best.keys[u], best.ranks[u]):
+                    key = exact_key(own.points[u], columns.sketch.points[v])
+                    if (key, ranks[v]) < (best.keys[u], best.ranks[u]):
+                        best.keys[u], best.ranks[u], limits[row] = key, ranks[v], key * own.scale
 
 
 @kernel

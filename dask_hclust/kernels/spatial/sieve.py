@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import LANES, count_lanes, first_lane, lane_sum, load
+from dask_hclust.kernels.runtime.lanes import LANES, append_lanes, lane_sum
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.shorts import add_products, sum_values
 from dask_hclust.kernels.runtime.singles import choose, load_singles, splat_single, widened
@@ -54,6 +54,7 @@ class Sieve(NamedTuple):
     columns: Tiled
     few: int  # pairs that cost less one by one than a whole tile does
     floors: np.ndarray  # by row and lane, of the last tile that passed; NaN where over the limit
+    passed: np.ndarray  # the places of the others among those
     streak: np.ndarray  # one number: the tiles since the heads last saved any work
     tile: tuple = (
         CONSECUTIVE  # whose type tells the kernel cache that ROWS depends on the processor
@@ -66,19 +67,27 @@ def make_columns(pool: Pool, sketch: Sketch, positions: np.ndarray) -> Tiled:
 
 def make_sieve(sketch: Sketch, rows: np.ndarray, columns: Tiled) -> Sieve:
     floors, streak = np.empty(ROWS * LANES, np.float32), np.zeros(1, np.int64)
+    passed = np.empty((ROWS + 1) * LANES, np.int32)
     few = 16 * sketch.width // (sketch.width + 200)
-    return Sieve(sketch, rows, row_starts(sketch, rows), columns, few, floors, streak)
+    return Sieve(sketch, rows, row_starts(sketch, rows), columns, few, floors, passed, streak)
 
 
 @inline
-def passed_lanes(sieve: Sieve, row_of_tile: int) -> int:
-    """The mask of the columns that passed in one row of the last tile."""
-    return load(sieve.floors, row_of_tile * LANES) <= np.inf
+def passed_pair(sieve: Sieve, number: int, row: int, column: int) -> tuple[int, int, float]:
+    """(The row, the column, the floor) of a pair that passed in the tile from these two on."""
+    place = sieve.passed[number]
+    return row + place // LANES, column + place % LANES, sieve.floors[place]
 
 
 @inline
-def floor_at(sieve: Sieve, row_of_tile: int, lane: int) -> float:
-    return sieve.floors[row_of_tile * LANES + lane]
+def _list_passed(sieve: Sieve, floors: Tile, limits: Tile) -> int:
+    store_tile(sieve.floors, where_within(floors, limits, floors))
+    count = as_int(0)
+    for row in range(ROWS):
+        count = append_lanes(
+            sieve.passed, count, load_singles(sieve.floors, row) <= np.float32(np.inf), row * LANES
+        )
+    return count
 
 
 @inline
@@ -109,17 +118,14 @@ def _floors(sieve: Sieve, starts: Any, panel: int, sums: Tile, norm: int, tails:
 def _sieve_heads(sieve: Sieve, starts: Any, panel: int, limits: Tile) -> int:
     """How many pairs pass every stage. If any do, they are in `sieve.floors`."""
     sums = floors = zeros()
-    ends, n_passed = sieve.sketch.stages, 0
+    ends = sieve.sketch.stages
     for stage in range(len(ends) - 1):
         sums = _add_products(sieve, starts, panel, ends[stage], ends[stage + 1], sums)
         tails = _items(sieve, starts, panel, STAGES + 2 * stage + 1)
         floors = _floors(sieve, starts, panel, sums, STAGES + 2 * stage, tails[0] * tails[1])
         if not any_within(floors, limits):
             return 0
-    store_tile(sieve.floors, where_within(floors, limits, floors))
-    for row in range(ROWS):
-        n_passed += count_lanes(passed_lanes(sieve, row))
-    return n_passed
+    return _list_passed(sieve, floors, limits)
 
 
 @inline
@@ -136,19 +142,6 @@ def _floor_of_pair(sieve: Sieve, row: int, column: int) -> float:
 
 
 @inline
-def _raise_floors(sieve: Sieve, first_row: int, first_column: int) -> None:
-    """Give each pair that passed the heads its floor from all coordinates."""
-    for row in range(ROWS):
-        lanes = passed_lanes(sieve, row)
-        while lanes:
-            lane = first_lane(lanes)
-            lanes &= lanes - 1
-            sieve.floors[row * LANES + lane] = _floor_of_pair(
-                sieve, first_row + row, first_column + lane
-            )
-
-
-@inline
 def _whole_floors(sieve: Sieve, starts: Any, panel: int) -> Tile:
     first = sieve.sketch.stages[len(sieve.sketch.stages) - 1]
     sums = _add_products(sieve, starts, panel, first, sieve.sketch.width, zeros())
@@ -156,21 +149,26 @@ def _whole_floors(sieve: Sieve, starts: Any, panel: int) -> Tile:
 
 
 @inline
-def passes(sieve: Sieve, row: int, column: int, limits: Tile) -> bool:
-    """Whether a pair of the tile from this row and column on may be within its limit."""
+def sieve_tile(sieve: Sieve, row: int, column: int, limits: Tile) -> int:
+    """How many pairs of the tile from this row and column on may be within their limits."""
     starts, panel = starts_at(sieve.starts, row), column * sieve.sketch.width
     streak, n_passed = sieve.streak[0], ROWS * LANES
     if len(sieve.sketch.stages) > 1 and (streak < _PATIENCE or streak % _PATIENCE == 0):
         n_passed = _sieve_heads(sieve, starts, panel, limits)
     sieve.streak[0] = streak + 1 if n_passed > sieve.few else 0
     if not n_passed:
-        return False
+        return 0
     if n_passed <= sieve.few:
-        _raise_floors(sieve, row, column)
+        for number in range(n_passed):
+            a, b, _ = passed_pair(sieve, number, row, column)
+            sieve.floors[sieve.passed[number]] = _floor_of_pair(sieve, a, b)
         floors = load_tile(sieve.floors, _ROW_STARTS, 0)
     else:
         floors = _whole_floors(sieve, starts, panel)
-    if not any_within(floors, limits):
-        return False
-    store_tile(sieve.floors, where_within(floors, limits, floors))
-    return True
+    return _list_passed(sieve, floors, limits) if any_within(floors, limits) else 0
+
+
+def strips(pool: Pool, n_rows: int, columns: Sketch, most: int = BLOCK) -> list[tuple[int, int]]:
+    """Ranges of rows that are few enough to meet all the columns soon."""
+    height = min(max(min((1 << 33) // columns.points.size, most), LANES), BLOCK)
+    return pool.slices(n_rows, height, height)
