@@ -23,7 +23,7 @@ from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.costs import walking_cost
+from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.knn import tighten
 from dask_hclust.kernels.spatial.ranked import (
     RankedTree,
@@ -374,7 +374,7 @@ class Membership(NamedTuple):
     def _nearest_members(self, pool: Pool, queries: Tree) -> Iterator[tuple[np.ndarray, ...]]:
         """What `nearest` gives for each cluster."""
         tree, ranks, _ = self.follower.ranked
-        if walking_cost(pool, frozen(queries), frozen(tree), 1) <= 1:
+        if PLAIN_WALK * walking_cost(pool, frozen(queries), frozen(tree), 1) <= 1:
             return (nearest(pool, queries, members) for members in self.members)
         labels = self.follower.labels[ranks[: len(tree.index)].astype(np.intp)]
         clusters = (labels == label for label in range(len(self.members)))

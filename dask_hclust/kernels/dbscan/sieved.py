@@ -8,7 +8,7 @@ from dask_hclust.kernels.mst.kruskal import joined_sets
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import roots
 from dask_hclust.kernels.spatial.build import unbuilt_tree
-from dask_hclust.kernels.spatial.costs import walking_cost
+from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.dense_search import search_dense
 from dask_hclust.kernels.spatial.nearest import UNMARKED, want
 from dask_hclust.kernels.spatial.ranked import frozen, nearest_by_sieve
@@ -18,7 +18,7 @@ from dask_hclust.kernels.spatial.tree import Tree, per_position
 
 def pays_to_sieve(pool: Pool, queries: Tree, tree: Tree, limit: float, k: int) -> bool:
     bounds = np.broadcast_to(np.nextafter(limit, np.inf), queries.coordinates.shape[1:])
-    return limit < np.inf and walking_cost(pool, queries, tree, k, bounds) > 1
+    return limit < np.inf and PLAIN_WALK * walking_cost(pool, queries, tree, k, bounds) > 1
 
 
 def sieve_groups(pool: Pool, tree: Tree, limit: float, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ from dask_hclust.kernels.runtime.lanes import LANES, first_lane, greatest, load,
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
 from dask_hclust.kernels.runtime.union_find import singletons
-from dask_hclust.kernels.spatial.costs import walking_cost
+from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
 from dask_hclust.kernels.spatial.sieve import (
     Sieve,
@@ -55,7 +55,7 @@ def list_balls(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> Balls:
     """`core` are the padded keys to the k-th nearest points."""
     shape = len(tree.index), k - 2  # without the point itself, and the k-th
     balls = Balls(np.empty(shape, np.int32), np.empty(shape), full(pool, shape[0], 0, np.int32))
-    if walking_cost(pool, tree, tree, k, core) <= 1:
+    if PLAIN_WALK * walking_cost(pool, tree, tree, k, core) <= 1:
         pool.map(
             lambda span: _walk(tree, core, balls, node_stack(tree), np.empty(LANES), *span),
             walk_slices(pool, tree, k),

@@ -103,10 +103,12 @@ def memogfk(
         except OverBudgetError:
             if this.most_steps == most_steps:
                 raise
-            if (last := _by_slabs(pool, graph, components.sets, basins.basin)) is not None:
+            if (
+                last := _by_slabs(pool, graph, components.sets, basins.basin, most_steps)
+            ) is not None:
                 joined.append(kruskal(pool, components.sets, join_records([waiting, last])))
                 break
-            entangled = n_components
+            entangled, most_steps = n_components, most_steps / 4  # they may have taken it all
             continue
         due, waiting = np.split(waiting, [waiting["key"].searchsorted(windows.ceiling)])
         joined.append(kruskal(pool, components.sets, join_records([due, candidates])))
@@ -115,11 +117,13 @@ def memogfk(
     return as_edges(pool, joined)
 
 
-def _by_slabs(pool: Pool, graph: Graph, sets: np.ndarray, basin: np.ndarray) -> np.ndarray | None:
+def _by_slabs(
+    pool: Pool, graph: Graph, sets: np.ndarray, basin: np.ndarray, most_steps: float
+) -> np.ndarray | None:
     """The edges that join all the sets, as candidates between basins."""
     number = (np.cumsum(sets < 0, dtype=np.int32) - 1)[roots(sets)]
     edges = edges_by_slabs(
-        pool, graph, padded(pool, gather(pool, number, basin)), int(number.max()) + 1
+        pool, graph, padded(pool, gather(pool, number, basin)), int(number.max()) + 1, most_steps
     )
     if edges is not None:
         edges["pair"] = basin[edges["u"]].astype(np.int64) << 32 | basin[edges["v"]]

@@ -36,6 +36,7 @@ _FEWEST_AXES, _MOST_COMPONENTS = 10, 256
 _PATIENCE, _FEW_POINTS = 6, 8  # turns that thin no slab, and a slab that is thin enough
 _STEPS_OF_A_RUN = 512  # that the pairs between two slabs may take
 _PAIRS_A_COMPONENT = 16  # that may be solved, before we take the floors to be of no use
+_STEPS_OF_A_ROUNDS, _GIVEN_UP = 3, -1  # steps here that take as long as one there
 _SAMPLE = 64  # points that give a component's centre
 # Of the width of all the points, and of underflow: far more than a projection or a key can err.
 _MARGIN, _LEAST_MARGIN = 1e-10, 1e-140
@@ -54,14 +55,18 @@ def may_have_slabs(tree: Tree, n_components: int) -> bool:
 
 
 def edges_by_slabs(
-    pool: Pool, graph: Graph, component: np.ndarray, count: int
+    pool: Pool, graph: Graph, component: np.ndarray, count: int, most_steps: float
 ) -> np.ndarray | None:
     """The tree of the components, numbered by position and padded. None if some are entangled.
 
+    Or if it takes longer than `most_steps` of a round would.
     The lightest tree of the floors is solved, again and again, until it has only exact edges.
     """
     tree, runs = graph.tree, np.empty(len(graph.tree.index), _RUN)
     runs = runs[: _list_runs(tree, component, runs)]
+    left = _STEPS_OF_A_ROUNDS * most_steps - count * len(runs)
+    if left < 0:
+        return None
     runs = runs[np.argsort(runs["component"], kind="stable")]
     parts = np.split(runs, runs["component"].searchsorted(np.arange(1, count)))
     margin = _MARGIN * graph.diameters[ROOT] ** 0.5 + _LEAST_MARGIN
@@ -76,7 +81,10 @@ def edges_by_slabs(
         one, other = (
             _Side(parts[own].copy(), np.empty(len(parts[own]) * LANES)) for own in (a[at], b[at])
         )
-        return _find_edge(graph, one, other, centres[b[at]] - centres[a[at]], margin, edges[at:])
+        patience = float(min(_STEPS_OF_A_RUN * (len(one.runs) + len(other.runs)), left / count))
+        return _find_edge(
+            graph, one, other, centres[b[at]] - centres[a[at]], margin, patience, edges[at:]
+        )
 
     towards, (a, b) = np.array(pool.map(extents, range(count))), np.triu_indices(count, 1)
     edges = np.empty(len(a), CANDIDATE)
@@ -88,8 +96,10 @@ def edges_by_slabs(
         unsolved = lightest["v"][lightest["u"] < 0]
         if not len(unsolved):
             return lightest
-        if not all(pool.map(solve, unsolved.tolist())):
+        steps = pool.map(solve, unsolved.tolist())
+        if min(steps) == _GIVEN_UP:
             break
+        left -= sum(steps)
     return None
 
 
@@ -198,14 +208,20 @@ def _turn(tree: Tree, between: np.ndarray, u: int, v: int) -> None:
 
 @kernel
 def _find_edge(
-    graph: Graph, one: _Side, other: _Side, between: np.ndarray, margin: float, out: np.ndarray
-) -> bool:
-    """Write the lightest edge between two sides to out[0]. False if their slabs stay thick."""
+    graph: Graph,
+    one: _Side,
+    other: _Side,
+    between: np.ndarray,
+    margin: float,
+    most_steps: float,
+    out: np.ndarray,
+) -> int:
+    """Write the lightest edge between two sides to out[0]. Returns the steps, or _GIVEN_UP."""
     tree, edge, n_one, n_other = graph.tree, out[0], len(one.runs), len(other.runs)
-    edge.key, n_idle, n_points = np.inf, 0, LANES * n_one
+    edge.key, n_idle, n_points, steps = np.inf, 0, LANES * n_one, 0
     # A turn costs about as much as going through the other side for a few points.
     while n_idle < _PATIENCE and n_points > _FEW_POINTS:
-        scale = _over_length(between)
+        scale, steps = _over_length(between), steps + n_one + n_other
         u, ahead = _front(tree, one, n_one, between, scale)
         v, behind = _front(tree, other, n_other, between, -scale)
         if edge.key == np.inf or n_idle == 1:
@@ -222,10 +238,11 @@ def _find_edge(
             n_points += count_lanes(run.lanes)
         n_idle = 0 if 16 * n_points * n_other < 15 * before else n_idle + 1
         _turn(tree, between, u, v)
-    if n_points * n_other > _STEPS_OF_A_RUN * (len(one.runs) + len(other.runs)):
-        return False
+    steps += n_points * n_other
+    if steps > most_steps:
+        return _GIVEN_UP
     for run in one.runs[:n_one]:
         for lane in range(LANES):
             if run.lanes >> lane & 1:
                 _offer_from(graph, run.start + lane, other.runs[:n_other], edge)
-    return True
+    return steps

@@ -19,8 +19,8 @@ from dask_hclust.kernels.spatial.knn import Byproducts
 from dask_hclust.kernels.spatial.nearest import NO_NEIGHBOURS
 from dask_hclust.kernels.spatial.tree import Tree
 
-# Sieving for edges costs about as much as for neighbours, and a step of a round four of a walk.
-_PASSES = 0.3
+# Sieving for edges costs half as much as for neighbours, and a step of a round four of a walk.
+_PASSES = 0.15
 
 
 class Method(NamedTuple):

@@ -17,6 +17,7 @@ _FEWEST_AXES, _FEWEST_POINTS = 12, 1024
 _LEAST_WORK = 1 << 26  # rows squared times features, for fewer points than that
 _FEWEST_QUERIES = 32  # that pay for preparing the sieve
 _TRIAL_LEAVES = 8
+PLAIN_WALK = 3  # the time of a walk that has no twigs to filter with, over that of the search's
 _ENOUGH = 2  # times its share of the sieve's cost, at which a trial walk is cut short
 _MOST_LISTED, _FEWEST_SPARE = LANES, 4  # neighbours, and those beyond the k-th
 _FEWEST_LISTING, _TRIAL_K, _STEPS_OF_A_NEIGHBOUR = 4096, 10, 3.7
@@ -32,7 +33,7 @@ def sieving_steps(tree: Tree) -> float:
     """How many steps of a walk take as long as sieving does for one query."""
     n_axes, n_points = len(tree.coordinates), len(tree.index)
     # In nanoseconds. Where the tree comes close, the data has strong axes, which help the sieve.
-    step, pair, query = 1 + 0.35 * n_axes, 0.05 + n_axes / 600, 3200 + 25 * n_axes
+    step, pair, query = 0.5 * n_axes, 0.05 + n_axes / 600, 3200 + 25 * n_axes
     return (n_points * pair + query) / step
 
 

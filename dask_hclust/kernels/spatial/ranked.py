@@ -15,7 +15,7 @@ from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, first_lane, least, load, splat, where
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
-from dask_hclust.kernels.spatial.costs import walking_cost
+from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
 from dask_hclust.kernels.spatial.sieve import (
     Sieve,
@@ -59,7 +59,7 @@ def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, 
     """By the queries' positions: (the key to the nearest point, its rank)."""
     queries = frozen(queries)
     ranked = RankedTree(frozen(ranked.tree), read_only(ranked.ranks), read_only(ranked.lowest))
-    if walking_cost(pool, queries, ranked.tree, 1) > 1:
+    if PLAIN_WALK * walking_cost(pool, queries, ranked.tree, 1) > 1:
         return next(nearest_by_sieve(pool, queries, ranked.tree, ranked.ranks, [None]))
     best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
     pool.map(
