@@ -304,7 +304,8 @@ class HclustAccessor:
 
         A row follows its nearest fitted row if it is near and dense enough to join that row's
         cluster, and is noise otherwise. A row equal to a fitted row gets that row's values.
-        After `dbscan`, a row gets only a label, as a border point would.
+        After `dbscan`, a row gets only a label, as a border point would. After
+        `metric="precomputed"`, `new` holds the distances to the fitted rows, without `fitted`.
 
         Parameters
         ----------

@@ -4,22 +4,26 @@ All that comes after the tree is that package's own: its labels, its tree object
 flat clustering, validity and branches.
 """
 
+import copy
 import numbers
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from dask_hclust.api import optics
 from dask_hclust.blocks.scheduler import using_jobs
 from dask_hclust.inputs.arrays import is_sparse
 from dask_hclust.inputs.points import optional
-from dask_hclust.metrics import PRECOMPUTED
+from dask_hclust.kernels.spatial.norms import LARGEST
+from dask_hclust.metrics import PRECOMPUTED, get_metric
 from dask_hclust.options import not_negative, one_of, whole_number
 
 __all__ = ["HDBSCAN"]
 
 _package = optional("hdbscan.hdbscan_", "dask_hclust.compat", "hdbscan")
 _DEFAULT_JOBS = 4
+_IN_TREES = (*_package.KDTREE_VALID_METRICS, *_package.BALLTREE_VALID_METRICS)
 _ALGORITHMS = (
     *("best", "generic"),
     *(f"{search}_{tree}tree" for search in ("prims", "boruvka") for tree in ("kd", "ball")),
@@ -57,6 +61,11 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
     alpha
         Only 1 is taken.
 
+    Attributes
+    ----------
+    result_
+        This library's result on the same tree, for `result_.hclust`. It has its own labels.
+
     Examples
     --------
     >>> from dask_hclust.compat import HDBSCAN
@@ -74,14 +83,14 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         if self.metric != PRECOMPUTED:
             self._raw_data, usable = X, _package.get_finite_row_indices(X)
         points = X if len(usable) == X.shape[0] else X[usable]
+        self._measure = self.metric, self._metric_params(points)
         n_jobs = None if self.core_dist_n_jobs == _DEFAULT_JOBS else self.core_dist_n_jobs
         with using_jobs("core_dist_n_jobs", n_jobs):
             tree = optics(
-                points,
+                X,
                 min_samples=min(min_samples + 1, len(usable)),
                 metric=self.metric,
-                metric_params=self._metric_params(points),
-                variables=["linkage", "mst_edges", "mst_weights", "ordering"],
+                metric_params=self._measure[1],
             )
         measured = np.sort(tree["ordering"].values)  # the cosine cannot measure a row of zeros
         self._all_finite = len(measured) == X.shape[0]
@@ -97,7 +106,8 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
             self.max_cluster_size,
             self.cluster_selection_epsilon_max,
         )
-        self._keep(X.shape[0], usable[measured], *found)
+        self._keep(X.shape[0], measured, *found)
+        self._native: dict[str, Any] = {"tree": tree, "selection": self._selection(min_size)}
         self._min_spanning_tree = None
         if self.gen_min_span_tree or self.branch_detection_data:
             ends = measured.searchsorted(tree["mst_edges"].values)
@@ -109,6 +119,51 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
         if self.branch_detection_data:
             self.generate_branch_detection_data()
         return self
+
+    @property
+    def result_(self) -> xr.Dataset:
+        """Its clusters are selected on first use."""
+        native = self._native
+        if "result" not in native:
+            native["result"] = native["tree"].hclust.select(**native["selection"])
+        return native["result"]
+
+    def generate_prediction_data(self) -> None:
+        """Keep what that package's prediction needs, under the metric of the fit."""
+        if not hasattr(self, "_measure") or not _needs_own_search(self):
+            _package.HDBSCAN.generate_prediction_data(twin := self._with_metric_params())
+            self._prediction_data = twin._prediction_data
+            return
+        search = _Search(*self._measure, points := self._raw_data)
+        data = _package.PredictionData.__new__(_package.PredictionData)
+        data._tree_type_map = {"kdtree": lambda *_, **__: search}
+        data.__init__(points, self.condensed_tree_, self.min_samples or self.min_cluster_size)
+        del data._tree_type_map
+        data.dist_metric, self._prediction_data = search.as_metric(), data
+
+    def generate_branch_detection_data(self) -> None:
+        """Keep what that package's branches need, under the metric of the fit."""
+        _package.HDBSCAN.generate_branch_detection_data(twin := self._with_metric_params())
+        self._branch_detection_data = twin._branch_detection_data
+
+    def _with_metric_params(self) -> Any:
+        """A shallow copy whose keywords are all the metric's: that package forgets `p`."""
+        twin = copy.copy(self)
+        if hasattr(self, "_measure"):  # which a release's pickle lacks
+            twin._metric_kwargs = self._measure[1]
+        return twin
+
+    def _selection(self, min_size: int) -> dict[str, Any]:
+        most = self.cluster_selection_epsilon_max
+        return {
+            "min_cluster_size": min_size,
+            "cluster_selection_method": self.cluster_selection_method,
+            "cluster_selection_epsilon": self.cluster_selection_epsilon,
+            "cluster_selection_persistence": self.cluster_selection_persistence,
+            "cluster_selection_epsilon_max": None if most == np.inf else most,
+            "max_cluster_size": self.max_cluster_size or None,
+            "allow_single_cluster": self.allow_single_cluster,
+        }
 
     def _sizes(self) -> tuple[int, int]:
         """min_samples and min_cluster_size. As in that package, any bad value is a ValueError."""
@@ -132,6 +187,8 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
 
     def _metric_params(self, points: Any) -> dict[str, Any]:
         params = dict(self._metric_kwargs)
+        if self.metric == PRECOMPUTED and "max_dist" in params:
+            params["max_distance"] = params.pop("max_dist")
         if self.metric in ("minkowski", "p"):
             if not isinstance(self.p, numbers.Real):
                 raise TypeError(f"metric='minkowski' needs a number p, not {self.p!r}.")
@@ -153,3 +210,59 @@ class HDBSCAN(_package.HDBSCAN):  # type: ignore[name-defined]
             condensed = _package.remap_condensed_tree(condensed, *rows)
             linkage = _package.remap_single_linkage_tree(linkage, *rows)
         self._condensed_tree, self._single_linkage_tree = condensed, linkage
+
+
+def _needs_own_search(model: HDBSCAN) -> bool:
+    """That package's trees take no missing rows, and no metric of directions."""
+    if model._raw_data is None or is_sparse(model._raw_data):
+        return False
+    if model.metric in _IN_TREES:
+        return not model._all_finite
+    return not get_metric(*model._measure).by_pairs
+
+
+class _Search:
+    """Stands for the tree in that package's `PredictionData`.
+
+    A row that cannot be measured is infinitely far from all. Users' pickles name this class.
+    """
+
+    def __init__(self, metric: Any, params: dict[str, Any], points: Any) -> None:
+        from sklearn.neighbors import BallTree, KDTree
+
+        self.version, self.measure = 1, (metric, params)
+        self.rows, embedded = self._embedded(points)
+        if (own := get_metric(metric, params)).by_pairs:
+            self.tree = BallTree(embedded, metric=metric, **params)
+        else:
+            self.tree = KDTree(embedded, p=np.inf if own.norm.fold == LARGEST else own.norm.power)
+
+    def query(self, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distances to the k nearest fitted rows, and their numbers."""
+        metric, (rows, embedded) = get_metric(*self.measure), self._embedded(points)
+        distances, nearest = np.full((len(points), k), np.inf), np.zeros((len(points), k), np.intp)
+        if len(rows):
+            gaps, nearest[rows] = self.tree.query(embedded, k)
+            distances[rows] = metric.to_distance(gaps**metric.norm.power)
+        return distances, self.rows[nearest]
+
+    def as_metric(self) -> Any:
+        """For soft clustering, whose compiled code takes only that package's own class."""
+        from hdbscan.dist_metrics import DistanceMetric
+        from scipy.spatial import distance
+
+        name, params = self.measure
+        if name in _IN_TREES:
+            return DistanceMetric.get_metric(name, **params)
+        return DistanceMetric.get_metric("pyfunc", func=getattr(distance, name, self._distance))
+
+    def _distance(self, first: np.ndarray, second: np.ndarray) -> float:
+        rows, pair = self._embedded(np.array([first, second]))
+        return get_metric(*self.measure).between(pair, pair)[0, 1] if len(rows) == 2 else np.inf
+
+    def _embedded(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        metric, points = get_metric(*self.measure), np.asarray(points, np.float64)
+        is_usable = np.isfinite(points).all(axis=1)
+        is_usable[metric.undefined_rows(points)] = False
+        rows = np.flatnonzero(is_usable)
+        return rows, metric.embed(points[rows], rows.item)

@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -59,7 +60,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         probabilities, and taken on the sphere for latitude and longitude. Medoids take time
         quadratic in a cluster's size.
     copy
-        The input is never changed, which satisfies either value.
+        Whether `predict` gets its own copy of the features. The input is never changed.
     algorithm, leaf_size
         Hints that change no exact result; the search is chosen from the data. As in scikit-learn,
         a tree is refused for a metric that it cannot search.
@@ -143,7 +144,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         >>> dh.HDBSCAN(min_cluster_size=3).fit(X).labels_
         array([ 0,  0,  0,  1,  1,  1, -1], dtype=int32)
         """
-        metric = get_metric(self.metric, self.metric_params)
+        # scikit-learn leaves out the rows with a NaN before it measures, under this metric too.
+        name: Any = "euclidean" if str(self.metric) == "nan_euclidean" else self.metric
+        metric = get_metric(name, self.metric_params)
         self._check_parameters(is_sparse(X))
         with _in_own_terms():
             points = self._checked(X, metric, weights=sample_weight)
@@ -153,13 +156,13 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             self.result_ = hdbscan(
                 points,
                 min_cluster_size=self.min_cluster_size,
-                min_samples=self.min_samples,
+                min_samples=self._min_samples(points),
                 cluster_selection_method=self.cluster_selection_method,
                 cluster_selection_epsilon=self.cluster_selection_epsilon,
                 max_cluster_size=self.max_cluster_size,
                 allow_single_cluster=self.allow_single_cluster,
                 sample_weight=sample_weight,
-                metric=self.metric,
+                metric=name,
                 metric_params=self.metric_params,
                 columns=[*range(points.shape[1])] if is_bare else None,
             ).compute()
@@ -170,7 +173,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             self._store_centers(points, metric)
         # A pickle is shared as a model, and must not carry the table's other columns along.
         features = only_features(points, Reading.of_result(self.result_.attrs))
-        self._for_predict = {} if metric.by_pairs else {"points": features}
+        self._for_predict: dict[str, Any] = {}
+        if not metric.by_pairs:
+            self._for_predict["points"] = deepcopy(features) if self.copy else features
         return self
 
     @described
@@ -180,7 +185,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         Parameters
         ----------
         X
-            The new rows, with the features of the fit.
+            The new rows, with the features of the fit. Under `metric="precomputed"`, their
+            distances to the fitted rows.
 
         Returns
         -------
@@ -201,9 +207,12 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             )
         kept = self._for_predict
         with using_jobs("n_jobs", self.n_jobs):
+            if (metric := metric_of(self.result_.attrs)).name == PRECOMPUTED:
+                distances = self._checked(X, metric, reset=False)
+                return self.result_.hclust.predict(distances)["labels"].values
             if "predictor" not in kept:
                 kept["predictor"] = self.result_.hclust.predictor(kept.get("points"))
-            points = self._checked(X, metric_of(self.result_.attrs), reset=False)
+            points = self._checked(X, metric, reset=False)
             return kept["predictor"].predict(points)["labels"].values
 
     @property
@@ -255,9 +264,21 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.metric == PRECOMPUTED
+        tags.input_tags.positive_only = tags.input_tags.pairwise
         tags.input_tags.allow_nan = not tags.input_tags.pairwise
         tags.input_tags.sparse = True
         return tags
+
+    def _min_samples(self, points: Any) -> int | None:
+        """In a graph, scikit-learn counts stored entries, so a row itself only if it is stored."""
+        if self.metric != PRECOMPUTED or not is_sparse(points):
+            return self.min_samples
+        graph = points.tocoo()
+        name = "min_cluster_size" if self.min_samples is None else "min_samples"
+        stores_itself = 2 * np.count_nonzero(graph.row == graph.col) > graph.shape[0]
+        if stores_itself or getattr(self, name) == "auto":
+            return self.min_samples
+        return whole_number(name, getattr(self, name), 1) + 1
 
     def _checked(self, X: Any, metric: Metric, reset: bool = True, weights: Any = None) -> Any:
         """What has names is read as `hdbscan` reads it, and the rest as scikit-learn does."""

@@ -5,6 +5,7 @@ import pickle
 import hdbscan
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
@@ -61,6 +62,34 @@ def test_the_packages_own_functions_take_it_and_its_search_never_runs(monkeypatc
     assert 0 < model.relative_validity_ < 1
     assert len(model.outlier_scores_) == 300
     assert len(model.fit(POINTS[:200]).outlier_scores_) == 200
+
+
+def predicted(points, new, **options):
+    model = pickle.loads(pickle.dumps(HDBSCAN(15, prediction_data=True, **options).fit(points)))
+    return np.c_[*hdbscan.approximate_predict(model, new), hdbscan.membership_vector(model, new)]
+
+
+def test_prediction_under_the_fitted_metric_and_after_missing_rows():
+    new, gappy = POINTS[::9] + 0.1, np.insert(POINTS, [3, 170], np.nan, axis=0)
+    plain = predicted(POINTS, new, metric="manhattan")
+    np.testing.assert_allclose(predicted(POINTS, new, metric="minkowski", p=1), plain)
+    np.testing.assert_allclose(predicted(gappy, new, metric="manhattan"), plain)
+    around = POINTS - POINTS.mean(axis=0)
+    labels = HDBSCAN(15, metric="cosine").fit_predict(around)
+    assert (predicted(around, 9 * around, metric="cosine")[:, 0] == labels).mean() > 0.95
+
+
+def test_the_native_result_has_every_row():
+    model = HDBSCAN(15, min_samples=1).fit(points := np.vstack([[np.nan, 0], POINTS]))
+    assert adjusted_rand_score(model.labels_[1:], model.result_.labels[1:]) == 1
+    assert model.result_.hclust.membership(POINTS[:2], fitted=points).shape == (2, 4)
+
+
+def test_max_dist_joins_a_row_with_few_neighbours():
+    distances = cdist(POINTS, POINTS)
+    distances[0, 2:] = distances[2:, 0] = 0
+    model = HDBSCAN(15, metric="precomputed", max_dist=99.0).fit(sparse.csr_matrix(distances))
+    assert model.single_linkage_tree_.to_numpy()[-1, 2] == 99
 
 
 @pytest.mark.parametrize(

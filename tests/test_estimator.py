@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from sklearn import cluster
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -30,6 +31,31 @@ OPTIONS = {"min_cluster_size": 15, "min_samples": 2, "copy": True}
 @pytest.mark.filterwarnings("ignore")
 def test_passes_scikit_learns_checks():
     check_estimator(HDBSCAN())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_passes_them_on_distances():
+    # These pass features whatever the metric, so scikit-learn's own class fails them too.
+    failing = dict.fromkeys(["check_clustering", "check_estimators_nan_inf"], "not square")
+    check_estimator(HDBSCAN(metric="precomputed"), expected_failed_checks=failing)
+
+
+@pytest.mark.parametrize("include_self", [False, True])
+def test_min_samples_on_a_graph_counts_stored_entries(include_self):
+    near = kneighbors_graph(POINTS, 150, include_self=include_self)
+    rows, columns = (near + near.T).nonzero()
+    graph = sparse.csr_array((cdist(POINTS, POINTS)[rows, columns], (rows, columns)))
+    ours, theirs = (
+        np.sort(kind(metric="precomputed", copy=True).fit(graph)._single_linkage_tree_["value"])
+        for kind in (HDBSCAN, cluster.HDBSCAN)
+    )
+    np.testing.assert_allclose(ours, theirs)
+
+
+def test_predicts_after_its_input_has_changed():
+    model = HDBSCAN(**OPTIONS).fit(points := POINTS.copy())
+    points *= 2
+    np.testing.assert_array_equal(model.predict(POINTS), model.labels_)
 
 
 def test_takes_scikit_learns_parameters_in_their_order():
@@ -161,6 +187,7 @@ def test_weights_count_as_repeated_rows_also_in_the_centres():
         ({"metric": "precomputed"}, lambda points: cdist(points, points)),
         ({"metric": "minkowski", "metric_params": {"p": 3}}, np.asarray),
         ({"metric": "canberra"}, np.asarray),
+        ({"metric": "nan_euclidean"}, lambda points: np.vstack([points, [np.nan, 20]])),
         ({}, sparse.csr_array),
     ],
 )

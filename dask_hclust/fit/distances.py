@@ -9,7 +9,13 @@ from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.by_row import require_one_each
-from dask_hclust.inputs.checks import check_block, merge_findings, require_measurable
+from dask_hclust.inputs.checks import (
+    ROUNDING,
+    check_block,
+    checked_distances,
+    merge_findings,
+    require_measurable,
+)
 from dask_hclust.inputs.points import computed, counted
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
@@ -21,7 +27,6 @@ from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.metrics.base import CALLABLE
 
-_ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600
 _TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
 
@@ -70,13 +75,14 @@ def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
     needed = _BYTES_PER_ENTRY * graph.nnz + _BYTES_PER_ROW * graph.shape[0] // 4
     memory.require_memory(needed, run.memory_limit)
     u, v = graph.row.astype(np.int32), graph.col.astype(np.int32)
-    distances = _checked(graph.data, lambda at: (u[at], v[at]))
+    distances = checked_distances(graph.data, lambda at: (u[at], v[at]))
     nearest = np.full(graph.shape[0], np.inf)
     if (own := distances[is_own := u == v]).any():
         np.minimum.at(nearest, u[~is_own], distances[~is_own])
         _refuse_similarities(own, nearest[u[is_own]])
     most, least = np.bincount(u[u != v], minlength=1).max(), run.methods[0].min_samples - 1
-    if most < least and run.points.weights is None and run.request.eps is None:
+    needs_enough = run.request.eps is None and not run.metric.params.get("max_distance")
+    if most < least and run.points.weights is None and needs_enough:
         raise ValueError(
             f"No row of the graph has more than {most} neighbours beside itself, and "
             f"min_samples={least + 1} needs {least}. Store more neighbours, or lower min_samples."
@@ -98,12 +104,12 @@ def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
         values = computed(matrix[spans[0], spans[1]])
         if len(row_of) < len(matrix):
             values = values[weighs[spans[0]]][:, weighs[spans[1]]]
-        return _checked(values, partial(_pair_at, row_of, rows, columns))
+        return checked_distances(values, partial(_pair_at, row_of, rows, columns))
 
     def measure(rows: slice, columns: slice) -> np.ndarray:
         tile, mirrored = part(rows, columns), part(columns, rows).T
         least, most = np.minimum(tile, mirrored), np.maximum(tile, mirrored)
-        if (differs := (most * (1 - 100 * _ROUNDING) > least + _ROUNDING) & (most < np.inf)).any():
+        if (differs := (most * (1 - 100 * ROUNDING) > least + ROUNDING) & (most < np.inf)).any():
             a, b = _pair_at(row_of, rows, columns, at := int(differs.argmax()))
             raise ValueError(
                 f"The precomputed distance matrix is not symmetric: its values at [{a}, {b}] and "
@@ -150,7 +156,7 @@ def _of_features(run: Run, matrix: Any, weighs: np.ndarray) -> Measured:
     def measure(rows: slice, columns: slice) -> np.ndarray:
         tile = metric.between(embedded(rows), embedded(columns))
         distances = with_zero_diagonal(tile, rows, columns)
-        return _checked(distances, partial(_pair_at, row_of, rows, columns))
+        return checked_distances(distances, partial(_pair_at, row_of, rows, columns))
 
     if metric.name == CALLABLE and (side := min(findings.n_usable, _TRIAL_SIDE // 8)):
         _require_least_diagonal(metric.between(*[embedded(slice(0, side))] * 2))
@@ -164,7 +170,7 @@ def _require_least_diagonal(corner: np.ndarray) -> None:
 
 def _refuse_similarities(own: np.ndarray, nearest: np.ndarray) -> None:
     """By each row's value for itself, and its least for another. Infinity may mark the former."""
-    if (is_odd := (own > nearest + 100 * _ROUNDING) & (own < np.inf)).mean() > 0.5:
+    if (is_odd := (own > nearest + 100 * ROUNDING) & (own < np.inf)).mean() > 0.5:
         raise ValueError(
             f"A row is {own[is_odd][0]:.6g} from itself and {nearest[is_odd][0]:.6g} from another, "
             "so these are similarities, not distances. Convert them, for example as "
@@ -175,16 +181,3 @@ def _refuse_similarities(own: np.ndarray, nearest: np.ndarray) -> None:
 def _pair_at(row_of: np.ndarray, rows: slice, columns: slice, at: int) -> tuple[int, int]:
     row, column = divmod(at, columns.stop - columns.start)
     return row_of[rows.start + row], row_of[columns.start + column]
-
-
-def _checked(values: np.ndarray, pair_at: Any) -> np.ndarray:
-    """As new float64 distances. `pair_at` gives the two rows of a flat index."""
-    distances = np.ma.filled(values.astype(np.float64), np.inf)
-    if not (is_valid := distances >= -_ROUNDING).all():
-        a, b = pair_at(at := int(is_valid.argmin()))
-        raise ValueError(
-            f"The distance between rows {a} and {b} is {distances.flat[at]}. Distances must not be "
-            "negative or NaN; infinity means that two rows are no neighbours. Convert "
-            "similarities to distances, and leave out rows that the metric cannot measure."
-        )
-    return np.maximum(distances, 0.0, out=distances) + 0.0

@@ -79,12 +79,16 @@ class Pairs(OneNode):
         run = self.run
         with run.phases.phase("core distances"):
             core = self._pairs.core_distances(run.pool, method.min_samples, self._counts)
+        if far := run.metric.params.get("max_distance"):
+            core[core == np.inf] = far
         if run.points.groups is None and run.request.eps is None:
             _warn_if_lonely(core)
         return np.maximum(core, run.request.resolution)
 
 
 def _refuse_options(run: Run) -> None:
+    if run.request.eps is not None and run.metric.params.get("max_distance"):
+        raise ValueError("max_distance cannot be combined with dbscan's eps. Leave it out.")
     is_wide = run.points.sparse is not None and not run.metric.by_pairs
     subject = "a sparse matrix of many features" if is_wide else f"metric={run.metric.name!r}"
     options = {

@@ -120,8 +120,7 @@ def dense_if_small(data: Any) -> Any:
 
 def sparse_points(data: Any, metric: Metric) -> Points | None:
     """Points whose matrix has no columns, beside a sparse one. None for any other input."""
-    if metric.name == PRECOMPUTED and _is_lists(data):
-        data = _graph_of_lists(*map(np.asarray, data))
+    data = graph_if_lists(data) if metric.name == PRECOMPUTED else data
     if not is_sparse(data):
         return None
     require_real(data.dtype, "The sparse matrix")
@@ -131,14 +130,16 @@ def sparse_points(data: Any, metric: Metric) -> Points | None:
     return Points(np.empty((n_rows, 0)), matrix_grid(n_rows), sparse=matrix)
 
 
-def _is_lists(data: Any) -> bool:
-    return isinstance(data, tuple) and len(data) == 2 and all(np.ndim(part) == 2 for part in data)
+def graph_if_lists(data: Any, n_fitted: int | None = None) -> Any:
+    """A pair of neighbour lists as a graph, to their own rows or to so many fitted ones.
 
-
-def _graph_of_lists(first: np.ndarray, second: np.ndarray) -> Any:
-    """pynndescent gives the neighbours first, and FAISS and scikit-learn the distances."""
+    pynndescent gives the neighbours first, and FAISS and scikit-learn the distances.
+    """
+    if not (isinstance(data, tuple) and len(data) == 2 and all(np.ndim(a) == 2 for a in data)):
+        return data
     from scipy.sparse import coo_array
 
+    first, second = map(np.asarray, data)
     neighbours, distances = (first, second) if first.dtype.kind in "iu" else (second, first)
     if (
         neighbours.dtype.kind not in "iu"
@@ -149,10 +150,14 @@ def _graph_of_lists(first: np.ndarray, second: np.ndarray) -> Any:
             "A pair of neighbour lists must be two arrays of one shape: the neighbours' row "
             "numbers as integers, and their distances as floats."
         )
-    if neighbours.max(initial=0) >= (n_rows := len(neighbours)):
+    n_rows = len(neighbours)
+    if (last := neighbours.max(initial=0)) >= (n_columns := n_fitted or n_rows):
         raise ValueError(
-            f"The neighbour lists name row {neighbours.max()}, but there are lists for only "
-            f"{n_rows} rows. Pass a list for every point."
+            f"The neighbour lists name row {last}, but the fit had only {n_fitted} rows. Search "
+            "for the neighbours among the fitted points."
+            if n_fitted
+            else f"The neighbour lists name row {last}, but there are lists for only {n_rows} "
+            "rows. Pass a list for every point."
         )
     found = neighbours >= 0  # both libraries pad a short list with -1
     steps = np.diff(np.where(found, distances, np.nan), axis=1)
@@ -163,4 +168,4 @@ def _graph_of_lists(first: np.ndarray, second: np.ndarray) -> Any:
             "distances, give each list from the nearest neighbour on."
         )
     rows = np.repeat(np.arange(n_rows, dtype=np.int32), found.sum(axis=1))
-    return coo_array((distances[found], (rows, neighbours[found])), (n_rows, n_rows))
+    return coo_array((distances[found], (rows, neighbours[found])), (n_rows, n_columns))

@@ -25,6 +25,7 @@ from dask_hclust.metrics import Metric
 
 _WITNESSES = 8  # the most features whose digests a result keeps
 _GLIMPSE = 64
+ROUNDING = 1e-5  # of float32 products: how far under 0, or from its mirror, a distance may be
 
 
 class Findings(NamedTuple):
@@ -205,6 +206,19 @@ def require_measurable(findings: Findings, metric: Metric) -> None:
             f"{findings.n_undefined:,} of the rows {metric.why_undefined} and no "
             f"{metric.name} distance. They are left out, with the label {HAS_NAN}."
         )
+
+
+def checked_distances(values: np.ndarray, pair_at: Any) -> np.ndarray:
+    """As new float64 distances. `pair_at` gives the two rows of a flat index."""
+    distances = np.ma.filled(values.astype(np.float64), np.inf)
+    if not (is_valid := distances >= -ROUNDING).all():
+        a, b = pair_at(at := int(is_valid.argmin()))
+        raise ValueError(  # scikit-learn's checks match "Negative values in data"
+            f"The distance between rows {a} and {b} is {distances.flat[at]}. Negative values in "
+            "data and NaNs are no distances; infinity means that two rows are no neighbours. "
+            "Convert similarities to distances, and leave out rows that the metric cannot measure."
+        )
+    return np.maximum(distances, 0.0, out=distances) + 0.0
 
 
 def warn_if_coarse(findings: Findings, metric: Metric, distances: np.ndarray) -> None:

@@ -113,6 +113,8 @@ def _as_arrays(name: str, params: Mapping[str, Any]) -> Params:
         raise ValueError(f"metric_params[{key!r}] must be finite.")
     if "w" in arrays and (arrays["w"].ndim != 1 or (arrays["w"] < 0).any()):
         raise ValueError("metric_params['w'] must list a weight for each feature, none negative.")
+    if (far := arrays.get("max_distance", np.zeros(()))).ndim or far < 0:
+        raise ValueError(f"metric_params['max_distance'] must be one distance, not {far}.")
     return arrays
 
 
@@ -159,4 +161,5 @@ _TAKEN: dict[str, tuple[str, ...]] = {
     **{"minkowski": ("p", "w"), "seuclidean": ("V",), "mahalanobis": ("V", "VI")},
     **dict.fromkeys(sorted(OF_VALUES + OF_SETS), ("w",)),
     "jensenshannon": (),
+    PRECOMPUTED: ("max_distance",),
 }

@@ -26,7 +26,7 @@ from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.kernels.spatial.rows import Rows
-from dask_hclust.metrics import Metric, metric_of
+from dask_hclust.metrics import PRECOMPUTED, Metric, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
 from dask_hclust.query.originals import chosen_rows
@@ -205,7 +205,12 @@ def _searchable_metric(result: xr.Dataset) -> Metric:
             f"This dataset lacks the attributes {missing}, which describe the fitted points. Use "
             "a result that was fitted to points, with its attributes."
         )
-    if (metric := metric_of(result.attrs)).by_pairs:
+    if (metric := metric_of(result.attrs)).name == PRECOMPUTED:
+        raise ValueError(
+            "After metric='precomputed' there are no points to search. Use predict or "
+            "nearest_cluster, with the distances to the fitted rows."
+        )
+    if metric.by_pairs:
         raise ValueError(
             f"New points cannot be placed under metric={metric.name!r}, which no k-d tree can "
             "search. Fit them together with the others, or give each its nearest row's label."

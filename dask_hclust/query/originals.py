@@ -20,7 +20,7 @@ from dask_hclust.inputs.sources import Source, open_input
 from dask_hclust.inputs.units import as_crs
 from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.codes import HAS_NAN
-from dask_hclust.metrics import PRECOMPUTED, metric_of
+from dask_hclust.metrics import PRECOMPUTED, get_metric, metric_of
 from dask_hclust.result.backing import nearest_data
 from dask_hclust.result.folding import fold
 from dask_hclust.result.read import grid_of, read, read_labels
@@ -34,13 +34,34 @@ def describes_points(result: xr.Dataset) -> bool:
     return "fingerprint" in result.attrs and result.attrs.get("metric", PRECOMPUTED) != PRECOMPUTED
 
 
+def is_of_distances(result: xr.Dataset) -> bool:
+    return result.attrs.get("metric") == PRECOMPUTED
+
+
 def open_fitted(result: xr.Dataset, data: Any, storage: Any = None, options: Any = None) -> Source:
     """The data, opened with the read_options that the result remembers."""
     if not describes_points(result):
         raise ValueError(
             "This result does not describe any points: it was made from distances, or has lost "
-            "its attributes. Call summary() without points, for the table without centres."
+            "its attributes. Leave the points out."
         )
+    return _open(result, data, storage, options)
+
+
+def beside_distances(
+    result: xr.Dataset, data: Any, storage: Any, options: Any, **how: Any
+) -> Points:
+    """The points between which a fit was given distances. Only their number can be checked."""
+    points = as_points(_open(result, data, storage, options), metric=get_metric(None), **how)
+    if len(matrix := counted(points.matrix)) != result["labels"].size:
+        raise ValueError(
+            f"`points` has {len(matrix)} rows, but the fit had {result['labels'].size}. Pass the "
+            "points that the distances were measured between, in the same order."
+        )
+    return replace(points, matrix=matrix)
+
+
+def _open(result: xr.Dataset, data: Any, storage: Any, options: Any) -> Source:
     if is_sparse(data := dense_if_small(data)):
         data = _dense_in_blocks(data)
     return open_input(data, storage, options, result.attrs.get("read_options"))
@@ -123,7 +144,8 @@ def or_kept(result: xr.Dataset, given: Any, name: str | None) -> tuple[xr.Datase
 
     If there are neither, the parameter with this `name` is asked for; without a name it is None.
     """
-    if given is not None or (name is None and KEPT not in result.variables):
+    is_optional = name is None or (name == "fitted" and is_of_distances(result))
+    if given is not None or (is_optional and KEPT not in result.variables):
         return result, given
     if KEPT not in result.variables:
         raise TypeError(

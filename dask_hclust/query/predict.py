@@ -11,6 +11,7 @@ from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.parameters import described
+from dask_hclust.query import from_distances
 from dask_hclust.query.answers import answer_all, as_chunks
 from dask_hclust.query.fitted import (
     Question,
@@ -21,6 +22,7 @@ from dask_hclust.query.fitted import (
 )
 from dask_hclust.query.in_cells import answer_by_cells
 from dask_hclust.query.models import Follower, Kind, Membership, NearestCluster, NearestCore
+from dask_hclust.query.originals import is_of_distances
 from dask_hclust.result.backing import backed_like, is_lazy
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.store.format_2_pickles import plain_predictor
@@ -101,10 +103,14 @@ def _kind_of(result: xr.Dataset) -> type[Follower] | type[NearestCore]:
 
 
 def predict(result: xr.Dataset, question: Question) -> xr.Dataset:
+    if is_of_distances(result):
+        return from_distances.predict(result, question)
     return _answer(result, question, _kind_of(result))
 
 
 def nearest_cluster(result: xr.Dataset, question: Question) -> xr.Dataset:
+    if is_of_distances(result):
+        return from_distances.nearest_cluster(result, question)
     return _answer(result, question, NearestCluster)
 
 

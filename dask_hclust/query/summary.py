@@ -14,7 +14,14 @@ from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.query.aggregates import as_statistics, statistic_of
 from dask_hclust.query.centres import Geometry
 from dask_hclust.query.footprints import Plane
-from dask_hclust.query.originals import open_fitted, or_kept, readings, verified
+from dask_hclust.query.originals import (
+    beside_distances,
+    is_of_distances,
+    open_fitted,
+    or_kept,
+    readings,
+    verified,
+)
 from dask_hclust.query.overview import has_own_labels
 from dask_hclust.query.tally import ClusterSums, Further, RowValues, tally
 from dask_hclust.result.folding import is_dask
@@ -59,9 +66,14 @@ def summary(
         found = _tally(result, own, geometry, further=Further(statistics, plane, unit))
         return found.digest, (found, plane)
 
-    opened = open_fitted(result, points, storage_options, read_options)
-    candidates = readings(result, opened, feature_dim, list(statistics))
-    points, (found, plane) = verified(result, candidates, one_pass)
+    if is_of_distances(result):
+        how = {"feature_dim": feature_dim, "carried": list(statistics)}
+        points = beside_distances(result, points, storage_options, read_options, **how)
+        found, plane = one_pass(points)[1]
+    else:
+        opened = open_fitted(result, points, storage_options, read_options)
+        candidates = readings(result, opened, feature_dim, list(statistics))
+        points, (found, plane) = verified(result, candidates, one_pass)
     like, places = Reading.of_result(result.attrs), geometry.locate(found.tables)
     features = like.features or points.features or like.input_positions
     table = _by_cluster(result, found).assign_coords(

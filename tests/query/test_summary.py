@@ -135,8 +135,8 @@ def test_refusals():
     with pytest.raises(ValueError, match="no sample_weight"):
         dh.hdbscan(POINTS, sample_weight=[2] * 400, variables="labels").hclust.summary(POINTS)
     distances = cdist(POINTS[100:], POINTS[100:])
-    with pytest.raises(ValueError, match="without points"):
-        dh.hdbscan(distances, metric="precomputed").hclust.summary(distances)
+    with pytest.raises(ValueError, match="measured between"):
+        dh.hdbscan(distances, metric="precomputed").hclust.summary(distances[1:])
 
 
 @pytest.mark.parametrize(
