@@ -34,6 +34,7 @@ from dask_hclust.options import (
     whole_number,
 )
 from dask_hclust.parameters import described
+from dask_hclust.query.medoids import medoid
 from dask_hclust.query.summary import estimator_centroids, since_1970
 
 _TREES = {
@@ -41,7 +42,6 @@ _TREES = {
     "ball_tree": (*BallTree.valid_metrics, "great_circle", "earth"),
 }
 _COLUMNS = re.compile(r"(?:as in|with) columns=(\[.*?\])")
-_PAIRS_AT_ONCE = 1 << 20
 
 
 @described
@@ -57,8 +57,8 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         means all but one, and so on.
     store_centers
         "centroid", "medoid" or "both". A centroid is the mean of the rows, weighted by their
-        probabilities, and taken on the sphere for latitude and longitude. Medoids take time
-        quadratic in a cluster's size.
+        probabilities, and taken on the sphere for latitude and longitude. In many dimensions,
+        medoids take time quadratic in a cluster's size.
     copy
         Whether `predict` gets its own copy of the features. The input is never changed.
     algorithm, leaf_size
@@ -356,7 +356,7 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
         if "sample_weight" in self.result_:
             strength = strength * self.result_["sample_weight"].values
         clusters = np.split(order, starts)[1:]
-        medoids = [rows[_medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
+        medoids = [rows[medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
         self.medoids_ = since_1970(reading, matrix[medoids])[:, as_input]
 
 
@@ -370,12 +370,3 @@ def _in_own_terms() -> Iterator[None]:
             remedy = _COLUMNS.sub(r"as in X[\1]", str(error))
             error.args = (f"{remedy} X.to_numpy() takes every column as it is.",)
         raise
-
-
-def _medoid(points: np.ndarray, weights: np.ndarray, metric: Metric) -> int:
-    """The point with the least weighted sum of distances to the others."""
-    embedded = metric.embed(points, int)
-    parts = np.array_split(embedded, min(len(points) ** 2 // _PAIRS_AT_ONCE + 1, len(points)))
-    return int(
-        np.concatenate([metric.between(part, embedded) @ weights for part in parts]).argmin()
-    )

@@ -82,6 +82,17 @@ def test_fitted_attributes_equal_scikit_learns(metric):
     np.testing.assert_array_equal(ours.medoids_, theirs.medoids_[order])
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "chebyshev", "sqeuclidean"])
+def test_medoids_of_large_clusters_are_those_of_all_pairs(metric):
+    points = np.random.default_rng(1).exponential(size=(1600, 3)).round(1)
+    points[::2] += 30
+    model = HDBSCAN(500, 5, metric=metric, store_centers="medoid").fit(points)
+    assert len(model.medoids_) == 2
+    for label, medoid in enumerate(model.medoids_):
+        own, weights = points[model.labels_ == label], model.probabilities_[model.labels_ == label]
+        np.testing.assert_array_equal(medoid, own[(cdist(own, own, metric) @ weights).argmin()])
+
+
 def test_rows_that_are_not_finite():
     points = np.ma.array(POINTS.copy())
     points[0, 0], points[1, 0], points[2, 0] = np.nan, np.inf, np.ma.masked

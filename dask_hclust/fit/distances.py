@@ -5,34 +5,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
+from dask_hclust.fit.features import BYTES_PER_ROW, measurer, usable_rows
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.by_row import require_one_each
-from dask_hclust.inputs.checks import (
-    ROUNDING,
-    check_block,
-    checked_distances,
-    merge_findings,
-    require_measurable,
-)
+from dask_hclust.inputs.checks import ROUNDING, checked_distances
 from dask_hclust.inputs.points import computed, counted
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
-from dask_hclust.kernels.pairs.every_pair import Tiles, with_zero_diagonal
+from dask_hclust.kernels.pairs.every_pair import GroupedTiles, Tiles, with_zero_diagonal
 from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
-from dask_hclust.kernels.pairs.sparse_rows import SparseRows
+from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.metrics.base import CALLABLE
 
-_BYTES_PER_ENTRY, _BYTES_PER_ROW = 110, 600
+_BYTES_PER_ENTRY = 50
 _TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
 
 
 class Measured(NamedTuple):
-    pairs: Tiles | NeighbourGraph  # of the usable rows
+    pairs: Tiles | GroupedTiles | NeighbourGraph  # of the usable rows
     numbers: RowNumbers
     attributes: dict[str, Any]  # of the values, for the result
 
@@ -47,11 +41,10 @@ def read_pairs(run: Run, weights: np.ndarray | None) -> Measured:
         weighs &= computed(points.chosen)
     if points.groups is not None:
         points.groups.require_length(n_rows)
-        given = _of_features(run, matrix, weighs & (points.groups.numbers >= 0))
-        groups = np.delete(points.groups.numbers, given.numbers.left_out)
-        return given._replace(pairs=_kept_apart(given.pairs, groups))
+        groups = points.groups.numbers
+        return _of_features(run, matrix, weighs & (groups >= 0), groups)
     if run.metric.name != PRECOMPUTED:
-        return _of_features(run, matrix, weighs)
+        return _of_features(run, matrix, weighs, None)
     if n_rows != n_columns:
         raise ValueError(
             f"The precomputed distance matrix must be square, but it has shape {matrix.shape}. "
@@ -63,19 +56,13 @@ def read_pairs(run: Run, weights: np.ndarray | None) -> Measured:
     return Measured(pairs, numbers, {"fingerprint": f"{n_rows}x{n_rows}"})
 
 
-def _kept_apart(tiles: Any, groups: np.ndarray) -> Tiles:
-    def measure(rows: slice, columns: slice) -> np.ndarray:
-        is_same = groups[rows, None] == groups[columns]
-        return np.where(is_same, tiles.measure(rows, columns) if is_same.any() else 0.0, np.inf)
-
-    return Tiles(tiles.n_points, measure)
-
-
 def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
-    needed = _BYTES_PER_ENTRY * graph.nnz + _BYTES_PER_ROW * graph.shape[0] // 4
+    needed = _BYTES_PER_ENTRY * graph.nnz + BYTES_PER_ROW * graph.shape[0] // 4
     memory.require_memory(needed, run.memory_limit)
-    u, v = graph.row.astype(np.int32), graph.col.astype(np.int32)
-    distances = checked_distances(graph.data, lambda at: (u[at], v[at]))
+    u, v = kernel_ready(graph.row, np.int32), kernel_ready(graph.col, np.int32)
+    distances = kernel_ready(graph.data, np.float64)
+    if not distances.min(initial=0) >= 0:  # otherwise no copy is needed
+        distances = checked_distances(distances, lambda at: (u[at], v[at]))
     nearest = np.full(graph.shape[0], np.inf)
     if (own := distances[is_own := u == v]).any():
         np.minimum.at(nearest, u[~is_own], distances[~is_own])
@@ -87,17 +74,16 @@ def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
             f"No row of the graph has more than {most} neighbours beside itself, and "
             f"min_samples={least + 1} needs {least}. Store more neighbours, or lower min_samples."
         )
-    if not weighs.all():
-        kept, number = weighs[u] & weighs[v], np.cumsum(weighs, dtype=np.int32) - 1
-        u, v, distances = number[u[kept]], number[v[kept]], distances[kept]
-    return NeighbourGraph.of_entries(run.pool, int(weighs.sum()), Edges(u, v, distances))
+    return NeighbourGraph.of_entries(run.pool, weighs, Edges(u, v, distances))
 
 
 def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
     limit, row_of = run.memory_limit, np.flatnonzero(weighs)
-    memory.require_memory(_BYTES_PER_ROW * len(matrix), limit)
+    memory.require_memory(BYTES_PER_ROW * len(matrix), limit)
     if 3 * matrix.nbytes < (limit if isinstance(limit, int) else free_bytes()):
         matrix = computed(matrix)  # otherwise each tile is read whenever it is needed
+
+    mirrored_to = np.zeros(len(row_of), int)  # by row, how far it is known to equal its column
 
     def part(rows: slice, columns: slice) -> np.ndarray:
         spans = [slice(row_of[side.start], row_of[side.stop - 1] + 1) for side in (rows, columns)]
@@ -107,7 +93,13 @@ def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
         return checked_distances(values, partial(_pair_at, row_of, rows, columns))
 
     def measure(rows: slice, columns: slice) -> np.ndarray:
-        tile, mirrored = part(rows, columns), part(columns, rows).T
+        tile = part(rows, columns)
+        if mirrored_to[rows].min() >= columns.stop:
+            return tile
+        if np.array_equal(tile, mirrored := part(columns, rows).T):
+            if mirrored_to[rows].min() >= columns.start:
+                mirrored_to[rows] = columns.stop
+            return tile
         least, most = np.minimum(tile, mirrored), np.maximum(tile, mirrored)
         if (differs := (most * (1 - 100 * ROUNDING) > least + ROUNDING) & (most < np.inf)).any():
             a, b = _pair_at(row_of, rows, columns, at := int(differs.argmax()))
@@ -123,44 +115,30 @@ def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
     return Tiles(len(row_of), measure)
 
 
-def _of_features(run: Run, matrix: Any, weighs: np.ndarray) -> Measured:
-    from scipy import sparse
+def _of_features(run: Run, matrix: Any, weighs: np.ndarray, groups: np.ndarray | None) -> Measured:
+    usable, findings, attributes = usable_rows(run, matrix, weighs)
+    numbers = RowNumbers(matrix.shape[0], findings.left_out, findings.left_out_labels)
+    row_of = numbers.among_all(run.pool, np.arange(findings.n_usable, dtype=np.int32))
 
-    pool, metric, (n_rows, n_features) = run.pool, run.metric, matrix.shape
-    is_sparse = run.points.sparse is not None
-    n_values = 2 * matrix.nnz if is_sparse else n_rows * n_features
-    memory.require_memory(24 * n_values + _BYTES_PER_ROW * n_rows, run.memory_limit)
-    matrix, step = computed(matrix), max(BLOCK_VALUES // 4 // n_features, 1)
-    blocks, parts = [], []
-    for first in range(0, n_rows, step):
-        block, counts = matrix[first : first + step], weighs[first : first + step]
-        block = block.toarray() if is_sparse else block
-        rows, part = check_block(pool, block, first, counts, metric=metric, n_features=n_features)
-        kept = rows.points if metric.keeps_zeros or not is_sparse else block[rows.index - first]
-        blocks.append(sparse.csr_array(kept, dtype=np.float64) if is_sparse else kept)
-        parts.append(part._replace(glimpse=part.glimpse[:0].copy()))
-    findings = merge_findings(parts)
-    require_measurable(findings, metric)
-    usable: Any = sparse.vstack(blocks, "csr") if is_sparse else np.concatenate(blocks)
-    numbers = RowNumbers(n_rows, findings.left_out, findings.left_out_labels)
-    row_of = numbers.among_all(pool, np.arange(findings.n_usable, dtype=np.int32))
-    if is_sparse and metric.keeps_zeros:
-        compressed = usable.indptr.astype(np.int64), usable.indices.astype(np.int32), usable.data
-        keys = SparseRows(*compressed, metric.norm).keys
-        tiles = Tiles(findings.n_usable, lambda *sides: metric.to_distance(keys(*sides)))
-        return Measured(tiles, numbers, findings.attributes())
+    def tiles(points: Any, own: np.ndarray) -> Tiles:
+        between = measurer(run.metric, points)
+        if run.metric.name == CALLABLE and (side := min(len(own), _TRIAL_SIDE // 8)):
+            _require_least_diagonal(between(slice(0, side), slice(0, side)))
 
-    def embedded(rows: slice) -> np.ndarray:
-        return metric.embed(usable[rows].toarray(), int) if is_sparse else usable[rows]
+        def measure(rows: slice, columns: slice) -> np.ndarray:
+            tile = with_zero_diagonal(between(rows, columns), rows, columns)
+            if tile.min() >= 0:  # which a NaN fails too
+                return tile
+            return checked_distances(tile, partial(_pair_at, own, rows, columns))
 
-    def measure(rows: slice, columns: slice) -> np.ndarray:
-        tile = metric.between(embedded(rows), embedded(columns))
-        distances = with_zero_diagonal(tile, rows, columns)
-        return checked_distances(distances, partial(_pair_at, row_of, rows, columns))
+        return Tiles(len(own), measure)
 
-    if metric.name == CALLABLE and (side := min(findings.n_usable, _TRIAL_SIDE // 8)):
-        _require_least_diagonal(metric.between(*[embedded(slice(0, side))] * 2))
-    return Measured(Tiles(findings.n_usable, measure), numbers, findings.attributes())
+    if groups is None or not len(row_of):
+        return Measured(tiles(usable, row_of), numbers, attributes)
+    order = np.argsort(groups[row_of], kind="stable").astype(np.int32)
+    members = np.split(order, np.flatnonzero(np.diff(groups[row_of[order]])) + 1)
+    apart = [(own, tiles(usable[own], row_of[own])) for own in members]
+    return Measured(GroupedTiles(len(row_of), apart), numbers, attributes)
 
 
 def _require_least_diagonal(corner: np.ndarray) -> None:

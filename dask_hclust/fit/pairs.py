@@ -16,11 +16,12 @@ from dask_hclust.kernels.dbscan.groups import Groups
 from dask_hclust.kernels.hierarchy.forests import sorted_tree
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.kernels.pairs.every_pair import Tiles
+from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.codes import NOISE
 
 _TRIAL_SIDE = 64
-_PASSES, _SECONDS_PER_PAIR = 1.5, 2e-8  # over all pairs; and what is done with each beside
+_PASSES, _SECONDS_PER_PAIR = 1.5, 1e-8  # over all pairs; and what is done with each beside
 
 
 class Pairs(OneNode):
@@ -42,8 +43,9 @@ class Pairs(OneNode):
         self._start = run.request.method.start or int(rows[0])
         require_start(self._start, self._start in rows, numbers.n_rows)
         run.attributes |= attributes | ({"start": self._start} if run.request.spans else {})
-        if isinstance(self._pairs, Tiles):
-            run.announce_quadratic(len(rows), _seconds(self._pairs) / run.pool.n_threads)
+        if not isinstance(pairs := self._pairs, NeighbourGraph):
+            parts = [pairs] if isinstance(pairs, Tiles) else [tiles for _, tiles in pairs.groups]
+            run.announce_quadratic(len(rows), _seconds(parts) / run.pool.n_threads)
 
     def core_distances(self, method: Method) -> Variables:
         return {
@@ -104,14 +106,15 @@ def _refuse_options(run: Run) -> None:
         )
 
 
-def _seconds(tiles: Tiles) -> float:
+def _seconds(parts: list[Tiles]) -> float:
     """Of one thread, from the time of a small tile."""
+    tiles = max(parts, key=lambda part: part.n_points)
     side = slice(0, min(_TRIAL_SIDE, tiles.n_points))
     tiles.measure(slice(0, 1), slice(0, 1))  # compiles
     started = time.perf_counter()
     tiles.measure(side, side)
     each = (time.perf_counter() - started) / side.stop**2
-    return (_PASSES * each + _SECONDS_PER_PAIR) * tiles.n_points**2
+    return (_PASSES * each + _SECONDS_PER_PAIR) * sum(part.n_points**2 for part in parts)
 
 
 def _warn_if_lonely(core: np.ndarray) -> None:

@@ -126,7 +126,7 @@ def sparse_points(data: Any, metric: Metric) -> Points | None:
     require_real(data.dtype, "The sparse matrix")
     require_countable(n_rows := data.shape[0], MOST_AT_ONCE)
     # Compressing a graph would add up an entry that is stored twice.
-    matrix = data.tocoo() if metric.name == PRECOMPUTED else data.tocsr()
+    matrix = data.tocoo(copy=False) if metric.name == PRECOMPUTED else data.tocsr()
     return Points(np.empty((n_rows, 0)), matrix_grid(n_rows), sparse=matrix)
 
 
@@ -167,5 +167,8 @@ def graph_if_lists(data: Any, n_fitted: int | None = None) -> Any:
             "products. Convert them to distances, for example as 1 - similarity. If they are "
             "distances, give each list from the nearest neighbour on."
         )
+    del steps
     rows = np.repeat(np.arange(n_rows, dtype=np.int32), found.sum(axis=1))
-    return coo_array((distances[found], (rows, neighbours[found])), (n_rows, n_columns))
+    return coo_array(
+        (distances[found], (rows, neighbours[found].astype(np.int32))), (n_rows, n_columns)
+    )

@@ -91,10 +91,15 @@ def check_block(
         largest,
         sum(digest for digest, _ in scans) % 2**64,
         rows.points[:: len(rows.index) // _GLIMPSE + 1].copy(),
-        column_sums(pool, values, index, np.arange(0, n_features, -(-n_features // _WITNESSES))),
+        column_sums(pool, values, index, witnesses(n_features)),
         metric.rounding(rows.points),
     )
     return rows._replace(points=_embed(pool, metric, rows)), findings
+
+
+def witnesses(n_features: int) -> np.ndarray:
+    """The features whose digests a result keeps."""
+    return np.arange(0, n_features, -(-n_features // _WITNESSES))
 
 
 def digest_of_rows(block: Any, first_row: int) -> tuple[int, np.ndarray]:
@@ -210,15 +215,16 @@ def require_measurable(findings: Findings, metric: Metric) -> None:
 
 def checked_distances(values: np.ndarray, pair_at: Any) -> np.ndarray:
     """As new float64 distances. `pair_at` gives the two rows of a flat index."""
-    distances = np.ma.filled(values.astype(np.float64), np.inf)
-    if not (is_valid := distances >= -ROUNDING).all():
-        a, b = pair_at(at := int(is_valid.argmin()))
+    # Adding makes the copy, and -0.0 becomes 0.0.
+    distances = np.ma.filled(np.add(values, 0.0, dtype=np.float64), np.inf)
+    if not (least := distances.min(initial=0)) >= -ROUNDING:
+        a, b = pair_at(at := int((distances >= -ROUNDING).argmin()))
         raise ValueError(  # scikit-learn's checks match "Negative values in data"
             f"The distance between rows {a} and {b} is {distances.flat[at]}. Negative values in "
             "data and NaNs are no distances; infinity means that two rows are no neighbours. "
             "Convert similarities to distances, and leave out rows that the metric cannot measure."
         )
-    return np.maximum(distances, 0.0, out=distances) + 0.0
+    return np.maximum(distances, 0.0, out=distances) if least < 0 else distances
 
 
 def warn_if_coarse(findings: Findings, metric: Metric, distances: np.ndarray) -> None:

@@ -36,6 +36,7 @@ class Metric:
     takes_times: ClassVar[bool] = False  # as seconds, where no scale says how long a unit is
     by_pairs: ClassVar[bool] = False  # if no tree can search it, so that `between` must do
     keeps_zeros: ClassVar[bool] = True  # whether sparse rows stay sparse when they are embedded
+    has_triangles: ClassVar[bool] = True  # whether the triangle inequality is known to hold
     why_undefined: ClassVar[str] = ""
 
     @property
@@ -85,6 +86,16 @@ class Metric:
         self._check_rows(coordinates, rows)
         return self._project(self.scaled(coordinates))
 
+    def embed_stored(self, matrix: Any) -> np.ndarray:
+        """The stored values of a CSR matrix as `embed` maps them, if it `keeps_zeros`."""
+        values = self._scaled_stored(matrix)
+        if self.projects:
+            values = values * self._project(np.ones((1, matrix.shape[1])))[0, matrix.indices]
+        return values
+
+    def _scaled_stored(self, matrix: Any) -> np.ndarray:
+        return matrix.data / (1 if self.scale is None else np.array(self.scale)[matrix.indices])
+
     def embedded_features(self, n_features: int) -> int:
         """The width of ``embed``'s output. Refuses a width that the metric cannot take."""
         if n_features < 1:
@@ -110,7 +121,8 @@ class Metric:
 
         if self.norm.fold == LARGEST:
             return self.to_distance(cdist(first, second, "chebyshev"))
-        power = self.norm.power
+        if (power := self.norm.power) == 2:
+            return self.to_distance(cdist(first, second, "sqeuclidean"))
         return self.to_distance(cdist(first, second, "minkowski", p=power) ** power)
 
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
@@ -145,6 +157,8 @@ class Metric:
 @dataclass(frozen=True, eq=False)
 class Squared(Metric):
     """The squared Euclidean distance, which is its own key."""
+
+    has_triangles: ClassVar[bool] = False
 
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
         return np.array(keys, np.float64)
@@ -194,6 +208,7 @@ class ByPairs(Metric):
     function: Any  # for `cdist`: a name or a callable
     arguments: Mapping[str, Any]
     by_pairs: ClassVar[bool] = True
+    has_triangles: ClassVar[bool] = False
     keeps_zeros: ClassVar[bool] = False
 
     def largest_coordinate(self, n_features: int) -> float:  # noqa: ARG002

@@ -1,7 +1,7 @@
 """Metrics that see only the direction of a row."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ class Cosine(Metric):
     """One minus the cosine, which is half the squared distance between unit vectors."""
 
     projects: ClassVar[bool] = True
+    has_triangles: ClassVar[bool] = False
     why_undefined: ClassVar[str] = "are all zeros, so they have no direction"
 
     def largest_coordinate(self, n_features: int) -> float:  # noqa: ARG002
@@ -30,6 +31,11 @@ class Cosine(Metric):
 
     def undefined_rows(self, coordinates: np.ndarray) -> np.ndarray:
         return np.flatnonzero(~coordinates.any(axis=1))
+
+    def embed_stored(self, matrix: Any) -> np.ndarray:
+        unit, starts, lengths = self._scaled_stored(matrix), matrix.indptr, np.diff(matrix.indptr)
+        unit /= np.maximum.reduceat(np.abs(unit), starts[:-1]).repeat(lengths)
+        return unit / np.sqrt(np.add.reduceat(np.square(unit), starts[:-1])).repeat(lengths)
 
     def _project(self, coordinates: np.ndarray) -> np.ndarray:
         # Scaling first keeps the squares from overflowing or vanishing.

@@ -81,6 +81,7 @@ class Earth(Spherical):
     """The straight line between places in Earth-centred metres, with any further axes."""
 
     takes_times: ClassVar[bool] = True
+    has_triangles: ClassVar[bool] = False
     to_distance, key_factor = Metric.to_distance, Metric.key_factor
 
     def embedded_features(self, n_features: int) -> int:

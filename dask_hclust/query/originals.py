@@ -17,6 +17,7 @@ from dask_hclust.inputs.grid import matrix_grid
 from dask_hclust.inputs.points import Points, Reading, counted
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import Source, open_input
+from dask_hclust.inputs.stored_values import OF_ENTRIES, digest_of_entries
 from dask_hclust.inputs.units import as_crs
 from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.codes import HAS_NAN
@@ -95,6 +96,7 @@ def verified(
 ) -> tuple[Points, T]:
     """The reading that is the fit's, and what `one_pass` found in it beside its digest."""
     for points in candidates:
+        result = _as_if_dense(result, points)
         fingerprint = "{}x{}".format(*points.matrix.shape)
         if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
             digest, found = one_pass(points)
@@ -105,6 +107,20 @@ def verified(
         f"hash) is {fingerprint}, not {result.attrs['fingerprint']}. Pass the same values, in the "
         "same order of rows and features, with the same feature_dim."
     )
+
+
+def _as_if_dense(result: xr.Dataset, points: Points) -> xr.Dataset:
+    """After a sparse fit of these points, the result with the fingerprint of their dense rows."""
+    shape, own = "{}x{}".format(*points.matrix.shape), result.attrs["fingerprint"]
+    if not (own.endswith(OF_ENTRIES) and own.startswith(f"{shape}-")):
+        return result
+    if own != f"{shape}-{fold(_of_entries, operator.add, points.matrix) % 2**64:016x}{OF_ENTRIES}":
+        return result
+    return result.assign_attrs(fingerprint=f"{shape}-{only_digest(points)[0]:016x}")
+
+
+def _of_entries(region: Region, block: np.ndarray) -> int:
+    return digest_of_entries(np.ma.filled(block.astype(np.float64), np.nan), region[0].start)
 
 
 def only_digest(points: Points) -> tuple[int, None]:
@@ -144,6 +160,9 @@ def or_kept(result: xr.Dataset, given: Any, name: str | None) -> tuple[xr.Datase
 
     If there are neither, the parameter with this `name` is asked for; without a name it is None.
     """
+    is_sparse_fit = result.attrs.get("fingerprint", "").endswith(OF_ENTRIES)
+    if is_sparse_fit and name == "fitted" and given is not None:
+        result = _as_if_dense(result, next(readings(result, open_fitted(result, given))))
     is_optional = name is None or (name == "fitted" and is_of_distances(result))
     if given is not None or (is_optional and KEPT not in result.variables):
         return result, given

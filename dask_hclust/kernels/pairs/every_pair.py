@@ -2,16 +2,19 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.kruskal import minimum_forest
-from dask_hclust.kernels.runtime.jit import inline, kernel
+from dask_hclust.kernels.pairs.boruvka import boruvka, needs_offer
+from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import Pool
 
 TILE = 1024
+_BAND = 128  # rows that are measured at once, so that their steps stay in the cache
 _EDGES_PER_POINT = 8  # that are collected before they are reduced to a forest
 
 
@@ -30,6 +33,14 @@ class Tiles(NamedTuple):
         """Infinite where all neighbours together weigh less than k."""
         most = int(np.sort(counts).cumsum().searchsorted(k)) + 1
 
+        def of_unweighted(rows: slice) -> np.ndarray:
+            least = np.full((rows.stop - rows.start, most), np.inf)
+            for columns in self._sides():
+                least = np.hstack([least, self._tile(rows, columns)])
+                least.partition(most - 1)
+                least = least[:, :most]
+            return least[:, -1].copy()
+
         def of_rows(rows: slice) -> np.ndarray:
             distances, weights = np.empty((2, rows.stop - rows.start, 0))
             for columns in self._sides():
@@ -42,7 +53,8 @@ class Tiles(NamedTuple):
             distances, weights = _picked(np.argsort(distances), distances, weights)
             return distances.min(axis=1, where=weights.cumsum(axis=1) >= k, initial=np.inf)
 
-        return np.concatenate(pool.map(of_rows, self._sides(max(TILE // 4, 1))))
+        job = of_unweighted if (counts == 1).all() else of_rows
+        return np.concatenate(pool.map(job, self._sides(min(_BAND, TILE))))
 
     def forest(self, pool: Pool, core: np.ndarray) -> Edges:
         """An edge that its own tile does not need is not needed at all."""
@@ -76,45 +88,63 @@ class Tiles(NamedTuple):
         return with_zero_diagonal(self.measure(rows, columns), rows, columns)
 
     def _span(self, core: np.ndarray, rows: slice, columns: slice) -> Edges:
-        keys = np.maximum(self._tile(rows, columns), np.maximum.outer(core[rows], core[columns]))
+        """Boruvka's rounds, each of which reads the tile once and in order."""
+        keys = np.empty((rows.stop - rows.start, columns.stop - columns.start))
+        for first in range(rows.start, rows.stop, _BAND):
+            band = slice(first, min(first + _BAND, rows.stop))
+            own = keys[first - rows.start :][:_BAND]
+            np.maximum(self._tile(band, columns), core[columns], out=own)
+            np.maximum(own, core[band, None], out=own)
         points = np.r_[rows, columns].astype(np.int32)
-        best, source = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-        sides = np.ascontiguousarray(keys), np.ascontiguousarray(keys.T)
-        _prim(*sides, _Front(best, source, np.zeros(len(points), np.bool_)))
-        joined = best < np.inf
-        return Edges(points[source[joined]], points[joined], best[joined])
+        u, v, weights = boruvka(len(points), partial(_offer_lightest, keys))
+        return Edges(points[u], points[v], weights)
+
+
+class GroupedTiles(NamedTuple):
+    """Tiles for each group, between which nothing is measured."""
+
+    n_points: int
+    groups: list[tuple[np.ndarray, Tiles]]  # with the numbers of its points, ascending
+
+    def core_distances(self, pool: Pool, k: int, counts: np.ndarray) -> np.ndarray:
+        core = np.empty(self.n_points)
+        for points, tiles in self.groups:
+            core[points] = tiles.core_distances(pool, k, counts[points])
+        return core
+
+    def forest(self, pool: Pool, core: np.ndarray) -> Edges:
+        found = [(points, tiles.forest(pool, core[points])) for points, tiles in self.groups]
+        edges = [Edges(points[u], points[v], keys) for points, (u, v, keys) in found]
+        return minimum_forest(pool, self.n_points, edges)
+
+    def nearest(self, pool: Pool, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        least, which = np.empty(self.n_points), np.empty(self.n_points, np.int32)
+        for points, tiles in self.groups:
+            least[points], own = tiles.nearest(pool, among[points])
+            which[points] = points[own]
+        return least, which
 
 
 def _picked(columns: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
     return [np.take_along_axis(table, columns, axis=1) for table in tables]
 
 
-class _Front(NamedTuple):
-    """By vertex: a tile's rows, and then its columns."""
-
-    best: np.ndarray
-    source: np.ndarray
-    is_taken: np.ndarray
-
-
-@inline
-def _offer(front: _Front, vertex: int, keys: np.ndarray, first: int) -> None:
-    for other in range(first, first + len(keys)):
-        if keys[other - first] < front.best[other] and not front.is_taken[other]:
-            front.best[other], front.source[other] = keys[other - first], vertex
-
-
 @kernel
-def _prim(by_row: np.ndarray, by_column: np.ndarray, front: _Front) -> None:
-    """The minimum forest between a tile's rows and its columns."""
-    n_rows = len(by_row)
-    for _ in range(len(front.best)):
-        vertex, lightest = -1, np.inf
-        for other in range(len(front.best)):
-            if not front.is_taken[other] and (vertex < 0 or front.best[other] < lightest):
-                vertex, lightest = other, front.best[other]
-        front.is_taken[vertex] = True
-        if vertex < n_rows:
-            _offer(front, vertex, by_row[vertex], n_rows)
-        else:
-            _offer(front, vertex, by_column[vertex - n_rows], 0)
+def _offer_lightest(keys: np.ndarray, pieces: np.ndarray, out: Edges) -> None:
+    """The vertices are the tile's rows, and then its columns."""
+    n_rows = len(keys)
+    of_columns, best, source = pieces[n_rows:], out.keys[n_rows:], out.v[n_rows:]
+    for at in range(len(best)):
+        best[at] = np.inf
+    for row in range(n_rows):
+        line, piece = keys[row], pieces[row]
+        for at in range(len(line)):  # without a branch, so that it runs as vectors
+            is_better = (line[at] < best[at]) & (of_columns[at] != piece)
+            best[at] = line[at] if is_better else best[at]
+            source[at] = np.int32(row) if is_better else source[at]
+        if needs_offer(pieces, out, row):
+            least = np.inf
+            for at in range(len(line)):
+                if (line[at] < least) & (of_columns[at] != piece):
+                    least, out.v[row] = line[at], n_rows + at
+            out.keys[row] = least

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import dask_hclust as dh
 from dask_hclust.fit import cells, one_node, run
 from dask_hclust.kernels.pairs import every_pair
+from dask_hclust.metrics.sets import FROM_COUNTS
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
 from tests.stages.checks import assert_same_but_for_ties
@@ -66,18 +67,77 @@ def test_a_callable_with_missing_rows_is_saved(tmp_path):
         result.hclust.select().hclust.predict(points, fitted=points)
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine", "chebyshev", "correlation", "jaccard"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"metric": name} for name in ("l2", "cosine", "chebyshev", "correlation", "l1")),
+        *({"metric": name} for name in ("jaccard", "hamming", "canberra", "braycurtis")),
+        {"metric": "minkowski", "metric_params": {"p": 3, "w": np.arange(90)}},
+        {"metric": "cosine", "scale": np.arange(1, 91)},
+        {"metric": "canberra", "scale": np.arange(1, 91)},
+    ],
+    ids=lambda options: "-".join([*options, options["metric"]]),
+)
 @pytest.mark.filterwarnings("ignore:.*of the rows are")
-def test_sparse_features_give_the_bits_of_dense_ones(metric):
+def test_sparse_features_give_what_dense_ones_give(options):
     dense = RNG.random((120, 90)) * (RNG.random((120, 90)) < 0.1)
     dense[3], dense[5, 7], dense[8, 0] = 0, np.nan, np.inf
-    result = dh.hdbscan(sparse.csc_array(dense), metric=metric)
+    dense[20:26], dense[30:36] = dense[20], dense[30] * (1 + 1e-4 * RNG.random((6, 90)))
+    result = dh.hdbscan(sparse.csc_array(dense), **options)
     assert "k-d tree" not in result.attrs["seconds"]
-    expected = dh.hdbscan(dense, metric=metric)
-    if metric == "correlation":
-        np.testing.assert_allclose(result.mst_weights, expected.mst_weights, rtol=1e-12)
-    else:
+    expected = dh.hdbscan(dense, **options)
+    if options["metric"] in ("chebyshev", "jaccard", "hamming"):
         assert_same_but_for_ties(result, expected)
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    for name in ("mst_weights", "core_distances"):
+        np.testing.assert_allclose(result[name], expected[name], rtol=1e-10, atol=1e-20)
+    assert result.attrs["feature_digests"] == expected.attrs["feature_digests"]
+
+
+def test_a_sparse_fit_knows_its_points_again():
+    dense = RNG.random((120, 90)) * (RNG.random((120, 90)) < 0.1)
+    result = dh.hdbscan(matrix := sparse.csr_array(dense), min_cluster_size=2)
+    xr.testing.assert_equal(result.hclust.summary(matrix), result.hclust.summary(dense))
+    assert result.hclust.nearest_cluster(fitted=dense).labels.min() == 0
+    with pytest.raises(ValueError, match="not the input"):
+        result.hclust.summary(matrix[::-1])
+
+
+@pytest.mark.parametrize("metric", ["cosine", "l2", "jaccard"])
+def test_the_number_of_empty_columns_costs_nothing(metric):
+    narrow = sparse.csr_array(RNG.random((120, 90)) * (RNG.random((120, 90)) < 0.15))
+    wide = sparse.csr_array((narrow.data, narrow.indices << 16, narrow.indptr), (120, 90 << 16))
+    assert_same_but_for_ties(*(dh.hdbscan(matrix, metric=metric) for matrix in (wide, narrow)))
+
+
+@pytest.mark.parametrize("metric", FROM_COUNTS)
+@pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
+def test_bits_give_scipys_distances(metric, wrap):
+    bits = RNG.random((100, 130)) < 0.15
+    expected = dh.hdbscan(cdist(bits, bits, metric) * (1 - np.eye(100)), metric="precomputed")
+    assert_same_but_for_ties(dh.hdbscan(wrap(bits), metric=metric), expected)
+
+
+def test_nothing_is_measured_between_groups():
+    def within(a, b):
+        assert a[0] == b[0]
+        return np.abs(a - b).sum()
+
+    points = np.c_[keys := np.arange(64) % 3, POINTS[::3]]
+    for fit, options in ((dh.hdbscan, {}), (dh.dbscan, {"eps": 3.0})):
+        result, expected = (fit(points, metric=m, by=keys, **options) for m in (within, "l1"))
+        np.testing.assert_array_equal(result.labels, expected.labels)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_graph_with_ties_and_a_hub(seed):
+    rng = np.random.default_rng(seed)
+    distances = np.where(rng.random((300, 300)) < 0.02, rng.integers(1, 9, (300, 300)), np.inf)
+    distances[0] = rng.integers(5, 30, 300)
+    np.fill_diagonal(distances, 0)
+    graph = sparse.coo_array((distances[distances < np.inf], np.nonzero(distances < np.inf)))
+    result = dh.hdbscan(graph, metric="precomputed", min_samples=seed % 3 + 1)
+    assert_fits(result, np.minimum(distances, distances.T))
 
 
 def test_a_matrix_may_be_lazy_named_or_have_gaps():
