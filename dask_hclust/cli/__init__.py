@@ -3,13 +3,15 @@
 Every `dask` command imports this module, so the library is imported only when it runs.
 """
 
+import atexit
 import contextlib
+import gc
 import json
 import re
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -256,7 +258,7 @@ def main(
         from dask_hclust.cli.job import run, running_on
 
         options = options if options["eps"] is None else _for_dbscan(options)
-        with warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
+        with _few_sweeps(), warnings.catch_warnings(), running_on(scheduler, options["n_threads"]):
             warnings.showwarning = _show_warning
             summary = run(source, store, feature_dims=feature_dim, **options)
     except KeyboardInterrupt as error:
@@ -272,6 +274,17 @@ def main(
     summary |= {name: without_secrets(place) for name, place in places.items() if place}
     for name, value in summary.items():
         click.echo(f"{name:9} {value}")
+
+
+@contextlib.contextmanager
+def _few_sweeps() -> Iterator[None]:
+    """Keeps the garbage collector off the libraries, as its sweeps can cost more than a fit."""
+    atexit.register(gc.freeze)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

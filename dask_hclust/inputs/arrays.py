@@ -169,6 +169,6 @@ def graph_if_lists(data: Any, n_fitted: int | None = None) -> Any:
         )
     del steps
     rows = np.repeat(np.arange(n_rows, dtype=np.int32), found.sum(axis=1))
-    return coo_array(
-        (distances[found], (rows, neighbours[found].astype(np.int32))), (n_rows, n_columns)
-    )
+    kept = slice(None) if found.all() else found.ravel()  # a slice copies nothing
+    ends = rows, neighbours.ravel()[kept].astype(np.int32)
+    return coo_array((distances.ravel()[kept], ends), (n_rows, n_columns))

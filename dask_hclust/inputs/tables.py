@@ -174,6 +174,9 @@ def table_points(
         picks.append(pick)
         found = pick.numbers(samples[at].iloc[:SAMPLE_ROWS], 0, EPOCH) if at in samples else None
         dtypes.append(table.dtypes[at] if found is None else found.dtype)
+    origin = None
+    if dated := [pick for pick in picks if pick.kind == TIME]:
+        origin = choice.time_origin or _origin(table, list(columns), dated)
     in_order = sorted(further, key=lambda name: further[name][1])
     numbers, texts = (
         [at for at, is_text in further.values() if is_text == own] for own in (False, True)
@@ -181,9 +184,6 @@ def table_points(
     measured = [*columns, *([] if weights is None else [weights])]
     frames = table.read([*measured, *numbers], [*texts, *keys])
 
-    origin = None
-    if dated := [pick for pick in picks if pick.kind == TIME]:
-        origin = choice.time_origin or origin_of([_Features.of(frames, dated, np.float64, EPOCH)])
     calendar = next(filter(None, map(calendar_of, samples.values())), None)
     single = is_single_precision(dtypes)
     narrow = single and all(np.can_cast(dtype, np.float32) for dtype in set(dtypes))
@@ -202,6 +202,13 @@ def table_points(
     points = replace(points, carried=carried)
     takes = (functools.partial(_key, at) for at in range(-len(keys), 0))
     return points, [_map(frames, take, np.empty((0, 1), object)) for take in takes]
+
+
+def _origin(table: Table, columns: list[int], dated: list[_Pick]) -> str:
+    """It takes a pass of its own, which reads no other column."""
+    frames = table.read([columns[pick.column] for pick in dated], [])
+    picks = [pick._replace(column=at) for at, pick in enumerate(dated)]
+    return origin_of([_Features.of(frames, picks, np.float64, EPOCH)])
 
 
 def _is_plain(dtype: Any) -> bool:

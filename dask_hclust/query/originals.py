@@ -96,7 +96,8 @@ def verified(
 ) -> tuple[Points, T]:
     """The reading that is the fit's, and what `one_pass` found in it beside its digest."""
     for points in candidates:
-        result = _as_if_dense(result, points)
+        if _has_entries_of(result, points):
+            return points, one_pass(points)[1]
         fingerprint = "{}x{}".format(*points.matrix.shape)
         if result.attrs["fingerprint"].startswith(f"{fingerprint}-"):
             digest, found = one_pass(points)
@@ -109,14 +110,13 @@ def verified(
     )
 
 
-def _as_if_dense(result: xr.Dataset, points: Points) -> xr.Dataset:
-    """After a sparse fit of these points, the result with the fingerprint of their dense rows."""
+def _has_entries_of(result: xr.Dataset, points: Points) -> bool:
+    """Whether the result is of a sparse matrix with the values of these points."""
     shape, own = "{}x{}".format(*points.matrix.shape), result.attrs["fingerprint"]
     if not (own.endswith(OF_ENTRIES) and own.startswith(f"{shape}-")):
-        return result
-    if own != f"{shape}-{fold(_of_entries, operator.add, points.matrix) % 2**64:016x}{OF_ENTRIES}":
-        return result
-    return result.assign_attrs(fingerprint=f"{shape}-{only_digest(points)[0]:016x}")
+        return False
+    digest = fold(_of_entries, operator.add, points.matrix) % 2**64
+    return own == f"{shape}-{digest:016x}{OF_ENTRIES}"
 
 
 def _of_entries(region: Region, block: np.ndarray) -> int:
@@ -162,7 +162,10 @@ def or_kept(result: xr.Dataset, given: Any, name: str | None) -> tuple[xr.Datase
     """
     is_sparse_fit = result.attrs.get("fingerprint", "").endswith(OF_ENTRIES)
     if is_sparse_fit and name == "fitted" and given is not None:
-        result = _as_if_dense(result, next(readings(result, open_fitted(result, given))))
+        points = next(readings(result, open_fitted(result, given)))
+        if _has_entries_of(result, points):  # the questions go by the fingerprint of dense rows
+            dense = "{}x{}-{:016x}".format(*points.matrix.shape, only_digest(points)[0])
+            result = result.assign_attrs(fingerprint=dense)
     is_optional = name is None or (name == "fitted" and is_of_distances(result))
     if given is not None or (is_optional and KEPT not in result.variables):
         return result, given

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import dask_hclust as dh
 from dask_hclust.cli import main
 from tests.inputs.reading import GAPPY, PLACES, ROWS, assert_reads, fit, read
 
@@ -520,3 +521,11 @@ def test_carried_numbers_with_gaps_keep_every_digit():
     rows = whole_rows(written(text), ["x"])
     assert [dtype.kind for dtype in rows.dtypes] == list("fif")
     assert rows.to_csv(index=False, lineterminator="\n") == text
+
+
+@pytest.mark.parametrize("odd", ["2024", "2024     ", "now", "2024-05-31 25:00:00"])
+def test_one_field_that_is_no_time_among_plain_ones_is_refused(tmp_path, odd):
+    times = [f"2024-05-{day:02} 10:00:00" for day in range(1, 21)]
+    (tmp_path / "a.csv").write_text("x,t\n" + "".join(f"1.5,{t}\n" for t in [*times, odd]))
+    with pytest.raises(ValueError, match="line 22"):
+        dh.hdbscan(tmp_path / "a.csv", columns=["x", "t"], scale={"t": "1h"})

@@ -230,7 +230,7 @@ class _Part:
         rows = np.zeros(len(frame) if stored else min(length, first_rows or length), int)
         if own := [name for name in self.keys if name in names]:
             frame = pd.concat([frame, self.keys[own].iloc[rows].reset_index(drop=True)], axis=1)
-        return frame[names]
+        return frame if list(frame.columns) == names else frame[names]
 
 
 def _index(file: Place, footer: _Footer) -> pd.Index:

@@ -119,6 +119,8 @@ def _write_text(parts: Iterable[Any], stream: Any, separator: str) -> None:
 def _cells(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biufmM":
         return column
+    if isinstance(column.dtype, pd.StringDtype) and column.dropna().str.match("[0-9A-Za-z]").all():
+        return column  # no formula starts so
     in_arrow = isinstance(column.array, pd.arrays.ArrowExtensionArray)  # which iterates slowly
     cells = column.array.__arrow_array__().to_pylist() if in_arrow else list(column)
     return pd.Series(cells, dtype=object).map(_as_text, na_action="ignore")

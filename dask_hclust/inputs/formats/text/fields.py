@@ -174,6 +174,8 @@ def in_format(texts: Any, form: str) -> np.ndarray:
 
 def as_times(fields: np.ndarray, formats: Sequence[str]) -> np.ndarray:
     """Each field by the first of the formats that fits, with NaT for what is missing."""
+    if formats and (times := _all_in_format(fields, formats[0])) is not None:
+        return times
     codes, spelt = pd.factorize(fields)
     texts = np.array([field.strip().removesuffix(" UTC") for field in spelt], object)
     found = [pd.Series([], dtype="M8[s]")]
@@ -187,6 +189,16 @@ def as_times(fields: np.ndarray, formats: Sequence[str]) -> np.ndarray:
         found.append(pd.Series(times[is_read], left[is_read]))
         left = left[~is_read]
     return pd.concat(found[1:] or found).reindex(codes).to_numpy()
+
+
+def _all_in_format(fields: np.ndarray, form: str) -> np.ndarray | None:
+    """The usual column at pandas' speed, or None if a field needs a closer look."""
+    present = fields[pd.notna(fields)]
+    # What is shorter may be a bare year or a word, which pandas would take for a time.
+    if min(map(len, map(str.strip, present)), default=0) < 8 or not _is_time(present[0], form):
+        return None
+    times = in_format(fields, form)
+    return times if np.count_nonzero(~np.isnat(times)) == len(present) else None
 
 
 def _may_be_time(text: str, form: str) -> bool:
