@@ -85,15 +85,20 @@ def _narrowed(old: _Bracket, ks: Singles, threshold: Singles, n_under: Singles) 
 
 
 @inline
+def _counted(counts: Singles, mask: int) -> Singles:
+    """Taking away zero changes no bit, so this needs no blend, and only one masked operation."""
+    return counts - choose(mask, splat_single(-1.0), splat_single(0.0))
+
+
+@inline
 def _quartered(listed: Listed, count: int, ks: Singles, old: _Bracket, a: Singles) -> _Bracket:
     """After a pass with three thresholds, evenly from `a` up."""
     step = (old.high - a) * splat_single(1 / 3)
-    b, c, one = a + step, old.high - step, splat_single(1.0)
+    b, c = a + step, old.high - step
     n_a = n_b = n_c = splat_single(0.0)
     for place in range(count):
         keys = load_singles(listed.keys, place)
-        n_a, n_b = choose(keys < a, n_a + one, n_a), choose(keys < b, n_b + one, n_b)
-        n_c = choose(keys < c, n_c + one, n_c)
+        n_a, n_b, n_c = _counted(n_a, keys < a), _counted(n_b, keys < b), _counted(n_c, keys < c)
     return _narrowed(_narrowed(_narrowed(old, ks, a, n_a), ks, b, n_b), ks, c, n_c)
 
 
