@@ -72,7 +72,9 @@ def trace(points: np.ndarray, n_threads: int) -> list[Step]:
     def one_by_one(pool: Any, job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         if pool.n_threads == 1:  # its work counts towards the slice, or the gap, that it is in
             return [job(item) for item in items]
-        steps.append(step := Step(pool._on_slice.__self__.current, [lap()]))
+        steps.append(
+            step := Step(pool._on_slice.__self__.current if pool._on_slice else "result", [lap()])
+        )
         outcomes = []
         for item in items:
             outcomes.append(job(item))

@@ -28,7 +28,7 @@ from dask_hclust.options import in_units
 from dask_hclust.store import StoreError
 from dask_hclust.store.scratch import use_chosen_scratch
 
-_WORTH_A_WARNING = 120  # seconds
+_WORTH_A_WARNING, _WORTH_ADVICE = 120, 10  # seconds, that are hard to save and that are easy
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ class Run:
 
     def announce_huge_k(self, seconds: float) -> None:
         """At the start of a search for very many neighbours, likewise."""
-        if seconds > _WORTH_A_WARNING:
+        if seconds > _WORTH_ADVICE:
             warn(
                 f"By a timed sample, the core distances take about {in_words(seconds)} here, as "
                 f"min_samples is {max(self.request.min_samples):,}. Unless it is given, it follows "

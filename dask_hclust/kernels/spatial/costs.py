@@ -3,6 +3,8 @@
 The choices come from counting the steps of a few walks, so they are the same on every run.
 """
 
+import mmap
+
 import numpy as np
 
 from dask_hclust.kernels.runtime.lanes import LANES
@@ -69,14 +71,16 @@ def trial_steps(
     pool: Pool, queries: Tree, tree: Tree, k: int, enough: float, bounds: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a few leaves: (their walks' steps, cut short at `enough` a query; their queries)."""
-    nodes, n_nodes, own = queries.nodes, len(queries.nodes), np.empty(len(queries.index) + LANES)
+    nodes, n_nodes = queries.nodes, len(queries.nodes)
+    # Only a few lanes are touched, for each of which NumPy would have a huge page cleared.
+    own = np.frombuffer(mmap.mmap(-1, 8 * (len(queries.index) + LANES), access=mmap.ACCESS_COPY))
     # Evenly among the nodes, each followed down to a leaf.
     leaves = np.unique(np.arange(1, 2 * _TRIAL_LEAVES, 2) * n_nodes // (2 * _TRIAL_LEAVES))
     while (below := nodes["left"][leaves]).any():
         leaves = np.unique(np.where(below, below, leaves))
     starts, sizes = nodes["start"][leaves], nodes["stop"][leaves] - nodes["start"][leaves]
     lanes = starts[:, None] + np.arange(LANES)
-    own[lanes] = np.inf if bounds is None else bounds[lanes]  # only these pages are touched
+    own[lanes] = np.inf if bounds is None else bounds[lanes]
     trial = Search(queries, tree, want(k, tree.counts, UNMARKED), Answers(own))
 
     def walk(at: int) -> int:

@@ -24,7 +24,7 @@ def test_only_a_large_fit_that_no_tree_prunes_gets_a_time(pool, norm, shape, d, 
 
 @pytest.mark.parametrize("mst_on", ["client", "cells"])
 def test_a_long_search_for_a_huge_min_samples_is_announced(monkeypatch, mst_on):
-    monkeypatch.setattr("dask_hclust.fit.run._WORTH_A_WARNING", 0)
+    monkeypatch.setattr("dask_hclust.fit.run._WORTH_ADVICE", 0)
     points = make("uniform", 3000, 2)
     dh.hdbscan(points, min_cluster_size=300, mst_on=mst_on)
     monkeypatch.setattr("dask_hclust.kernels.mst.forecast._QUICK_TO_COUNT", 0)
