@@ -20,7 +20,7 @@ from dask_hclust.inputs.reading import as_points
 from dask_hclust.kernels.runtime.codes import HAS_NAN, NOISE
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.query.fitted import Question, fitted_counts
-from dask_hclust.query.models import ClusterLevels, Follower, _ratio
+from dask_hclust.query.models import ClusterLevels, Follower, level_ratio
 from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer
@@ -91,9 +91,6 @@ def _follower(result: xr.Dataset) -> Callable[[_Links], Arrays]:
     ranks[np.flatnonzero(is_used)[order]] = np.arange(len(order))
     counts = fitted_counts(result).get("counts", np.ones(len(is_used), np.int32))
     clusters, nodes = cast(ClusterLevels, rules.clusters), rules.nodes
-    # A piece of a graph is born at infinity as the root is, but holds its rows at any distance.
-    numbers, births = read(result, "cluster_node", "node_birth_distance")
-    clusters.reach[:-1][(numbers > 0) & (births[numbers] == np.inf)] = np.finfo(float).max
     far = rules.metric.params.get("max_distance") or np.inf
 
     def follow(links: _Links) -> Arrays:
@@ -106,11 +103,11 @@ def _follower(result: xr.Dataset) -> Callable[[_Links], Arrays]:
             distances = np.where(distances > 0, np.maximum(core, distances), 0.0)
         distances, labels = np.maximum(distances, followed["leave_distance"]), followed["labels"]
         labels[distances > clusters.reach[labels]] = NOISE
-        shares = np.where(labels == NOISE, 0.0, _ratio(clusters.densest[labels], distances))
+        shares = np.where(labels == NOISE, 0.0, level_ratio(clusters.densest[labels], distances))
         answer = {"labels": labels, "probabilities": shares}
         if nodes is not None:
             deepest = nodes.deepest[nodes.holding(followed["leave_node"], distances)]
-            answer["outlier_scores"] = np.where(found < 0, 1.0, 1 - _ratio(deepest, distances))
+            answer["outlier_scores"] = np.where(found < 0, 1.0, 1 - level_ratio(deepest, distances))
         return answer
 
     return follow

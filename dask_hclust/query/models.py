@@ -80,7 +80,9 @@ def read_clusters(result: xr.Dataset) -> ClusterLevels:
         raise rearranged()
     # A row that joins at the very distance of a cluster's birth joins its parent.
     reach = np.nextafter(birth[nodes], 0)
-    if (is_root := birth[nodes] == np.inf).any():  # which holds its rows as far as selection did
+    # A piece of a graph is born at infinity too, but holds its rows at any distance.
+    is_root = (birth[nodes] == np.inf) & ((nodes == 0) | ("by" in result.attrs))
+    if is_root.any():  # which holds its rows as far as selection did
         ends = np.nan_to_num(last[nodes[is_root]], posinf=0)
         reach[is_root] = result.attrs["cluster_selection_epsilon"] or ends
     return ClusterLevels(np.append(reach, 0.0), np.append(last[nodes], 0.0))
@@ -199,11 +201,13 @@ class Follower(NamedTuple):
 
     def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
         labels, distances, _, ranks = self.arrive(pool, queries)
-        shares = np.where(labels == NOISE, 0.0, _ratio(self.clusters.densest[labels], distances))
+        shares = np.where(
+            labels == NOISE, 0.0, level_ratio(self.clusters.densest[labels], distances)
+        )
         if self.nodes is None:
             return labels, shares
         deepest = self.nodes.deepest[self.nodes.holding(self.leave_node[ranks], distances)]
-        return labels, shares, 1 - _ratio(deepest, distances)
+        return labels, shares, 1 - level_ratio(deepest, distances)
 
     def arrive(self, pool: Pool, queries: Tree) -> _Arrival:
         keys, ranks = nearest(pool, queries, self.ranked)
@@ -363,7 +367,7 @@ class Membership(NamedTuple):
         table[1:] += distances
         least = table.min(axis=0)
         for line in table:
-            line[:] = _ratio(least, line) ** 2
+            line[:] = level_ratio(least, line) ** 2
         table /= sum(table)  # line by line, which rounds alike for any number of rows
         # No share exceeds the label's, but one may equal it.
         own = labels + 1, np.arange(len(labels))
@@ -385,6 +389,6 @@ Model = Follower | NearestCore | NearestCluster | Membership
 Kind = type[Follower] | type[NearestCore] | type[NearestCluster]
 
 
-def _ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+def level_ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
     """small / large, at most 1, and 1 where both are zero or infinite."""
     return np.divide(small, large, out=np.ones(len(large)), where=large > small)

@@ -37,6 +37,7 @@ _PATIENCE, _FEW_POINTS = 6, 8  # turns that thin no slab, and a slab that is thi
 _STEPS_OF_A_RUN = 512  # that the pairs between two slabs may take
 _PAIRS_A_COMPONENT = 16  # that may be solved, before we take the floors to be of no use
 _STEPS_OF_A_ROUNDS, _GIVEN_UP = 3, -1  # steps here that take as long as one there
+_STEPS_OF_A_CALL = 1000  # that take as long as Python does to start on a pair
 _SAMPLE = 64  # points that give a component's centre
 # Of the width of all the points, and of underflow: far more than a projection or a key can err.
 _MARGIN, _LEAST_MARGIN = 1e-10, 1e-140
@@ -89,6 +90,8 @@ def edges_by_slabs(
     towards, (a, b) = np.array(pool.map(extents, range(count))), np.triu_indices(count, 1)
     edges = np.empty(len(a), CANDIDATE)
     edges["key"] = np.maximum(-(towards + towards.T)[a, b] - margin, 0.0) ** 2
+    if (edges["key"] == 0).sum() >= _PAIRS_A_COMPONENT * count:  # each would have to be solved
+        return None
     # Until an edge is solved, u is negative and v is its own number.
     edges["pair"], edges["u"], edges["v"] = a << 32 | b, -1, np.arange(len(a))
     while (edges["u"] >= 0).sum() < _PAIRS_A_COMPONENT * count:
@@ -97,9 +100,9 @@ def edges_by_slabs(
         if not len(unsolved):
             return lightest
         steps = pool.map(solve, unsolved.tolist())
-        if min(steps) == _GIVEN_UP:
+        left -= sum(steps) + _STEPS_OF_A_CALL * len(steps)
+        if min(steps) == _GIVEN_UP or left < 0:
             break
-        left -= sum(steps)
     return None
 
 

@@ -52,6 +52,7 @@ from dask_hclust.kernels.spatial.tree import lanes_of
 _MOST_LISTED = 1 << 23  # float32 counts exactly up to twice as many
 _FEW, _TIED = 4.0, 2.0**-14  # a bracket is closed at so many points, or so narrow
 _CROWDED = -1
+_IN_VAIN, _RETRY = 3, 8  # after so many crowds in a row, only one leaf in so many is tried
 
 
 class _Bracket(NamedTuple):
@@ -206,6 +207,7 @@ def _count_leaves(
     most_steps: int,
 ) -> int:
     queries, k, n_crowded, before = walk.queries, wanted.k, 0, -1
+    n_in_vain = 0
     for number in range(len(leaves)):
         leaf = as_int(leaves[number])
         first, lanes = as_int(queries.nodes[leaf].start), lanes_of(queries, leaf)
@@ -219,13 +221,15 @@ def _count_leaves(
         bounds = where(lanes, min(given, unit), 0.0)
         begin_walk(walk, leaf)
         store(listed.found, 0, splat(np.inf))
-        if reach > LEAST_UNIT:  # or the leaf is in a pile of equal rows
+        # With no reach, the leaf is in a pile of equal rows.
+        if reach > LEAST_UNIT and (n_in_vain < _IN_VAIN or number % _RETRY == 0):
             count, high = _list_shell(walk, listed, k, floor, bounds, unit, most_steps)
             n_left = k - walk.state[0].n_inside
             is_done = count != _CROWDED and n_left > 0
             is_done = is_done and _find_keys(
                 walk, listed, count, n_left, floor / unit, high, wanted.used
             )
+            n_in_vain = 0 if is_done else n_in_vain + 1
         # The shell is checked and not trusted, as its ends were rounded.
         keys = load(listed.found, 0)
         is_outside = (keys < floor) | ~((keys < unit) | (given <= unit))
