@@ -20,8 +20,8 @@ def exact_points(d, n=3000):
     [
         (3000, 3, "ac4f2b7a1a674b91"),
         (6000, 12, "1bbfaa13c3193fd3"),
-        (3000, 48, "32637f128e89c996"),
-        (1500, 400, "3c2196edea674884"),
+        (3000, 48, "5f76d9fb54268454"),
+        (1500, 400, "be728bdac266229c"),
     ],
 )
 def test_a_result_has_the_same_bits_on_every_processor(n, d, digest):

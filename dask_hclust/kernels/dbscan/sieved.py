@@ -1,5 +1,7 @@
 """DBSCAN where no tree prunes, from the sieves for core keys, edges and nearest points."""
 
+import math
+
 import numpy as np
 
 from dask_hclust.kernels.dbscan.borders import NO_CORE
@@ -17,13 +19,13 @@ from dask_hclust.kernels.spatial.tree import Tree, per_position
 
 
 def pays_to_sieve(pool: Pool, queries: Tree, tree: Tree, limit: float, k: int) -> bool:
-    bounds = np.broadcast_to(np.nextafter(limit, np.inf), queries.coordinates.shape[1:])
+    bounds = np.broadcast_to(math.nextafter(limit, np.inf), queries.coordinates.shape[1:])
     return limit < np.inf and PLAIN_WALK * walking_cost(pool, queries, tree, k, bounds) > 1
 
 
 def sieve_groups(pool: Pool, tree: Tree, limit: float, k: int) -> tuple[np.ndarray, np.ndarray]:
     """What `link_cores` and `nearest_cores` give."""
-    n_points, beyond = len(tree.index), np.nextafter(limit, np.inf)
+    n_points, beyond = len(tree.index), math.nextafter(limit, np.inf)
     core = per_position(pool, tree, beyond)
     sieved = search_dense(pool, tree, tree, want(k, tree.counts, UNMARKED), core)
     basins, (u, v, keys) = dense_edges(pool, sieved, core, beyond)
