@@ -20,7 +20,7 @@ from dask_hclust.inputs.reading import as_points
 from dask_hclust.kernels.runtime.codes import HAS_NAN, NOISE
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.query.fitted import Question, fitted_counts
-from dask_hclust.query.models import ClusterLevels, Follower, level_ratio
+from dask_hclust.query.models import ClusterLevels, Follower, arrival_scores
 from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer
@@ -103,12 +103,11 @@ def _follower(result: xr.Dataset) -> Callable[[_Links], Arrays]:
             distances = np.where(distances > 0, np.maximum(core, distances), 0.0)
         distances, labels = np.maximum(distances, followed["leave_distance"]), followed["labels"]
         labels[distances > clusters.reach[labels]] = NOISE
-        shares = np.where(labels == NOISE, 0.0, level_ratio(clusters.densest[labels], distances))
-        answer = {"labels": labels, "probabilities": shares}
+        node = followed.get("leave_node", np.zeros_like(labels))
+        scores = arrival_scores(clusters, nodes, labels, distances, node)
         if nodes is not None:
-            deepest = nodes.deepest[nodes.holding(followed["leave_node"], distances)]
-            answer["outlier_scores"] = np.where(found < 0, 1.0, 1 - level_ratio(deepest, distances))
-        return answer
+            scores["outlier_scores"][found < 0] = 1.0
+        return {"labels": labels} | scores
 
     return follow
 

@@ -121,6 +121,21 @@ class _Arrival(NamedTuple):
     ranks: np.ndarray  # of that row
 
 
+def arrival_scores(
+    clusters: ClusterLevels,
+    nodes: Nodes | None,
+    labels: np.ndarray,
+    distances: np.ndarray,
+    leave_node: np.ndarray,
+) -> Arrays:
+    """For rows that join at these distances: probabilities and, with nodes, outlier scores."""
+    shares = np.where(labels == NOISE, 0.0, _ratio(clusters.densest[labels], distances))
+    if nodes is None:
+        return {"probabilities": shares}
+    deepest = nodes.deepest[nodes.holding(leave_node, distances)]
+    return {"probabilities": shares, "outlier_scores": 1 - _ratio(deepest, distances)}
+
+
 class Follower(NamedTuple):
     """A row follows its nearest fitted row, as far as it is near and dense enough.
 
@@ -201,13 +216,8 @@ class Follower(NamedTuple):
 
     def answer(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, ...]:
         labels, distances, _, ranks = self.arrive(pool, queries)
-        shares = np.where(
-            labels == NOISE, 0.0, level_ratio(self.clusters.densest[labels], distances)
-        )
-        if self.nodes is None:
-            return labels, shares
-        deepest = self.nodes.deepest[self.nodes.holding(self.leave_node[ranks], distances)]
-        return labels, shares, 1 - level_ratio(deepest, distances)
+        node = self.leave_node[ranks]
+        return labels, *arrival_scores(self.clusters, self.nodes, labels, distances, node).values()
 
     def arrive(self, pool: Pool, queries: Tree) -> _Arrival:
         keys, ranks = nearest(pool, queries, self.ranked)
@@ -367,7 +377,7 @@ class Membership(NamedTuple):
         table[1:] += distances
         least = table.min(axis=0)
         for line in table:
-            line[:] = level_ratio(least, line) ** 2
+            line[:] = _ratio(least, line) ** 2
         table /= sum(table)  # line by line, which rounds alike for any number of rows
         # No share exceeds the label's, but one may equal it.
         own = labels + 1, np.arange(len(labels))
@@ -389,6 +399,6 @@ Model = Follower | NearestCore | NearestCluster | Membership
 Kind = type[Follower] | type[NearestCore] | type[NearestCluster]
 
 
-def level_ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+def _ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
     """small / large, at most 1, and 1 where both are zero or infinite."""
     return np.divide(small, large, out=np.ones(len(large)), where=large > small)

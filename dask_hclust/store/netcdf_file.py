@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import gc
 import json
 import threading
 import zlib
@@ -13,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.chunks import Region
+from dask_hclust.kernels.runtime.system import collector_paused
 from dask_hclust.store import catalog, datasets, errors
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER
 from dask_hclust.store.location import Location
@@ -104,14 +104,8 @@ def without_collection() -> Iterator[None]:
     """h5py holds its lock while it waits for fsspec's or SSH's thread. If the garbage collector
     freed any h5py object in that thread, it would wait for the lock, and neither would go on.
     """
-    with _COLLECTOR:
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if was_enabled:
-                gc.enable()
+    with _COLLECTOR, collector_paused():
+        yield
 
 
 def read_manifest(location: Location) -> dict[str, Any]:

@@ -5,7 +5,6 @@ passed on. No other module imports from `numba.core`.
 """
 
 import contextlib
-import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -25,6 +24,8 @@ from numba.core.serialize import dumps
 from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.core.untyped_passes import InlineClosureLikes
+
+from dask_hclust.kernels.runtime.system import collector_paused
 
 # `_nrt` is reference counting.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -176,18 +177,6 @@ class _Compiler(CompilerBase):
         return [pipeline]
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The compiler makes millions of objects, which Python would go through again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 class _Kernel(CPUDispatcher):
     def compile(self, sig: Any) -> Any:
         if numba.config.DISABLE_JIT:
@@ -197,7 +186,8 @@ class _Kernel(CPUDispatcher):
                 "process; to look for a bad index, set NUMBA_BOUNDSCHECK=1 instead."
             )
         # Always in this order, so that two threads cannot each hold one lock.
-        with global_compiler_lock, self._cache.claim(sig, self.targetctx), _collector_paused():
+        # The compiler makes millions of objects, which Python would go through again and again.
+        with global_compiler_lock, self._cache.claim(sig, self.targetctx), collector_paused():
             return super().compile(sig)
 
 

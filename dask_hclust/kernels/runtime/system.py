@@ -1,6 +1,7 @@
-"""How much more memory this process can take."""
+"""This process's memory: how much more it can take, and a pause in collecting its garbage."""
 
 import contextlib
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -104,3 +105,14 @@ def _used(files: Path, counted: tuple[str, ...]) -> int:
         statistics = dict(map(str.split, (files / "memory.stat").read_text().splitlines()))
         return sum(int(statistics.get(name, 0)) for name in counted)
     return psutil.Process().memory_info().rss
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
