@@ -15,7 +15,7 @@ from dask_hclust.store import format_2_pickles as _format_2_pickles
 
 _format_2_pickles.register_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # HDBSCAN is not listed, so that `import *` works without scikit-learn.
 __all__ = [
     "StoreError",
@@ -46,6 +46,6 @@ else:
                 raise
             raise ImportError(
                 "dask_hclust.HDBSCAN needs scikit-learn 1.6 or later. Install it with "
-                "`pip install 'dask-hclust[sklearn]'`, or call dask_hclust.hdbscan."
+                "`pip install --upgrade scikit-learn`, or call dask_hclust.hdbscan."
             ) from error
         return HDBSCAN

@@ -21,7 +21,7 @@ from dask_hclust.options import not_negative, one_of, whole_number
 
 __all__ = ["HDBSCAN"]
 
-_package = optional("hdbscan.hdbscan_", "dask_hclust.compat", "hdbscan")
+_package = optional("hdbscan.hdbscan_", "dask_hclust.compat")
 _DEFAULT_JOBS = 4
 _IN_TREES = (*_package.KDTREE_VALID_METRICS, *_package.BALLTREE_VALID_METRICS)
 _ALGORITHMS = (

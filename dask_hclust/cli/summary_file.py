@@ -39,9 +39,9 @@ class SummaryFile:
                 ".geoparquet."
             )
         if self._has_footprints:
-            optional("geopandas", "Writing footprints", "geo")
+            optional("geopandas", "Writing footprints")
         elif self._format == "parquet":
-            optional("pyarrow.parquet", "Writing Parquet", "parquet")
+            optional("pyarrow.parquet", "Writing Parquet")
         self._statistics = _as_aggregate(words, opened)
         require_apart(place, [*((own, "the input") for own in opened.places), *others])
         self._target.require_free()

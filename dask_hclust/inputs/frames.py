@@ -49,7 +49,7 @@ def as_table(data: Any) -> Table | None:
         return MemoryTable(from_arrays({n: data[n] for n in data.dtype.names}), indexed=False)
     if isinstance(data, np.ndarray) and data.dtype.kind == "O" and data.ndim == 1:
         if len(data) and is_a(data[0], "shapely", "Geometry"):
-            return as_table(optional("geopandas", "Reading shapes", "geo").array.from_shapely(data))
+            return as_table(optional("geopandas", "Reading shapes").array.from_shapely(data))
         cells = pd.Series(data, name="values")
         return MemoryTable(cells.to_frame(), indexed=False) if parts_of(cells) else None
     return None
@@ -295,7 +295,7 @@ def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
     )
     for name in shapes.keys() & set(frame.columns):
         if shapes[name].get("encoding") == "WKB":
-            from_wkb = optional("geopandas", "Reading GeoParquet", "geo").GeoSeries.from_wkb
+            from_wkb = optional("geopandas", "Reading GeoParquet").GeoSeries.from_wkb
             frame[name] = from_wkb(table[name].to_numpy(zero_copy_only=False))
         elif shapes[name].get("encoding") == "point":
             frame[name] = _with_named_axes(pa.array(frame[name]))

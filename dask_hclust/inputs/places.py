@@ -70,7 +70,7 @@ class Place:
             fs, path = fsspec.url_to_fs(text, **{"skip_instance_cache": True, **options})
         except ImportError:
             if re.search(r"\bs3a?://", text):
-                optional("s3fs", "Reading from S3", "s3")
+                optional("s3fs", "Reading from S3")
             raise
         return cls(text.rstrip("/"), fs, path.rstrip("/"), options)
 

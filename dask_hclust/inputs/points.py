@@ -134,13 +134,12 @@ def counted(array: Any) -> Any:
     return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
 
 
-def optional(module: str, what: str, extra: str) -> Any:
+def optional(module: str, what: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"{what} needs {module.partition('.')[0]}: pip install 'dask-hclust[{extra}]'."
-        ) from error
+        library = module.partition(".")[0]
+        raise ImportError(f"{what} needs {library}: `pip install {library}`.") from error
 
 
 def require_real(dtype: Any, subject: str) -> None:

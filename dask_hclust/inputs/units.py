@@ -33,7 +33,7 @@ def plain_unit(declared: Any) -> str:
 
 
 def as_crs(crs: Any) -> Any:
-    return optional("pyproj", "Reading a coordinate system", "geo").CRS.from_user_input(crs)
+    return optional("pyproj", "Reading a coordinate system").CRS.from_user_input(crs)
 
 
 def units_of_axes(crs: Any) -> dict[str, str]:

@@ -55,7 +55,7 @@ def project(
     kinds = [own[at] if (own := points.reading.feature_kinds) else NUMBER for at in columns]
     for side, kind in enumerate(kinds):
         if kind == TIME:
-            dates = optional("matplotlib.dates", "A plot", "plot")
+            dates = optional("matplotlib.dates", "A plot")
             origin = points.reading.in_own_kind(columns[side], np.zeros(1))[0]
             axes[side] = axes[side] / dates.SEC_PER_DAY + dates.date2num(origin)
         elif kind != NUMBER:

@@ -31,7 +31,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'dask-hclust[plot]'.") from error
+        raise ImportError("Plots need matplotlib: `pip install matplotlib`.") from error
     _, ax = pyplot.subplots(figsize=size, layout="compressed")
     ax.spines[["top", "right"]].set_visible(False)
     return ax

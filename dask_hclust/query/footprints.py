@@ -27,7 +27,7 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, points: Points) -> Plane:
-        optional("geopandas", "footprints=True", "geo")
+        optional("geopandas", "footprints=True")
         geometry, crs = Geometry.of_result(result.attrs), points.crs
         if geometry.on_sphere:
             return cls([1, 0], _TURN / geometry.periods[1], crs or "EPSG:4326")

@@ -24,7 +24,7 @@ try:
 except ImportError as error:
     raise ImportError(
         "A NetCDF file needs h5netcdf and h5py. Install them with "
-        "`pip install 'dask-hclust[netcdf]'`, or save to a name that does not end in .nc."
+        "`pip install h5netcdf h5py`, or save to a name that does not end in .nc."
     ) from error
 
 _SUBSTITUTES = {"?": np.int8, "e": np.float32, "T": h5py.string_dtype()}

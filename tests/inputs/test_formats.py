@@ -214,6 +214,8 @@ def test_a_missing_extra_is_named(name, module, extra, monkeypatch):
     write_cloud("c.las")
     write_cloud("c.laz")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf"dask-hclust\[{extra}\]"):
+    library = module.partition(".")[0]
+    with pytest.raises(ImportError, match=f"pip install {library}`"):
         read(name)
-    assert f"\n{extra} = [" in (Path(__file__).parents[2] / "pyproject.toml").read_text()
+    settings = (Path(__file__).parents[2] / "pyproject.toml").read_text()
+    assert f'"{library}>=' in settings.split(f"\n{extra} = [")[1].splitlines()[0]

@@ -329,5 +329,5 @@ def test_a_slice_of_a_result_is_refused(result):
 
 def test_missing_matplotlib_is_named(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"dask-hclust\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         result.hclust.plot_reachability()

@@ -399,7 +399,7 @@ def test_netcdf_without_its_extra_is_refused_before_the_fit(tmp_path, monkeypatc
     monkeypatch.delitem(sys.modules, "dask_hclust.store.netcdf_file", raising=False)
     monkeypatch.delattr("dask_hclust.store.netcdf_file", raising=False)
     monkeypatch.setitem(sys.modules, "h5netcdf", None)
-    with pytest.raises(ImportError, match=r"dask-hclust\[netcdf\]"):
+    with pytest.raises(ImportError, match="pip install h5netcdf h5py"):
         check_target(tmp_path / "r.nc", overwrite=False, source=None)
 
 

@@ -116,7 +116,7 @@ def _fields(point_format: Any) -> list[str]:
 def _crs(header: Any) -> Any:
     if not any(r.user_id == "LASF_Projection" for r in (*header.vlrs, *(header.evlrs or ()))):
         return None
-    pyproj = optional("pyproj", "Reading a coordinate system", "las")
+    pyproj = optional("pyproj", "Reading a coordinate system")
     try:
         crs = header.parse_crs()
     except pyproj.exceptions.CRSError:
@@ -128,13 +128,13 @@ def _crs(header: Any) -> Any:
 
 @contextlib.contextmanager
 def _reader(file: Place) -> Iterator[tuple[Any, Any]]:
-    laspy = optional("laspy", "Reading LAS and LAZ", "las")
+    laspy = optional("laspy", "Reading LAS and LAZ")
     with file.open() as stream:
         try:
             # The parallel decompressor has threads of its own, and tasks are parallel already.
             reader = laspy.open(stream, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
             if reader.header.are_points_compressed:
-                optional("lazrs", "Reading LAZ", "las")
+                optional("lazrs", "Reading LAZ")
             yield reader, stream
         except (laspy.LaspyException, ValueError, RuntimeError) as error:
             raise ValueError(

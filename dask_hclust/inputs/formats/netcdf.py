@@ -60,8 +60,8 @@ def _opened(file: Place, group: str | None) -> Iterator[xr.Dataset]:
         options["create_default_indexes"] = False  # which would load an axis of any declared size
         if engine == "h5netcdf":
             options["phony_dims"] = "access"  # plain HDF5 does not name its dimensions
-            optional("h5netcdf", "Reading NetCDF", "netcdf")
-            optional("h5py", "Reading NetCDF", "netcdf")
+            optional("h5netcdf", "Reading NetCDF")
+            optional("h5py", "Reading NetCDF")
             if file.fs.async_impl:
                 from dask_hclust.store.netcdf_file import without_collection
 

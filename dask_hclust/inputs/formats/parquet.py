@@ -29,7 +29,7 @@ _PLAIN = "bool|u?int|(half)?float|double|decimal|date|time|duration|dictionary|(
 
 
 def read(files: list[Place], place: Place) -> FileTable:
-    optional("pyarrow.parquet", "Reading Parquet", "parquet")
+    optional("pyarrow.parquet", "Reading Parquet")
     return _ParquetTable(files, place)
 
 

@@ -115,9 +115,9 @@ class Export:
                 f"{url} can only be made of a cube with named dimensions. Give .parquet or .csv."
             )
         if self.format == "parquet":
-            optional("pyarrow.parquet", "Writing Parquet", "parquet")
+            optional("pyarrow.parquet", "Writing Parquet")
         if self.format == "netcdf":
-            optional("h5netcdf", "Writing NetCDF", "netcdf")
+            optional("h5netcdf", "Writing NetCDF")
 
     def write(self, result: xr.Dataset, added: xr.Dataset) -> None:
         """The data with the `added` variables of the result, which pair with it by position."""
