@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import FeatureDim
 from dask_hclust.inputs.sources import share_options
 from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_hclust.fit import driver
 from dask_hclust.fit.request import Request
-from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import FeatureDim
 from dask_hclust.options import (
     Algorithm,
     ClusterSize,

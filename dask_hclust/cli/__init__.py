@@ -60,7 +60,7 @@ def _as_size(_: click.Context, __: click.Parameter, word: str) -> int | str:
 
 def _compile(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
     if is_asked and not context.resilient_parsing:
-        from dask_hclust.cli.compiling import compile_kernels
+        from dask_hclust.cli.job import compile_kernels
 
         try:
             click.echo(f"kernels   {compile_kernels()}")

@@ -1,24 +1,38 @@
 """The command's work: start its scheduler, open the input, fit it, write the files, and sum up."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import logging
 import signal
+import warnings
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+import dask
+import numpy as np
 import xarray as xr
 
 from dask_hclust.api import dbscan, hdbscan
-from dask_hclust.cli.summary_file import SummaryFile
 from dask_hclust.cli.wording import advice_line
-from dask_hclust.inputs.columns import listed
+from dask_hclust.inputs.columns import Names, listed
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.points import computed
+from dask_hclust.inputs.points import computed, optional
+from dask_hclust.inputs.reading import names_in
 from dask_hclust.inputs.sources import Source, open_input, share_options
+from dask_hclust.inputs.tables import Table
+from dask_hclust.kernels.runtime.cache import cache_folder
+from dask_hclust.query.aggregates import as_statistics
 from dask_hclust.query.assign import columns_of
-from dask_hclust.query.export import Export
+from dask_hclust.query.export import Export, format_of
+from dask_hclust.query.export.tables import write_table
+from dask_hclust.query.export.target import Target, require_apart
+from dask_hclust.query.originals import describes_points
 from dask_hclust.result.advice import percent
+
+_WITH_FOOTPRINTS = (".gpkg", ".geojson", ".geoparquet")
 
 
 def run(
@@ -142,8 +156,6 @@ def _summary(result: xr.Dataset) -> dict[str, str]:
 
 @contextlib.contextmanager
 def running_on(scheduler: str, n_threads: int | None) -> Iterator[None]:
-    import dask
-
     if scheduler == "threads":
         with dask.config.set(scheduler="threads", num_workers=n_threads):
             yield
@@ -175,3 +187,84 @@ def running_on(scheduler: str, n_threads: int | None) -> Iterator[None]:
 def _ignore_interrupts() -> None:
     """A terminal sends Ctrl-C to local workers too, which would each print a traceback."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+class SummaryFile:
+    """All that can be refused before the fit is refused when it is made."""
+
+    def __init__(
+        self,
+        opened: Source,
+        place: Place,
+        words: Sequence[str],
+        overwrite: bool,
+        others: Sequence[tuple[str, str]],
+    ) -> None:
+        self._opened, self._target = opened, Target(place, overwrite)
+        self._format = format_of(place.name)
+        self._has_footprints = place.name.lower().endswith(_WITH_FOOTPRINTS)
+        if self._format not in ("parquet", "text") and not self._has_footprints:
+            raise ValueError(
+                f"--summary {place.url} must end in .csv, .tsv, .parquet, .gpkg, .geojson or "
+                ".geoparquet."
+            )
+        if self._has_footprints:
+            optional("geopandas", "Writing footprints")
+        elif self._format == "parquet":
+            optional("pyarrow.parquet", "Writing Parquet")
+        self._statistics = _as_aggregate(words, opened)
+        require_apart(place, [*((own, "the input") for own in opened.places), *others])
+        self._target.require_free()
+
+    def write(self, result: xr.Dataset) -> None:
+        points = self._opened if describes_points(result) or self._statistics else None
+        table = result.hclust.summary(
+            points, aggregate=self._statistics, footprints=self._has_footprints, as_frame=True
+        ).reset_index()
+        for name in table.columns[table.dtypes == "object"]:  # such as dates of another calendar
+            table[name] = table[name].astype("string")
+        if self._format is not None:
+            write_table(self._target, self._format, [table], {})
+        else:
+            with self._target.local_file() as path:
+                table.to_file(path)
+
+
+def _as_aggregate(words: Sequence[str], opened: Source) -> dict[str, list[str]]:
+    asked: dict[str, list[str]] = {}
+    for name, sign, statistics in (word.rpartition("=") for word in words):
+        if not sign:
+            raise ValueError(f"--aggregate takes NAME=STATISTICS, as in z=max, not {statistics!r}.")
+        known = names_in(opened.data)
+        if isinstance(opened.data, Table | xr.Dataset) and not Names(known).matching(name):
+            raise ValueError(
+                f"--aggregate names {name!r}, which the input lacks; choose from {listed(known)}."
+            )
+        asked.setdefault(name, []).extend(statistics.split(","))
+    return as_statistics(asked)
+
+
+def compile_kernels() -> Path:
+    """Fill the kernel cache by a small fit of each common kind, and return its folder."""
+    import dask.array as da
+
+    if (folder := cache_folder()) is None:
+        raise OSError("No folder can keep the kernels. Set NUMBA_CACHE_DIR to one that is yours.")
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(0, 50, (8, 64))[rng.integers(8, size=40_000)]
+    wide = centres + rng.normal(size=centres.shape)
+    points = wide[:, :3].copy()
+    points[:500] = points[0]  # a pile, which has a search of its own
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for rows in (points, wide[:5000, :12], wide[:3000] - centres[:3000]):
+            for min_samples in (5, 100):
+                result = hdbscan(rows, min_samples=min_samples, progress=False)
+            result.hclust.predict(rows[:100], fitted=rows)
+        dbscan(points, eps=0.2, progress=False)
+        hdbscan(points, sample_weight=np.full(len(points), 2), progress=False)
+        with dask.config.set({"hclust.cell-size": len(points) // 3}):
+            for mst_on in ("client", "cells"):
+                lazy = da.from_array(points, (len(points) // 2, -1))
+                hdbscan(lazy, mst_on=mst_on, progress=False).compute()
+    return folder

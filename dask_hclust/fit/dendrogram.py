@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.scheduler import local_pool
-from dask_hclust.inputs.grid import matrix_grid
+from dask_hclust.inputs.points import matrix_grid
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges
 from dask_hclust.kernels.hierarchy.forests import sorted_tree
 from dask_hclust.kernels.mst.candidates import CANDIDATE

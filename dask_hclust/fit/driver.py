@@ -17,12 +17,12 @@ from dask_hclust.fit.placement import place, shares_a_search
 from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, open_run
 from dask_hclust.fit.space import Space, Variables
+from dask_hclust.inputs.by_row import with_counts
+from dask_hclust.inputs.geographic import require_metric_for_degrees
 from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.scales import with_scale
 from dask_hclust.inputs.sources import share_options
-from dask_hclust.inputs.units import require_metric_for_degrees
-from dask_hclust.inputs.weights import with_counts
 from dask_hclust.kernels.spatial.norms import NORMS
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import in_units

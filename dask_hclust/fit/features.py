@@ -9,9 +9,15 @@ from dask_hclust.blocks.chunks import BLOCK_VALUES
 from dask_hclust.fit import memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.arrays import is_sparse
-from dask_hclust.inputs.checks import Findings, check_block, merge_findings, require_measurable
+from dask_hclust.inputs.checks import (
+    OF_ENTRIES,
+    Findings,
+    check_block,
+    check_sparse,
+    merge_findings,
+    require_measurable,
+)
 from dask_hclust.inputs.points import computed
-from dask_hclust.inputs.stored_values import OF_ENTRIES, check_sparse
 from dask_hclust.kernels.pairs.dense_rows import canberra, differing_bits, packed
 from dask_hclust.kernels.pairs.sparse_rows import SparseRows
 from dask_hclust.kernels.spatial.norms import MANHATTAN

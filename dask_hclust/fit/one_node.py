@@ -13,8 +13,7 @@ from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run
 from dask_hclust.fit.space import Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
-from dask_hclust.inputs.grid import Grid
-from dask_hclust.inputs.points import computed
+from dask_hclust.inputs.points import Grid, computed
 from dask_hclust.kernels.dbscan.groups import (
     Groups,
     find_groups,

@@ -14,7 +14,7 @@ from dask_hclust.blocks.dask_private import optimised_together
 from dask_hclust.blocks.jobs import keep
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
-from dask_hclust.inputs.by_row import is_lazy, require_one_each
+from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.checks import (
     Findings,
     check_block,
@@ -22,8 +22,8 @@ from dask_hclust.inputs.checks import (
     merge_findings,
     require_measurable,
 )
-from dask_hclust.inputs.grid import Grid
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
+from dask_hclust.inputs.points import Grid, is_lazy
 from dask_hclust.kernels.hierarchy.condense import NO_ROW
 from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.runtime.arrays import kernel_ready

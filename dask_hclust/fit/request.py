@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, get_args
 
-from dask_hclust.inputs.conditions import Condition
+from dask_hclust.inputs.where import Condition
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.metrics import PRECOMPUTED, get_metric
 from dask_hclust.options import (

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from dask_hclust.fit.run import Run
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.stages.ordering import Ordering
 

@@ -17,9 +17,8 @@ from dask.tokenize import tokenize
 
 from dask_hclust.blocks.dask_private import has_separate_index, partitions_of
 from dask_hclust.inputs.arrays import as_array
-from dask_hclust.inputs.grid import Grid, index_grid, matrix_grid
 from dask_hclust.inputs.limits import require_countable
-from dask_hclust.inputs.points import is_a, optional
+from dask_hclust.inputs.points import Grid, index_grid, is_a, matrix_grid, optional
 from dask_hclust.inputs.tables import SAMPLE_ROWS, Frames, Table, lazy_frames
 from dask_hclust.inputs.values import parts_of
 

@@ -13,7 +13,6 @@ import pandas as pd
 
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import unique_name
-from dask_hclust.inputs.grid import free_name
 
 NO_GROUP = -1
 
@@ -30,9 +29,7 @@ class Grouping:
     """The keys are read on first use, so that a fit that is too large is refused before that."""
 
     def __init__(self, keys: Sequence[Key]) -> None:
-        self.given, self._names = keys, list[str]()
-        for key in keys:
-            self._names.append(free_name(key.name, self._names))
+        self.given, self._names = keys, [key.name for key in keys]
 
     @cached_property
     def _found(self) -> tuple[np.ndarray, list[pd.Index]]:

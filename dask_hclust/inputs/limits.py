@@ -1,7 +1,9 @@
-"""The limits of an input, which are checked from its declared shape before any value is read.
+"""The limits of an input's size and values, which `docs/inputs.md` lists.
 
-`docs/inputs.md` lists them.
+Those of size are checked from the declared shape, before any value is read.
 """
+
+from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
@@ -66,3 +68,22 @@ def too_large(value: int, subject: str) -> ValueError:
         "apart. Subtract an offset first, or convert the values to floats if rounding does no "
         "harm. If they only identify the rows, choose other features with columns=[...]."
     )
+
+
+def require_real(dtype: Any, subject: str) -> None:
+    """Refuse a NumPy or pandas dtype that does not hold real numbers."""
+    if dtype.kind in "biuf":
+        return
+    if dtype.kind == "c":
+        found, remedy = "complex numbers", "pass the real and imaginary parts as two features"
+    elif dtype.kind in "mM":
+        found, remedy = "dates or durations", "convert them to numbers in a unit that suits"
+        if subject.startswith(("Column", "Variable")):
+            remedy += ", or give that unit with scale=, such as '5min' for this feature"
+    elif dtype.name == "category" or dtype.name.startswith("dictionary"):
+        found, remedy = "categories", "leave them out, or encode them as numbers"
+    elif dtype.kind in "SUT" or dtype.name.startswith("str"):
+        found, remedy = "text", "leave it out, or convert it to numbers"
+    else:
+        found, remedy = "text or other objects", "leave them out, or convert them to numbers"
+    raise TypeError(f"{subject} holds {found} (dtype {dtype}), not real numbers: {remedy}.")

@@ -1,19 +1,105 @@
-"""The one form that every input is brought to, and the checks of type and shape on the way."""
+"""`Points`, the one form that every input is brought to, with its `Grid` and its `Reading`."""
 
 from __future__ import annotations
 
 import importlib
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.blocks.chunks import Chunks
 from dask_hclust.inputs.grouping import Grouping
-from dask_hclust.inputs.times import EPOCH, NUMBER, from_seconds
+from dask_hclust.inputs.values import EPOCH, NUMBER, from_seconds
+from dask_hclust.kernels.runtime.system import require_free
+
+Dims = tuple[Hashable, ...]
+FeatureDim = Hashable | Sequence[Hashable] | None
+ReadOptions = Mapping[str, Any]
+
+POINT = "point"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The dimensions that index the points. Rows run over them in C order."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...] | None  # None while the length of a Dask array is unknown
+    coords: Mapping[Any, Any] = field(default_factory=dict)
+    chunks: Chunks | None = None  # the input's own chunks or partitions along `dims`, if known
+    mapping: str | None = None  # CF's `grid_mapping`: the coordinate that holds the CRS
+
+    def index(self, dim: str) -> pd.Index | None:
+        """The labels along a dimension, if it has any."""
+        return getattr(self.coords, "indexes", {}).get(dim)
+
+    def with_rows(self, n: int, lengths: Sequence[int] | None = None) -> Grid:
+        """This grid, once the rows have been counted: in all, and in each of the input's chunks."""
+        if self.shape is None:
+            chunks = None if lengths is None else (tuple(map(int, lengths)),)
+            return replace(self, shape=(int(n),), chunks=chunks)
+        if math.prod(self.shape) != n:
+            raise ValueError(
+                f"The input declares {math.prod(self.shape)} rows, but its blocks hold {n}. "
+                "If it is a Dask array with wrong chunks, call compute_chunk_sizes() on it."
+            )
+        return self
+
+
+def matrix_grid(n_rows: float) -> Grid:
+    """The grid of a bare matrix. Dask gives an unknown length as NaN."""
+    return Grid((POINT,), None if math.isnan(n_rows) else (int(n_rows),))
+
+
+def index_grid(index: pd.Index) -> Grid:
+    """The grid of a DataFrame, whose index becomes the coordinate of ``point``."""
+    if not isinstance(index, pd.MultiIndex):
+        attrs = {} if index.name is None else {"long_name": str(index.name)}
+        coords = xr.Coordinates({POINT: (POINT, index.rename(POINT), attrs)})
+        return Grid((POINT,), (len(index),), coords)
+    levels: list[str] = []
+    for number, name in enumerate(index.names):
+        wanted = f"{POINT}_level_{number}" if name is None else str(name)
+        levels.append(free_name(wanted, taken=[POINT, *levels]))
+    coords = xr.Coordinates.from_pandas_multiindex(index.set_names(levels), POINT)
+    return Grid((POINT,), (len(index),), coords)
+
+
+def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...], mapping: Any) -> Grid:
+    """The grid of an xarray object along ``dims``, with its coordinates loaded."""
+    for dim in dims:
+        if not isinstance(dim, str):
+            raise ValueError(
+                f"The result cannot have the input's dimension {dim!r}: the name must be a string. "
+                f"Rename it first. In Python, use .rename({{{dim!r}: 'input_{dim}'}})."
+            )
+    # The long form of a mapping also lists the coordinates that it is for, as in "crs: x y".
+    named = [word.rstrip(":") for word in str(mapping or "").split()]
+    if isinstance(cube, xr.Dataset):
+        cube = cube.set_coords([name for name in named if name in cube and not cube[name].ndim])
+    coords = cube.coords.to_dataset()
+    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
+    require_free(coords.nbytes, "Loading the coordinates", "or drop some with .drop_vars()")
+    # The source's encoding describes its chunks and codecs, which a new store must not inherit.
+    coords = coords.compute().drop_encoding()
+    shape, mapping = (
+        tuple(cube.sizes[d] for d in dims),
+        mapping if {*named} <= {*coords.coords} else None,
+    )
+    return Grid(tuple(map(str, dims)), shape, coords.coords, mapping=mapping or None)
+
+
+def free_name(name: str, taken: Iterable[Hashable]) -> str:
+    taken = set(taken)
+    while name in taken:
+        name = f"input_{name}"
+    return name
 
 
 @dataclass(frozen=True)
@@ -142,25 +228,6 @@ def optional(module: str, what: str) -> Any:
         raise ImportError(f"{what} needs {library}: `pip install {library}`.") from error
 
 
-def require_real(dtype: Any, subject: str) -> None:
-    """Refuse a NumPy or pandas dtype that does not hold real numbers."""
-    if dtype.kind in "biuf":
-        return
-    if dtype.kind == "c":
-        found, remedy = "complex numbers", "pass the real and imaginary parts as two features"
-    elif dtype.kind in "mM":
-        found, remedy = "dates or durations", "convert them to numbers in a unit that suits"
-        if subject.startswith(("Column", "Variable")):
-            remedy += ", or give that unit with scale=, such as '5min' for this feature"
-    elif dtype.name == "category" or dtype.name.startswith("dictionary"):
-        found, remedy = "categories", "leave them out, or encode them as numbers"
-    elif dtype.kind in "SUT" or dtype.name.startswith("str"):
-        found, remedy = "text", "leave it out, or convert it to numbers"
-    else:
-        found, remedy = "text or other objects", "leave them out, or convert them to numbers"
-    raise TypeError(f"{subject} holds {found} (dtype {dtype}), not real numbers: {remedy}.")
-
-
 def is_single_precision(dtypes: Iterable[Any]) -> bool:
     """Whether there are floating-point features, and none is wider than float32."""
     widths = [dtype.itemsize for dtype in dtypes if dtype.kind == "f"]
@@ -174,3 +241,7 @@ def refuse_sparse(data: object) -> None:
             "fitted. Make it dense with .toarray() or .todense(), or reduce it to a few dense "
             "features first, for example with TruncatedSVD."
         )
+
+
+def is_lazy(values: Any) -> bool:
+    return is_a(values, "dask.array", "Array")

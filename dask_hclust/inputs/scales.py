@@ -19,12 +19,13 @@ import xarray as xr
 from dask_hclust.blocks.chunks import BLOCK_VALUES, unique_name
 from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.columns import Names, listed, whole_of
+from dask_hclust.inputs.geographic import METRES, SECONDS
 from dask_hclust.inputs.points import Points, Reading, counted
-from dask_hclust.inputs.times import NUMBER
-from dask_hclust.inputs.units import require_one_unit
+from dask_hclust.inputs.values import NUMBER
 from dask_hclust.metrics import PRECOMPUTED, Metric
 
 STD = "std"
+_AXIS = re.compile(r"(?i)(.*\[)?[xyz]\]?")
 _RATE = re.compile(
     r"(?P<amount>.+?)(?: per |/) ?(?P<length>[1-9]\d*(?:\.\d+)?|0\.\d*[1-9])? ?(?P<unit>k?m)"
 )
@@ -33,7 +34,7 @@ _RATE = re.compile(
 def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = True) -> Metric:
     """The metric that divides these points as the option asks. `columns` may have named them."""
     if scale is None:
-        require_one_unit(points, metric, ())
+        _require_one_unit(points, metric, ())
         _require_meant(points, metric, (), are_named)
         return metric
     _require_scalable(metric)
@@ -41,7 +42,7 @@ def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = Tru
     names = reading.features or tuple(map(str, reading.input_positions or range(n_features)))
     kinds = reading.feature_kinds or (NUMBER,) * n_features
     given = _by_feature(scale, names, reading, metric)
-    require_one_unit(points, metric, given)
+    _require_one_unit(points, metric, given)
     for at in (at for at, kind in enumerate(kinds) if kind != NUMBER and at not in given):
         if not metric.takes_times:
             raise TypeError(
@@ -269,3 +270,23 @@ def _pooled(parts: _Moments) -> _Moments:
     squares = np.square(gaps / unit) + np.square(parts.deviation / unit)
     deviation = unit[:, 0] * np.sqrt((squares * shares).sum(axis=1))
     return _Moments(total, (first + shift)[:, 0], deviation)
+
+
+def _require_one_unit(points: Points, metric: Metric, scaled: Collection[int]) -> None:
+    """Refuse lengths in several units, unless `scale` covers those features."""
+    declared = enumerate(zip(points.features or (), points.units, strict=False))
+    free = {name: unit for at, (name, unit) in declared if unit and at not in scaled}
+    if metric.takes_times:
+        further = set((points.features or ())[2:])
+        odd = [name for name in free if name in further and free[name] not in (METRES, SECONDS)]
+        problem = f"but metric={metric.name!r} would take it as metres"
+    else:
+        axes = {name: unit for name, unit in free.items() if _AXIS.fullmatch(name)}
+        lengths = [name for name, unit in axes.items() if unit in (METRES, "kilometres", "feet")]
+        odd = [name for name in lengths if axes[name] != axes[lengths[0]] and not scaled]
+        problem = "unlike the other axes"
+    if odd:
+        raise ValueError(
+            f"Feature {odd[0]!r} is declared in {free[odd[0]]}, {problem}. Convert it, or say "
+            f"how many make one unit of distance, as in scale={{{odd[0]!r}: 1.0}}."
+        )

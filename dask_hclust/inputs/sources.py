@@ -5,21 +5,36 @@ Other libraries are imported only for input that is theirs, so NumPy input costs
 
 from __future__ import annotations
 
+import functools
+import math
 import os
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.tokenize import tokenize
 
-from dask_hclust.inputs.arrays import as_array, dense_if_small
-from dask_hclust.inputs.chunking import zarr_behind
+from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, regions
+from dask_hclust.inputs.arrays import as_array, dense_if_small, zarr_behind
+from dask_hclust.inputs.columns import whole_of
+from dask_hclust.inputs.cubes import column_names
 from dask_hclust.inputs.frames import as_table
-from dask_hclust.inputs.points import Points, is_a
-from dask_hclust.inputs.read_options import ZARR, ReadOptions, options_for
+from dask_hclust.inputs.points import Dims, Points, Reading, ReadOptions, is_a
 from dask_hclust.inputs.tables import FileTable, Table
+from dask_hclust.options import one_of
 from dask_hclust.store.location import StorageOptions
+
+# Of read_options, by format
+_ENTRIES = {
+    "text": ("encoding", "sep", "decimal", "thousands", "header", "skiprows", "date_format"),
+    "zarr": ("absent_chunks", "fill_value"),
+}
+_FORMAT_NAMES = {"text": "text files", "zarr": "Zarr"}
+_CHOICES = {"absent_chunks": ("fill", "missing"), "fill_value": ("number", "missing")}
 
 
 class Source(NamedTuple):
@@ -54,12 +69,13 @@ def open_input(
     if isinstance(data, str | os.PathLike):
         from dask_hclust.inputs.formats import open_path
 
-        return Source(*open_path(data, storage_options, read_options, remembered))
+        settled = functools.partial(_options_for, given=read_options, remembered=remembered)
+        return Source(*open_path(data, storage_options, settled))
     if is_a(data, "zarr", "Array", "Group") or is_a(data, "zarr.abc.store", "Store"):
         from dask_hclust.inputs.formats.zarr import read_node
         from dask_hclust.inputs.zarr_stores import location
 
-        options = options_for(ZARR, read_options, remembered)
+        options = _options_for("zarr", read_options, remembered)
         return Source(read_node(data, options), tuple(filter(None, [location(data)])), options)
     if type(data).__module__.startswith("laspy."):
         from dask_hclust.inputs.formats.las import in_memory
@@ -76,7 +92,7 @@ def open_input(
 
         places += filter(None, (location(array) for own in behind.values() for array in own))
         data = safely_lazy(data, behind)
-    options = options_for(ZARR if behind else None, read_options, remembered)
+    options = _options_for("zarr" if behind else None, read_options, remembered)
     return Source(data, tuple(dict.fromkeys(places)), options)
 
 
@@ -131,3 +147,76 @@ def share_options(options: StorageOptions, *places: Any) -> list[dict[str, Any] 
         return options if protocol in others or (url and not others) else {}
 
     return [own(*pair) or None for pair in zip(urls, protocols, strict=True)]
+
+
+def _options_for(kind: str | None, given: Any, remembered: ReadOptions | None) -> dict[str, Any]:
+    """The read_options for an input of this format: those given, or else those that a fit had."""
+    own = _ENTRIES.get(kind or "", ())
+    if given is None or (isinstance(given, Mapping) and not given):
+        return {key: value for key, value in (remembered or {}).items() if key in own}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"read_options must be a dict, such as {{'sep': ';'}}, not {given!r:.60}.")
+    for key, value in given.items():
+        if (meant := next((each for each in _ENTRIES if key in _ENTRIES[each]), None)) is None:
+            taken = ", ".join(entry for entries in _ENTRIES.values() for entry in entries)
+            raise ValueError(f"read_options has {key!r}, but takes only: {taken}.")
+        if meant != kind:
+            raise ValueError(
+                f"read_options has {key!r}, which is for {_FORMAT_NAMES[meant]}, and this input is "
+                "something else. Leave it out."
+            )
+        if key in _CHOICES:
+            one_of(f"read_options[{key!r}]", value, _CHOICES[key])
+    return dict(given)
+
+
+def rows_of(data: Any, reading: Reading, grid_dims: Dims) -> Iterator[Any]:
+    """DataFrames or Arrow tables of one schema. A cube gives a row for each cell of its grid."""
+    if isinstance(data, Table):
+        features = {whole_of(name) for name in reading.features or ()}
+        named = [at for at, label in enumerate(data.labels) if str(label) in features]
+        return data.rows(named or reading.input_positions or range(len(data.labels)))
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        axes, dims = (1,) if reading.feature_dim is None else reading.feature_dim, iter(grid_dims)
+        names = [f"axis_{axis}" if axis in axes else next(dims) for axis in range(data.ndim)]
+        data = xr.DataArray(data, dims=names)
+    if isinstance(data, xr.DataArray) and {*data.dims} == {*grid_dims}:
+        data = data.to_dataset(name=data.name or "values")
+    if isinstance(data, xr.DataArray):
+        return _cube_rows(data, [data], grid_dims)
+    allowed = {*grid_dims, *(reading.feature_dim or ())}
+    arrays = [
+        a for a in data.data_vars.values() if {*a.dims} & {*grid_dims} and {*a.dims} <= allowed
+    ]
+    if lost := [
+        n for n, a in data.data_vars.items() if a.ndim and all(n != own.name for own in arrays)
+    ]:
+        warn(f"The variables {lost} lie on other dimensions, so a table lacks them.")
+    return _cube_rows(data, arrays, grid_dims)
+
+
+def _cube_rows(cube: Any, arrays: list[xr.DataArray], dims: Dims) -> Iterator[pd.DataFrame]:
+    places = [dim for dim in dims if dim in cube.coords or len(dims) > 1]
+    places += [n for n, c in cube.coords.items() if n not in dims and set() < {*c.dims} <= {*dims}]
+    sources = [([str(name)], cube[name].variable) for name in places]
+    for array in arrays:
+        others = tuple(dim for dim in array.dims if dim not in dims)
+        names = column_names(cube, [array], others)
+        width = math.prod(array.sizes[dim] for dim in others)
+        sources.append((names or list(map(str, range(width))), array.variable))
+    shape = [cube.sizes[dim] for dim in dims]
+    most = max(1, BLOCK_VALUES // sum(len(names) for names, _ in sources))
+    for region in regions(shape, chunk_shape(shape, most)):
+        spans = dict(zip(dims, region, strict=True))
+        yield pd.concat([_frame(*source, spans) for source in sources], axis=1)
+
+
+def _frame(names: list[str], variable: xr.Variable, spans: dict[Any, slice]) -> pd.DataFrame:
+    sizes = {dim: span.stop - span.start for dim, span in spans.items()}
+    part = variable.to_base_variable().isel(spans, missing_dims="ignore").compute()
+    values = part.set_dims({**sizes, **part.sizes}).values.reshape(-1, len(names))
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, errors="replace")
+    if values.dtype.kind in "OUT":  # text, or dates of another calendar
+        return pd.DataFrame(values.astype(object), columns=names).astype("string")
+    return pd.DataFrame(values.astype(values.dtype.newbyteorder("=")), columns=names)

@@ -19,21 +19,27 @@ from dask.task_spec import Task, TaskRef
 from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.inputs.columns import ColumnChoice
-from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
-from dask_hclust.inputs.grid import Grid, matrix_grid
+from dask_hclust.inputs.geographic import (
+    RANK_OF_X_AND_Y,
+    as_crs,
+    find_pairs,
+    plain_unit,
+    units_of_axes,
+)
 from dask_hclust.inputs.limits import require_countable, require_exact, require_few_features
-from dask_hclust.inputs.points import Points, is_single_precision
-from dask_hclust.inputs.times import (
+from dask_hclust.inputs.points import Grid, Points, is_single_precision, matrix_grid
+from dask_hclust.inputs.values import (
     EPOCH,
     NUMBER,
     TIME,
+    as_numbers,
+    as_plain,
     calendar_of,
     column_in_seconds,
     kind_of,
     origin_of,
+    parts_of,
 )
-from dask_hclust.inputs.units import as_crs, plain_unit, units_of_axes
-from dask_hclust.inputs.values import as_numbers, as_plain, parts_of
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.metrics import Metric
 

@@ -24,9 +24,9 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dask_hclust.blocks.chunks import unique_name
 from dask_hclust.blocks.dask_private import block_type, wrapped_arrays
-from dask_hclust.inputs.chunking import chunk_variable, zarr_behind
+from dask_hclust.inputs.arrays import chunk_variable, zarr_behind
+from dask_hclust.inputs.conventions import NODATA, without_missing
 from dask_hclust.inputs.limits import MAX_CHUNKS, require_readable
-from dask_hclust.inputs.missing import NODATA, without_missing
 from dask_hclust.inputs.places import stamp
 from dask_hclust.inputs.points import Points
 from dask_hclust.store.secrets import without_secrets

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import FeatureDim
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.dimensions import FeatureDim
 from dask_hclust.inputs.geographic import find_pairs
-from dask_hclust.inputs.points import Points, Reading, computed, counted, optional
+from dask_hclust.inputs.points import FeatureDim, Points, Reading, computed, counted, optional
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import open_input
-from dask_hclust.inputs.times import NUMBER, TIME
+from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
 from dask_hclust.query.matching import places_in_fit, rows_at, sums_of_points
 from dask_hclust.result.read import grid_of, is_large

@@ -15,7 +15,7 @@ from dask.task_spec import Task, TaskRef
 from dask_hclust.blocks.chunks import Chunks, unique_name
 from dask_hclust.blocks.dask_private import block_keys, frame_from_tasks, graph_of
 from dask_hclust.inputs.frames import digest_of, unchanged
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.query import matching
 from dask_hclust.result.backing import as_lazy, has_local_cluster, load
 from dask_hclust.result.read import accepting_answers, check, grid_of, require

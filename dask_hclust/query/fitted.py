@@ -13,14 +13,13 @@ from dask import config
 from dask.utils import format_bytes, parse_bytes
 
 from dask_hclust.blocks.columns import Arrays
+from dask_hclust.inputs.arrays import flatten_cubes, side_by_side
 from dask_hclust.inputs.checks import check_block
-from dask_hclust.inputs.chunking import flatten_cubes, side_by_side
-from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.geographic import require_same_crs, require_same_units
 from dask_hclust.inputs.grouping import find_groups
-from dask_hclust.inputs.points import Points, Reading, computed, counted
+from dask_hclust.inputs.points import FeatureDim, Points, Reading, computed, counted
 from dask_hclust.inputs.reading import as_points, takes_feature_dim
 from dask_hclust.inputs.sources import Source, is_stored, open_input, share_options
-from dask_hclust.inputs.units import require_same_crs, require_same_units
 from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
 from dask_hclust.kernels.runtime.pool import Pool

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.geographic import find_pairs
+from dask_hclust.inputs.geographic import as_crs, find_pairs
 from dask_hclust.inputs.points import Points, optional
-from dask_hclust.inputs.units import as_crs
 from dask_hclust.metrics import EARTH_RADIUS_METRES
 from dask_hclust.query.aggregates import Columns, Partial
 from dask_hclust.query.centres import ARCS, Geometry, runs_of

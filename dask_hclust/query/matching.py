@@ -15,12 +15,18 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Region
+from dask_hclust.inputs.by_row import places_among
 from dask_hclust.inputs.checks import check_block, column_sums
-from dask_hclust.inputs.pairing import places_among
 from dask_hclust.inputs.points import Points, Reading, counted
 from dask_hclust.inputs.reading import as_points
-from dask_hclust.inputs.times import EPOCH, NUMBER, column_in_seconds, kind_of
-from dask_hclust.inputs.values import as_numbers, parts_of
+from dask_hclust.inputs.values import (
+    EPOCH,
+    NUMBER,
+    as_numbers,
+    column_in_seconds,
+    kind_of,
+    parts_of,
+)
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import get_metric, metric_of
 from dask_hclust.result.folding import fold

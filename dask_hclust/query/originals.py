@@ -11,14 +11,11 @@ import xarray as xr
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Region
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
-from dask_hclust.inputs.checks import digest_of_rows
-from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.inputs.grid import matrix_grid
-from dask_hclust.inputs.points import Points, Reading, counted
+from dask_hclust.inputs.checks import OF_ENTRIES, digest_of_entries, digest_of_rows
+from dask_hclust.inputs.geographic import as_crs
+from dask_hclust.inputs.points import FeatureDim, Points, Reading, counted, matrix_grid
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import Source, open_input
-from dask_hclust.inputs.stored_values import OF_ENTRIES, digest_of_entries
-from dask_hclust.inputs.units import as_crs
 from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.metrics import PRECOMPUTED, get_metric, metric_of

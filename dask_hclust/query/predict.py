@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.scheduler import local_pool
-from dask_hclust.inputs.dimensions import FeatureDim
+from dask_hclust.inputs.points import FeatureDim
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.parameters import described

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.inputs.dimensions import FeatureDim
-from dask_hclust.inputs.points import Points, Reading
-from dask_hclust.inputs.times import NUMBER, TIME
+from dask_hclust.inputs.points import FeatureDim, Points, Reading
+from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.query.aggregates import as_statistics, statistic_of
 from dask_hclust.query.centres import Geometry

@@ -18,7 +18,7 @@ from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions_of
 from dask_hclust.blocks.dask_private import purpose_of_pickle, wrapped_arrays
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host
 from dask_hclust.blocks.scratch import Folder
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.system import free_bytes, require_free
 from dask_hclust.store import StoreError, blocks
@@ -27,7 +27,7 @@ from dask_hclust.store.blocks import BlockSource
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dask_hclust.inputs.grid import Grid
+    from dask_hclust.inputs.points import Grid
 
 # For all variables together. distributed warns of a graph above 10 MB.
 _MAX_BYTES_IN_GRAPH = 1 << 20

@@ -23,7 +23,7 @@ from dask_hclust.blocks.columns import Blocks, Columns, any_column
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.runner import Inline
 from dask_hclust.blocks.scheduler import local_pool
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool

@@ -29,7 +29,7 @@ from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.blocks.sizing import longest_block, task_room
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.result.build import as_arrays

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.scheduler import local_pool
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.arrays import gather, index_type, inverse_into
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import metric_of

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.grid import Grid, free_name
+from dask_hclust.inputs.points import Grid, free_name
 from dask_hclust.kernels.runtime.arrays import index_type
 from dask_hclust.kernels.runtime.codes import MEANINGS
 

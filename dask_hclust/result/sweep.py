@@ -15,7 +15,7 @@ from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.blocks.scratch import require_scratch
-from dask_hclust.inputs.grid import Grid, free_name
+from dask_hclust.inputs.points import Grid, free_name
 from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
 from dask_hclust.kernels.runtime.arrays import gather

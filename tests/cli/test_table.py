@@ -49,7 +49,7 @@ def written(name):
 @pytest.mark.parametrize("source", ["t.csv", "hive", "t.nc"])
 def test_every_column_comes_back(source, target, expected, monkeypatch):
     monkeypatch.setattr("dask_hclust.inputs.formats.text.BLOCK_BYTES", 500)
-    monkeypatch.setattr("dask_hclust.inputs.table_rows.BLOCK_VALUES", 100)
+    monkeypatch.setattr("dask_hclust.inputs.sources.BLOCK_VALUES", 100)
     TABLE.assign(part=np.arange(60) // 25).to_parquet("hive", partition_cols=["part"])
     TABLE.to_xarray().to_netcdf("t.nc")
     run(f"{source} store {FEATURES} --table {target}")
@@ -58,7 +58,7 @@ def test_every_column_comes_back(source, target, expected, monkeypatch):
 
 
 def test_a_cube_gives_a_row_for_each_cell(expected, monkeypatch):
-    monkeypatch.setattr("dask_hclust.inputs.table_rows.BLOCK_VALUES", 30)
+    monkeypatch.setattr("dask_hclust.inputs.sources.BLOCK_VALUES", 30)
     cube = xr.DataArray(POINTS.T.reshape(2, 6, 10), {"c": ["r", "g"]}, ("c", "y", "x"))
     xr.Dataset({"v": cube, "other": ("t", [1.0])}, {"y": np.arange(6) / 2}).to_zarr("g.zarr")
     run("g.zarr store --variable v --feature-dim c --keep probabilities --table out.csv")

@@ -18,7 +18,7 @@ ROWS = VALUES.transpose(0, 2, 3, 1).reshape(-1, 2)
 @pytest.mark.parametrize("block_values", [1, 8, 30, 150, 10**6])
 @pytest.mark.parametrize("chunks", [None, 1, 2, {"x": 3}])
 def test_rows_are_in_c_order_for_any_chunking(chunks, block_values, monkeypatch):
-    monkeypatch.setattr("dask_hclust.inputs.chunking.BLOCK_VALUES", block_values)
+    monkeypatch.setattr("dask_hclust.inputs.arrays.BLOCK_VALUES", block_values)
     cube = CUBE if chunks is None else CUBE.chunk(chunks)
     assert_reads(cube, ROWS, feature_dim="band")
     labels = (result := fit(cube, feature_dim="band")).labels

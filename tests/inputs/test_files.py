@@ -27,7 +27,7 @@ def assert_is_guarded(data, place, **options):
 
 @pytest.mark.parametrize("layout", [{"zarr_format": 2}, {"zarr_format": 3}, {"shards": (10, 2)}])
 def test_a_relative_array_survives_chdir(layout, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_hclust.inputs.chunking.BLOCK_VALUES", 20)
+    monkeypatch.setattr("dask_hclust.inputs.arrays.BLOCK_VALUES", 20)
     array = zarr.create_array("a.zarr", shape=ROWS.shape, dtype="f8", chunks=(5, 1), **layout)
     array[:] = ROWS  # Zarr 3.1.1 loses chunks of a shard that come as data=
     fitted, routes = fit(ROWS), (array, "a.zarr", f"file://{tmp_path}/a.zarr")

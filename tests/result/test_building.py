@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import dask_hclust as dh
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.points import Grid
 from dask_hclust.result import build
 from dask_hclust.result.backing import as_lazy
 from dask_hclust.result.build import flat_rows, make_answer, make_result

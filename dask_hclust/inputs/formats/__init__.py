@@ -6,13 +6,13 @@ import importlib
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.read_options import TEXT, ZARR, ReadOptions, options_for
+from dask_hclust.inputs.points import ReadOptions
 from dask_hclust.inputs.tables import FileTable
 from dask_hclust.store.secrets import hiding_secrets
 
@@ -66,7 +66,7 @@ _NOTES = re.compile(
 
 
 def open_path(
-    path: Any, storage_options: Mapping[str, Any] | None, given: Any, remembered: ReadOptions | None
+    path: Any, storage_options: Mapping[str, Any] | None, options_for: Callable[[str], ReadOptions]
 ) -> tuple[Any, tuple[str, ...], ReadOptions]:
     """What is at a path, a pattern or a URL; the places that are read; and the read_options."""
     with hiding_secrets(path):
@@ -77,7 +77,7 @@ def open_path(
             name = _format_of(files[0])
         if name == "zip":
             name, files = _in_archives(files, inside)
-        options = options_for({"text": TEXT, "zarr": ZARR}.get(name), given, remembered)
+        options = options_for(name)
         places = [match.url for match in place.matches()] if place.is_pattern else [place.url]
         return _read(name, files, place, options, inside), tuple(places), options
 

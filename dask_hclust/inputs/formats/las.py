@@ -13,12 +13,11 @@ import pandas as pd
 
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
-from dask_hclust.inputs.grid import Grid, matrix_grid
+from dask_hclust.inputs.geographic import require_same_crs
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.points import is_a, optional
+from dask_hclust.inputs.points import Grid, is_a, matrix_grid, optional
 from dask_hclust.inputs.tables import FileTable, Table
-from dask_hclust.inputs.units import require_same_crs
 
 _AXES = ("x", "y", "z")
 _FULL_TURN = 360

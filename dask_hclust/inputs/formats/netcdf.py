@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.inputs.chunking import in_blocks
-from dask_hclust.inputs.formats.conventions import decode, is_time, require_loadable
+from dask_hclust.inputs.arrays import in_blocks
+from dask_hclust.inputs.conventions import decode, is_time, require_loadable
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import optional
 

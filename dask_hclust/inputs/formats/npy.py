@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, regions
-from dask_hclust.inputs.chunking import in_blocks
+from dask_hclust.inputs.arrays import in_blocks
 from dask_hclust.inputs.frames import from_arrays
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place

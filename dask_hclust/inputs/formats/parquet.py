@@ -16,12 +16,11 @@ import pandas as pd
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
 from dask_hclust.inputs.frames import from_arrow, geometry_of, joined_grid, stored_index
-from dask_hclust.inputs.grid import Grid
+from dask_hclust.inputs.geographic import require_same_crs
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.points import optional
+from dask_hclust.inputs.points import Grid, optional
 from dask_hclust.inputs.tables import SAMPLE_ROWS, FileTable
-from dask_hclust.inputs.units import require_same_crs
 
 _READERS = 8  # threads for footers and indexes, which mostly wait
 _WKB = "geoarrow.wkb"

@@ -16,12 +16,17 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dask_hclust.blocks.alerts import warn
-from dask_hclust.inputs.chunking import in_blocks
-from dask_hclust.inputs.dimensions import USUAL_FEATURE_DIM, looks_like_a_table
-from dask_hclust.inputs.formats.conventions import decode, is_time, require_loadable
-from dask_hclust.inputs.missing import NODATA, without_missing
+from dask_hclust.inputs.arrays import in_blocks
+from dask_hclust.inputs.conventions import (
+    NODATA,
+    decode,
+    is_time,
+    require_loadable,
+    without_missing,
+)
+from dask_hclust.inputs.cubes import USUAL_FEATURE_DIM, looks_like_a_table
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.points import ReadOptions
 from dask_hclust.inputs.zarr_stores import (
     dimension_names,
     innermost,

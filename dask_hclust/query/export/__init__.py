@@ -11,8 +11,7 @@ from dask_hclust.inputs.formats import open_file
 from dask_hclust.inputs.frames import DaskTable
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, is_a, optional
-from dask_hclust.inputs.sources import Source, open_input, share_options
-from dask_hclust.inputs.table_rows import rows_of
+from dask_hclust.inputs.sources import Source, open_input, rows_of, share_options
 from dask_hclust.inputs.tables import FileTable
 from dask_hclust.query import originals
 from dask_hclust.query.assign import AssignedNames, assign, columns_of

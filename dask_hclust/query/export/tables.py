@@ -11,8 +11,7 @@ import pandas as pd
 
 from dask_hclust.blocks.alerts import warn
 from dask_hclust.inputs.frames import from_arrow
-from dask_hclust.inputs.grid import free_name
-from dask_hclust.inputs.points import computed, is_a
+from dask_hclust.inputs.points import computed, free_name, is_a
 from dask_hclust.query.export.target import Target
 
 # What a spreadsheet would run. A negative number or a lone dash is harmless.

@@ -24,11 +24,11 @@ from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.formats.text import fields, lines
 from dask_hclust.inputs.formats.text.fields import NUMBER, TIME, BadField, Spelling
 from dask_hclust.inputs.formats.text.layout import Head, Layout, TextBlock, read_head, usual_kind
+from dask_hclust.inputs.geographic import plain_unit
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.points import ReadOptions
 from dask_hclust.inputs.tables import FileTable, Frames
-from dask_hclust.inputs.units import plain_unit
 
 BLOCK_BYTES = 4 << 20
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.inputs.limits import too_large
-from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.points import ReadOptions
 
 MISSING, NUMBER, TIME, WORD = "missing", "number", "time", "word"  # the kinds of field
 NO_VALUE = {

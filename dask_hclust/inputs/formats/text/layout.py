@@ -17,7 +17,7 @@ from dask_hclust.inputs.formats.text import lines
 from dask_hclust.inputs.formats.text.fields import MISSING, NUMBER, TIME, WORD, kind_of, remedy
 from dask_hclust.inputs.formats.text.lines import BLANKS, END, Position, Span, Syntax
 from dask_hclust.inputs.places import Place
-from dask_hclust.inputs.read_options import ReadOptions
+from dask_hclust.inputs.points import ReadOptions
 
 _HEAD_ROWS, _HEAD_BYTES = 1000, 1 << 18  # by which the table is judged
 # Blanks also stand between words, so they must explain the lines far better than the others.
