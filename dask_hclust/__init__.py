@@ -9,7 +9,7 @@ import typing as _typing
 from dask_hclust import accessor as _accessor  # noqa: F401  (registers result.hclust)
 from dask_hclust.api import core_distances, dbscan, emst, hdbscan, optics, single_linkage, sweep
 from dask_hclust.fit.dendrogram import dendrogram
-from dask_hclust.fit.estimates import estimate_memory, estimate_scratch
+from dask_hclust.fit.memory import estimate_memory, estimate_scratch
 from dask_hclust.store import StoreError, open_result
 from dask_hclust.store import format_2_pickles as _format_2_pickles
 

@@ -27,12 +27,21 @@ from dask_hclust.blocks.dask_private import (
     state_of_task,
     with_tasks,
 )
-from dask_hclust.blocks.directory import Directory
-from dask_hclust.blocks.jobs import Job, Slot, put_back, replaced, taken_out
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import TICK_SECONDS, Arguments, Function, Runner, Worker
+from dask_hclust.blocks.runner import (
+    TICK_SECONDS,
+    Arguments,
+    Function,
+    Job,
+    Runner,
+    Slot,
+    Worker,
+    put_back,
+    replaced,
+    taken_out,
+)
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_threads, stage_keys
-from dask_hclust.blocks.scratch import Filed, reclaim_scratch
+from dask_hclust.blocks.scratch import Directory, Filed, reclaim_scratch
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 
 _ALONE = {"resources": {JOB_RESOURCE: 1}}
@@ -46,8 +55,8 @@ class WorkerLostError(Exception):
 
 
 class ClusterRunner(Runner):
-    def __init__(self, client: Any, n_threads: int, phases: Phases, token: str) -> None:
-        super().__init__(n_threads, phases, token)
+    def __init__(self, client: Any, n_threads: int, phases: Phases) -> None:
+        super().__init__(n_threads, phases)
         self.client = client
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         declare_job_resource(client)
@@ -219,15 +228,15 @@ class ClusterRunner(Runner):
 
 
 @contextlib.contextmanager
-def open_runner(n_threads: int | None, phases: Phases, token: str) -> Iterator[Runner]:
+def open_runner(n_threads: int | None, phases: Phases) -> Iterator[Runner]:
     """For the active scheduler."""
     n_threads, client = n_threads or local_threads(), active_client()
     reclaim_scratch()
     with contextlib.ExitStack() as stack:
         if client is None:
-            runner = Runner(n_threads, phases, token)
+            runner = Runner(n_threads, phases)
         else:
-            runner = ClusterRunner(client, n_threads, phases, token)
+            runner = ClusterRunner(client, n_threads, phases)
         if client is not None and state_of_task() is not None:
             from distributed import worker_client
 

@@ -17,8 +17,7 @@ from dask.task_spec import TaskRef
 
 from dask_hclust.blocks.chunks import split, unique_name
 from dask_hclust.blocks.dask_private import Borrowing, array_from_tasks, blocks_of
-from dask_hclust.blocks.jobs import call, keep, replaced
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.runner import Runner, call, keep, replaced
 from dask_hclust.blocks.scratch import Filed
 from dask_hclust.kernels.runtime.arrays import kernel_ready, overlapping
 from dask_hclust.kernels.runtime.pool import Pool

@@ -13,10 +13,10 @@ import weakref
 import zlib
 from typing import Any, NamedTuple
 
-from dask_hclust.blocks.directory import Directory
 from dask_hclust.blocks.scratch import (
     CLAIM,
     Claim,
+    Directory,
     Extent,
     Folder,
     read_claim,

@@ -1,14 +1,26 @@
 """The seconds that each phase takes, and a line that shows them and the time that is left."""
 
 import contextlib
+import inspect
 import logging
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 from dask_hclust.kernels.runtime.cache import compile_listeners
+
+_PASSED_OVER = ("dask_hclust.", "contextlib")
+
+
+def warn(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
 
 _log = logging.getLogger("dask_hclust")
 

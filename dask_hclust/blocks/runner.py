@@ -1,25 +1,130 @@
 """Running the jobs of one stage after another, on this process's threads."""
 
 import functools
+import inspect
 import queue
-from collections.abc import Callable, Iterator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar, cast
 
+import dask.config
+import numpy as np
 import psutil
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dask_hclust.blocks.cancel import stop
-from dask_hclust.blocks.dask_private import own_memory_limit, with_tasks
-from dask_hclust.blocks.directory import Directory
-from dask_hclust.blocks.jobs import Job, Kept, call, loaded, put_back, replaced, taken_out
-from dask_hclust.blocks.journal import Journal, Sizes
+from dask_hclust.blocks.dask_private import own_memory_limit, own_threads, with_tasks
+from dask_hclust.blocks.journal import Journal, Sizes, write_record
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.scheduler import stage_keys
-from dask_hclust.blocks.scratch import Extent, Filed, Folder, StaleScratchError, scratch_root
+from dask_hclust.blocks.scheduler import stage_keys, stop, task_pool
+from dask_hclust.blocks.scratch import (
+    Directory,
+    Extent,
+    Filed,
+    Folder,
+    StaleScratchError,
+    load_all,
+    scratch_root,
+    write_values,
+)
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.runtime.system import Room, further_limits, readable
+from dask_hclust.kernels.runtime.system import (
+    Room,
+    free_bytes,
+    free_on_host,
+    further_limits,
+    readable,
+)
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Kept:
+    value: Any
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Stands for a value that travels beside the job or its outcome."""
+
+    number: int
+
+
+def keep(value: Value) -> Value:
+    """`Kept(value)`, typed as the value that its handle stands for."""
+    return cast(Value, Kept(value))
+
+
+def call(function: Callable[..., Value], pool: Pool, arguments: Sequence[Any]) -> Value:
+    """function(*arguments). One whose first parameter is named `pool` gets the job's threads."""
+    takes_pool = next(iter(inspect.signature(function).parameters), None) == "pool"
+    return function(pool, *arguments) if takes_pool else function(*arguments)
+
+
+def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], Any]) -> Any:
+    """A copy of nested lists, dicts and tuples, with each item of a kind changed."""
+    if isinstance(nest, kind):
+        return change(nest)
+    if type(nest) is dict:
+        return {key: replaced(item, kind, change) for key, item in nest.items()}
+    if isinstance(nest, list | tuple):
+        return getattr(nest, "_make", type(nest))([replaced(item, kind, change) for item in nest])
+    return nest
+
+
+def taken_out(nest: Any, kind: type | tuple[type, ...]) -> tuple[Any, list[Any]]:
+    """The nest with a Slot for each item of a kind, and those items."""
+    items: list[Any] = []
+
+    def take(item: Any) -> Slot:
+        items.append(item)
+        return Slot(len(items) - 1)
+
+    return replaced(nest, kind, take), items
+
+
+def put_back(nest: Any, items: Any) -> Any:
+    return replaced(nest, Slot, lambda slot: items[slot.number])
+
+
+@dataclass(frozen=True)
+class Job:
+    """Returns the function's outcome, and the kept values that its slots stand for."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    token: str
+    n_threads: int | None  # None for all those of the distributed worker that runs it
+    directory: Directory | None  # for kept values, which are returned if it is out of reach
+    record: str | None = None  # the name under which a journal wants its outcome
+
+    def __call__(self, *inputs: Any) -> tuple[Any, list[Any]]:
+        with task_pool(self.token, self.n_threads or own_threads()) as pool:
+            outcome = call(self.function, pool, loaded(put_back(self.arguments, inputs)))
+        outcome, kept = taken_out(outcome, Kept)
+        values, directory = [item.value for item in kept], self.directory
+        if directory is None or not (directory.is_remote or directory.is_reached()):
+            return outcome, replaced(values, np.ndarray, _without_its_base)
+        extents = write_values(directory, values, with_checksums=self.record is not None)
+        outcome = put_back(outcome, extents)
+        if self.record is not None:
+            write_record(directory, self.record, extents, outcome)
+        return outcome, []
+
+
+def loaded(nest: Any) -> Any:
+    """The nest with values for its handles to scratch."""
+    nest, handles = taken_out(nest, Filed)
+    return put_back(nest, load_all(handles))
+
+
+def _without_its_base(array: np.ndarray) -> np.ndarray:
+    """A slice would keep all of the array alive."""
+    is_small = isinstance(array.base, np.ndarray) and array.base.nbytes > 2 * array.nbytes
+    return array.copy() if is_small else array
+
 
 Function = Callable[..., Any]
 Arguments = tuple[Any, ...]
@@ -55,9 +160,10 @@ class Runner:
     is_on_this_host = True
 
     def __init__(
-        self, n_threads: int, phases: Phases, token: str, most_workers: int = _MOST_LOCAL_WORKERS
+        self, n_threads: int, phases: Phases, most_workers: int = _MOST_LOCAL_WORKERS
     ) -> None:
-        self.n_threads, self.phases, self.token = n_threads, phases, token
+        self.n_threads, self.phases = n_threads, phases
+        self.token = uuid.uuid4().hex  # by which its running jobs are stopped
         self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
         self.root: Directory | None = None  # of scratch that outlives this host, if there is any
@@ -249,8 +355,8 @@ class Runner:
 class Inline(Runner):
     """For arrays that this process holds as one block: the caller runs each job, on a pool."""
 
-    def __init__(self, pool: Pool, token: str) -> None:
-        super().__init__(pool.n_threads, Phases(), token, 1)
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool.n_threads, Phases(), 1)
         self._pool = pool
 
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:
@@ -258,3 +364,31 @@ class Inline(Runner):
         while jobs:
             outcomes.append(call(function, self._pool, jobs.pop(0)))
         return replaced(outcomes, Kept, lambda kept: kept.value)
+
+
+LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
+# Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
+_BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
+_INTERPRETER = 250 << 20
+
+
+def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
+    """The bytes that one job may take. `limit` is for each process."""
+    workers = runner.workers()
+    if runner.client is None:
+        return (limit or int(_BESIDE_FILES * free_bytes())) // len(workers)
+    rooms = [limit or 2**62]
+    if runner.is_on_this_host:
+        rooms.append(int(_BESIDE_FILES * free_on_host()) // len(workers))
+    for own in (worker.memory_limit for worker in workers if worker.memory_limit):
+        beside_files = int(_BESIDE_FILES * own) - _INTERPRETER if through_files else 0
+        rooms.append(max(beside_files, int(_BESIDE_VALUES * own)))
+    return min(rooms)
+
+
+def chosen_block_size() -> int | None:
+    return dask.config.get("hclust.cell-size", None)
+
+
+def longest_block(room: int, bytes_each: int) -> int:
+    return max(int(chosen_block_size() or min(room // bytes_each, LONGEST_BLOCK)), 1)

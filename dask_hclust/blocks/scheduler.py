@@ -7,7 +7,10 @@ import re
 import socket
 import sys
 import tempfile
+import threading
+import weakref
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,6 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
 from dask_hclust.blocks.chunks import unique_name
+from dask_hclust.blocks.dask_private import retire_local_threads, state_of_task
 from dask_hclust.blocks.scratch import scratch_root
 from dask_hclust.kernels.runtime.pool import Pool
 
@@ -91,3 +95,59 @@ def is_on_this_host(client: Any) -> bool:
 
 def _sees(path: str) -> tuple[str, bool]:
     return socket.gethostname(), os.path.exists(path)
+
+
+_running: dict[str, int] = {}  # how many tasks of each fit this process is running
+_stopped: set[str] = set()
+_abandoned: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+_changed = threading.Condition()
+
+
+@contextlib.contextmanager
+def cancelling_on_error() -> Iterator[None]:
+    """An error ends the tasks that Dask's local threads still run for this thread."""
+    try:
+        yield
+    except BaseException:
+        _abandoned.update(retire_local_threads())
+        raise
+
+
+def stop(token: str) -> None:
+    """End a runner's jobs in this process, and wait for those that have started."""
+    with _changed:
+        _stopped.add(token)  # for good: a task may have been queued but not yet started
+        _changed.wait_for(lambda: token not in _running)
+
+
+def check_cancelled() -> None:
+    """Raise CancelledError in a Dask task whose call was interrupted or has failed."""
+    state = state_of_task()
+    if threading.current_thread() in _abandoned or (state and state.state == "cancelled"):
+        raise CancelledError
+
+
+@contextlib.contextmanager
+def task_pool(
+    token: str, n_threads: int = 1, on_slice: Callable[[int, int], None] | None = None
+) -> Iterator[Pool]:
+    """A task's pool, which raises between slices once nobody wants the task's result."""
+    state = state_of_task()
+
+    def check(done: int, total: int) -> None:
+        if token in _stopped or (state is not None and state.state == "cancelled"):
+            raise CancelledError
+        if on_slice is not None:
+            on_slice(done, total)
+
+    with _changed:
+        _running[token] = _running.get(token, 0) + 1
+    try:
+        with Pool(n_threads, check) as pool:
+            yield pool
+    finally:
+        with _changed:
+            _running[token] -= 1
+            if not _running[token]:
+                del _running[token]
+            _changed.notify_all()

@@ -9,14 +9,12 @@ from typing import Any
 
 import xarray as xr
 
-from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.columns import release
-from dask_hclust.blocks.scheduler import using_jobs
+from dask_hclust.blocks.scheduler import cancelling_on_error, using_jobs
 from dask_hclust.blocks.scratch import StaleScratchError
 from dask_hclust.fit.placement import place, shares_a_search
 from dask_hclust.fit.request import Request
-from dask_hclust.fit.run import Run, open_run
-from dask_hclust.fit.space import Space, Variables
+from dask_hclust.fit.run import Run, Space, Variables, open_run
 from dask_hclust.inputs.by_row import with_counts
 from dask_hclust.inputs.geographic import require_metric_for_degrees
 from dask_hclust.inputs.points import Points, Reading
@@ -55,7 +53,7 @@ def _afresh_if_stale(call: Call) -> Call:
 
 
 @_afresh_if_stale
-@new_fit()
+@cancelling_on_error()
 def fit(data: Any, request: Request) -> xr.Dataset:
     points, metric, store = _read(data, request)
     points = with_counts(points, request.min_samples[0])
@@ -86,7 +84,7 @@ def fit(data: Any, request: Request) -> xr.Dataset:
 
 
 @_afresh_if_stale
-@new_fit()
+@cancelling_on_error()
 def sweep(data: Any, request: Request) -> xr.Dataset:
     """The same, with an ordering for each min_samples, which becomes lines of one table."""
     points, metric, store = _read(data, request)

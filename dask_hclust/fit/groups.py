@@ -12,8 +12,7 @@ import numpy as np
 from dask_hclust.blocks.columns import Arrays
 from dask_hclust.fit.one_node import Searched, search
 from dask_hclust.fit.reading import Read
-from dask_hclust.fit.run import Run
-from dask_hclust.fit.space import Variables
+from dask_hclust.fit.run import Run, Variables
 from dask_hclust.kernels.dbscan.groups import Groups, find_groups
 from dask_hclust.kernels.hierarchy.rooting import Forest, root_at
 from dask_hclust.kernels.mst.graph import make_graph

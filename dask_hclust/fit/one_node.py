@@ -10,8 +10,7 @@ import numpy as np
 from dask_hclust.blocks.columns import Arrays, Blocks
 from dask_hclust.fit import memory
 from dask_hclust.fit.reading import Read
-from dask_hclust.fit.run import Run
-from dask_hclust.fit.space import Space, Variables
+from dask_hclust.fit.run import Run, Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
 from dask_hclust.inputs.points import Grid, computed
 from dask_hclust.kernels.dbscan.groups import (

@@ -4,12 +4,11 @@ import time
 
 import numpy as np
 
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.progress import warn
 from dask_hclust.fit.distances import read_pairs
 from dask_hclust.fit.one_node import OneNode, Spanned
 from dask_hclust.fit.reading import require_enough, require_start
-from dask_hclust.fit.run import Run
-from dask_hclust.fit.space import Variables
+from dask_hclust.fit.run import Run, Variables
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import computed
 from dask_hclust.kernels.dbscan.groups import Groups

@@ -10,18 +10,15 @@ from typing import NamedTuple
 import dask.config
 import numpy as np
 
-from dask_hclust.blocks.runner import Worker
-from dask_hclust.blocks.sizing import chosen_block_size, longest_block, task_room
+from dask_hclust.blocks.runner import Worker, chosen_block_size, longest_block, task_room
 from dask_hclust.fit import memory, reading
-from dask_hclust.fit.cells import Cells, Gathered
+from dask_hclust.fit.cells import Cells, Gathered, choose_worker
 from dask_hclust.fit.groups import Grouped
 from dask_hclust.fit.memory import Size, readable
 from dask_hclust.fit.one_node import KdTree
-from dask_hclust.fit.one_worker import choose_worker
 from dask_hclust.fit.pairs import Pairs
 from dask_hclust.fit.request import Request
-from dask_hclust.fit.run import Run
-from dask_hclust.fit.space import Space
+from dask_hclust.fit.run import Run, Space
 from dask_hclust.inputs.points import Points
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE, index_type
 from dask_hclust.kernels.runtime.cache import is_cold

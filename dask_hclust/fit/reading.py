@@ -11,7 +11,7 @@ from dask.task_spec import TaskRef
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups, split
 from dask_hclust.blocks.columns import Arrays, Block, Columns, columns_of, kept, release
 from dask_hclust.blocks.dask_private import optimised_together
-from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import keep
 from dask_hclust.fit.memory import require_memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.by_row import require_one_each

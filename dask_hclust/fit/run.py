@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from hashlib import sha256
@@ -9,22 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from dask_hclust.blocks.alerts import warn
-from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.columns import Arrays, Blocks, Columns
-from dask_hclust.blocks.progress import Progress, in_words
+from dask_hclust.blocks.progress import Progress, in_words, warn
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.request import Request
-from dask_hclust.inputs.points import Points
+from dask_hclust.inputs.points import Grid, Points
 from dask_hclust.kernels.mst.spanning import Method
 from dask_hclust.kernels.runtime.arrays import elementwise, kernel_ready
 from dask_hclust.kernels.runtime.cache import code_digest
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
+from dask_hclust.stages.ordering import Ordering
 from dask_hclust.store import StoreError
 from dask_hclust.store.scratch import use_chosen_scratch
 
@@ -55,7 +55,6 @@ class Run:
     store: Any  # the place of the checkpoints, or None
     pool: Pool
     phases: Progress
-    token: str
     cleanup: contextlib.ExitStack
     attributes: dict[str, Any] = field(default_factory=dict)  # of the result
     _checkpoint: Checkpoint | None = None
@@ -63,7 +62,7 @@ class Run:
     @functools.cached_property
     def runner(self) -> Runner:
         """Opened on first use, so that an array that fits in memory leaves Dask alone."""
-        opened = open_runner(self.request.running.n_threads, self.phases, self.token)
+        opened = open_runner(self.request.running.n_threads, self.phases)
         runner = self.cleanup.enter_context(opened)
         if runner.client is not None:
             use_chosen_scratch(runner)
@@ -72,7 +71,7 @@ class Run:
     @property
     def inline(self) -> Runner:
         """For the one block of a fit that this process holds."""
-        return Inline(self.pool, self.token)
+        return Inline(self.pool)
 
     @property
     def memory_limit(self) -> int | str | None:
@@ -200,7 +199,35 @@ def open_run(request: Request, points: Points, metric: Metric, store: Any) -> It
         Progress(request.running.progress) as phases,
         Pool(request.running.n_threads or local_threads(), phases.advance) as pool,
         contextlib.ExitStack() as cleanup,
-        new_fit() as token,
     ):
         attributes = {**request.parameters, **metric.attributes(), **points.attributes()}
-        yield Run(request, points, metric, store, pool, phases, token, cleanup, attributes)
+        yield Run(request, points, metric, store, pool, phases, cleanup, attributes)
+
+
+Variables = dict[str, Any]  # NumPy arrays, or blocks; per-point ones are flat, by row
+
+
+class Space(ABC):
+    """It answers once for each of the run's methods, in their order, and then frees its points."""
+
+    stays_in_cells = False  # otherwise this process holds the variables
+
+    def __init__(self, run: Run, grid: Grid, wanted: frozenset[str]) -> None:
+        self.run, self.grid, self.wanted = run, grid, wanted
+
+    @abstractmethod
+    def core_distances(self, method: Method) -> Variables: ...
+
+    @abstractmethod
+    def spanning_tree(self, method: Method) -> Variables:
+        """The sorted edges, and the core distances if they are wanted."""
+
+    @abstractmethod
+    def ordering(self, method: Method) -> Ordering: ...
+
+    @abstractmethod
+    def components(self, method: Method, eps: float) -> Variables:
+        """DBSCAN's labels, core points and sizes."""
+
+    def is_last(self, method: Method) -> bool:
+        return method.min_samples == self.run.methods[-1].min_samples

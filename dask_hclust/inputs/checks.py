@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.limits import require_exact, require_real
 from dask_hclust.inputs.points import refuse_sparse
 from dask_hclust.kernels.runtime.arrays import (

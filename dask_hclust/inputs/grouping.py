@@ -11,8 +11,8 @@ import dask
 import numpy as np
 import pandas as pd
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import unique_name
+from dask_hclust.blocks.progress import warn
 
 NO_GROUP = -1
 

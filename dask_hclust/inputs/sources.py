@@ -17,8 +17,8 @@ import pandas as pd
 import xarray as xr
 from dask.tokenize import tokenize
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import BLOCK_VALUES, chunk_shape, regions
+from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.arrays import as_array, dense_if_small, zarr_behind
 from dask_hclust.inputs.columns import whole_of
 from dask_hclust.inputs.cubes import column_names

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.columns import Arrays, Blocks, map_blocks
 from dask_hclust.blocks.exchange import margins
+from dask_hclust.blocks.progress import warn
 from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer

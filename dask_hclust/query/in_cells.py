@@ -12,7 +12,7 @@ from dask.task_spec import TaskRef
 from dask_hclust.blocks.columns import Arrays, Block, Blocks, Columns, kept, release
 from dask_hclust.blocks.dask_private import blocks_of
 from dask_hclust.blocks.exchange import scatter
-from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import keep
 from dask_hclust.inputs.checks import Findings, check_block, merge_findings, require_measurable
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import Points, counted

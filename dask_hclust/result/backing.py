@@ -13,9 +13,9 @@ import xarray as xr
 from dask import config
 from dask.utils import parse_bytes
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions_of
 from dask_hclust.blocks.dask_private import purpose_of_pickle, wrapped_arrays
+from dask_hclust.blocks.progress import warn
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host
 from dask_hclust.blocks.scratch import Folder
 from dask_hclust.inputs.points import Grid

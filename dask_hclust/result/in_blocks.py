@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.columns import (
     Arrays,
@@ -25,10 +24,9 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import scatter, take
 from dask_hclust.blocks.progress import Phases
-from dask_hclust.blocks.runner import Inline, Runner
-from dask_hclust.blocks.scheduler import local_pool
+from dask_hclust.blocks.runner import Inline, Runner, longest_block, task_room
+from dask_hclust.blocks.scheduler import cancelling_on_error, local_pool
 from dask_hclust.blocks.scratch import require_scratch
-from dask_hclust.blocks.sizing import longest_block, task_room
 from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.system import require_free
@@ -85,12 +83,12 @@ class ResultBlocks:
 @contextlib.contextmanager
 def in_blocks(result: xr.Dataset, bytes_per_row: int | None = None) -> Iterator[ResultBlocks]:
     """With the `bytes_per_row` that a job takes, even a result that this process holds is cut."""
-    with new_fit() as token:
+    with cancelling_on_error():
         if not (bytes_per_row or is_large(result)):
             with local_pool() as pool:
-                yield ResultBlocks(result, Inline(pool, token), False, 2**40)
+                yield ResultBlocks(result, Inline(pool), False, 2**40)
             return
-        with open_runner(None, Phases(), token) as runner:
+        with open_runner(None, Phases()) as runner:
             use_chosen_scratch(runner)
             runner.use_files(runner.shares_scratch)
             room = task_room(runner, runner.shares_scratch, None)

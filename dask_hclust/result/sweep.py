@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.columns import Arrays, Blocks, Columns, each, map_blocks, release
 from dask_hclust.blocks.exchange import scatter, take
-from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.progress import Phases, warn
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.blocks.scratch import require_scratch
@@ -124,7 +123,7 @@ class Sweep:
 
     def _on_grid(self, labels: Blocks) -> Any:
         if self._to_files and isinstance(labels.runner, Inline):
-            (runner := Runner(1, Phases(), labels.runner.token)).use_files(True)
+            (runner := Runner(1, Phases())).use_files(True)
             labels = Blocks.of(runner, labels.handles[0])
         arrays = as_arrays({"labels": labels}, self._grid)
         return make_answer(self._grid, arrays, None)["labels"].data

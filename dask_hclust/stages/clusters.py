@@ -18,7 +18,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import arranged, margins, scatter
-from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import keep
 from dask_hclust.kernels.hierarchy import condense
 from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances, unweighted
 from dask_hclust.kernels.hierarchy.persistence import simplify

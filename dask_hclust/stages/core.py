@@ -11,10 +11,8 @@ import numpy as np
 
 from dask_hclust.blocks.chunks import groups
 from dask_hclust.blocks.columns import Arrays, Block, Blocks, even_bounds, joined, kept, release
-from dask_hclust.blocks.exchange import by_target
-from dask_hclust.blocks.jobs import call, keep
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.shuffle import shuffle
+from dask_hclust.blocks.exchange import by_target, shuffle
+from dask_hclust.blocks.runner import Runner, call, keep
 from dask_hclust.kernels.runtime.arrays import count_from, index_type, kernel_ready
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle

@@ -22,8 +22,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import arranged, by_target, scatter
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.runner import Runner, keep
 from dask_hclust.kernels.dbscan.groups import (
     Tally,
     empty_tally,

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_hclust.blocks.columns import Block, Columns, columns_of, kept, release
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.runner import Runner, keep
 from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.kernels.mst.graph import Edges

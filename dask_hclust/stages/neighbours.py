@@ -11,10 +11,8 @@ import numpy as np
 
 from dask_hclust.blocks.chunks import groups
 from dask_hclust.blocks.columns import Arrays, Block, Columns, columns_of, joined, kept, release
-from dask_hclust.blocks.exchange import by_target
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.shuffle import shuffle
+from dask_hclust.blocks.exchange import by_target, shuffle
+from dask_hclust.blocks.runner import Runner, keep
 from dask_hclust.kernels.runtime.arrays import inverse, kernel_ready
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, points_at

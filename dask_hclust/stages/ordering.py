@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.columns import (
     Arrays,
     Blocks,
@@ -21,6 +20,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import scatter
+from dask_hclust.blocks.progress import warn
 from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection
 from dask_hclust.kernels.runtime.arrays import index_type

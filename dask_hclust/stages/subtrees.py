@@ -24,7 +24,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import arranged, scatter, sort_columns
-from dask_hclust.blocks.jobs import keep
+from dask_hclust.blocks.runner import keep
 from dask_hclust.kernels.hierarchy import condense
 from dask_hclust.kernels.hierarchy.scores import Scores, Scoring, score_rows
 from dask_hclust.kernels.hierarchy.selection import (

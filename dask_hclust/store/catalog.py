@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.progress import warn
 from dask_hclust.store.errors import StoreError, damaged, foreign, overtaken
 from dask_hclust.store.location import Location, Privacy
 

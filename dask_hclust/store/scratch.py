@@ -10,9 +10,8 @@ from typing import Any
 import dask.config
 import numpy as np
 
-from dask_hclust.blocks.directory import Directory
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.scratch import new_directory, reclaim_scratch
+from dask_hclust.blocks.scratch import Directory, new_directory, reclaim_scratch
 from dask_hclust.store.addresses import locate
 from dask_hclust.store.blocks import run_in_threads
 from dask_hclust.store.catalog import CATALOG, CHECKPOINT_PREFIX

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 import dask
 import pytest
 
-from dask_hclust.blocks.cancel import check_cancelled, new_fit
+from dask_hclust.blocks.scheduler import cancelling_on_error, check_cancelled
 
 STARTED, ENDED = threading.Event(), threading.Event()
 
@@ -34,7 +34,7 @@ def _afresh():
 
 
 def test_an_interrupt_ends_a_task_on_threads_and_no_later_one():
-    with pytest.raises(KeyboardInterrupt), new_fit(), new_fit():
+    with pytest.raises(KeyboardInterrupt), cancelling_on_error(), cancelling_on_error():
         dask.compute(dask.delayed(parse)(), dask.delayed(interrupt)(), num_workers=2)
     assert ENDED.wait(20)
     check_cancelled()
@@ -42,9 +42,9 @@ def test_an_interrupt_ends_a_task_on_threads_and_no_later_one():
 
 
 def test_a_failed_inner_call_leaves_the_outer_one_running():
-    with new_fit():
+    with cancelling_on_error():
         dask.delayed(check_cancelled)().compute()
-        with pytest.raises(ZeroDivisionError), new_fit():
+        with pytest.raises(ZeroDivisionError), cancelling_on_error():
             dask.delayed(divmod)(1, 0).compute()
         dask.delayed(check_cancelled)().compute()
 

@@ -15,11 +15,10 @@ from dask.utils import key_split
 from distributed import Client, Event, get_task_stream, get_worker, wait
 
 import dask_hclust as dh
-from dask_hclust.blocks.cancel import new_fit
 from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.columns import even_bounds
-from dask_hclust.blocks.jobs import keep
 from dask_hclust.blocks.progress import Phases
+from dask_hclust.blocks.runner import keep
 from dask_hclust.result import backing
 from tests.shapes import make
 
@@ -78,7 +77,7 @@ def test_each_worker_runs_one_job_at_a_time_on_all_its_threads(client, through_f
             most = max(most, sum(name == "hclust-query" for name in running))
         return worker.address, pool.n_threads, most
 
-    with new_fit() as token, open_runner(None, Phases(), token) as runner:
+    with open_runner(None, Phases()) as runner:
         runner.use_files(through_files)
         [value] = runner.map(lambda: keep(np.ones(10**6)), [()])  # all on one worker
         addresses, _, _ = zip(*runner.map(job, [(value,)] * 2), strict=True)
@@ -106,7 +105,7 @@ def test_a_failure_ends_the_running_jobs_and_drops_the_waiting(client, failure):
                 raise KeyboardInterrupt
 
     # Caught inside `open_runner`, which would itself stop the workers of this process.
-    with open_runner(None, Interrupting(), f"token-{failure}") as runner:
+    with open_runner(None, Interrupting()) as runner:
         with pytest.raises(failure) as caught:
             runner.map(job, [()] * 6)
         assert ended.wait(60)
@@ -149,12 +148,12 @@ def test_an_adaptive_cluster_starts_from_nothing_and_sees_the_backlog():
 
     with Client(n_workers=0, threads_per_worker=1, processes=False, **LOCAL) as client:
         client.cluster.adapt(maximum=2, interval="50ms", target_duration="1ms", wait_count=10**4)
-        with new_fit() as token, open_runner(None, Phases(), token) as runner:
+        with open_runner(None, Phases()) as runner:
             runner.map(job, [()] * 4)
 
 
 def test_blocks_of_equal_length_agree_although_a_worker_joins(client):
-    with new_fit() as token, open_runner(None, Phases(), token) as runner:
+    with open_runner(None, Phases()) as runner:
         before = even_bounds(runner, 900, 1000)
         client.cluster.scale(3)
         client.wait_for_workers(3, 60)
@@ -232,5 +231,5 @@ def test_jobs_that_preferred_a_lost_worker_go_to_its_successor():
     deadline = time.monotonic() + 120
     with Client(n_workers=1, threads_per_worker=2, processes=False, **LOCAL) as client:
         [first], scheduler = client.nthreads(), client.cluster.scheduler
-        with new_fit() as token, open_runner(None, Replacing(), token) as runner:
+        with open_runner(None, Replacing()) as runner:
             assert set(runner.map(job, [()] * 3)) == set(client.nthreads())

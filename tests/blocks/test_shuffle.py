@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from dask_hclust.blocks import shuffle
-from dask_hclust.blocks.cancel import new_fit
+from dask_hclust.blocks import exchange
 from dask_hclust.blocks.cluster import open_runner
 from dask_hclust.blocks.columns import joined
 from dask_hclust.blocks.progress import Phases
@@ -21,9 +20,9 @@ def shuffled(targets, n_senders, n_targets, through_files):
         ({"number": own, "wide": np.c_[own, -own]}, targets[own].astype(np.int32))
         for own in np.array_split(numbers, n_senders)
     ]
-    with new_fit() as token, open_runner(2, Phases(), token) as runner:
+    with open_runner(2, Phases()) as runner:
         runner.use_files(through_files)
-        received = shuffle.shuffle(runner, as_given, jobs, n_targets)
+        received = exchange.shuffle(runner, as_given, jobs, n_targets)
         found = [joined(runner.fetch(own.pieces)) for own in received]
     for own, columns in zip(received, found, strict=True):
         np.testing.assert_array_equal(columns["wide"], np.c_[columns["number"], -columns["number"]])
@@ -35,7 +34,7 @@ def shuffled(targets, n_senders, n_targets, through_files):
 def test_each_target_gets_its_rows_in_order(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     for name in ("_FAN_OF_FILES", "_FAN_OF_FUTURES"):
-        monkeypatch.setattr(shuffle, name, int(rng.integers(2, 6)))
+        monkeypatch.setattr(exchange, name, int(rng.integers(2, 6)))
     n_senders, n_targets = rng.integers(1, 30, 2).tolist()
     targets = rng.integers(-1, n_targets, rng.integers(0, 900))
     targets[: rng.integers(len(targets) + 1)].sort()  # so that some senders need no relay

@@ -498,7 +498,7 @@ def test_limits(monkeypatch, blocks):
 def test_a_cancelled_parse_ends(monkeypatch):
     PLACES.to_csv("t.csv.gz", index=False)
     cancelled = type("State", (), {"state": "cancelled"})
-    monkeypatch.setattr("dask_hclust.blocks.cancel.state_of_task", lambda: cancelled)
+    monkeypatch.setattr("dask_hclust.blocks.scheduler.state_of_task", lambda: cancelled)
     with pytest.raises(CancelledError):
         read("t.csv.gz")
 

@@ -109,7 +109,7 @@ def test_a_full_disk_falls_back_to_memory(result, scratch, monkeypatch):
     def full(*args):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.write", full)
+    monkeypatch.setattr("dask_hclust.blocks.scratch.Directory.write", full)
     with pytest.warns(UserWarning, match="No space left.*stays in memory"):
         lazy = sent(as_lazy(result, through_files=True))
     gc.collect()

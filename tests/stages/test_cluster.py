@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster, get_task_stream
 import dask_hclust as dh
 from dask_hclust.blocks import progress
 from dask_hclust.blocks.cluster import ClusterRunner
-from dask_hclust.blocks.jobs import keep
-from dask_hclust.fit import one_node, one_worker
+from dask_hclust.blocks.runner import keep
+from dask_hclust.fit import cells, one_node
 from dask_hclust.stages import ordering
 from tests.shapes import assert_same_result, make
 from tests.stages.checks import assert_same_but_for_ties
@@ -34,7 +34,7 @@ def client(commanded_client):
 
 @pytest.fixture
 def runner(client):
-    return ClusterRunner(client, 1, progress.Phases(), "token")
+    return ClusterRunner(client, 1, progress.Phases())
 
 
 def address_of(client, name):
@@ -114,8 +114,8 @@ def test_workers_on_this_host_only_read_unless_cells_are_set(
 
 def test_auto_takes_the_largest_worker_of_a_cluster_elsewhere(client, runner, monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "laptop")
-    assert one_worker.choose_worker(runner, "auto").address == address_of(client, "large")
-    assert one_worker.choose_worker(runner, "client") is None
+    assert cells.choose_worker(runner, "auto").address == address_of(client, "large")
+    assert cells.choose_worker(runner, "client") is None
 
 
 def test_an_unknown_address_is_refused_with_the_known_ones(client, stored):

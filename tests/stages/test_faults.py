@@ -66,13 +66,13 @@ INTERRUPTED = """
     import os, signal, sys, threading, time
     import dask.array as da, numpy as np
     import dask_hclust as dh
-    from dask_hclust.blocks import cancel
+    from dask_hclust.blocks import scheduler
     from dask_hclust.blocks import progress
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
     way, points = sys.argv[1], da.from_zarr(sys.argv[2])
     options = {"min_cluster_size": 50, "min_samples": 8, "n_threads": 2}
-    busy = lambda: cancel._running
+    busy = lambda: scheduler._running
     if way == "memory":
         points = points.compute()
     if way == "cells":
@@ -122,7 +122,7 @@ def test_a_cancelled_task_stops_between_slices(local_client, tmp_path):
     def endless(started):
         import time
 
-        from dask_hclust.blocks.cancel import task_pool
+        from dask_hclust.blocks.scheduler import task_pool
 
         with task_pool("token") as pool:
             started.set()

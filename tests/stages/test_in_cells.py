@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 
 import dask_hclust as dh
-from dask_hclust.blocks.jobs import replaced
-from dask_hclust.blocks.runner import Runner
+from dask_hclust.blocks.runner import Runner, replaced
 from dask_hclust.fit import memory
 from dask_hclust.kernels.skeleton import crossing, items
 from dask_hclust.metrics import get_metric
@@ -160,7 +159,7 @@ def test_nothing_as_long_as_the_rows_reaches_the_caller(monkeypatch):
 
 
 def test_scratch_files_go_with_the_result(tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.least_alone", 0)
+    monkeypatch.setattr("dask_hclust.blocks.scratch.Directory.least_alone", 0)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         labels = in_cells(dh.hdbscan, POINTS, 200).labels
     gc.collect()
@@ -196,7 +195,7 @@ def test_many_dimensions_are_refused_before_they_are_read():
 
 
 def test_too_little_scratch_disk_is_refused_with_both_figures(monkeypatch):
-    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.free_bytes", lambda _: 2**30)
+    monkeypatch.setattr("dask_hclust.blocks.scratch.Directory.free_bytes", lambda _: 2**30)
     with pytest.raises(OSError, match=r"about 4\.\d GiB of scratch.*1\.0 GiB free") as caught:
         dh.hdbscan(da.ones((10**8, 2), chunks=(10**6, 2)), mst_on="cells", variables=["labels"])
     assert caught.value.errno == errno.ENOSPC
@@ -212,7 +211,7 @@ def test_other_algorithms_are_refused_by_name(call, option):
 
 @pytest.mark.parametrize("shape", ["blobs", "piles"])
 def test_the_same_through_relays(shape, monkeypatch):
-    monkeypatch.setattr("dask_hclust.blocks.shuffle._FAN_OF_FILES", 2)
+    monkeypatch.setattr("dask_hclust.blocks.exchange._FAN_OF_FILES", 2)
     check_random_case(shape, 1)
 
 

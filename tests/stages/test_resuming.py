@@ -18,7 +18,7 @@ import pytest
 from distributed import Client, WorkerPlugin
 
 import dask_hclust as dh
-from dask_hclust.blocks.jobs import Job
+from dask_hclust.blocks.runner import Job
 from tests.shapes import make
 from tests.stages.checks import assert_same_but_for_ties
 from tests.stages.test_in_cells import random_case
@@ -211,7 +211,7 @@ def test_workers_elsewhere_resume_from_the_store(name, request, tmp_path):
 
 
 def test_a_scratch_that_a_worker_cannot_reach_is_refused(scratch, monkeypatch):
-    monkeypatch.setattr("dask_hclust.blocks.directory.Directory.is_reached", lambda _: False)
+    monkeypatch.setattr("dask_hclust.blocks.scratch.Directory.is_reached", lambda _: False)
     with Client(n_workers=1, processes=False, **LOCAL), pytest.raises(OSError, match="all of them"):
         dh.hdbscan(LAZY, mst_on="cells")
     assert not list(scratch.iterdir())

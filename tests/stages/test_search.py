@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import dask_hclust as dh
-from dask_hclust.blocks.jobs import taken_out
-from dask_hclust.blocks.runner import Runner, Worker
-from dask_hclust.blocks.sizing import task_room
+from dask_hclust.blocks.runner import Runner, Worker, taken_out, task_room
 from dask_hclust.fit import placement
 from dask_hclust.stages import core
 from tests.shapes import SHAPES, assert_same_result, kth_keys, make

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_hclust.blocks.alerts import warn
 from dask_hclust.blocks.chunks import BLOCK_VALUES, groups
+from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.geographic import require_same_crs
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place

@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.arrays import in_blocks
 from dask_hclust.inputs.conventions import (
     NODATA,

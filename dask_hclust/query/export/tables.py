@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dask_hclust.blocks.alerts import warn
+from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.frames import from_arrow
 from dask_hclust.inputs.points import computed, free_name, is_a
 from dask_hclust.query.export.target import Target

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_hclust.blocks.cancel import check_cancelled
+from dask_hclust.blocks.scheduler import check_cancelled
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.formats.text import fields, lines
 from dask_hclust.inputs.formats.text.fields import NUMBER, TIME, BadField, Spelling
