@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dask_hclust.inputs.points import FeatureDim
+from dask_hclust.inputs.points import FeatureDim, optional
 from dask_hclust.inputs.sources import share_options
 from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described
-from dask_hclust.query import assign, cut, select, suggest
+from dask_hclust.query import assign, card, cut, select, suggest
 from dask_hclust.query.assign import AssignedNames
 from dask_hclust.query.originals import open_fitted, or_kept, with_points
 from dask_hclust.query.select import Keep
@@ -39,10 +39,10 @@ class HclustAccessor:
         self._result = result
 
     def __repr__(self) -> str:
-        return _plots().as_text(self._result)
+        return card.as_text(self._result)
 
     def _repr_html_(self) -> str:
-        return _plots().as_html(self._result)
+        return card.as_html(self._result)
 
     @described
     def select(
@@ -852,7 +852,8 @@ xr.Dataset.hclust = _Uncached()  # type: ignore[attr-defined]
 
 
 def _plots() -> Any:
-    return importlib.import_module("dask_hclust.plot")  # matplotlib is optional
+    optional("matplotlib", "A plot")
+    return importlib.import_module("dask_hclust.plot")
 
 
 def _lead_to_the_overview() -> None:
@@ -866,7 +867,7 @@ def _lead_to_the_overview() -> None:
     def as_html(dataset: xr.Dataset) -> str | None:
         plain = earlier(dataset) if earlier else dataset._repr_html_()
         is_result = "digests" in dataset.attrs and "labels" in dataset.variables
-        return _plots().as_heading(dataset) + plain if is_result and plain else plain
+        return card.as_heading(dataset) + plain if is_result and plain else plain
 
     earlier = shell.display_formatter.formatters["text/html"].for_type(xr.Dataset, as_html)
 

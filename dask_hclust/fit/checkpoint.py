@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_hclust.store import FORMAT_VERSION, StoreError, catalog, datasets
-from dask_hclust.store.addresses import locate
-from dask_hclust.store.location import StorageOptions, StoreLike
-from dask_hclust.store.saving import privacy_of, workspace_of
+from dask_hclust.store import (
+    FORMAT_VERSION,
+    StoreError,
+    catalog,
+    datasets,
+    privacy_of,
+    workspace_of,
+)
+from dask_hclust.store.location import StorageOptions, StoreLike, locate
 
 
 class Checkpoint:

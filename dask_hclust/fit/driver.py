@@ -26,15 +26,14 @@ from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import in_units
 from dask_hclust.result.advice import advice, take_census
 from dask_hclust.result.backing import as_lazy, room_here
-from dask_hclust.result.build import as_arrays, make_result
-from dask_hclust.result.groups import with_keys
+from dask_hclust.result.build import as_arrays, make_result, with_keys
 from dask_hclust.result.schema import INPUTS, STAMP, VARIABLES, claim
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.dbscan import without_small
 from dask_hclust.stages.ordering import variables_of
 from dask_hclust.stages.size import with_automatic_size
 from dask_hclust.store import check_target, open_result, save_result
-from dask_hclust.store.addresses import locate
+from dask_hclust.store.location import locate
 
 Call = Callable[[Any, Request], xr.Dataset]
 _WHERE_TO_LOOK = "print(result.hclust) sums up the clusters in labels"

@@ -1,31 +1,25 @@
-"""Paths and URLs, and the files at them."""
+"""The files of an input, at a path, a pattern or a URL."""
 
 from __future__ import annotations
 
 import contextlib
 import glob
-import io
 import itertools
 import os
 import re
-import urllib.parse
-import urllib.request
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import fsspec
 from dask.utils import natural_sort_key
 from fsspec.compression import compr
 from fsspec.utils import glob_translate
 
-from dask_hclust.inputs.points import optional
-from dask_hclust.kernels.runtime.system import require_free
+from dask_hclust.store.location import Location, StorageOptions, parse_address
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
-_FILE_URI = r"(?:file|local):(?://(?:localhost)?|(?=/))(.*)"
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 # The logs of tables whose folders also hold files that were superseded, or never committed.
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": "Spark streaming"}
@@ -37,51 +31,25 @@ def stamp(details: Mapping[str, Any]) -> tuple[Any, str]:
     return details.get("size"), str(next(filter(None, marks), None))
 
 
-@dataclass(frozen=True)
-class Place:
-    """A file or folder under a name that means the same after `chdir`, and on a worker."""
+@dataclass(repr=False)
+class Place(Location):
+    """The location of an input, which may also be a pattern, or a file that is packed."""
 
-    address: str  # a URL, or an absolute path, if it is local
-    fs: Any
-    path: str  # as `fs` knows it
-    options: Mapping[str, Any]
     stamp: Any = None  # of a file, from when it was listed
     member: str | None = None  # the file within a zip archive
     compression: str | None = None
-    has_ranges: bool = True  # a simple web server sends a file only whole
 
     @classmethod
-    def of(cls, given: Any, storage_options: Mapping[str, Any] | None = None) -> Place:
-        # Path classes for cloud storage give their URL only through str().
-        text = str(given) if "://" in str(given) else os.fsdecode(given)
-        if not text:
-            raise ValueError("The input is an empty string. Give a path or a URL.")
-        if "::" not in text and (uri := re.fullmatch(_FILE_URI, text)):
-            text = uri[1] if os.path.exists(uri[1]) else urllib.request.url2pathname(uri[1])
-        if "://" not in text:
-            path = os.path.abspath(os.path.expanduser(text))
-            return cls(path, fsspec.filesystem("file"), path.replace(os.sep, "/"), {})
-        options = dict(storage_options or {})
-        if text.startswith("http") and "?" in text:  # the query goes with every file under it
-            text, _, query = text.partition("?")
-            options["params"] = urllib.parse.parse_qsl(query, keep_blank_values=True)
-        # A file system that fsspec has cached would hide what was written since it last listed.
-        try:
-            fs, path = fsspec.url_to_fs(text, **{"skip_instance_cache": True, **options})
-        except ImportError:
-            if re.search(r"\bs3a?://", text):
-                optional("s3fs", "Reading from S3")
-            raise
-        return cls(text.rstrip("/"), fs, path.rstrip("/"), options)
+    def of(cls, given: Any, storage_options: StorageOptions = None) -> Place:
+        text, options = parse_address(given, storage_options, "The input")
+        place = cls(text if "://" in text else os.path.abspath(text), options)
+        # It is read without the lock of `using`, so it must not share a channel with a store.
+        place._connection.get(skip_instance_cache=True)
+        return place
 
     @property
     def url(self) -> str:
-        """The address, as messages may show it."""
-        return without_secrets(self.address) + (f"/{self.member}" if self.member else "")
-
-    @property
-    def is_local(self) -> bool:
-        return "://" not in self.address
+        return super().url + (f"/{self.member}" if self.member else "")
 
     @property
     def is_pattern(self) -> bool:
@@ -101,11 +69,7 @@ class Place:
         """The file's bytes, unpacked. It is refused if it has changed since it was listed."""
         with hiding_secrets(self.address), contextlib.ExitStack() as stack:
             self._require_unchanged()
-            if self.has_ranges:
-                stream = stack.enter_context(self.fs.open(self.path, "rb"))
-            else:
-                require_free(self.stamp[0] or 0, f"Fetching {self.url}", "or download it first")
-                stream = io.BytesIO(self.fs.cat_file(self.path))
+            stream: Any = stack.enter_context(self.raw_file())
             try:
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -119,9 +83,12 @@ class Place:
                 raise ValueError(f"{self.url} is damaged or cut short; copy it again.") from error
             self._require_unchanged()
 
+    def _details(self) -> Mapping[str, Any]:
+        with self.using() as fs:
+            return fs.info(self.path)
+
     def _require_unchanged(self) -> None:
-        self.fs.invalidate_cache(self.path)
-        if self.stamp is not None and stamp(self.fs.info(self.path)) != self.stamp:
+        if self.stamp is not None and stamp(self._details()) != self.stamp:
             raise ValueError(
                 f"{self.url} was rewritten after it was opened, or a worker sees another file "
                 "there. Repeat the call, and compute a lazy answer before you change its input."
@@ -169,19 +136,12 @@ class Place:
                     f"{first} and {path} are the same file, by a link, so its rows would count "
                     "twice. Pass a pattern that reaches it once."
                 )
-        has_ranges = not kept[0].startswith("http") or self._serves_ranges(kept[0])
-        return [replace(self.at(p), stamp=stamp(found[p]), has_ranges=has_ranges) for p in kept]
-
-    def _serves_ranges(self, path: str) -> bool:
-        with contextlib.suppress(ValueError), self.fs.open(path, cache_type="none") as stream:
-            stream.seek(1)
-            return len(stream.read(1)) == 1
-        return False
+        return [replace(self.at(path), stamp=stamp(found[path])) for path in kept]
 
     def _walk(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
         """Each file here or below, with its details. Links are followed, and errors raised."""
         try:
-            details = self.fs.info(self.path)
+            details = self._details()
         except FileNotFoundError:
             if self.is_local and os.path.islink(self.path):
                 raise FileNotFoundError(f"{self.url} is a link to nothing; mend it.") from None
@@ -236,11 +196,6 @@ class Place:
         # fsspec's own glob does not follow a link to a folder.
         found = glob.glob(self.path, recursive=True) if self.is_local else self.fs.glob(self.path)
         return [self.at(path.replace(os.sep, "/").rstrip("/")) for path in found]
-
-    def at(self, path: str) -> Place:
-        head, found, tail = self.address.rpartition(self.path)
-        address = head + path + tail if found else None
-        return replace(self, path=path, address=address or self.fs.unstrip_protocol(path))
 
 
 def local_stamps(places: Iterable[str]) -> list[Any]:

@@ -31,6 +31,7 @@ from dask_hclust.inputs.places import stamp
 from dask_hclust.inputs.points import Points
 from dask_hclust.store.secrets import without_secrets
 from dask_hclust.store.zarr_private import (
+    dimension_names,
     exist,
     files_under,
     get_all,
@@ -146,13 +147,6 @@ def stored_attributes(array: Any) -> dict[str, Any]:
         packed = fill.endswith("=") and struct.unpack("<d", base64.b64decode(fill))
         attrs["_FillValue"] = packed[0] if packed else float(fill)
     return attrs
-
-
-def dimension_names(array: Any) -> tuple[str, ...] | None:
-    """None if some axis has no name."""
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    names = tuple(names or ())
-    return names if len(names) == array.ndim and all(names) else None
 
 
 def regular_chunks(array: Any) -> tuple[int, ...] | None:

@@ -1,18 +1,16 @@
 """The plots for choosing parameters: a sweep's table, and the curve behind `suggest`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
 
 from dask_hclust.options import one_of
 from dask_hclust.plot import style
+from dask_hclust.query.card import NOISE_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.query.suggest import persistence_curve
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _TITLES = {
     "n_clusters": "clusters",
@@ -57,13 +55,13 @@ def plot_suggestions(
     if not len(curve.sizes):
         style.write_note(ax, "the tree does not split at any of these sizes")
         return ax
-    ax.stairs(curve.persistence[:-1], curve.sizes, color=style.PLAIN_COLOUR, lw=1.2)
-    peaks, colour = curve.peaks(), style.colours(np.array(1)).item()
+    ax.stairs(curve.persistence[:-1], curve.sizes, color=PLAIN_COLOUR, lw=1.2)
+    peaks, colour = curve.peaks(), colours(np.array(1)).item()
     ax.plot(*peaks, "o", color=colour, ms=5)
     for size, height in zip(*peaks, strict=True):
         ax.annotate(f"{size:,}", (size, height), (0, 6), textcoords="offset points", ha="center")
     if at_most is not None and at_most < curve.sizes[-1]:
-        ax.axvspan(at_most, curve.sizes[-1], color=style.NOISE_COLOUR, alpha=0.3, lw=0)
+        ax.axvspan(at_most, curve.sizes[-1], color=NOISE_COLOUR, alpha=0.3, lw=0)
     ax.set_ylim(0, 1.12 * curve.persistence.max())
     ax.yaxis.set_major_formatter("{x:,.0f}")
     _sizes_along_x(ax, curve.sizes)
@@ -84,14 +82,12 @@ def _new_panels(count: int) -> list[Axes]:
 
 def _draw_column(ax: Axes, values: xr.DataArray) -> None:
     """Along min_cluster_size, with a line for each min_samples, unless only that varies."""
-    from matplotlib import colormaps, ticker
-
     dims = [dim for dim in _SWEPT if dim in values.dims]
     along = next((dim for dim in dims if values.sizes[dim] > 1), dims[0])
     table = values.sortby(dims).transpose(..., along)
     lines, x = table.values.reshape(-1, table.sizes[along]), table[along].values
     if len(lines) == 1:
-        ax.plot(x, lines[0], "o-", color=style.PLAIN_COLOUR, ms=4, clip_on=False)
+        ax.plot(x, lines[0], "o-", color=PLAIN_COLOUR, ms=4, clip_on=False)
     else:  # shades, as the colours of the palette stand for clusters
         shades = colormaps["viridis"](np.linspace(0, 0.85, len(lines)))
         for line, k, shade in zip(lines, table["min_samples"].values, shades, strict=True):
@@ -113,8 +109,6 @@ def _draw_column(ax: Axes, values: xr.DataArray) -> None:
 
 
 def _sizes_along_x(ax: Axes, sizes: np.ndarray) -> None:
-    from matplotlib import ticker
-
     ax.set_xscale("log")
     if len(sizes) <= _MOST_TICKS and (np.diff(np.log(sizes)) > np.ptp(np.log(sizes)) / 12).all():
         ax.set_xticks(sizes)

@@ -1,22 +1,79 @@
-"""The condensed tree, with the chosen clusters in colour."""
-
-from __future__ import annotations
+"""The condensed tree, pruned to few enough branches, with the chosen clusters in colour."""
 
 import operator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 
 from dask_hclust.blocks.chunks import Region
 from dask_hclust.plot import style
-from dask_hclust.plot.pruning import Pruned, prune
-from dask_hclust.result.folding import fold, least_of
+from dask_hclust.query.card import BRANCH_COLOUR, colours
+from dask_hclust.result.backing import fold
 from dask_hclust.result.read import is_large, is_weighted, read
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+MOST_TIPS, _MOST_CLUSTERS = 60, 45
+
+
+class Pruned(NamedTuple):
+    """A branch is a chain of nodes from which nothing that is drawn parts. Parents come first."""
+
+    first_node: np.ndarray  # by branch
+    parent: np.ndarray  # by branch; the root's is itself
+    branch: np.ndarray  # by node: the branch that it is on, or was cut from
+    cut_at: np.ndarray  # by node: the distance at which it is cut off; 0 if it is drawn
+
+
+def prune(
+    parent: np.ndarray, size: np.ndarray, birth: np.ndarray, densest: int, chosen: np.ndarray
+) -> Pruned:
+    """Keep the densest node, the largest chosen clusters, then the largest other subtrees.
+
+    A subtree that is cut off counts as points that leave together, just as it would with a
+    greater `min_cluster_size`.
+    """
+    nodes, parent = np.arange(len(parent)), np.maximum(parent, 0)
+    kept = _kept_nodes(parent, size, np.append(densest, chosen[:_MOST_CLUSTERS]))
+    forks = np.bincount(parent[1:][kept[1:]], minlength=len(nodes)) > 1
+    starts = forks[parent]
+    starts[0] = starts[chosen] = True
+    starts &= kept
+    first_node = np.flatnonzero(starts)
+    branch = (np.cumsum(starts) - 1)[_climb(parent, until=starts)]
+    cut_at = np.where(kept, 0.0, birth[_climb(parent, until=kept[parent])])
+    return Pruned(first_node, branch[parent[first_node]], branch, cut_at)
+
+
+def _kept_nodes(parent: np.ndarray, size: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Whole paths, each of which follows the largest child down to a leaf.
+
+    Taking the largest nodes instead would spend them all on a trunk that sheds small clusters.
+    """
+    by_size = 1 + np.argsort(-size[1:], kind="stable")
+    _, largest_children = np.unique(parent[by_size], return_index=True)
+    is_head = np.ones(len(parent), bool)
+    is_head[by_size[largest_children]] = False
+    head = _climb(parent, until=is_head)
+    heads = {0}
+    for node in [*wanted, *by_size[is_head[by_size]][:MOST_TIPS]]:
+        if len(heads) >= MOST_TIPS:
+            break
+        while (top := int(head[node])) not in heads:
+            heads.add(top)
+            node = parent[top]
+    return np.isin(head, list(heads))
+
+
+def _climb(parent: np.ndarray, until: np.ndarray) -> np.ndarray:
+    """Each node's nearest marked ancestor, itself included, by pointer doubling."""
+    above = np.where(until, np.arange(len(parent)), parent)
+    while not np.array_equal(further := above[above], above):
+        above = further
+    return above
+
 
 _LINEAR_RANGE = 5  # low, or the root's farthest outlier leaves the tree no room
 _STEPS = 128  # in the outline of a branch
@@ -43,7 +100,7 @@ def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     _, densest = fold(_densest, min, *leavers[:2])
     pruned = prune(parent, size, birth, densest, chosen)
     tops, sizes = birth[pruned.first_node], size[pruned.first_node]
-    *lowest, highest = fold(partial(_extremes, pruned), least_of, *leavers[:2])
+    *lowest, highest = fold(partial(_extremes, pruned), np.minimum, *leavers[:2])
     feet, highest = np.array(lowest), -highest
     np.minimum.at(feet, pruned.parent[1:], tops[1:])
     scale = style.DistanceScale.covering(np.concatenate([tops, feet, [highest]]), _LINEAR_RANGE)
@@ -137,11 +194,9 @@ def _draw(
     widths: np.ndarray,
     labels: np.ndarray,
 ) -> None:
-    from matplotlib.collections import PolyCollection
-
     y, half = np.repeat(levels, 2, axis=1)[:, 1:-1], np.repeat(widths, 2, axis=1) / 2
     x = centres[:, None] + np.hstack([-half, half[:, ::-1]])
     shapes = list(np.stack([x, np.hstack([y, y[:, ::-1]])], axis=-1))
-    ax.hlines(levels[1:, 0], centres[1:], centres[pruned.parent[1:]], style.BRANCH_COLOUR, lw=0.7)
-    branches = PolyCollection(shapes, color=style.colours(labels).tolist(), linewidths=0.9)
+    ax.hlines(levels[1:, 0], centres[1:], centres[pruned.parent[1:]], BRANCH_COLOUR, lw=0.7)
+    branches = PolyCollection(shapes, color=colours(labels).tolist(), linewidths=0.9)
     ax.add_collection(branches, autolim=False)

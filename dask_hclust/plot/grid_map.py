@@ -1,20 +1,18 @@
 """A cube's labels on two of its own dimensions."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.ticker import MaxNLocator
 
 from dask_hclust.inputs.geographic import RANK_OF_X_AND_Y, find_pairs
 from dask_hclust.plot import style
-from dask_hclust.plot.painting import Paint
+from dask_hclust.plot.style import Paint
 from dask_hclust.result.read import require
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_CELLS = 1000  # along each axis
 _LEAST_NUMBERED = 1e-3  # as a share of the cells
@@ -47,13 +45,11 @@ def plot_map(
     is_sphere = is_plane and pairs[0].rank < RANK_OF_X_AND_Y
     is_sphere = is_sphere and cube[up].dtype.kind in "iuf" and np.abs(cube[up]).max() <= 90
     ax = style.axes_or_new(ax, (9, 5))
-    from matplotlib.colors import to_rgba_array
-
     xs = _positions(ax.xaxis, cube[across], is_plane, is_longitude=is_sphere)
     ys = _positions(ax.yaxis, cube[up], is_plane)
     codes = paint.codes(cube["labels"].values)
-    layers, colours = paint.layers(codes, cube[color].values)
-    ax.pcolormesh(xs, ys, to_rgba_array(colours)[layers], shading="nearest", rasterized=True)
+    layers, fills = paint.layers(codes, cube[color].values)
+    ax.pcolormesh(xs, ys, to_rgba_array(fills)[layers], shading="nearest", rasterized=True)
     if is_plane and xs.dtype.kind == ys.dtype.kind == "f":
         style.set_true_aspect(ax, 360.0 if is_sphere else None)
     if paint.score is None:
@@ -128,8 +124,6 @@ def _positions(
     axis: Any, coordinate: xr.DataArray, is_plane: bool, is_longitude: bool = False
 ) -> np.ndarray:
     """Label the axis. Values that are few, or in no order, are spaced evenly and named."""
-    from matplotlib.ticker import MaxNLocator
-
     values, unit = coordinate.values, coordinate.attrs.get("units")
     name = f"{coordinate.name} ({unit})" if unit else str(coordinate.name)
     axis.set_label_text(name.replace("degrees_", "degrees "), parse_math=False, usetex=False)

@@ -1,21 +1,36 @@
-"""The two plots along Prim's order: the reachability and the dendrogram."""
+"""The two plots along Prim's order: the reachability and the dendrogram.
 
-from __future__ import annotations
+An ordering of any length is drawn from a few figures for each stretch of its positions.
+"""
 
-from typing import TYPE_CHECKING
+import contextlib
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
 
+from dask_hclust.blocks.columns import Arrays, Blocks, Columns, each, overlaps
+from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.plot import style
-from dask_hclust.plot.profile import Sampled, open_profile
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
+from dask_hclust.result.read import in_blocks, read_labels
 
 MOST_BARS, MOST_MERGES = 1000, 200
 _MOST_NAMED_LEAVES = 40
-_X_LABEL = "position in the ordering"
+_MOST_SAMPLED = 10_000
+
+Among = Literal["all", "finite", "clustered"]  # the last are finite too
+
+
+class Peaks(NamedTuple):
+    """The first highest bar of each stretch. The height is -inf where no bar counts."""
+
+    positions: np.ndarray
+    heights: np.ndarray
+    labels: np.ndarray
 
 
 def plot_reachability(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -24,20 +39,20 @@ def plot_reachability(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     Where points share a bar, it is as high as the highest of them, and the highest that is in
     a cluster stands in front. An infinite bar is a dotted line.
     """
-    with open_profile(result) as profile:
-        n_points, sampled = profile.length, profile.sampled_labels()
+    with _by_position(result) as columns:
+        n_points, sampled = len(columns["rows"]), _sampled_labels(columns)
         bounds = _even_bounds(n_points, MOST_BARS)
-        infinite = np.isposinf(profile.peaks(bounds, "all").heights)
-        layers = [profile.peaks(bounds, "finite")]
+        infinite = np.isposinf(_peaks(columns, bounds, "all").heights)
+        layers = [_peaks(columns, bounds, "finite")]
         if sampled is not None and n_points > MOST_BARS:
-            layers.append(profile.peaks(bounds, "clustered"))
+            layers.append(_peaks(columns, bounds, "clustered"))
     ax = style.axes_or_new(ax)
     scale = style.DistanceScale.covering(np.concatenate([layer.heights for layer in layers]))
     for _, heights, labels in layers:
-        plain = np.full(len(heights), style.PLAIN_COLOUR)
-        _draw_bars(ax, bounds - 0.5, heights, plain if sampled is None else style.colours(labels))
+        plain = np.full(len(heights), PLAIN_COLOUR)
+        _draw_bars(ax, bounds - 0.5, heights, plain if sampled is None else colours(labels))
     middles = (bounds[:-1] + bounds[1:] - 1) / 2
-    ax.vlines(middles[infinite], scale.low, scale.high, style.BRANCH_COLOUR, "dotted", lw=1)
+    ax.vlines(middles[infinite], scale.low, scale.high, BRANCH_COLOUR, "dotted", lw=1)
     _finish(ax, n_points, sampled, scale)
     scale.apply(ax, result, "reachability")
     if n_points > MOST_BARS:
@@ -51,23 +66,22 @@ def plot_dendrogram(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     A large one keeps the highest merge of each stretch of the ordering, and a leaf then stands
     for all the points between two of those.
     """
-    with open_profile(result) as profile:
-        n_points, sampled = profile.length, profile.sampled_labels()
+    with _by_position(result) as columns:
+        n_points, sampled = len(columns["rows"]), _sampled_labels(columns)
         # The bar at a position is the height of the merge between it and the position before.
-        cuts, heights, _ = profile.peaks(1 + _even_bounds(n_points - 1, MOST_MERGES), "all")
+        cuts, heights, _ = _peaks(columns, 1 + _even_bounds(n_points - 1, MOST_MERGES), "all")
         bounds = np.concatenate([[0], cuts, [n_points]])
-        leaf_labels = profile.majorities(bounds)
-        named = profile.rows() if n_points <= _MOST_NAMED_LEAVES else None
+        leaf_labels = _majorities(columns.get("labels"), bounds)
+        is_short = n_points <= _MOST_NAMED_LEAVES
+        named = _at(columns["rows"], np.arange(n_points)) if is_short else None
     ax = style.axes_or_new(ax)
-    from matplotlib.collections import LineCollection
-
     middles = (bounds[:-1] + bounds[1:] - 1) / 2
     scale = style.DistanceScale.covering(heights)
     heights = np.clip(heights, scale.low, scale.high)
     links, link_labels = _links(middles, leaf_labels, heights, min(scale.low, 0))
-    otherwise = style.PLAIN_COLOUR if sampled is None else style.BRANCH_COLOUR
-    colours = style.colours(link_labels, otherwise).tolist()
-    ax.add_collection(LineCollection(links, colors=colours, linewidths=0.9), autolim=False)
+    otherwise = PLAIN_COLOUR if sampled is None else BRANCH_COLOUR
+    fills = colours(link_labels, otherwise).tolist()
+    ax.add_collection(LineCollection(links, colors=fills, linewidths=0.9), autolim=False)
     _finish(ax, n_points, sampled, scale)
     scale.apply(ax, result, "merge distance")
     if named is not None:
@@ -83,9 +97,7 @@ def _even_bounds(length: int, most: int) -> np.ndarray:
     return np.arange(count + 1) * length // max(count, 1)
 
 
-def _draw_bars(ax: Axes, sides: np.ndarray, heights: np.ndarray, colours: np.ndarray) -> None:
-    from matplotlib.collections import PolyCollection
-
+def _draw_bars(ax: Axes, sides: np.ndarray, heights: np.ndarray, fills: np.ndarray) -> None:
     shown = np.isfinite(heights)
     shapes = [
         [(left, 0), (left, height), (right, height), (right, 0)]
@@ -94,7 +106,7 @@ def _draw_bars(ax: Axes, sides: np.ndarray, heights: np.ndarray, colours: np.nda
         )
     ]
     # The outline keeps a bar visible when it is narrower than a pixel.
-    bars = PolyCollection(shapes, color=colours[shown].tolist(), linewidths=0.7)
+    bars = PolyCollection(shapes, color=fills[shown].tolist(), linewidths=0.7)
     ax.add_collection(bars, autolim=False)
 
 
@@ -116,14 +128,93 @@ def _links(
     return links, np.array(link_labels, np.int64)
 
 
-def _finish(ax: Axes, length: int, sampled: Sampled | None, scale: style.DistanceScale) -> None:
+def _finish(ax: Axes, length: int, sampled: np.ndarray | None, scale: style.DistanceScale) -> None:
     margin = 0.5 + length / 200
     ax.set_xlim(-margin, length - 1 + margin)
-    style.count_along_x(ax, _X_LABEL)
+    style.count_along_x(ax, "position in the ordering")
     if sampled is None:
         return
+    step = _sample_step(length)
     for label in range(style.MOST_NUMBERED):
-        positions = sampled.step * np.flatnonzero(sampled.labels == label)
-        if sampled.step * len(positions) > length / 40:  # wide enough for its number
+        positions = step * np.flatnonzero(sampled == label)
+        if step * len(positions) > length / 40:  # wide enough for its number
             height = scale.from_share(np.array(0.035)).item()
             style.write_label(ax, label, float(np.median(positions)), height)
+
+
+@contextlib.contextmanager
+def _by_position(result: xr.Dataset) -> Iterator[Columns]:
+    """The columns "rows", "bars" and, if the result has clusters, "labels"."""
+    with in_blocks(result) as held:
+        ordering, bars = held.read("ordering", "reachability").values()
+        rows, labels = held.hold(ordering), read_labels(result, held.is_large)
+        by_row = {"bars": bars} | ({} if labels is None else {"labels": labels})
+        yield held.by_position(rows, by_row) | {"rows": rows}
+
+
+def _sample_step(length: int) -> int:
+    return length // _MOST_SAMPLED + 1
+
+
+def _sampled_labels(columns: Columns) -> np.ndarray | None:
+    if (labels := columns.get("labels")) is None:
+        return None
+    return _at(labels, np.arange(0, len(labels), _sample_step(len(labels))))
+
+
+def _peaks(columns: Columns, bounds: np.ndarray, among: Among) -> Peaks:
+    peaks = Peaks(bounds[:-1].copy(), *(np.full(len(bounds) - 1, v) for v in (-np.inf, NOISE)))
+    for found in each(_peaks_of_block, columns["rows"].starts, columns, bounds, among):
+        for stretch, (position, height, label) in found.items():
+            if height > peaks.heights[stretch]:
+                peaks.positions[stretch], peaks.heights[stretch] = position, height
+                peaks.labels[stretch] = label
+    return peaks
+
+
+def _majorities(labels: Blocks | None, bounds: np.ndarray) -> np.ndarray:
+    """The label of over half of each stretch, or -1. Clusters are runs: it is the middle's."""
+    if labels is None:
+        return np.full(len(bounds) - 1, NOISE)
+    middles = _at(labels, (bounds[:-1] + bounds[1:]) // 2)
+    agreeing = sum(each(_agreeing, labels.starts, labels, bounds, middles))
+    return np.where(2 * agreeing > np.diff(bounds), middles, NOISE)
+
+
+def _at(column: Blocks, positions: np.ndarray) -> np.ndarray:
+    return np.concatenate(each(_values_at, column.starts, column, positions))
+
+
+def _stretches(bounds: np.ndarray, first: int, length: int) -> Iterator[tuple[int, slice]]:
+    """Each stretch that a block has some of, and which part of the block that is."""
+    for stretch, cut in overlaps(bounds, max(first, bounds[0]), min(first + length, bounds[-1])):
+        offset = bounds[stretch] - first
+        yield stretch, slice(offset + cut.start, offset + cut.stop)
+
+
+def _peaks_of_block(
+    first: int, columns: Arrays, bounds: np.ndarray, among: Among
+) -> dict[int, tuple[int, float, int]]:
+    bars, labels = columns["bars"], columns.get("labels")
+    if among != "all":
+        bars = np.where(np.isposinf(bars), -np.inf, bars)
+    if among == "clustered":
+        bars[columns["labels"] < 0] = -np.inf
+    found = {}
+    for stretch, part in _stretches(bounds, first, len(bars)):
+        at = part.start + bars[part].argmax()
+        found[stretch] = first + at, bars[at], NOISE if labels is None else labels[at]
+    return found
+
+
+def _agreeing(
+    first: int, labels: np.ndarray, bounds: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    counts = np.zeros(len(expected), np.int64)
+    for stretch, part in _stretches(bounds, first, len(labels)):
+        counts[stretch] = np.count_nonzero(labels[part] == expected[stretch])
+    return counts
+
+
+def _values_at(first: int, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return values[positions[(positions >= first) & (positions < first + len(values))] - first]

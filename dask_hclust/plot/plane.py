@@ -1,25 +1,152 @@
-"""The points and their spanning tree, in two of their dimensions."""
+"""The points and their spanning tree, in two of their dimensions.
 
-from __future__ import annotations
+Any number of them is thinned to few enough to draw, in a few passes over their blocks.
+"""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.inputs.points import FeatureDim
 from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style
-from dask_hclust.plot.painting import HIDDEN, Paint
 from dask_hclust.plot.projection import Features, Projection, project
-from dask_hclust.plot.thinning import CELLS, Dots, View, bounds_of, ends_of, visible_dots
-from dask_hclust.result.folding import is_dask
+from dask_hclust.plot.style import HIDDEN, OTHER, Paint
+from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
+from dask_hclust.result.backing import fold, is_dask, with_chunks
 from dask_hclust.result.read import read, read_labels, require
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+CELLS = 700  # along each axis; a cell is smaller than a marker
+_SCORE_STEPS = 1 << 20
+MOST_LOOKED_UP = 1_000_000  # edges of a large result whose ends are fetched
+
+
+class View(NamedTuple):
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    def in_cells(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates in which the view runs from 0 to CELLS."""
+        across = (x - self.left) * (CELLS / (self.right - self.left))
+        return across, (y - self.bottom) * (CELLS / (self.top - self.bottom))
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        x, y = self.in_cells(x, y)
+        return (x >= 0) & (x <= CELLS) & (y >= 0) & (y <= CELLS)
+
+
+class Dots(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    labels: Any  # None for a result without clusters
+    scores: Any = None
+
+    def take(self, which: np.ndarray) -> "Dots":
+        return Dots._make(None if column is None else column[which] for column in self)
+
+    def joined(self, more: "Dots") -> "Dots":
+        pairs = zip(self, more, strict=True)
+        return Dots._make(None if pair[0] is None else np.concatenate(pair) for pair in pairs)
+
+
+def bounds_of(plane: Projection, codes: Any = None) -> np.ndarray:
+    """The lower left and the upper right corner of the finite points, or of the chosen ones."""
+    least = fold(_bounds, np.minimum, plane.x, plane.y, codes)
+    return least * [[1], [-1]]
+
+
+def _bounds(_: Region, x: np.ndarray, y: np.ndarray, codes: Any) -> np.ndarray:
+    finite = np.isfinite(x) & np.isfinite(y) & (codes is None or codes > OTHER)
+    low = [axis.min(where=finite, initial=np.inf) for axis in (x, y)]
+    return np.array([low, [-axis.max(where=finite, initial=-np.inf) for axis in (x, y)]])
+
+
+def visible_dots(view: View, every: Dots, most: int, by_score: bool = False) -> Dots:
+    """All in view if they are no more than `most`, and otherwise one in each cell."""
+
+    def thin(count: int, dots: Dots, rows: np.ndarray) -> tuple[int, Dots]:
+        return count, dots.take(
+            rows if count <= most else _one_in_a_cell(view, dots, rows, by_score)
+        )
+
+    def of_block(_: Region, *columns: Any) -> tuple[int, Dots]:
+        dots = Dots(*columns)
+        inside = view.holds(dots.x, dots.y)
+        rows = np.flatnonzero(inside if dots.labels is None else inside & (dots.labels > HIDDEN))
+        return thin(len(rows), dots, rows)
+
+    def combine(first: tuple[int, Dots], second: tuple[int, Dots]) -> tuple[int, Dots]:
+        dots = first[1].joined(second[1])
+        return thin(first[0] + second[0], dots, np.arange(len(dots.x)))
+
+    return fold(of_block, combine, *every)[1]
+
+
+def _one_in_a_cell(view: View, dots: Dots, rows: np.ndarray, by_score: bool) -> np.ndarray:
+    x, y = view.in_cells(dots.x, dots.y)
+    cells = x[rows].astype(np.int32) * (CELLS + 1) + y[rows].astype(np.int32)
+    # The greatest label wins: a cluster over noise, and a small cluster over a large one.
+    claims = 0 if dots.labels is None else dots.labels[rows].astype(np.int64) - HIDDEN
+    if by_score:
+        scores = (np.nan_to_num(dots.scores[rows]) * _SCORE_STEPS).astype(np.int64)
+        claims = np.where(dots.labels[rows] == OTHER, 0, 1 + scores)
+    ranks = claims * len(x) + rows
+    winners = np.full((CELLS + 1) ** 2, -1)
+    np.maximum.at(winners, cells, ranks)
+    return winners[winners >= 0] % len(x)
+
+
+def ends_of(
+    view: View, plane: Projection, labels: Any, edges: Any
+) -> tuple[np.ndarray, Dots, bool]:
+    """The edges as pairs of dots, those dots, and whether lighter edges were left out.
+
+    Looking up the ends of all edges would pair every block of them with every block of rows. So
+    of many it takes the heaviest; where few points are in view, the heaviest that touch them.
+    """
+    cut_short, seen = len(edges) > MOST_LOOKED_UP, None
+    if cut_short:
+        seen = _last_found(partial(_rows_in, view), plane.x, plane.y)
+        seen = seen if len(seen) < min(MOST_LOOKED_UP, len(plane.x)) else None
+    if is_dask(edges):
+        edges = with_chunks(edges, (edges.chunks[0], (2,)))
+    edges = _last_found(partial(_edges_at, seen), edges)
+    rows, pairs = np.unique(edges, return_inverse=True)
+    dots = fold(partial(_dots_at, rows), Dots.joined, plane.x, plane.y, labels)
+    return pairs.reshape(-1, 2), dots, cut_short and len(edges) == MOST_LOOKED_UP
+
+
+def _last_found(find: Callable[..., np.ndarray], *arrays: Any) -> np.ndarray:
+    most = MOST_LOOKED_UP
+    return fold(
+        lambda *blocks: find(*blocks)[-most:].copy(),
+        lambda *parts: np.concatenate(parts)[-most:].copy(),
+        *arrays,
+    )
+
+
+def _rows_in(view: View, region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return region[0].start + np.flatnonzero(view.holds(x, y))
+
+
+def _edges_at(rows: np.ndarray | None, _: Region, edges: np.ndarray) -> np.ndarray:
+    return edges if rows is None else edges[np.isin(edges, rows).any(axis=1)]
+
+
+def _dots_at(rows: np.ndarray, region: Region, x: np.ndarray, y: np.ndarray, labels: Any) -> Dots:
+    first, last = rows.searchsorted([region[0].start, region[0].stop])
+    return Dots(x, y, labels).take(rows[first:last] - region[0].start)
+
 
 MOST_POINTS, MOST_EDGES = 50_000, 30_000
 _FIGURE = (7.5, 6)
@@ -69,8 +196,6 @@ def plot_tree(
     plane = project(result, points, feature_dim, features)
     labels = read_labels(result, lazily=is_dask(plane.x))
     ax = style.axes_or_new(ax, _FIGURE)
-    from matplotlib.collections import LineCollection
-
     view, paint = _frame(ax, plane, bounds_of(plane)), Paint()
     shown = visible_dots(view, Dots(plane.x, plane.y, paint.codes(labels)), MOST_POINTS)
     _draw_points(ax, shown, paint, shrink=0.6)
@@ -92,11 +217,11 @@ def plot_tree(
     if notes:
         style.write_note(ax, " ".join(notes))
     lines, edges = _lines(plane, edges)
-    colours = [style.PLAIN_COLOUR]
+    fills = [PLAIN_COLOUR]
     if labels is not None:
         first, second = labels[edges.T]
-        colours = style.colours(np.where(first == second, first, -1), style.BRANCH_COLOUR).tolist()
-    tree = LineCollection(list(lines), colors=colours, linewidths=0.6, zorder=1.5)
+        fills = colours(np.where(first == second, first, -1), BRANCH_COLOUR).tolist()
+    tree = LineCollection(list(lines), colors=fills, linewidths=0.6, zorder=1.5)
     tree.set_rasterized(len(lines) > MOST_EDGES // 10)
     ax.add_collection(tree, autolim=False)
     return ax
@@ -121,12 +246,12 @@ def _frame(ax: Axes, plane: Projection, bounds: np.ndarray) -> View:
 def _draw_points(ax: Axes, shown: Dots, paint: Paint, shrink: float) -> None:
     x, y, codes, scores = shown
     size = max(shrink * min(150 / np.sqrt(len(x) + 1), 6), 1.2)
-    plain = np.zeros(len(x), int), [style.PLAIN_COLOUR]
-    layers, colours = plain if codes is None else paint.layers(codes, scores)
+    plain = np.zeros(len(x), int), [PLAIN_COLOUR]
+    layers, fills = plain if codes is None else paint.layers(codes, scores)
     # Markers of one colour are drawn many times faster than a scatter of mixed ones.
     for layer in np.unique(layers):
         same = layers == layer
-        look: Any = {"color": colours[layer], "ms": size, "mew": 0}
+        look: Any = {"color": fills[layer], "ms": size, "mew": 0}
         (dots,) = ax.plot(x[same], y[same], "o", scalex=False, scaley=False, **look)
         dots.set(zorder=1 if codes is not None and layer <= NOISE - HIDDEN else 2)
         dots.set_rasterized(len(x) > MOST_POINTS // 10)

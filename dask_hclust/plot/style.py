@@ -1,45 +1,38 @@
-"""What the plots share: their axes, the clusters' colours and the distance scale."""
+"""What the plots share: their axes, the distance scale, and what gives each row its colour."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_hex
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator
 
+from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.options import one_of
+from dask_hclust.query.card import BRANCH_COLOUR, NOISE_COLOUR, PALETTE, colours
+from dask_hclust.query.overview import has_own_labels
+from dask_hclust.result.backing import is_dask
+from dask_hclust.result.read import require
 from dask_hclust.result.schema import units_of
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-
-NOISE_COLOUR, BRANCH_COLOUR, PLAIN_COLOUR = "#bdbdbd", "#858585", "#34506b"
 MOST_NUMBERED = 12
 _MOST_STRETCH = 5  # the ratio of the spans up to which both axes get one scale
-# No grey, which is for noise.
-PALETTE = np.array(
-    [
-        *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
-        *("#17becf", "#393b79", "#f2b705", "#00695c", "#ad1457", "#7fb2f0", "#ff9896", "#7ccf6b"),
-    ]
-)
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
     if ax is not None:
         return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: `pip install matplotlib`.") from error
+    from matplotlib import pyplot  # which chooses a backend, and so waits until it is needed
+
     _, ax = pyplot.subplots(figsize=size, layout="compressed")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
-
-
-def colours(labels: np.ndarray, otherwise: str = NOISE_COLOUR) -> np.ndarray:
-    """A label has the same colour in every plot."""
-    return np.where(labels < 0, otherwise, PALETTE[labels % len(PALETTE)])
 
 
 def write_label(ax: Axes, label: int, x: float, y: float) -> None:
@@ -89,7 +82,7 @@ class DistanceScale(NamedTuple):
     log: bool
 
     @classmethod
-    def covering(cls, distances: np.ndarray, linear_range: float = 30) -> DistanceScale:
+    def covering(cls, distances: np.ndarray, linear_range: float = 30) -> Self:
         """Logarithmic once the peak is over `linear_range` times the median."""
         finite = distances[np.isfinite(distances)]
         positive, least = finite[finite > 0], float(finite.min(initial=0))
@@ -122,16 +115,76 @@ class DistanceScale(NamedTuple):
 
 
 def show_dates(axis: Axis) -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     axis.axis_date()
     axis.set_major_locator(locator := AutoDateLocator())
     axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def count_along_x(ax: Axes, label: str) -> None:
-    from matplotlib.ticker import MaxNLocator
-
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlabel(label)
+
+
+# Codes beside the labels: rows that were not chosen, and those that were left out of the fit.
+OTHER, HIDDEN = NOISE - 1, NOISE - 2
+_OTHER_COLOUR = "#ebebeb"
+_SCORES = {
+    "probabilities": ("viridis", "probability"),
+    "outlier_scores": ("plasma", "outlier score"),
+}
+_SHADES = 32
+
+
+class Paint(NamedTuple):
+    score: str | None = None
+    chosen: np.ndarray | None = None
+
+    @classmethod
+    def checked(cls, result: xr.Dataset, color: Any, clusters: Any) -> Self:
+        score = None if one_of("color", color, ("labels", *_SCORES)) == "labels" else color
+        if score is not None or clusters is not None:
+            require(result, {"labels", color})
+        if clusters is None:
+            return cls(score)
+        chosen = np.ravel(list(clusters) if isinstance(clusters, set) else clusters)
+        if not len(chosen) or not all(isinstance(label, Integral) for label in chosen):
+            raise TypeError(f"clusters must list labels, such as [0, 3], not {clusters!r}.")
+        count = result.sizes.get("cluster", np.inf) if has_own_labels(result) else np.inf
+        for label in chosen[(chosen < NOISE) | (chosen >= count)]:
+            raise ValueError(f"clusters has {label}, which is neither a cluster's label nor -1.")
+        return cls(score, np.unique(chosen))
+
+    def codes(self, labels: Any) -> Any:
+        """The labels, with OTHER and HIDDEN; lazy if they are."""
+        if is_dask(labels):
+            return labels.map_blocks(self.codes, dtype=labels.dtype)
+        if labels is None:
+            return None
+        shown = (
+            labels if self.chosen is None else np.where(np.isin(labels, self.chosen), labels, OTHER)
+        )
+        return np.where(labels >= NOISE, shown, HIDDEN)
+
+    def layers(self, codes: np.ndarray, scores: Any) -> tuple[np.ndarray, list[str]]:
+        """Each row's layer, and each layer's colour. Later layers are drawn in front."""
+        front, fills = codes % len(PALETTE), PALETTE.tolist()
+        if self.score is not None:
+            front = np.minimum(np.nan_to_num(scores) * _SHADES, _SHADES - 1).astype(int)
+            fills = self._shades()
+        is_grey = codes < (NOISE if self.score == "outlier_scores" else 0)
+        layers = np.where(is_grey, codes, front) - HIDDEN
+        return layers, ["#00000000", _OTHER_COLOUR, NOISE_COLOUR, *fills]
+
+    def explain(self, ax: Axes) -> None:
+        if self.score is None:
+            return
+        scale = ScalarMappable(Normalize(0, 1), ListedColormap(self._shades()))
+        # As an inset, the bar is as high as the axes, whatever their aspect.
+        bar = ax.inset_axes((1.02, 0, 0.025, 1))
+        ax.figure.colorbar(scale, cax=bar, label=_SCORES[self.score][1])
+
+    def _shades(self) -> list[str]:
+        # The palest end would be lost on white, and the highest scores should catch the eye.
+        shades = colormaps[_SCORES[str(self.score)][0]](np.linspace(0.92, 0, _SHADES))
+        return [to_hex(shade) for shade in shades]

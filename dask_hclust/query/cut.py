@@ -9,8 +9,7 @@ from dask_hclust.blocks.progress import warn
 from dask_hclust.options import in_units, not_negative, whole_number
 from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer
-from dask_hclust.result.in_blocks import ResultBlocks, in_blocks, read_ordering
-from dask_hclust.result.read import widened_eps
+from dask_hclust.result.read import ResultBlocks, in_blocks, read_ordering, widened_eps
 from dask_hclust.stages.clusters import Plot, find_leave_distances
 from dask_hclust.stages.cut import describe_level, label_runs, last_level_with
 

@@ -29,8 +29,7 @@ from dask_hclust.metrics import PRECOMPUTED, Metric, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES
 from dask_hclust.query.originals import chosen_rows
-from dask_hclust.result.groups import keys_of
-from dask_hclust.result.read import as_counts, grid_of, is_weighted, read, require
+from dask_hclust.result.read import as_counts, grid_of, is_weighted, keys_of, read, require
 from dask_hclust.result.schema import fitted_rows
 from dask_hclust.stages.core import as_columns
 

@@ -28,8 +28,7 @@ from dask_hclust.query.models import Kind, Rules
 from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
-from dask_hclust.result.in_blocks import ResultBlocks, in_blocks
-from dask_hclust.result.read import grid_of
+from dask_hclust.result.read import ResultBlocks, grid_of, in_blocks
 from dask_hclust.result.schema import fitted_rows
 from dask_hclust.stages import core
 from dask_hclust.stages.neighbours import Search, answer_in_cells

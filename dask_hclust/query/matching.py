@@ -29,7 +29,7 @@ from dask_hclust.inputs.values import (
 )
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import get_metric, metric_of
-from dask_hclust.result.folding import fold
+from dask_hclust.result.backing import fold
 from dask_hclust.result.read import grid_of, is_weighted, read
 
 Places = list[np.ndarray | None]  # along each dimension, in the fit; None where they are the same

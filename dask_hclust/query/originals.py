@@ -19,8 +19,7 @@ from dask_hclust.inputs.sources import Source, open_input
 from dask_hclust.inputs.where import only_chosen
 from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.metrics import PRECOMPUTED, get_metric, metric_of
-from dask_hclust.result.backing import nearest_data
-from dask_hclust.result.folding import fold
+from dask_hclust.result.backing import fold, nearest_data
 from dask_hclust.result.read import grid_of, read, read_labels
 from dask_hclust.result.schema import fitted_rows
 

@@ -11,9 +11,12 @@ from dask_hclust.kernels.hierarchy.scores import Scores
 from dask_hclust.options import LEAST_AUTOMATIC_SIZE, SelectionOptions, each_once, is_automatic
 from dask_hclust.result.backing import backed_like, is_lazy, room_here
 from dask_hclust.result.build import make_result
-from dask_hclust.result.groups import with_cluster_keys
-from dask_hclust.result.in_blocks import read_ordering, room_to_select
-from dask_hclust.result.read import hierarchy_names
+from dask_hclust.result.read import (
+    hierarchy_names,
+    read_ordering,
+    room_to_select,
+    with_cluster_keys,
+)
 from dask_hclust.result.schema import NUMBERED, VARIABLES
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of

@@ -14,7 +14,7 @@ from dask_hclust.kernels.hierarchy.leaving import APART
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.options import SelectionOptions, in_units, whole_number
 from dask_hclust.query.select import options_of
-from dask_hclust.result.in_blocks import read_ordering, room_to_select
+from dask_hclust.result.read import read_ordering, room_to_select
 from dask_hclust.stages.clusters import find_clusters
 
 _MOST_LEAVES = 1 << 20  # by default, which bounds the condensed tree of any number of rows

@@ -23,9 +23,9 @@ from dask_hclust.query.originals import (
 )
 from dask_hclust.query.overview import has_own_labels
 from dask_hclust.query.tally import ClusterSums, Further, RowValues, tally
-from dask_hclust.result.folding import is_dask
-from dask_hclust.result.groups import keys_of, with_keys
-from dask_hclust.result.read import as_counts, is_weighted, read, read_labels, require
+from dask_hclust.result.backing import is_dask
+from dask_hclust.result.build import with_keys
+from dask_hclust.result.read import as_counts, is_weighted, keys_of, read, read_labels, require
 from dask_hclust.result.schema import NUMBERED, attributes_of
 
 _OF_THE_NODES = ("cluster_node", "node_parent", "node_birth_distance", "node_last_distance")

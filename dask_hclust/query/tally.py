@@ -18,8 +18,13 @@ from dask_hclust.inputs.checks import digest_of_rows
 from dask_hclust.query.aggregates import Members, Partial, tables_of
 from dask_hclust.query.centres import Extents, Geometry, first_least, runs_of
 from dask_hclust.query.footprints import Plane
-from dask_hclust.result.backing import has_local_cluster, with_chunks
-from dask_hclust.result.folding import finish_folds, is_dask, start_fold
+from dask_hclust.result.backing import (
+    finish_folds,
+    has_local_cluster,
+    is_dask,
+    start_fold,
+    with_chunks,
+)
 
 VALUES_AT_ONCE = BLOCK_VALUES // 4
 

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.kernels.runtime.codes import NOISE
-from dask_hclust.result.backing import load, nearest_data
-from dask_hclust.result.folding import is_dask
+from dask_hclust.result.backing import is_dask, load, nearest_data
 from dask_hclust.result.read import is_weighted, read
 from dask_hclust.result.schema import dtype_of, fitted_rows
 

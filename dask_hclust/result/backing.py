@@ -1,38 +1,38 @@
-"""What a result's arrays are backed by: memory, temporary files or a store, and loading from it."""
+"""A result's arrays, whether in memory, in temporary files or in a store, and passes over them."""
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+import operator
 import threading
-from collections.abc import Collection, Hashable, Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Any, TypeVar
 
+import dask
 import numpy as np
 import xarray as xr
-from dask import config
+from dask.delayed import Delayed
 from dask.utils import parse_bytes
 
-from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions_of
-from dask_hclust.blocks.dask_private import purpose_of_pickle, wrapped_arrays
+from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions_of, unique_name
+from dask_hclust.blocks.dask_private import block_keys, delayed_from_tasks, purpose_of_pickle
 from dask_hclust.blocks.progress import warn
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host
-from dask_hclust.blocks.scratch import Folder
+from dask_hclust.blocks.scratch import Filed, Folder
 from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.system import free_bytes, require_free
-from dask_hclust.store import StoreError, blocks
-from dask_hclust.store.blocks import BlockSource
+from dask_hclust.store import StoreError
+from dask_hclust.store.datasets import CHUNK_ELEMENTS
+from dask_hclust.store.stored_arrays import BlockSource, source_of
 
-if TYPE_CHECKING:
-    import xarray as xr
+T = TypeVar("T")
 
-    from dask_hclust.inputs.points import Grid
-
+_FAN_IN = 8
 # For all variables together. distributed warns of a graph above 10 MB.
 _MAX_BYTES_IN_GRAPH = 1 << 20
-# 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
-_CHUNK_ELEMENTS = 1 << 20
 
 
 def as_lazy(dataset: xr.Dataset, grid: Grid | None = None, *, through_files: bool) -> xr.Dataset:
@@ -47,8 +47,8 @@ def as_lazy(dataset: xr.Dataset, grid: Grid | None = None, *, through_files: boo
         for name, variable in dataset.data_vars.variables.items()
         if isinstance(variable.dtype, np.dtype)
     }
-    plan = _plan_chunks(variables.values(), grid)
-    held = {name: variable for name, variable in variables.items() if variable.chunks is None}
+    held = {name: own for name, own in variables.items() if not dask.is_dask_collection(own)}
+    plan = _plan_chunks(variables, held, grid)
     large = _too_large_for_a_graph(held) if through_files else set()
     lazy = dataset.copy()
     for name, variable in variables.items():
@@ -63,28 +63,24 @@ def with_chunks(array: Any, chunks: Chunks, through_files: bool = False) -> Any:
         return (_SharedArray if through_files else MemoryArray)(array).to_dask(chunks)
     if array.chunks == chunks:
         return array
-    if (source := source_of(array)) is not None and isinstance(source, MemoryArray):
-        return type(source)(source.array).to_dask(chunks)
+    if isinstance(source := source_of(array), MemoryArray):
+        return source.to_dask(chunks)
     return array.rechunk(chunks, method="tasks")
 
 
-def source_of(array: Any) -> BlockSource | None:
-    """What an untouched Dask array reads from, which spares a trip through the cluster."""
-    source = wrapped_arrays(array).get(array.name)
-    return source if isinstance(source, BlockSource) else None
-
-
-def _plan_chunks(variables: Collection[xr.Variable], grid: Grid | None) -> dict[Hashable, Any]:
+def _plan_chunks(
+    variables: Mapping[Hashable, xr.Variable], held: Collection[Hashable], grid: Grid | None
+) -> dict[Hashable, Any]:
     """One chunking of each dimension, since xarray wants all variables to agree on it."""
     plan: dict[Hashable, Any] = {}
-    for variable in variables:
-        plan |= variable.chunksizes
+    for name, variable in variables.items():
+        plan |= {} if name in held else variable.chunksizes
     if grid is not None and grid.chunks is not None:
         plan.update(zip(grid.dims, grid.chunks, strict=True))
-    for variable in sorted(variables, key=lambda variable: -variable.size):
+    for variable in sorted(variables.values(), key=lambda variable: -variable.size):
         taken = math.prod(max(*plan[dim], 1) for dim in variable.dims if dim in plan)
         free = {dim: size for dim, size in variable.sizes.items() if dim not in plan}
-        chunks = even_chunks(list(free.values()), _CHUNK_ELEMENTS // taken)
+        chunks = even_chunks(list(free.values()), CHUNK_ELEMENTS // taken)
         plan.update(zip(free, chunks, strict=True))
     return plan
 
@@ -116,35 +112,31 @@ class _SharedArray(MemoryArray):
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array)
         self._lock = threading.Lock()
-        self._stand_in: BlockSource | None = None
+        self._reduced: tuple[Any, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         if purpose_of_pickle() != "graph":
             return MemoryArray, (self.array,)
         with self._lock:
-            self._stand_in = self._stand_in or self._write_file()
-        return _same, (self._stand_in,)
+            self._reduced = self._reduced or self._write_file()
+        return self._reduced
 
-    def _write_file(self) -> BlockSource:
+    def _write_file(self) -> tuple[Any, ...]:
         try:
-            return _FileArray(self.array)
+            return _FileArray, (Folder().put(np.asarray(self.array)), self.shape, self.dtype)
         except OSError as error:
             warn(
                 f"Could not write the result to a temporary directory ({error}). It stays in "
                 "memory, and is sent to the cluster whenever it is read. Set Dask's "
                 "'temporary-directory' to a disk with room, or pass store=."
             )
-            return MemoryArray(self.array)
-
-
-def _same(source: BlockSource) -> BlockSource:
-    return source
+            return MemoryArray, (self.array,)
 
 
 class _FileArray(BlockSource):
-    def __init__(self, array: np.ndarray) -> None:
-        super().__init__(array.shape, array.dtype)
-        self._filed = Folder().put(np.asarray(array))
+    def __init__(self, filed: Filed, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        super().__init__(shape, dtype)
+        self._filed = filed
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if purpose_of_pickle() == "user":  # in a task that was handed the lazy result
@@ -160,13 +152,13 @@ class _FileArray(BlockSource):
 
 def room_here() -> int:
     """The bytes that one question may take in this process."""
-    limit = config.get("hclust.query-memory", None)
+    limit = dask.config.get("hclust.query-memory", None)
     return free_bytes() // 2 if limit is None else parse_bytes(limit)
 
 
 def nearest_data(variable: xr.Variable) -> Any:
     """A NumPy array if this process holds the values, and otherwise a Dask array."""
-    if variable.chunks is None:
+    if not dask.is_dask_collection(variable):  # many times quicker than to ask for its chunks
         return variable.values
     source = source_of(variable.data)
     return source.array if isinstance(source, MemoryArray) else variable.data
@@ -174,25 +166,16 @@ def nearest_data(variable: xr.Variable) -> Any:
 
 def load(variable: xr.Variable, dtype: Any) -> np.ndarray:
     """The values, ready for kernels. They may be the result's own, so must not be changed."""
-    data = nearest_data(variable)
-    if not isinstance(data, np.ndarray):
+    if is_dask(values := nearest_data(variable)):
         needed = variable.size * np.dtype(dtype).itemsize
         require_free(needed, "Loading a variable of the result", "or fit fewer rows")
-    if isinstance(data, np.ndarray) or (source := source_of(data)) is None:
-        values = data if isinstance(data, np.ndarray) else data.compute()
-        with np.errstate(invalid="ignore"):  # NaN among whole numbers is the reader's to refuse
-            return kernel_ready(values, dtype)
-    values = np.empty(variable.shape, dtype)
-
-    def read(region: Region) -> None:
-        values[region] = source.read(region)
-
-    blocks.run_in_threads(partial(read, at) for at in regions_of(data.chunks) if values.size)
-    return values
+        values = values.compute() if (source := source_of(values)) is None else source.load()
+    with np.errstate(invalid="ignore"):  # NaN among whole numbers is the reader's to refuse
+        return kernel_ready(values, dtype)
 
 
 def is_lazy(result: xr.Dataset) -> bool:
-    return any(variable.chunks is not None for variable in result.data_vars.variables.values())
+    return any(dask.is_dask_collection(result.variables[name]) for name in result.data_vars)
 
 
 def has_local_cluster() -> bool:
@@ -203,3 +186,56 @@ def has_local_cluster() -> bool:
 def backed_like(result: xr.Dataset, answer: xr.Dataset, grid: Grid | None = None) -> xr.Dataset:
     """The answer, Dask-backed if the result is, in the chunks of `grid`."""
     return as_lazy(answer, grid, through_files=has_local_cluster()) if is_lazy(result) else answer
+
+
+def fold(function: Callable[..., T], combine: Callable[..., Any], *arrays: Any) -> T:
+    """Combine function(region, *blocks) over the blocks, in their order."""
+    outcome = start_fold(function, combine, *arrays)
+    return finish_folds([outcome])[0]
+
+
+def start_fold(function: Callable[..., T], combine: Callable[[T, T], T], *arrays: Any) -> Any:
+    """The outcome of `fold` for arrays in memory; for any others, a Delayed of it.
+
+    The blocks are those of the first lazy array. None stands for an array that is absent.
+    """
+    lazy = [array for array in arrays if is_dask(array)]
+    if not lazy:
+        return function(tuple(slice(0, size) for size in arrays[0].shape), *arrays)
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    chunks, name = lazy[0].chunks, unique_name("hclust-fold")
+    inputs = [None if array is None else with_chunks(array, chunks) for array in arrays]
+    blocks = [
+        itertools.repeat(None) if array is None else map(TaskRef, block_keys(array))
+        for array in inputs
+    ]
+    shared = DataNode(f"function-{name}", function)  # it may hold tables, so is sent only once
+    level = [
+        Task((name, number), operator.call, shared.ref(), *arguments)
+        for number, arguments in enumerate(zip(regions_of(chunks), *blocks, strict=False))
+    ]
+    tasks = [shared, *level]
+    while len(level) > 1:
+        groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
+        level = [
+            Task((f"combine-{name}", number), _combine, combine, *(part.ref() for part in group))
+            for number, group in enumerate(groups, len(tasks))
+        ]
+        tasks += level
+    return delayed_from_tasks(tasks, [array for array in inputs if array is not None])
+
+
+def finish_folds(outcomes: list[Any]) -> list[Any]:
+    """Compute those that are Delayed, together, so that they share what they read."""
+    if not any(isinstance(outcome, Delayed) for outcome in outcomes):
+        return outcomes
+    return list(dask.compute(*outcomes, traverse=False, optimize_graph=False))
+
+
+def is_dask(array: Any) -> bool:
+    return array is not None and not isinstance(array, np.ndarray)
+
+
+def _combine(combine: Callable[[T, T], T], *outcomes: T) -> T:
+    return functools.reduce(combine, outcomes)

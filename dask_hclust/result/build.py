@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from dask_hclust.blocks.chunks import (
     BLOCK_VALUES,
@@ -27,9 +28,8 @@ from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.result.backing import with_chunks
-from dask_hclust.result.folding import finish_folds, is_dask, start_fold
-from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim, in_weights
+from dask_hclust.result.backing import finish_folds, fold, is_dask, start_fold, with_chunks
+from dask_hclust.result.schema import ENTRIES, NUMBERED, attributes_of, claim, key_names
 from dask_hclust.store import FORMAT_VERSION
 
 ANSWER = {"source": "dask_hclust answer"}  # as an encoding, which edits drop and files leave out
@@ -43,22 +43,40 @@ def make_result(
     Sums of counts become sums of weights, if those have a `unit`. Whatever is lazy is read once
     here, for its digest, and stays lazy.
     """
-    arrays, names = (
-        in_weights(as_arrays(found, grid), unit),
-        [n for n in found if ENTRIES[n].digested],
-    )
+    arrays = as_arrays(found, grid)
+    if unit is not None:
+        arrays |= {name: array * unit for name, array in arrays.items() if ENTRIES[name].weighs}
+    names = [name for name in found if ENTRIES[name].digested]
     far = {n: found[n] for n in names if _is_far(found[n]) and not (unit and ENTRIES[n].weighs)}
     with local_pool() as pool:
         digests = digests_of(pool, {name: arrays[name] for name in names if name not in far})
     digests |= _digests_of_blocks(far) if far else {}
     digests = {name: digests[name] for name in names}
+    layout = {"row_dims": list(grid.dims), "digests": digests, "format_version": FORMAT_VERSION}
     grid = claim(grid)
     variables = _variables(grid, arrays, attributes.get("metric"))
     sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
-    for dim in filter(sizes.__contains__, NUMBERED):  # which become coordinates
-        variables[dim] = xr.Variable(dim, pd.RangeIndex(sizes[dim]), {"long_name": NUMBERED[dim]})
-    layout = {"row_dims": list(grid.dims), "digests": digests, "format_version": FORMAT_VERSION}
-    return xr.Dataset(variables, grid.coords, {**attributes, **layout})
+    numbered = {dim: sizes[dim] for dim in NUMBERED if dim in sizes}
+    return _dataset(variables, grid, numbered, {**attributes, **layout})
+
+
+def _dataset(
+    variables: dict[str, xr.Variable], grid: Grid, numbered: Mapping[str, int], attrs: dict
+) -> xr.Dataset:
+    """With the grid's coordinates, and one for each numbered dimension of the given size.
+
+    xarray's constructor would copy and align every variable twice: a fifth of a small fit's time.
+    """
+    coords: dict[Any, xr.Variable] = {}
+    indexes: dict[Any, Any] = {}
+    for dim, size in numbered.items():
+        indexes[dim] = PandasIndex(pd.RangeIndex(size, name=dim), dim)
+        coords |= indexes[dim].create_variables()
+        coords[dim].attrs = {"long_name": NUMBERED[dim]}
+    if grid.coords:
+        own = xr.Dataset(coords=grid.coords)
+        coords, indexes = coords | dict(own.variables), indexes | dict(own.xindexes)
+    return xr.Dataset._construct_direct(variables | coords, set(coords), None, attrs, indexes)
 
 
 def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
@@ -79,11 +97,38 @@ def _is_far(values: Any) -> bool:
 
 def make_answer(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> xr.Dataset:
     """Like a result, but with nothing to check later, so that nothing is computed."""
-    grid = claim(grid)
+    grid = claim(grid, arrays)
     variables = _variables(grid, arrays, metric)
     for variable in variables.values():
         variable.encoding = dict(ANSWER)
-    return xr.Dataset(variables, grid.coords)
+    return _dataset(variables, grid, {}, {})
+
+
+def with_keys(
+    result: xr.Dataset, keys: Mapping[str, pd.Index], labels: Any = None, groups: Any = None
+) -> xr.Dataset:
+    """With the keys of `by` as coordinates. `labels`, if there are any, and `groups` are by row."""
+    tables = {"by_group": np.arange(len(next(iter(keys.values()))))}
+    if labels is not None:
+        of_block = partial(_groups_of_clusters, result.sizes["cluster"])
+        tables["cluster"] = fold(of_block, np.maximum, labels, groups)
+    coordinates = {
+        name: xr.Variable(dim, _for_xarray(column[places]), {"long_name": key})
+        for dim, places in tables.items()
+        for name, (key, column) in zip(key_names(dim, list(keys)), keys.items(), strict=True)
+    }
+    return result.assign_coords(coordinates)
+
+
+def _groups_of_clusters(n_clusters: int, _: Any, labels: np.ndarray, groups: np.ndarray) -> Any:
+    own = np.zeros(n_clusters, np.intp)
+    own[labels[labels >= 0]] = groups[labels >= 0]
+    return own
+
+
+def _for_xarray(column: pd.Index) -> Any:
+    is_text = isinstance(column.dtype, pd.StringDtype)
+    return column.to_numpy() if is_text or isinstance(column.dtype, np.dtype) else column
 
 
 def _variables(grid: Grid, arrays: Mapping[str, Any], metric: str | None) -> dict[str, xr.Variable]:
@@ -169,23 +214,24 @@ def _digests_of_blocks(columns: Columns) -> dict[str, str]:
 
 
 def _sum_rows(pool: Pool, blocks: dict[str, tuple[np.ndarray, int]]) -> dict[str, int]:
-    def total(block: np.ndarray, first: int) -> int:
-        region = slice(first, None), *(slice(0, None) for _ in block.shape[1:])
-        return _sum_block(pool, (first + len(block), *block.shape[1:]), region, block)
-
-    return {name: total(*pair) for name, pair in blocks.items()}
+    return {
+        name: _sum_run(pool, block, first * math.prod(block.shape[1:]))
+        for name, (block, first) in blocks.items()
+    }
 
 
 def _sum_block(pool: Pool, shape: tuple[int, ...], region: Region, block: np.ndarray) -> int:
-    if not block.size:
-        return 0
-    # The block is lines that are contiguous in the whole array, from the last axis that is cut.
+    # From the last axis that is cut, the block's values are runs of those of the whole array.
     cut = max((axis for axis, size in enumerate(shape) if block.shape[axis] < size), default=0)
-    values = kernel_ready(block, None if block.dtype in (np.int32, np.int64) else np.float64)
-    lines = values.reshape(math.prod(block.shape[:cut]), -1)
-    corners = np.indices(block.shape[:cut] + (1,) * (block.ndim - cut)).reshape(block.ndim, -1)
-    firsts = np.ravel_multi_index(tuple(corners + [[axis.start] for axis in region]), shape)
-    total = 0
-    for line, first in zip(lines, firsts.tolist(), strict=True):
-        total += sum(map(int, pool.skim(sum_hashes, len(line), line, first)))
-    return total
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    corner = sum(axis.start * stride for axis, stride in zip(region, strides, strict=True))
+    return sum(
+        _sum_run(pool, block[at], corner + sum(map(operator.mul, at, strides)))
+        for at in itertools.product(*map(range, block.shape[:cut]))
+    )
+
+
+def _sum_run(pool: Pool, run: np.ndarray, first: int) -> int:
+    """The sum of the hashes of values that follow each other from the place `first` on."""
+    values = kernel_ready(run, None if run.dtype in (np.int32, np.int64) else np.float64).ravel()
+    return sum(map(int, pool.skim(sum_hashes, len(values), values, first)))

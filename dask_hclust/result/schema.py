@@ -1,6 +1,6 @@
 """The variables of a result and of its answers. `docs/results.md` says what each means."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -108,14 +108,6 @@ def dtype_of(name: str, attributes: Mapping[Any, Any]) -> type:
     return np.float64 if entry.weighs and "weight_unit" in attributes else entry.dtype
 
 
-def in_weights(arrays: Mapping[str, Any], unit: float | None) -> dict[str, Any]:
-    """The variables, with sums of counts as sums of the weights that those stand for."""
-    return {
-        name: array * unit if unit is not None and ENTRIES[name].weighs else array
-        for name, array in arrays.items()
-    }
-
-
 def units_of(metric: str | None) -> str | None:
     return _UNITS.get(metric or "")
 
@@ -128,16 +120,26 @@ def attributes_of(name: str, metric: str | None) -> dict[str, str]:
     return {key: text for key, text in attributes.items() if text}
 
 
-def claim(grid: Grid) -> Grid:
-    """The grid without the names that a result uses: a coordinate gets a prefix."""
+def key_names(dim: str, keys: list[str]) -> list[str]:
+    """The coordinates that hold the keys of `by`, along "by_group" or "cluster"."""
+    prefix = {"by_group": "group_key", "cluster": "cluster_group"}[dim]
+    return [f"{prefix}_{key}" for key in keys] if keys[1:] else [prefix]
+
+
+def claim(grid: Grid, further: Collection[str] = ()) -> Grid:
+    """The grid without the names that a result uses, or the `further` ones: they get a prefix."""
     for dim in filter(_is_reserved, grid.dims):
         raise ValueError(
             f"The result cannot have the input's dimension {dim!r}, a name that it uses itself. "
             f"Rename it first. In Python, use .rename({{{dim!r}: 'input_{dim}'}})."
         )
-    for name in list(filter(_is_reserved, grid.coords)):
+    taken = [*grid.coords, *grid.dims]
+    for name in dict.fromkeys(own for own in taken if _is_reserved(own) or own in further):
         free = free_name(f"input_{name}", [*grid.coords, *grid.dims])
-        grid = replace(grid, coords=xr.Dataset(coords=grid.coords).rename({name: free}).coords)
+        coords = xr.Dataset(coords=grid.coords)
+        coords = coords.rename({name: free}) if name in grid.coords else coords
+        dims = tuple(free if dim == name else dim for dim in grid.dims)
+        grid = replace(grid, dims=dims, coords=coords.coords)
     return grid
 
 

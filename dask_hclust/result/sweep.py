@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from dask_hclust.blocks.progress import Phases, warn
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.blocks.scratch import require_scratch
-from dask_hclust.inputs.points import Grid, free_name
+from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
 from dask_hclust.kernels.runtime.arrays import gather
@@ -63,7 +62,7 @@ class Sweep:
         self._steps, self._is_lazy = steps, is_lazy
         self._axes = {} if min_samples is None else {"min_samples": list(min_samples)}
         self._axes["min_cluster_size"] = [step.min_cluster_size for step in steps]
-        self._grid = _without(claim(grid), {*self._axes, *COLUMNS})
+        self._grid = claim(grid, {*self._axes, *COLUMNS})
         self._shape = tuple(map(len, self._axes.values()))
         n_bytes = 4 * math.prod(self._shape) * math.prod(grid.shape or ())
         most = min(room // 4, _MOST_LAZY_BYTES) if is_lazy else room // 4
@@ -73,8 +72,8 @@ class Sweep:
             require_scratch(n_bytes, _ALL_LABELS)
         self._lines: list[Any] = [None] * math.prod(self._shape)
         self._labels = self._lines.copy()
-        self._n_with_piles = self._n_short = 0
-        self._pile_gap = math.inf
+        self._n_short = 0
+        self._pile_gaps: list[float] = []  # of the lines that have piles
 
     def add(self, ordering: Ordering, unit: float | None, number: int = 0) -> None:
         """A line for each size, from the tree of one of `min_samples`."""
@@ -90,13 +89,8 @@ class Sweep:
             by_row = scatter({"labels": labels}, plot.ordering, plot.codes)
             chosen, sizes = clusters.selection.chosen, clusters.selection.sizes
             if np.isinf(clusters.nodes["stability"][chosen]).any():
-                gap = gap_at_piles(
-                    *(clusters.nodes[name] for name in ("stability", "last", "birth"))
-                )
-                self._n_with_piles, self._pile_gap = (
-                    self._n_with_piles + 1,
-                    min(self._pile_gap, gap),
-                )
+                columns = (clusters.nodes[name] for name in ("stability", "last", "birth"))
+                self._pile_gaps.append(gap_at_piles(*columns))
             if step.n_clusters:
                 self._n_short += bool((clusters.selection.counts != step.n_clusters).any())
             self._lines[at] = _Line(
@@ -144,25 +138,16 @@ class Sweep:
         if swept["validity"].isnull().any():
             swept["validity"].attrs["comment"] = _NO_EDGES
             warn(_NO_EDGES)
-        if self._n_with_piles:
+        if gaps := self._pile_gaps:
             warn(
-                f"In {self._n_with_piles} {of_all}, some clusters hold a pile of equal rows, which "
-                f"is infinitely dense and so is always selected. {against_piles(self._pile_gap)}"
+                f"In {len(gaps)} {of_all}, some clusters hold a pile of equal rows, which is "
+                f"infinitely dense and so is always selected. {against_piles(min(gaps))}"
             )
         if self._n_short:
             warn(
                 f"In {self._n_short} {of_all}, there are fewer clusters than n_clusters={wanted}: "
                 "the tree has no more leaves, or several part at the same distance."
             )
-
-
-def _without(grid: Grid, names: set[str]) -> Grid:
-    """The grid with a prefix to those of its names that the sweep uses itself."""
-    taken = {*grid.dims, *grid.coords}
-    free = {name: free_name(name, taken) for name in taken & names}
-    coords = xr.Dataset(coords=grid.coords)
-    coords = coords.rename({name: free[name] for name in free if name in grid.coords})
-    return replace(grid, dims=tuple(free.get(dim, dim) for dim in grid.dims), coords=coords.coords)
 
 
 def _validity(

@@ -15,11 +15,9 @@ import xarray as xr
 from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from dask_hclust.blocks.chunks import chunk_shape, even_chunks
-from dask_hclust.blocks.dask_private import wrapped_arrays
 from dask_hclust.store import json_values
-from dask_hclust.store.blocks import BlockSource
 from dask_hclust.store.json_values import UnsavableError
-from dask_hclust.store.stored_arrays import Chunking, PlainArray, StoredArray
+from dask_hclust.store.stored_arrays import Chunking, PlainArray, StoredArray, source_of
 
 # 8 MiB of float64: about a hundred tasks for 100 million rows, each over in milliseconds.
 CHUNK_ELEMENTS = 1 << 20
@@ -140,11 +138,8 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
             import dask.array as da
 
             span = [column.start, column.stop, column.step]  # so that no process holds it whole
-            return (
-                da.arange(*span, chunks=CHUNK_ELEMENTS, dtype=np.int64),
-                {},
-                content | {"range": span},
-            )
+            numbers = da.arange(*span, chunks=CHUNK_ELEMENTS, dtype=np.int64)
+            return numbers, {}, content | {"range": span}
     elif variable.dims and not isinstance(variable.dtype, np.dtype):
         # xarray hands out some extension arrays wrapped, or as objects.
         column = pd.array(getattr(variable.data, "array", variable.data), dtype=variable.dtype)
@@ -153,7 +148,9 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
     if not isinstance(column.dtype, np.dtype):
         content |= {"lazy": False, "extension": json_values.encode(column.dtype)}
         column = _without_extension(pd.array(column, copy=False), content)
-    data = np.asarray(column) if variable.chunks is None else _held_here(column)
+    # Values that this process holds need no trip to the cluster.
+    is_lazy = variable.chunks is not None
+    data = getattr(source_of(column), "array", column) if is_lazy else np.asarray(column)
     attrs: dict[str, Any] = {}
     if data.dtype.kind in "mM":
         unit = _TIME_UNITS[np.datetime_data(data.dtype)[0]]
@@ -166,12 +163,6 @@ def _plain_values(variable: xr.Variable, index: Any, name: Hashable) -> tuple[An
     return data, attrs, content
 
 
-def _held_here(array: Any) -> Any:
-    """The NumPy array behind a Dask array, if it has one: that spares a trip to the cluster."""
-    source = wrapped_arrays(array).get(array.name)
-    return getattr(source, "array", array) if isinstance(source, BlockSource) else array
-
-
 def _without_extension(column: Any, content: dict[str, Any]) -> np.ndarray:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         return np.asarray(column.tz_convert(None))
@@ -181,9 +172,7 @@ def _without_extension(column: Any, content: dict[str, Any]) -> np.ndarray:
     if not missing.any():
         return plain
     if plain.dtype.kind == "f" and (np.abs(plain[~missing]) >= 2**53).any():
-        return json_values.array_of(
-            list(column), np.dtype(object)
-        )  # whole numbers would be rounded
+        return json_values.array_of(list(column), np.dtype(object))  # floats would round them
     if plain.dtype == object and all(type(item) is str and item for item in plain[~missing]):
         content["blank_is_missing"] = True
         return np.where(missing, "", plain)
@@ -242,7 +231,7 @@ def restore(
         dims, content, role = (described[name][key] for key in ("dims", "content", "role"))
         dims = json_values.decode(dims)
         if "chunks" in content and (dims or role == "data"):
-            lazy = arrays[content["path"]].to_dask([tuple(axis) for axis in content["chunks"]])
+            lazy = arrays[content["path"]].to_dask(tuple(map(tuple, content["chunks"])))
             variables[name] = xr.Variable(dims, lazy)
             continue
         if "levels" in content:
@@ -261,21 +250,14 @@ def restore(
         elif role == "index":
             column = load_column(content, arrays)
             dtype = json_values.decode(content.get("dtype")) or column.dtype
-            as_it_is = isinstance(column, np.ndarray) and column.dtype != object
-            is_dates = "cftime" in content
-            index = PandasIndex(
-                column
-                if as_it_is or is_dates or "range" in content
-                else json_values.as_index(column),
-                dims[0],
-                dtype,
-            ).rename({dims[0]: name}, {})
+            is_plain = isinstance(column, np.ndarray) and column.dtype != object
+            if not (is_plain or content.keys() & {"cftime", "range"}):
+                column = json_values.as_index(column)
+            index = PandasIndex(column, dims[0], dtype).rename({dims[0]: name}, {})
         else:
             column = load_column(content, arrays)
             if isinstance(column.dtype, pd.DatetimeTZDtype):
-                column = json_values.as_index(
-                    column
-                )  # The only form in which xarray keeps the zone.
+                column = json_values.as_index(column)  # only so does xarray keep the zone
             # Without fastpath, xarray infers a new dtype from objects.
             variables[name] = xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))
             continue

@@ -1,13 +1,12 @@
-"""Reading format 1, in which version 0.1 saved results. Nothing here may change what it reads."""
+"""Reading stores of format 1. Nothing here may change what it reads."""
 
 from typing import Any
 
-import numcodecs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.blocks.chunks import Region, even_chunks
+from dask_hclust.blocks.chunks import Region
 from dask_hclust.store import datasets, json_values
 from dask_hclust.store.catalog import Generation
 from dask_hclust.store.datasets import StoredArrays
@@ -27,8 +26,7 @@ def open_dataset(
         if content.get("lazy") and entry["role"] != "index":
             layout = arrays[content["path"]].layout
             if layout.encoding in ("number", "time"):  # strings were cut in other chunks
-                sides = zip(layout.shape, layout.chunks, strict=True)
-                content["chunks"] = [even_chunks([size], side)[0] for size, side in sides]
+                content["chunks"] = layout.dask_chunks()
         if content["kind"] != "level":  # there it is the coordinate's dtype, as in format 2
             content["extension"] = content.pop("dtype", None)
         if "index_dtype" in content:
@@ -41,6 +39,8 @@ class _Array(ZarrArray):
         return [f"{self._generation.folder}/{self.path}/{name}"]
 
     def decompress(self, chunk: Region, data: bytes) -> np.ndarray:
+        import numcodecs
+
         payload = numcodecs.Blosc().decode(data)
         if self.layout.encoding in ("number", "time"):
             flat = np.frombuffer(payload, self.layout.stored_dtype).copy()

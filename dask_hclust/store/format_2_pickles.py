@@ -1,17 +1,24 @@
-"""The predictors that were pickled with format 2, as the plain values that are pickled today.
+"""Loading what was pickled with format 2, which names internal classes by their modules then.
 
-Those pickles name internal classes by their modules, and hold their fields by position. So the
-modules are registered here, with records of those fields in place of the classes.
+Those modules are registered here. What has moved is looked up where it is now. A predictor's parts,
+which hold their fields by position, become records, and then the plain values of today's pickles.
 """
 
-import importlib
+import pkgutil
 import sys
 from collections import namedtuple
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+_MOVED = {
+    "analysis.predicting": {"Predictor": "query.predict:Predictor"},
+    "store.blocks": {"_read_region": "store.stored_arrays:_read_region"},
+    "store.published": {"_Array": "store.plain_zarr:_Array"},
+    "store.website": {"Website": "store.location:Website"},
+}
 _RECORDS = {
     "analysis": {},
     "analysis.fitted": {"Reader": "metric n_features named bare crs keys has_key_columns"},
@@ -20,7 +27,6 @@ _RECORDS = {
         "Follower": "metric n_others ranked labels leave_distance leave_node clusters nodes",
         "NearestCore": "metric cores labels",
     },
-    "analysis.predicting": {},
     "flat": {},
     "flat.cores": {"Cores": "tree limit lanes"},
     "spatial": {},
@@ -31,16 +37,17 @@ _RECORDS = {
 
 
 def register_modules() -> None:
-    for name, records in _RECORDS.items():
+    for name in _RECORDS | _MOVED:
         module = sys.modules[f"dask_hclust.{name}"] = ModuleType(f"dask_hclust.{name}")
-        vars(module).update({own: namedtuple(own, fields) for own, fields in records.items()})
-    vars(sys.modules["dask_hclust.analysis.predicting"])["__getattr__"] = _predictor
+        records = _RECORDS.get(name, {}).items()
+        vars(module).update({own: namedtuple(own, fields) for own, fields in records})
+        vars(module)["__getattr__"] = partial(_moved, _MOVED.get(name, {}))
 
 
-def _predictor(name: str) -> Any:
-    if name != "Predictor":
+def _moved(places: dict[str, str], name: str) -> Any:
+    if name not in places:
         raise AttributeError(name)
-    return importlib.import_module("dask_hclust.query.predict").Predictor
+    return pkgutil.resolve_name(f"dask_hclust.{places[name]}")
 
 
 def plain_predictor(state: dict[str, Any]) -> dict[str, Any]:

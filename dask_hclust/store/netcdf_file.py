@@ -13,7 +13,7 @@ import xarray as xr
 
 from dask_hclust.blocks.chunks import Region
 from dask_hclust.kernels.runtime.system import collector_paused
-from dask_hclust.store import catalog, datasets, errors
+from dask_hclust.store import catalog, datasets
 from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER
 from dask_hclust.store.location import Location
 from dask_hclust.store.stored_arrays import PlainArray, StoredArray
@@ -30,6 +30,7 @@ except ImportError as error:
 _SUBSTITUTES = {"?": np.int8, "e": np.float32, "T": h5py.string_dtype()}
 _RENAMED = "_nc4_non_coord_"  # a variable that has a dimension's name but is not its coordinate
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_READ_AHEAD = 1 << 20
 _COLLECTOR = threading.Lock()
 
 
@@ -85,7 +86,8 @@ class _GarbledError(Exception):
 def _opened(location: Location) -> Iterator[Any]:
     """Opened anew for each read, so that nothing holds the file and workers can read it too."""
     with (
-        location.opened() as raw,
+        location.using(),
+        location.raw_file(block_size=_READ_AHEAD) as raw,
         contextlib.nullcontext() if location.is_local else without_collection(),
     ):
         try:
@@ -113,7 +115,7 @@ def read_manifest(location: Location) -> dict[str, Any]:
         with _opened(location) as file:
             text = file[CATALOG].attrs["manifest"]
     except _GarbledError as error:
-        raise errors.foreign(location, "it is another program's file, or is damaged") from error
+        raise catalog.foreign(location, "it is another program's file, or is damaged") from error
     return catalog.unseal(location, text)
 
 
@@ -127,12 +129,12 @@ def check_nothing_added(location: Location) -> None:
             if _BARE_DIMENSION not in str(member.attrs.get("NAME"))
         }
     if theirs := names - ours:
-        raise errors.added_to(location, theirs)
+        raise catalog.added_to(location, theirs)
 
 
 def open_dataset(location: Location) -> xr.Dataset:
     manifest = read_manifest(location)
-    with errors.understanding(location):
+    with catalog.understanding(location):
         entries = manifest["arrays"].items()
         return datasets.restore(manifest, {p: _Array(location, p, entry) for p, entry in entries})
 
@@ -152,7 +154,7 @@ class _Array(StoredArray):
             if _checksum(block) == self.checksums[name]:
                 return block
         if not location.is_file():
-            raise errors.removed(location)
+            raise catalog.removed(location)
         if read_manifest(location)["arrays"].get(self.path, {}).get("crc32") != self.checksums:
-            raise errors.replaced(location)
-        raise errors.damaged(location, f"chunk {self.path}/{name}")
+            raise catalog.replaced(location)
+        raise catalog.damaged(location, f"chunk {self.path}/{name}")

@@ -4,7 +4,6 @@ import contextlib
 import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import dask.config
@@ -12,11 +11,9 @@ import numpy as np
 
 from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.scratch import Directory, new_directory, reclaim_scratch
-from dask_hclust.store.addresses import locate
-from dask_hclust.store.blocks import run_in_threads
+from dask_hclust.store import workspace_of
 from dask_hclust.store.catalog import CATALOG, CHECKPOINT_PREFIX
-from dask_hclust.store.location import Location, Privacy
-from dask_hclust.store.saving import workspace_of
+from dask_hclust.store.location import Location, Privacy, in_threads, locate
 
 _PAUSES = 0.1, 0.5, 2.0  # seconds before each further try, beside those of the file system itself
 _MARK = "reached"
@@ -72,9 +69,7 @@ class RemoteDirectory(Directory):
             _patiently(self._location.remove, self._key)
 
     def each(self, request: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
-        if len(items) < 2:
-            return super().each(request, items)
-        return run_in_threads(partial(request, item) for item in items)
+        return in_threads(request, items) if items[1:] else super().each(request, items)
 
     def _key_of(self, name: str) -> str:
         return f"{self._key}/{name}".lstrip("/")
@@ -102,7 +97,7 @@ def try_scratch_in(store: Location, runner: Runner) -> None:
 
 
 def _directory(location: Location, key: str) -> Directory:
-    return Directory(location.path(key)) if location.is_local else RemoteDirectory(location, key)
+    return Directory(location.path_of(key)) if location.is_local else RemoteDirectory(location, key)
 
 
 def _patiently(request: Callable[..., Any], *arguments: Any) -> Any:

@@ -3,21 +3,24 @@
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask.task_spec import DataNode, Task
 
-from dask_hclust.blocks.chunks import Region, regions, unique_name
+from dask_hclust.blocks.chunks import Chunks, Region, even_chunks, regions, regions_of, unique_name
 from dask_hclust.blocks.cluster import blocks_as_they_end
+from dask_hclust.blocks.dask_private import array_from_tasks
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.store import json_values
-from dask_hclust.store.blocks import IO_THREADS, BlockSource, run_in_threads
+from dask_hclust.store.location import IO_THREADS, in_threads
 
 Checksums = dict[str, int]  # by the name of the chunk
 
 MOST_UNLISTED_CHUNKS = 1 << 20  # of an array that no manifest lists chunk by chunk
+_FROM_A_SOURCE = "hclust-result"
 
 
 class Chunking(NamedTuple):
@@ -37,11 +40,6 @@ class Chunking(NamedTuple):
             ones = (1,) * data.ndim
             is_text = data.map_blocks(_is_text, chunks=ones, meta=np.empty(ones, bool)).all()
         return cls(data.shape, chunks, dtype, "text" if is_text else "json")
-
-    @classmethod
-    def from_manifest(cls, entry: dict[str, Any]) -> "Chunking":
-        dtype = json_values.restore_dtype(entry["dtype"])
-        return cls(tuple(entry["shape"]), tuple(entry["chunks"]), dtype, entry["encoding"])
 
     def to_manifest(self, checksums: Checksums) -> dict[str, Any]:
         return self._asdict() | {
@@ -69,6 +67,10 @@ class Chunking(NamedTuple):
     def require_room(self, subject: str) -> None:
         needed = math.prod(self.shape) * self.dtype.itemsize
         require_free(needed, f"{subject} in this store", "or check that the store is not damaged")
+
+    def dask_chunks(self) -> Chunks:
+        sides = zip(self.shape, self.chunks, strict=True)
+        return tuple(even_chunks([size], side)[0] for size, side in sides)
 
     def chunk_name(self, chunk: Region) -> str:
         index = (axis.start // length for axis, length in zip(chunk, self.chunks, strict=True))
@@ -157,12 +159,54 @@ def _write_block(
     return np.full((1,) * len(chunk), write(chunk, block) if can_write() else -1, np.int64)
 
 
+class BlockSource:
+    """An array that is read by region, and that Dask neither copies nor hashes."""
+
+    def __init__(self, shape: Sequence[int], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.token = tuple(shape), dtype, unique_name("source")
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def read(self, region: Region) -> np.ndarray:
+        raise NotImplementedError
+
+    def load(self) -> np.ndarray:
+        return self.read(tuple(slice(0, size) for size in self.shape))
+
+    def to_dask(self, chunks: Chunks) -> Any:
+        """Made of plain tasks, as `from_array` takes longer than a small fit has to spare."""
+        if tuple(map(sum, chunks)) != self.shape:
+            raise ValueError(f"the chunks of an array do not add up to its shape, {self.shape}")
+        name = unique_name(_FROM_A_SOURCE)
+        source = DataNode(f"source-{name}", self)
+        keys = itertools.product([name], *(range(len(axis)) for axis in chunks))
+        tasks = {
+            key: Task(key, _read_region, source.ref(), region)
+            for key, region in zip(keys, regions_of(chunks), strict=True)
+        }
+        return array_from_tasks(name, {source.key: source, **tasks}, chunks, self.dtype)
+
+
+def _read_region(source: BlockSource, region: Region) -> np.ndarray:
+    return source.read(region)
+
+
+def source_of(array: Any) -> BlockSource | None:
+    """What an untouched Dask array reads from, which spares a trip through the cluster."""
+    if not array.name.startswith(_FROM_A_SOURCE):
+        return None
+    name = "-".join(array.name.split("-")[:3])  # query planning appends a token
+    return getattr(array.__dask_graph__().get(f"source-{name}"), "value", None)
+
+
 class StoredArray(BlockSource):
     """A saved array. A chunk is either the one that was saved, or an error."""
 
     def __init__(self, path: str, entry: dict[str, Any]) -> None:
-        self.path, self.layout, self.checksums = path, Chunking.from_manifest(entry), entry["crc32"]
-        super().__init__(self.layout.shape, self.layout.dtype)
+        super().__init__(entry["shape"], json_values.restore_dtype(entry["dtype"]))
+        self.path, self.checksums = path, entry["crc32"]
+        self.layout = Chunking(self.shape, tuple(entry["chunks"]), self.dtype, entry["encoding"])
         listed = MOST_UNLISTED_CHUNKS if self.checksums is None else len(self.checksums)
         self.layout.check_size(path, listed)
 
@@ -172,7 +216,7 @@ class StoredArray(BlockSource):
 
     def load(self) -> np.ndarray:
         self.layout.require_room(f"The array {self.path!r}")
-        return self.read(tuple(slice(0, size) for size in self.shape))
+        return super().load()
 
     def read(self, region: Region) -> np.ndarray:
         axes = [
@@ -187,7 +231,7 @@ class StoredArray(BlockSource):
             block = self.read_chunk(chunk)[_part_within(chunk, region)]
             out[_part_within(region, chunk)] = self.layout.decode(block)
 
-        run_in_threads(partial(fill, chunk) for chunk in chunks)
+        in_threads(fill, chunks)
         return out
 
 

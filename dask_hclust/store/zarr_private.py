@@ -4,15 +4,18 @@ import asyncio
 from collections.abc import Sequence
 from typing import Any
 
-from zarr.core.buffer import default_buffer_prototype
+from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import WrapperStore
 
 _AT_ONCE = 32  # requests
 
 
-def as_buffer(data: bytes) -> Any:
-    return default_buffer_prototype().buffer.from_bytes(data)
+def dimension_names(array: Any) -> tuple[str, ...] | None:
+    """None if some axis has no name."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    names = tuple(names or ())
+    return names if len(names) == array.ndim and all(names) else None
 
 
 def get_all(store: Any, keys: Sequence[str], parts: Sequence[Any] | None = None) -> list[Any]:

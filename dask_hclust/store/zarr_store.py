@@ -9,31 +9,25 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore, WrapperStore
 
 from dask_hclust.blocks.chunks import Region
-from dask_hclust.store import catalog, errors
-from dask_hclust.store.blocks import run_in_threads
-from dask_hclust.store.catalog import CATALOG, FORMAT_VERSION, MARKER, METADATA, Generation
-from dask_hclust.store.datasets import Plain
-from dask_hclust.store.errors import StoreError
-from dask_hclust.store.location import Location, Privacy
-from dask_hclust.store.secrets import hiding_secrets
-from dask_hclust.store.stored_arrays import (
-    MOST_UNLISTED_CHUNKS,
-    Chunking,
-    StoredArray,
-    write_on_workers,
+from dask_hclust.store import catalog
+from dask_hclust.store.catalog import (
+    CATALOG,
+    FORMAT_VERSION,
+    MARKER,
+    METADATA,
+    Generation,
+    StoreError,
 )
-from dask_hclust.store.zarr_private import as_buffer
+from dask_hclust.store.datasets import Plain
+from dask_hclust.store.location import Location, Privacy, in_threads
+from dask_hclust.store.stored_arrays import Chunking, StoredArray, write_on_workers
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _KEYS: Any = {"name": "default", "configuration": {"separator": "."}}
@@ -41,10 +35,14 @@ _OF_AN_ARRAY = re.compile(r"zarr\.json|c(\.\d+)*")
 _SPARE_TRIES = 8
 
 
-def _in_memory(files: dict[str, Any], layout: Chunking, **details: Any) -> zarr.Array:
+def _in_memory(files: dict[str, Any], layout: Chunking, **details: Any) -> Any:
+    """A Zarr array whose store is the dict."""
+    import zarr  # which is slow to import
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
     dtype = layout.stored_dtype
     return zarr.create_array(
-        MemoryStore(files),
+        files,
         shape=layout.shape,
         chunks=layout.chunks,
         dtype=str if dtype.kind == "T" else dtype,
@@ -74,24 +72,23 @@ def write_group(
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
     }
     documents = {METADATA: root} | {f"{path}/{METADATA}": members[path] for path in members}
-    run_in_threads(
-        partial(location.write, f"{folder}/{key}", json.dumps(document).encode(), flush=flush)
-        for key, document in documents.items()
-    )
+
+    def write_document(key: str) -> None:
+        location.write(f"{folder}/{key}", json.dumps(documents[key]).encode(), flush=flush)
+
+    in_threads(write_document, documents)
     writers = {
         path: partial(_write_chunk, location, f"{folder}/{path}", array.layout, flush)
         for path, array in plain.arrays.items()
     }
     checksums = write_on_workers(plain.arrays, writers, partial(_sees, location, folder))
 
-    def write(path: str, chunk: Region, block: np.ndarray) -> None:
+    def write(piece: tuple[str, Region, np.ndarray]) -> None:
+        path, chunk, block = piece
         checksums[path][plain.arrays[path].layout.chunk_name(chunk)] = writers[path](chunk, block)
 
-    run_in_threads(
-        partial(write, path, *piece)
-        for path, array in plain.arrays.items()
-        for piece in array.blocks(skip=checksums[path])
-    )
+    left = plain.arrays.items()
+    in_threads(write, ((path, *own) for path, a in left for own in a.blocks(skip=checksums[path])))
     entries = {path: a.layout.to_manifest(checksums[path]) for path, a in plain.arrays.items()}
     return plain.description | {"arrays": entries}
 
@@ -99,7 +96,7 @@ def write_group(
 def _sees(location: Location, folder: str) -> bool:
     """Whether this process reaches the very store: no other has a generation of this name."""
     try:
-        is_writable = not location.is_local or os.access(location.path(folder), os.W_OK)
+        is_writable = not location.is_local or os.access(location.path_of(folder), os.W_OK)
         return is_writable and location.is_file(f"{folder}/{METADATA}")
     except Exception:  # Each file system has its own errors for no route and no credentials.
         return False
@@ -130,7 +127,7 @@ def check_nothing_added(location: Location, paths: Collection[str]) -> None:
         if not _OF_AN_ARRAY.fullmatch(inner := key.partition("/")[2]):
             theirs |= set() if catalog.LITTER.fullmatch(inner) else {key}
     if theirs and catalog.generations(location, catalog.RESULT) == before:
-        raise errors.added_to(location, theirs)
+        raise catalog.added_to(location, theirs)
 
 
 def privacy_of(location: Location) -> Privacy:
@@ -171,7 +168,7 @@ def publish(location: Location, generation: Generation, paths: list[str]) -> Non
         _replace_top(location, generation, paths)
     except OSError as error:
         if catalog.is_superseded(location, generation):
-            raise errors.overtaken(location) from None
+            raise catalog.overtaken(location) from None
         raise StoreError(
             f"The result is saved in {location.url}, but only open_result finds it, as its arrays "
             f"could not be put in place ({error}). Other readers find the earlier result or none. "
@@ -190,11 +187,11 @@ def _replace_top(location: Location, generation: Generation, paths: list[str]) -
     # The group's metadata goes first and comes last, so other readers see no mixture.
     outdated = (_published(location, older) | {*paths}) & {*(location.names() or ())}
     for names in ([METADATA], outdated):
-        _for_each(location, partial(_take_down, location, generation), names)
+        location.each(partial(_take_down, location, generation), names)
     pointer = _GROUP | {"attributes": {"manifest": f"{generation.name}.json"}}
     location.write(f"{CATALOG}/{METADATA}", json.dumps(pointer).encode())
     for names in (paths, [METADATA]):
-        _for_each(location, lambda name: location.transfer(f"{folder}/{name}", name), names)
+        location.each(lambda name: location.transfer(f"{folder}/{name}", name), names)
     # A rival's request may still reach an object store, so there a contested copy is kept.
     location.remove(f"{folder}/{METADATA}" if is_contested and not location.can_rename else folder)
     catalog.remove(location, older)
@@ -215,15 +212,6 @@ def _take_down(location: Location, generation: Generation, name: str) -> None:
     else:
         catalog.require_current(location, generation)
         location.remove(name)
-
-
-def _for_each(location: Location, change: Callable[[str], None], names: Iterable[str]) -> None:
-    """Renames are quick and go in turn. Requests to an object store wait, and go at once."""
-    if location.can_rename:
-        for name in names:
-            change(name)
-    else:
-        run_in_threads(partial(change, name) for name in names)
 
 
 class ZarrArray(StoredArray):
@@ -248,17 +236,19 @@ class ZarrArray(StoredArray):
         raise self.explain(name, how)
 
     def decompress(self, chunk: Region, data: bytes) -> np.ndarray:
+        from zarr.buffer.cpu import Buffer
+
         files: dict[str, Any] = {}
         array = _in_memory(files, self.layout)
-        files[self.layout.chunk_name(chunk)] = as_buffer(data)
+        files[self.layout.chunk_name(chunk)] = Buffer.from_bytes(data)
         return np.asarray(array[chunk], self.layout.stored_dtype)
 
     def explain(self, name: str, how: str) -> StoreError:
         if self._location.lists_all and not self._location.names():
-            return errors.removed(self._location)
+            return catalog.removed(self._location)
         if catalog.is_superseded(self._location, self._generation):
-            return errors.replaced(self._location)
-        return errors.damaged(self._location, f"chunk {self.path}/{name}", how)
+            return catalog.replaced(self._location)
+        return catalog.damaged(self._location, f"chunk {self.path}/{name}", how)
 
 
 def open_arrays(
@@ -275,46 +265,3 @@ def open_arrays(
             if present.isdisjoint(array.keys(name)):
                 raise array.explain(name, "lost")
     return arrays
-
-
-def open_copy(location: Location) -> xr.Dataset | None:
-    """A result that xarray's `to_zarr` wrote, or None. It has no checksums."""
-    if not any(map(location.is_file, (METADATA, ".zgroup"))):
-        return None
-    options = None if location.is_local else location.options or None
-    consolidated = not location.lists_all
-    try:
-        group = zarr.open_group(
-            location.address, mode="r", storage_options=options, use_consolidated=consolidated
-        )
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return None
-    if not {"format_version", "method"} <= group.attrs.keys():
-        return None
-    # Unlike our arrays, those of a copy keep their chunks in a folder.
-    if MARKER in group.attrs and own_members(catalog.read_root(location)):
-        raise errors.damaged(location, f"folder {CATALOG}", "lost")
-    with errors.understanding(location):
-        for path, array in group.arrays():
-            layout = Chunking(array.shape, array.chunks, array.dtype, "")
-            layout.check_size(path, MOST_UNLISTED_CHUNKS)
-            if array.ndim == 1 and path in _dimensions(array):
-                layout.require_room(f"The array {path!r}")
-        copy = xr.open_zarr(_Discreet(group.store), consolidated=consolidated)
-        if isinstance(marker := copy.attrs.pop(MARKER, None), str):  # copied from a NetCDF file
-            for key in copy.attrs.keys() & json.loads(marker)["json_attributes"]:
-                copy.attrs[key] = json.loads(copy.attrs[key])
-    return copy
-
-
-class _Discreet(WrapperStore):
-    """A copy's chunks are read by Zarr itself, long after it was opened."""
-
-    async def get(self, *arguments: Any, **options: Any) -> Any:
-        with hiding_secrets():
-            return await super().get(*arguments, **options)
-
-
-def _dimensions(array: Any) -> Any:
-    names = getattr(array.metadata, "dimension_names", None)
-    return names or array.attrs.get("_ARRAY_DIMENSIONS", ())

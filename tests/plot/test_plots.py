@@ -14,14 +14,15 @@ from matplotlib.figure import Figure
 
 import dask_hclust as dh
 from dask_hclust import plot
-from dask_hclust.plot import ordered, plane, pruning, style, thinning
+from dask_hclust.plot import condensed, ordered, plane
+from dask_hclust.query import card
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*pile of equal rows")
 
 RNG = np.random.default_rng(0)
 POINTS = np.vstack([RNG.normal(0, 1, (90, 2)), RNG.normal(20, 1, (50, 2)), [[70, -70]]])
 ALL = ("reachability", "dendrogram", "condensed_tree", "points", "tree")
-BLUE, ORANGE = style.colours(np.arange(2))
+BLUE, ORANGE = card.colours(np.arange(2))
 
 
 def draw(name, result, points=POINTS, ax=None, **options):
@@ -58,9 +59,7 @@ def test_bars_are_the_reachability(result):
     ax = draw("reachability", result)
     bars, rows = ax.collections[0], result.ordering.values[1:]
     assert [shape[:, 1].max() for shape in shapes(bars)] == list(result.reachability.values[rows])
-    assert list(map(to_hex, bars.get_facecolor())) == list(
-        style.colours(result.labels.values[rows])
-    )
+    assert list(map(to_hex, bars.get_facecolor())) == list(card.colours(result.labels.values[rows]))
     assert ax.collections[1].get_segments()[0].tolist() == [[0, y] for y in ax.get_ylim()]
 
 
@@ -93,7 +92,7 @@ def test_branches_span_their_clusters(weight):
     result = dh.hdbscan(POINTS, min_cluster_size=30 * weight, min_samples=5, sample_weight=weights)
     branches = draw("condensed_tree", result).collections[-1]
     by_colour = dict(zip(map(to_hex, branches.get_facecolor()), shapes(branches), strict=True))
-    assert np.ptp(by_colour[style.NOISE_COLOUR][:, 0]) == pytest.approx(141 * weight)
+    assert np.ptp(by_colour[card.NOISE_COLOUR][:, 0]) == pytest.approx(141 * weight)
     for label, (colour, size) in enumerate([(BLUE, 90), (ORANGE, 50)]):
         x, y = by_colour[colour].T
         leaving = result.leave_distance.values[result.labels == label]
@@ -109,7 +108,7 @@ def test_a_pruned_tree_keeps_the_densest_branch_and_the_largest_clusters(large):
     result, _ = large
     ax = draw("condensed_tree", result)
     branches = shapes(ax.collections[-1])
-    assert len(branches) < 4 * pruning.MOST_TIPS < result.sizes["node"]
+    assert len(branches) < 4 * condensed.MOST_TIPS < result.sizes["node"]
     assert min(s[:, 1].min() for s in branches) == pytest.approx(result.leave_distance.min().item())
     assert [text.get_text() for text in ax.texts] == [str(label) for label in range(12)]
     assert f"of {result.sizes['cluster']:,} clusters" in ax.get_title("right")
@@ -121,9 +120,9 @@ def test_pruning_a_trunk_that_sheds_many_clusters():
     parent = np.maximum((nodes - 1) // 2 * 2, -1)
     size = np.where(nodes % 2, 5, 5 * (n - nodes // 2) + 6)
     birth = 1 / (1 + (nodes + 1) // 2)
-    pruned = pruning.prune(parent, size, birth, 777, np.array([4001, 9]))
+    pruned = condensed.prune(parent, size, birth, 777, np.array([4001, 9]))
     assert {0, 777, 4001, 9} <= set(pruned.first_node)
-    assert len(pruned.first_node) == 2 * pruning.MOST_TIPS - 1
+    assert len(pruned.first_node) == 2 * condensed.MOST_TIPS - 1
     assert (pruned.cut_at[2 * n], pruned.cut_at[5001]) == (0, birth[5001])
     assert pruned.branch[5001] == pruned.branch[5000]
 
@@ -132,7 +131,7 @@ def test_points_have_their_clusters_colours(result):
     drawn = dots(draw("points", result))
     np.testing.assert_array_equal(drawn[BLUE], POINTS[:90])
     np.testing.assert_array_equal(drawn[ORANGE], POINTS[90:140])
-    np.testing.assert_array_equal(drawn[style.NOISE_COLOUR], POINTS[140:])
+    np.testing.assert_array_equal(drawn[card.NOISE_COLOUR], POINTS[140:])
 
 
 def test_tree_joins_the_edges_ends(result):
@@ -144,7 +143,7 @@ def test_many_points_keep_the_outlier_and_its_edge(large):
     result, points = large
     ax = draw("tree", result, points)
     assert sum(map(len, dots(ax).values())) < len(points)
-    assert [1.3, 1.3] in dots(ax)[style.NOISE_COLOUR].tolist()
+    assert [1.3, 1.3] in dots(ax)[card.NOISE_COLOUR].tolist()
     lines = ax.collections[0].get_segments()
     assert len(lines) <= plane.MOST_EDGES
     np.testing.assert_array_equal(lines[-1], points[result.mst_edges[-1]])
@@ -294,7 +293,7 @@ def test_a_large_result_draws_the_same_block_by_block(kind, monkeypatch, tmp_pat
 
 
 def test_a_large_tree_shows_its_heaviest_edges_or_those_in_view(result, monkeypatch, tmp_path):
-    monkeypatch.setattr(thinning, "MOST_LOOKED_UP", 60)
+    monkeypatch.setattr(plane, "MOST_LOOKED_UP", 60)
     large, lazy = in_blocks(result, tmp_path), da.from_array(POINTS, (13, 1))
     with dask.config.set({"hclust.query-memory": 0}):
         whole = draw("tree", large, lazy)

@@ -13,10 +13,10 @@ POINTS = np.random.default_rng(0).normal(size=(64, 2)) + np.repeat([[0], [20]], 
 CUBE = xr.DataArray(POINTS.reshape(8, 8, 2), {"y": np.arange(8)}, ("y", "x", "band"))
 
 
-@pytest.fixture(scope="module", params=["with digests", "without a tree", "of version 0.1"])
+@pytest.fixture(scope="module", params=["with digests", "without a tree", "of format 1"])
 def result(request):
     result = dh.hdbscan(CUBE, feature_dim="band")
-    if request.param == "of version 0.1":
+    if request.param == "of format 1":
         del result.attrs["digests"]
     tree = ["mst_edges", "mst_weights", "linkage"]
     return result.drop_vars(tree) if request.param == "without a tree" else result

@@ -22,8 +22,7 @@ import dask_hclust as dh
 from dask_hclust import StoreError, open_result
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.store import check_target
-from dask_hclust.store.addresses import locate
-from dask_hclust.store.location import Location
+from dask_hclust.store.location import Location, locate
 from tests.shapes import assert_same_result, make
 from tests.store.samples import save
 from tests.store.sftp_server import PASSWORD

@@ -16,7 +16,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from dask_hclust import StoreError, open_result
 from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.store import catalog, check_target
-from dask_hclust.store.addresses import locate
+from dask_hclust.store.location import locate
 from tests.store.samples import save
 from tests.store.test_faults import during_a_save, number_in, numbered
 

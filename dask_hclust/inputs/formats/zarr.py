@@ -28,8 +28,6 @@ from dask_hclust.inputs.cubes import USUAL_FEATURE_DIM, looks_like_a_table
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import ReadOptions
 from dask_hclust.inputs.zarr_stores import (
-    dimension_names,
-    innermost,
     is_being_written,
     location,
     read_only,
@@ -37,6 +35,7 @@ from dask_hclust.inputs.zarr_stores import (
     stored_attributes,
 )
 from dask_hclust.store.secrets import hiding_secrets
+from dask_hclust.store.zarr_private import dimension_names, innermost
 
 Node = zarr.Array | zarr.Group
 _ANY_GRID = {"array.rectilinear_chunks": True}  # Zarr opens those only on request

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from fsspec.utils import infer_compression
 
 from dask_hclust.inputs.places import Place
-from dask_hclust.store.addresses import locate, overlaps
 from dask_hclust.store.catalog import CATALOG
+from dask_hclust.store.location import locate, overlaps
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
 

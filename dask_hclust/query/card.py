@@ -1,4 +1,4 @@
-"""The overview of a result as text and as HTML. Neither needs matplotlib."""
+"""The overview of a result as text and as HTML. And the colours, which the plots share."""
 
 import textwrap
 from html import escape
@@ -6,18 +6,30 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from dask_hclust.plot import style
 from dask_hclust.query.overview import Overview, overview
 from dask_hclust.result.advice import ClusterCensus, percent
 
+NOISE_COLOUR, BRANCH_COLOUR, PLAIN_COLOUR = "#bdbdbd", "#858585", "#34506b"
+# No grey, which is for noise.
+PALETTE = np.array(
+    [
+        *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
+        *("#17becf", "#393b79", "#f2b705", "#00695c", "#ad1457", "#7fb2f0", "#ff9896", "#7ccf6b"),
+    ]
+)
 _WIDTH, _INDENT = 88, 12
 _MOST_IN_BAR = 8
-_HATCHED = f"repeating-linear-gradient(90deg,{style.PLAIN_COLOUR} 0 2px,#fff 2px 3px)"
+_HATCHED = f"repeating-linear-gradient(90deg,{PLAIN_COLOUR} 0 2px,#fff 2px 3px)"
 _NEXT = {
     "labels": "result.labels has each row's cluster, and -1 for noise.",
     "more": "result.hclust has summary(), select(), plot_points(), export() and the rest.",
 }
 _CELL = "padding:2px 12px 2px 0;text-align:left;vertical-align:top;background:none"
+
+
+def colours(labels: np.ndarray, otherwise: str = NOISE_COLOUR) -> np.ndarray:
+    """A label has the same colour in every plot."""
+    return np.where(labels < 0, otherwise, PALETTE[labels % len(PALETTE)])
 
 
 def as_text(result: xr.Dataset) -> str:
@@ -64,7 +76,7 @@ def _bar(census: ClusterCensus) -> str:
     shown, rest = np.split(census.sizes, [_MOST_IN_BAR])
     names = [*(f"cluster {label}" for label in range(len(shown))), "", "noise"]
     names[-2] = f"{len(rest):,} smaller cluster" + "s" * (len(rest) > 1)
-    fills = [*style.colours(np.arange(len(shown))), _HATCHED, style.NOISE_COLOUR]
+    fills = [*colours(np.arange(len(shown))), _HATCHED, NOISE_COLOUR]
     shares = np.append(shown, [rest.sum(), census.noise]) / census.total
     parts, legend = "", ""
     for name, fill, share in zip(names, fills, shares, strict=True):
