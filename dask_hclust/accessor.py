@@ -16,7 +16,7 @@ from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described
 from dask_hclust.query import assign, card, cut, select, suggest
 from dask_hclust.query.assign import AssignedNames
-from dask_hclust.query.originals import open_fitted, or_kept, with_points
+from dask_hclust.query.fitted import open_fitted, or_kept, with_points
 from dask_hclust.query.select import Keep
 from dask_hclust.result.read import check
 from dask_hclust.result.schema import INPUTS, STAMP

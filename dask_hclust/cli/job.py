@@ -27,9 +27,8 @@ from dask_hclust.kernels.runtime.cache import cache_folder
 from dask_hclust.query.aggregates import as_statistics
 from dask_hclust.query.assign import columns_of
 from dask_hclust.query.export import Export, format_of
-from dask_hclust.query.export.tables import write_table
-from dask_hclust.query.export.target import Target, require_apart
-from dask_hclust.query.originals import describes_points
+from dask_hclust.query.fitted import describes_points
+from dask_hclust.query.writers import Target, require_apart, write_table
 from dask_hclust.result.advice import percent
 
 _WITH_FOOTPRINTS = (".gpkg", ".geojson", ".geoparquet")

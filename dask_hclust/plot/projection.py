@@ -16,7 +16,7 @@ from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import open_input
 from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.metrics import Metric, get_metric, metric_of
-from dask_hclust.query.matching import places_in_fit, rows_at, sums_of_points
+from dask_hclust.query.assign import places_in_fit, rows_at, sums_of_points
 from dask_hclust.result.read import grid_of, is_large
 from dask_hclust.result.schema import fitted_rows
 

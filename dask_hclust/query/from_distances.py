@@ -19,9 +19,8 @@ from dask_hclust.inputs.points import Points, computed, counted
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.kernels.runtime.codes import HAS_NAN, NOISE
 from dask_hclust.metrics import PRECOMPUTED, metric_of
-from dask_hclust.query.fitted import Question, fitted_counts
+from dask_hclust.query.fitted import Question, chosen_rows, fitted_counts
 from dask_hclust.query.models import ClusterLevels, Follower, arrival_scores
-from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like
 from dask_hclust.result.build import make_answer
 from dask_hclust.result.read import grid_of, read, require

@@ -23,9 +23,15 @@ from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.query.answers import answer_all
-from dask_hclust.query.fitted import Question, axes_of, fitted_counts, members_of, open_points
+from dask_hclust.query.fitted import (
+    Question,
+    axes_of,
+    chosen_rows,
+    fitted_counts,
+    members_of,
+    open_points,
+)
 from dask_hclust.query.models import Kind, Rules
-from dask_hclust.query.originals import chosen_rows
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
 from dask_hclust.result.read import ResultBlocks, grid_of, in_blocks

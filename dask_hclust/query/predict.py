@@ -17,12 +17,12 @@ from dask_hclust.query.fitted import (
     Question,
     Reader,
     has_room_for_fit,
+    is_of_distances,
     read_points,
     require_room_for_fit,
 )
 from dask_hclust.query.in_cells import answer_by_cells
 from dask_hclust.query.models import Follower, Kind, Membership, NearestCluster, NearestCore
-from dask_hclust.query.originals import is_of_distances
 from dask_hclust.result.backing import backed_like, is_lazy
 from dask_hclust.result.schema import NUMBERED
 from dask_hclust.store.format_2_pickles import plain_predictor

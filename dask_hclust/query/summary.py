@@ -12,8 +12,7 @@ from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.query.aggregates import as_statistics, statistic_of
 from dask_hclust.query.centres import Geometry
-from dask_hclust.query.footprints import Plane
-from dask_hclust.query.originals import (
+from dask_hclust.query.fitted import (
     beside_distances,
     is_of_distances,
     open_fitted,
@@ -21,6 +20,7 @@ from dask_hclust.query.originals import (
     readings,
     verified,
 )
+from dask_hclust.query.footprints import Plane
 from dask_hclust.query.overview import has_own_labels
 from dask_hclust.query.tally import ClusterSums, Further, RowValues, tally
 from dask_hclust.result.backing import is_dask

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import dask_hclust as dh
 from dask_hclust.fit import cells, one_node, run
 from dask_hclust.kernels.pairs import every_pair
-from dask_hclust.metrics.sets import FROM_COUNTS
+from dask_hclust.metrics.base import FROM_COUNTS
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
 from tests.stages.checks import assert_same_but_for_ties

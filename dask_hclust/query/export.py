@@ -13,13 +13,9 @@ from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, is_a, optional
 from dask_hclust.inputs.sources import Source, open_input, rows_of, share_options
 from dask_hclust.inputs.tables import FileTable
-from dask_hclust.query import originals
-from dask_hclust.query.assign import AssignedNames, assign, columns_of
-from dask_hclust.query.export.cubes import write_cube
-from dask_hclust.query.export.las import write_cloud
-from dask_hclust.query.export.tables import write_table
-from dask_hclust.query.export.target import Target, require_apart
-from dask_hclust.query.matching import counts_rows
+from dask_hclust.query import fitted
+from dask_hclust.query.assign import AssignedNames, assign, columns_of, counts_rows
+from dask_hclust.query.writers import Target, require_apart, write_cloud, write_cube, write_table
 from dask_hclust.result.backing import nearest_data
 from dask_hclust.result.build import flat_rows
 from dask_hclust.result.read import grid_of
@@ -56,9 +52,9 @@ def export(
     plan = Export(opened, Place.of(path, for_path), overwrite, others)
     added = columns_of(result, variables, [])
     is_unchanged = opened.stamp is not None and opened.stamp == result.encoding.get(STAMP)
-    if check_order and not is_unchanged and originals.describes_points(result):
-        readings = originals.readings(result, opened)
-        originals.verified(result, readings, originals.only_digest, "data")
+    if check_order and not is_unchanged and fitted.describes_points(result):
+        readings = fitted.readings(result, opened)
+        fitted.verified(result, readings, fitted.only_digest, "data")
     if isinstance(opened.data, DaskTable):  # whose rows may come in another order each time
         frame = data.to_frame() if data.ndim == 1 else data
         index = frame.index.compute()
