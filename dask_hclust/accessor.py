@@ -11,21 +11,16 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from dask_hclust.inputs.points import FeatureDim, optional
-from dask_hclust.inputs.sources import share_options
 from dask_hclust.options import ClusterSize, true_or_false
 from dask_hclust.parameters import described
-from dask_hclust.query import assign, card, cut, select, suggest
+from dask_hclust.query import assign, card, cut, predict, select, suggest, summary
 from dask_hclust.query.assign import AssignedNames
-from dask_hclust.query.fitted import open_fitted, or_kept, with_points
+from dask_hclust.query.fitted import or_kept, save
+from dask_hclust.query.predict import Predictor, Question
 from dask_hclust.query.select import Keep
-from dask_hclust.result.read import check
-from dask_hclust.result.schema import INPUTS, STAMP
-from dask_hclust.store import save_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from dask_hclust.query.predict import Predictor
 
 
 class HclustAccessor:
@@ -77,7 +72,7 @@ class HclustAccessor:
         >>> result.hclust.select(max_cluster_size=3).labels.values
         array([-1, -1, -1, -1,  0,  0,  0, -1], dtype=int32)
         """
-        selected = select.select(
+        return select.select(
             self._result,
             min_cluster_size=min_cluster_size,
             cluster_selection_method=cluster_selection_method,
@@ -88,10 +83,6 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        selected.encoding |= {
-            key: own for key, own in self._result.encoding.items() if key in (INPUTS, STAMP)
-        }
-        return selected
 
     @described
     def sweep(
@@ -274,20 +265,16 @@ class HclustAccessor:
         0           4        0.0        1.0
         1           3        7.0        8.0
         """
-        from dask_hclust.query import summary
-
-        footprints = true_or_false("footprints", footprints)
-        as_frame = true_or_false("as_frame", as_frame) and not footprints
-        table = summary.summary(
+        return summary.summary(
             self._result,
             points,
             aggregate,
-            footprints,
+            footprints=true_or_false("footprints", footprints),
+            as_frame=true_or_false("as_frame", as_frame),
             feature_dim=feature_dim,
             storage_options=storage_options,
             read_options=read_options,
         )
-        return summary.as_frame(table) if as_frame else table
 
     @described
     def predict(
@@ -331,11 +318,10 @@ class HclustAccessor:
         >>> result.hclust.predict([[7.5, 7.5], [40, 40]], fitted=points).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.query import predict  # dask.array is slow to import
-
-        result, fitted = or_kept(self._result, fitted, "fitted")
-        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.predict(result, question)
+        question = Question(
+            self._result, new, fitted, by, feature_dim, storage_options, read_options
+        )
+        return predict.predict(question)
 
     @described
     def predictor(
@@ -367,11 +353,10 @@ class HclustAccessor:
         >>> predictor.predict([[7.5, 7.5], [40, 40]]).labels.values
         array([ 1, -1], dtype=int32)
         """
-        from dask_hclust.query import predict  # dask.array is slow to import
-
-        result, fitted = or_kept(self._result, fitted, "fitted")
-        question = predict.Question(None, fitted, feature_dim, storage_options, read_options)
-        return predict.Predictor(result, question)
+        question = Question(
+            self._result, None, fitted, None, feature_dim, storage_options, read_options
+        )
+        return Predictor(question)
 
     @described
     def nearest_cluster(
@@ -415,11 +400,10 @@ class HclustAccessor:
         >>> result.hclust.nearest_cluster(fitted=points).labels.values
         array([0, 0, 0, 0, 1, 1, 1, 1], dtype=int32)
         """
-        from dask_hclust.query import predict  # dask.array is slow to import
-
-        result, fitted = or_kept(self._result, fitted, "fitted")
-        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.nearest_cluster(result, question)
+        question = Question(
+            self._result, new, fitted, by, feature_dim, storage_options, read_options
+        )
+        return predict.nearest_cluster(question)
 
     @described
     def membership(
@@ -467,11 +451,10 @@ class HclustAccessor:
         point
         0        0.12  0.67  0.21
         """
-        from dask_hclust.query import predict  # dask.array is slow to import
-
-        result, fitted = or_kept(self._result, fitted, "fitted")
-        question = predict.Question(new, fitted, feature_dim, storage_options, read_options, by)
-        return predict.membership(result, question)
+        question = Question(
+            self._result, new, fitted, by, feature_dim, storage_options, read_options
+        )
+        return predict.membership(question)
 
     @described
     def assign(
@@ -591,16 +574,7 @@ class HclustAccessor:
         >>> dh.open_result("clusters.zarr").cluster_size.values
         array([4, 3])
         """
-        overwrite = true_or_false("overwrite", overwrite)
-        check(self._result)
-        result, source = self._result, tuple(self._result.encoding.get(INPUTS, ()))
-        if points is not None:
-            for_points, storage_options = share_options(storage_options, points, store)
-            opened = open_fitted(result, points, for_points)
-            result, source = with_points(result, opened), source + opened.places
-        save_result(
-            result, store, overwrite=overwrite, source=source, storage_options=storage_options
-        )
+        save(self._result, store, points, true_or_false("overwrite", overwrite), storage_options)
 
     @described
     def plot_reachability(self, *, ax: Axes | None = None) -> Axes:

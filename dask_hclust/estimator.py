@@ -16,7 +16,9 @@ from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dask_hclust.api import hdbscan
+from dask_hclust.blocks.chunks import BLOCK_VALUES, regions
 from dask_hclust.blocks.scheduler import using_jobs
+from dask_hclust.fit.distances import measurer
 from dask_hclust.inputs.arrays import dense_if_small, is_sparse
 from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.geographic import require_metric_for_degrees
@@ -24,6 +26,7 @@ from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.reading import as_points, only_features
 from dask_hclust.kernels.runtime.codes import HAS_INFINITY
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
+from dask_hclust.metrics.base import canonical
 from dask_hclust.options import (
     ClusterSize,
     MetricName,
@@ -34,7 +37,8 @@ from dask_hclust.options import (
     whole_number,
 )
 from dask_hclust.parameters import described
-from dask_hclust.query.medoids import medoid
+from dask_hclust.query.centres import medoid
+from dask_hclust.query.searches import places_by_label
 from dask_hclust.query.summary import estimator_centroids, since_1970
 
 _TREES = {
@@ -207,12 +211,9 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             )
         kept = self._for_predict
         with using_jobs("n_jobs", self.n_jobs):
-            if (metric := metric_of(self.result_.attrs)).name == PRECOMPUTED:
-                distances = self._checked(X, metric, reset=False)
-                return self.result_.hclust.predict(distances)["labels"].values
             if "predictor" not in kept:
                 kept["predictor"] = self.result_.hclust.predictor(kept.get("points"))
-            points = self._checked(X, metric, reset=False)
+            points = self._checked(X, metric_of(self.result_.attrs), reset=False)
             return kept["predictor"].predict(points)["labels"].values
 
     @property
@@ -349,15 +350,25 @@ class HDBSCAN(ClusterMixin, BaseEstimator):
             self.centroids_ = since_1970(reading, centroids)[:, as_input]
         if self.store_centers == "centroid":
             return
-        points = points.toarray() if is_sparse(points) else points
-        matrix = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
-        order = np.argsort(self.labels_, kind="stable")
-        starts = self.labels_[order].searchsorted(np.arange(self.labels_.max() + 1))
         if "sample_weight" in self.result_:
             strength = strength * self.result_["sample_weight"].values
-        clusters = np.split(order, starts)[1:]
-        medoids = [rows[medoid(matrix[rows], strength[rows], metric)] for rows in clusters]
-        self.medoids_ = since_1970(reading, matrix[medoids])[:, as_input]
+        if is_sparse(points):
+            matrix, medoid_of = canonical(points), _medoid_of_all_pairs
+        else:
+            matrix = np.asarray(as_points(points, metric=metric, like=reading).matrix, np.float64)
+            medoid_of = medoid
+        clusters = places_by_label(self.labels_, self.labels_.max() + 1)
+        medoids = matrix[[own[medoid_of(matrix[own], strength[own], metric)] for own in clusters]]
+        medoids = medoids.toarray() if is_sparse(medoids) else medoids
+        self.medoids_ = since_1970(reading, medoids)[:, as_input]
+
+
+def _medoid_of_all_pairs(points: Any, weights: np.ndarray, metric: Metric) -> int:
+    """Of sparse rows, which are measured as the fit measures them."""
+    between, n_rows = measurer(metric, points), len(weights)
+    bands = regions([n_rows], [BLOCK_VALUES // 4 // n_rows + 1])
+    sums = [(between(rows, slice(0, n_rows)) * weights).sum(axis=1) for (rows,) in bands]
+    return int(np.concatenate(sums).argmin())
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.blocks.chunks import BLOCK_VALUES
+from dask_hclust.blocks.chunks import BLOCK_VALUES, regions
 from dask_hclust.fit import memory
 from dask_hclust.fit.run import Run
 from dask_hclust.inputs.arrays import is_sparse
@@ -30,11 +30,12 @@ from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
 from dask_hclust.kernels.pairs.sparse_rows import SparseRows
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
 from dask_hclust.kernels.spatial.norms import MANHATTAN
-from dask_hclust.metrics import PRECOMPUTED, Metric
-from dask_hclust.metrics.base import CALLABLE, FROM_COUNTS
-from dask_hclust.metrics.directions import Cosine
+from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
+from dask_hclust.metrics.base import CALLABLE, FROM_COUNTS, canonical, with_values
+from dask_hclust.metrics.directions import Correlation, Cosine
 
 _BYTES_PER_ENTRY = 50
 _TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
@@ -178,7 +179,12 @@ def _pair_at(row_of: np.ndarray, rows: slice, columns: slice, at: int) -> tuple[
 
 BYTES_PER_ROW = 600
 _BYTES_PER_VALUE, _BYTES_PER_STORED = 24, 80
-_BLIND_TO_ZEROS = ("braycurtis", "canberra", "jensenshannon")  # where both rows have one
+_BLIND_TO_ZEROS = ("braycurtis", "jensenshannon")  # where both rows have one
+# What a feature adds where neither of its two values is zero.
+_OF_SHARED: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "canberra": lambda a, b: np.abs(a - b) / (np.abs(a) + np.abs(b)),
+    "hamming": lambda a, b: (a != b).astype(np.float64),
+}
 
 Measure = Callable[[slice, slice], np.ndarray]
 
@@ -192,7 +198,7 @@ def usable_rows(run: Run, matrix: Any, weighs: np.ndarray) -> tuple[Any, Finding
     held = _BYTES_PER_VALUE * n_rows * n_features if is_dense else _BYTES_PER_STORED * matrix.nnz
     memory.require_memory(held + BYTES_PER_ROW * n_rows, run.memory_limit)
     if not is_dense and (metric.keeps_zeros or metric.by_pairs):
-        usable, findings = check_sparse(pool, matrix, weighs, metric)
+        usable, findings = _check_sparse(pool, matrix, weighs, metric)
         require_measurable(findings, metric)
         own = {"fingerprint": findings.fingerprint + OF_ENTRIES}
         return usable, findings, findings.attributes() | own
@@ -211,11 +217,25 @@ def usable_rows(run: Run, matrix: Any, weighs: np.ndarray) -> tuple[Any, Finding
     return usable, findings, findings.attributes()
 
 
+def _check_sparse(
+    pool: Pool, matrix: Any, weighs: np.ndarray, metric: Metric
+) -> tuple[Any, Findings]:
+    if not isinstance(metric, Correlation):
+        return check_sparse(pool, matrix, weighs, metric)
+    # The cosine leaves out the rows of zeros, and a correlation the other constant ones too.
+    scaled = canonical(matrix)
+    scaled.data = metric.scaled_stored(scaled)
+    low, high = (own.toarray().ravel() for own in (scaled.min(axis=1), scaled.max(axis=1)))
+    is_constant = weighs & (low == high) & np.isfinite(low)
+    usable, findings = check_sparse(pool, matrix, weighs & ~is_constant, get_metric("cosine"))
+    return usable, findings._replace(n_undefined=int(is_constant.sum()))
+
+
 def measurer(metric: Metric, points: Any) -> Measure:
     """The function that gives the distances between two ranges of these usable rows."""
     name = getattr(metric, "function", None) if not getattr(metric, "arguments", None) else None
     if is_sparse(points) and metric.by_pairs and metric.scale:
-        points = _with_values(points, metric.embed_stored(points))
+        points = with_values(points, metric.embed_stored(points))
     if isinstance(name, str) and name in FROM_COUNTS:
         values = points.data if is_sparse(points) else points
         if name != "hamming" or ((values == 0) | (values == 1)).all():
@@ -224,9 +244,13 @@ def measurer(metric: Metric, points: Any) -> Measure:
     if not is_sparse(points):
         return lambda rows, columns: between(points[rows], points[columns])
     if metric.keeps_zeros:
-        embedded = _with_values(points, metric.embed_stored(points))
+        embedded = with_values(points, metric.embed_stored(points))
+        if isinstance(metric, Correlation):
+            return _of_correlation(metric, embedded)
         keys = SparseRows.of_matrix(embedded, metric.norm, isinstance(metric, Cosine)).keys
         return lambda rows, columns: metric.to_distance(keys(rows, columns))
+    if isinstance(name, str) and name in _OF_SHARED:
+        return _of_shared_features(name, points)
 
     def densely(rows: slice, columns: slice) -> np.ndarray:
         sides = [points[rows], points[columns]]
@@ -239,8 +263,40 @@ def measurer(metric: Metric, points: Any) -> Measure:
     return densely
 
 
-def _with_values(matrix: Any, values: np.ndarray) -> Any:
-    return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
+def _of_correlation(metric: Metric, embedded: Any) -> Measure:
+    """Centring two rows lowers their key by the squared gap of their means, for each feature."""
+    keys, n_features = SparseRows.of_matrix(embedded, metric.norm).keys, embedded.shape[1]
+    means = embedded.sum(axis=1) / n_features
+
+    def measure(rows: slice, columns: slice) -> np.ndarray:
+        tile = keys(rows, columns)
+        tile -= n_features * np.square(means[rows, None] - means[columns])
+        return metric.to_distance(tile.clip(0, out=tile))
+
+    return measure
+
+
+def _of_shared_features(name: str, points: Any) -> Measure:
+    """For sparse rows, under a metric to which a feature adds 1 if only one of two rows has it."""
+    used, places = np.unique(points.indices, return_inverse=True)
+    divisor = points.shape[1] if name == "hamming" else 1
+    points = type(points)((points.data, places, points.indptr), (points.shape[0], len(used)))
+    sizes = np.diff(points.indptr).astype(np.float64)
+
+    def measure(rows: slice, columns: slice) -> np.ndarray:
+        entries, others = points[rows].tocoo(), points[columns].tocsc()
+        apart = sizes[rows, None] + sizes[columns]
+        terms, step = np.zeros(apart.shape), BLOCK_VALUES // 4 // apart.shape[1] + 1
+        for (some,) in regions([entries.nnz], [step]):
+            shared = others[:, entries.col[some]]
+            counts = np.diff(shared.indptr)
+            pairs = (entries.row[some] * np.int64(apart.shape[1])).repeat(counts) + shared.indices
+            a, b = entries.data[some].repeat(counts), shared.data
+            np.subtract.at(apart.ravel(), pairs, 2.0)
+            np.add.at(terms.ravel(), pairs, _OF_SHARED[name](a, b))
+        return (apart + terms) / divisor
+
+    return measure
 
 
 def _of_sets(name: str, points: Any) -> Measure:

@@ -37,6 +37,10 @@ class Apart(Metric):
         return self.within.why_undefined
 
     @property
+    def in_group(self) -> Metric:
+        return self.within
+
+    @property
     def ceiling(self) -> float:
         """Above every key within a group, and under every key between two."""
         return (self.gap / 2) ** self.norm.power

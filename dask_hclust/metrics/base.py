@@ -23,6 +23,21 @@ OF_SETS = (
 OF_VALUES = ("braycurtis", "canberra", "hamming", "jensenshannon")
 
 
+def canonical(matrix: Any) -> Any:
+    """A sparse matrix as a new one of float64 rows, with each value once and no stored zero."""
+    from scipy.sparse import csr_array
+
+    matrix = csr_array(matrix, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    """A CSR matrix with other values in the same places."""
+    return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Metric:
     """A metric that is a plain norm of the coordinates; subclasses embed them first."""
@@ -43,6 +58,11 @@ class Metric:
     def embeds(self) -> bool:
         """Whether the kernels search other coordinates than the input's."""
         return self.projects or self.scale is not None
+
+    @property
+    def in_group(self) -> Metric:
+        """The metric between the rows of one group of `by`."""
+        return self
 
     @property
     def keeps_gaps(self) -> bool:
@@ -88,12 +108,12 @@ class Metric:
 
     def embed_stored(self, matrix: Any) -> np.ndarray:
         """The stored values of a CSR matrix as `embed` maps them, if it `keeps_zeros`."""
-        values = self._scaled_stored(matrix)
+        values = self.scaled_stored(matrix)
         if self.projects:
             values = values * self._project(np.ones((1, matrix.shape[1])))[0, matrix.indices]
         return values
 
-    def _scaled_stored(self, matrix: Any) -> np.ndarray:
+    def scaled_stored(self, matrix: Any) -> np.ndarray:
         return matrix.data / (1 if self.scale is None else np.array(self.scale)[matrix.indices])
 
     def embedded_features(self, n_features: int) -> int:

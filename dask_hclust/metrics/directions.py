@@ -20,7 +20,10 @@ class Cosine(Metric):
         return np.inf
 
     def to_distance(self, keys: np.ndarray) -> np.ndarray:
-        return np.where(np.isinf(keys), np.inf, np.minimum(keys, 4.0) / 2)
+        distances = np.multiply(keys, 0.5, dtype=np.float64)
+        if distances.max(initial=0) <= 2:
+            return distances
+        return np.where(np.isinf(distances), np.inf, np.minimum(distances, 2.0))
 
     def key_factor(self, factor: float) -> float:
         return factor
@@ -33,7 +36,7 @@ class Cosine(Metric):
         return np.flatnonzero(~coordinates.any(axis=1))
 
     def embed_stored(self, matrix: Any) -> np.ndarray:
-        unit, starts, lengths = self._scaled_stored(matrix), matrix.indptr, np.diff(matrix.indptr)
+        unit, starts, lengths = self.scaled_stored(matrix), matrix.indptr, np.diff(matrix.indptr)
         unit /= np.maximum.reduceat(np.abs(unit), starts[:-1]).repeat(lengths)
         return unit / np.sqrt(np.add.reduceat(np.square(unit), starts[:-1])).repeat(lengths)
 
@@ -49,7 +52,6 @@ class Cosine(Metric):
 class Correlation(Cosine):
     """The cosine distance between rows less their own means."""
 
-    keeps_zeros: ClassVar[bool] = False
     why_undefined: ClassVar[str] = "are constant, so they have no variance"
 
     def largest_coordinate(self, n_features: int) -> float:
@@ -58,6 +60,25 @@ class Correlation(Cosine):
     def undefined_rows(self, coordinates: np.ndarray) -> np.ndarray:
         first = coordinates[:, :1]
         return np.flatnonzero((coordinates == first).all(axis=1) & np.isfinite(first[:, 0]))
+
+    def embed_stored(self, matrix: Any) -> np.ndarray:
+        """A row is as `embed` maps it once its mean is taken away, which would fill its zeros."""
+        values, starts, lengths = (
+            self.scaled_stored(matrix),
+            matrix.indptr[:-1],
+            np.diff(matrix.indptr),
+        )
+        n_zeros, means = (
+            matrix.shape[1] - lengths,
+            np.add.reduceat(values, starts) / matrix.shape[1],
+        )
+        gaps = values - means.repeat(lengths)
+        # Scaling first keeps the squares from overflowing or vanishing.
+        sizes = np.maximum(np.maximum.reduceat(np.abs(gaps), starts), np.abs(means) * (n_zeros > 0))
+        squares = np.add.reduceat(np.square(gaps / sizes.repeat(lengths)), starts)
+        norms = sizes * np.sqrt(squares + n_zeros * np.square(means / sizes))
+        # A row without zeros may lie far from the origin, so it is centred here.
+        return np.where((n_zeros > 0).repeat(lengths), values, gaps) / norms.repeat(lengths)
 
     def _project(self, coordinates: np.ndarray) -> np.ndarray:
         return super()._project(coordinates - coordinates.mean(axis=1, keepdims=True))

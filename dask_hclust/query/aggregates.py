@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.options import one_of
-from dask_hclust.query.centres import runs_of
 
 Columns = tuple[np.ndarray, ...]  # of equal length; the first holds keys, ascending
 # For each statistic, the table that it is read from.
@@ -37,16 +36,36 @@ class Partial(NamedTuple):
 
     @classmethod
     def of(cls, merge: Callable[..., Columns], *columns: np.ndarray, kind: str = "") -> Partial:
-        if (columns[0][1:] < columns[0][:-1]).any():
-            order = np.argsort(columns[0], kind="stable")
-            columns = tuple(column[order] for column in columns)
-        return cls(merge, merge(*columns) if len(columns[0]) else columns, kind)
+        return cls(merge, merge(*by_key(*columns)) if len(columns[0]) else columns, kind)
 
     def joined(self, later: Partial) -> Partial:
         if not (len(self.columns[0]) and len(later.columns[0])):  # an empty one has any types
             return self if len(self.columns[0]) else later
         pairs = zip(self.columns, later.columns, strict=True)
         return Partial.of(self.merge, *map(np.concatenate, pairs), kind=self.kind)
+
+
+def by_key(*columns: np.ndarray) -> Columns:
+    """In the order of the first. Much faster if they already are."""
+    if not (columns[0][1:] < columns[0][:-1]).any():
+        return columns
+    order = np.argsort(columns[0], kind="stable")
+    return tuple(np.take(column, order, axis=0) for column in columns)
+
+
+def runs_of(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and the lengths of the runs of equal keys."""
+    is_bound = np.ones(len(keys) + 1, np.bool_)
+    is_bound[1:-1] = keys[1:] != keys[:-1]
+    bounds = is_bound.nonzero()[0]
+    return bounds[:-1], bounds[1:] - bounds[:-1]
+
+
+def first_best(keys: np.ndarray, values: np.ndarray, pick: np.ufunc = np.minimum) -> np.ndarray:
+    """In each run of equal keys, the first place of the value that `pick` leaves."""
+    starts, lengths = runs_of(keys)
+    places = np.flatnonzero(values == np.repeat(pick.reduceat(values, starts), lengths))
+    return places[places.searchsorted(starts)]
 
 
 def as_statistics(aggregate: Any) -> dict[str, list[str]]:
@@ -75,13 +94,13 @@ def tables_of(
     for name in {_TABLES[statistic] for statistic in statistics}:
         if name in ("least", "greatest"):
             pick = np.minimum if name == "least" else np.maximum
-            tables[column, name] = Partial.of(partial(_extreme, pick), labels, values, rows)
+            tables[column, name] = Partial.of(partial(extremes, pick=pick), labels, values, rows)
         elif name == "distinct":
             tables[column, name] = Partial.of(_distinct, labels, values)
         else:
-            totals = _summable(column, values, "sum" in statistics) * weights
+            sums = _summable(column, values, "sum" in statistics) * weights
             squares = [np.zeros(len(labels))] if name == "squares" else []
-            lines = labels, weights, totals, *squares
+            lines = labels, weights, sums, *squares
             tables[column, name] = Partial.of(_moments, *lines, kind=values.dtype.kind)
     return tables
 
@@ -141,11 +160,16 @@ def _moments(keys: np.ndarray, weight: np.ndarray, total: np.ndarray, *squares: 
     return *merged, np.add.reduceat(squares[0] + weight * gaps**2, starts)
 
 
-def _extreme(pick: np.ufunc, keys: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Columns:
+def totals(keys: np.ndarray, values: np.ndarray) -> Columns:
+    starts, _ = runs_of(keys)
+    return keys[starts], np.add.reduceat(values, starts)
+
+
+def extremes(
+    keys: np.ndarray, values: np.ndarray, rows: np.ndarray, pick: np.ufunc = np.minimum
+) -> Columns:
     """Of equal values, the first row's."""
-    starts, lengths = runs_of(keys)
-    places = np.flatnonzero(values == np.repeat(pick.reduceat(values, starts), lengths))
-    first = places[places.searchsorted(starts)]
+    first = first_best(keys, values, pick)
     return keys[first], values[first], rows[first]
 
 

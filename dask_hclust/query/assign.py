@@ -10,6 +10,7 @@ import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from dask.task_spec import Task, TaskRef
 from dask_hclust.blocks.chunks import BLOCK_VALUES, Chunks, Region, unique_name
 from dask_hclust.blocks.dask_private import block_keys, frame_from_tasks, graph_of
 from dask_hclust.inputs.by_row import places_among
-from dask_hclust.inputs.checks import check_block, column_sums
+from dask_hclust.inputs.checks import column_sums
 from dask_hclust.inputs.frames import digest_of, unchanged
 from dask_hclust.inputs.points import Grid, Points, Reading, counted
 from dask_hclust.inputs.reading import as_points
@@ -35,9 +36,10 @@ from dask_hclust.inputs.values import (
     parts_of,
 )
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.metrics import get_metric, metric_of
+from dask_hclust.metrics import get_metric
+from dask_hclust.query.fitted import only_digest
 from dask_hclust.result.backing import as_lazy, fold, has_local_cluster, load
-from dask_hclust.result.read import accepting_answers, check, grid_of, is_weighted, read, require
+from dask_hclust.result.read import accepting_answers, check, grid_of, require
 from dask_hclust.result.schema import VARIABLES
 
 AssignedNames = str | Iterable[str] | Mapping[str, str]
@@ -302,19 +304,8 @@ def _by_fingerprint(result: xr.Dataset, data: Any) -> bool | None:
     points = as_fitted(result, data) if result.attrs.get("features") else None
     if points is None or points.features is None or "fingerprint" not in result.attrs:
         return None
-    weighs = (
-        (read(result, "sample_weight")[0] > 0).astype(np.int32) if is_weighted(result) else None
-    )
-    check = partial(
-        check_block, Pool(), metric=metric_of(result.attrs), n_features=points.n_features
-    )
-
-    def digest(region: Region, block: np.ndarray) -> int:
-        own = None if weighs is None else weighs[region[0]]
-        return check(block, region[0].start, own)[1].digest
-
-    total = fold(digest, operator.add, counted(points.matrix)) % 2**64
-    return result.attrs["fingerprint"].endswith(f"-{total:016x}")
+    digest, _ = only_digest(replace(points, matrix=counted(points.matrix)))
+    return result.attrs["fingerprint"].endswith(f"-{digest:016x}")
 
 
 def as_fitted(result: xr.Dataset, data: Any) -> Points | None:

@@ -13,8 +13,8 @@ from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import Reading, is_a, optional
 from dask_hclust.inputs.sources import Source, open_input, rows_of, share_options
 from dask_hclust.inputs.tables import FileTable
-from dask_hclust.query import fitted
 from dask_hclust.query.assign import AssignedNames, assign, columns_of, counts_rows
+from dask_hclust.query.fitted import describes_points, only_digest, verified
 from dask_hclust.query.writers import Target, require_apart, write_cloud, write_cube, write_table
 from dask_hclust.result.backing import nearest_data
 from dask_hclust.result.build import flat_rows
@@ -52,9 +52,8 @@ def export(
     plan = Export(opened, Place.of(path, for_path), overwrite, others)
     added = columns_of(result, variables, [])
     is_unchanged = opened.stamp is not None and opened.stamp == result.encoding.get(STAMP)
-    if check_order and not is_unchanged and fitted.describes_points(result):
-        readings = fitted.readings(result, opened)
-        fitted.verified(result, readings, fitted.only_digest, "data")
+    if check_order and not is_unchanged and describes_points(result):
+        verified(result, opened, only_digest, "data")
     if isinstance(opened.data, DaskTable):  # whose rows may come in another order each time
         frame = data.to_frame() if data.ndim == 1 else data
         index = frame.index.compute()

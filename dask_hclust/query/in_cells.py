@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,23 +22,14 @@ from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.query.answers import answer_all
-from dask_hclust.query.fitted import (
-    Question,
-    axes_of,
-    chosen_rows,
-    fitted_counts,
-    members_of,
-    open_points,
-)
-from dask_hclust.query.models import Kind, Rules
+from dask_hclust.query.fitted import chosen_rows
+from dask_hclust.query.models import Model
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
-from dask_hclust.result.read import ResultBlocks, grid_of, in_blocks
+from dask_hclust.result.read import ResultBlocks
 from dask_hclust.result.schema import fitted_rows
 from dask_hclust.stages import core
 from dask_hclust.stages.neighbours import Search, answer_in_cells
-
-_BYTES_PER_ROW, _BYTES_PER_AXIS = 150, 40  # in a job
 
 
 class _Checked(NamedTuple):
@@ -52,40 +42,33 @@ class _Checked(NamedTuple):
     codes: Block
 
 
-def answer_by_cells(result: xr.Dataset, question: Question, kind: Kind) -> xr.Dataset:
-    """What `answer_all` gives for a model of this kind, which no process holds whole."""
-    n_axes = axes_of(result)
-    with in_blocks(result, _BYTES_PER_ROW + _BYTES_PER_AXIS * n_axes) as held:
-        blocks: list[_Checked] = []
+def read_members(held: ResultBlocks, model: Model, points: Points) -> tuple[int, list[_Checked]]:
+    """The digest of the fitted points, and the blocks that have members of the model."""
+    by_row = model.read_rows(held.result, lazily=True)
+    if (chosen := chosen_rows(held.result, lazily=True)) is not None:
+        by_row["chosen"] = chosen
+    blocks = _read(held, points.matrix, by_row, model.metric.in_group, model)
+    digest = merge_findings([block.findings for block in blocks]).digest
+    return digest, [block for block in blocks if block.length]
 
-        def load(points: Points, metric: Metric, apart: Apart | None) -> tuple[Points, str]:
-            by_row = held.read(*kind.reads(result), *["point_group"] * (apart is not None))
-            by_row |= fitted_counts(result, lazily=True)
-            if (chosen := chosen_rows(result, lazily=True)) is not None:
-                by_row["chosen"] = chosen
-            blocks[:] = _read(held, points.matrix, by_row, (metric, apart, kind))
-            findings = merge_findings([block.findings for block in blocks])
-            return replace(points, grid=grid_of(result)), findings.fingerprint
 
-        points, reader = open_points(result, question, load, lazily=True)
-        rules, matrix = kind.rules(result, reader.metric), counted(points.matrix)
-        require_countable(len(matrix))
-        fitted = [block for block in release(blocks) if block.length]
-        new = _read(held, matrix, {}, (rules.metric, None, None)) if fitted and len(matrix) else []
-        if not any(block.length for block in new):  # so that any model of the kind would do
-            model = kind.build(Pool(), _any_member(held, fitted, n_axes), rules)
-            return backed_like(result, answer_all(Pool(), model, points), points.grid)
-        require_measurable(merge_findings([block.findings for block in new]), rules.metric)
-        grid = points.grid.with_rows(len(matrix))
-        arrays = as_arrays(_answers(held, release(fitted), release(new), kind, rules), grid)
-    answer = make_answer(grid, arrays, reader.metric.name)
+def answer_by_cells(
+    held: ResultBlocks, model: Model, fitted: list[_Checked], points: Points
+) -> xr.Dataset:
+    """What `answer_all` gives for the model with these members, which it takes out of the list."""
+    result, matrix = held.result, counted(points.matrix)
+    require_countable(len(matrix))
+    new = _read(held, matrix, {}, model.metric, None) if fitted and len(matrix) else []
+    if not any(block.length for block in new):  # so that one member would do as well as all
+        members: Arrays = {"labels": np.empty(0, np.int32), "points": np.empty((0, 0))}
+        members = held.runner.map(_first_row, [(fitted[0].columns,)])[0] if fitted else members
+        answer = answer_all(Pool(), model.with_members(Pool(), members), points)
+        return backed_like(result, answer, points.grid)
+    require_measurable(merge_findings([block.findings for block in new]), model.metric)
+    grid = points.grid.with_rows(len(matrix))
+    arrays = as_arrays(_answers(held, model, release(fitted), release(new)), grid)
+    answer = make_answer(grid, arrays, model.metric.name)
     return answer if points.lazy or is_lazy(result) else answer.compute()
-
-
-def _any_member(held: ResultBlocks, fitted: list[_Checked], n_axes: int) -> Arrays:
-    if not fitted:
-        return {"points": np.empty((0, n_axes)), "labels": np.empty(0, np.int32)}
-    return held.runner.map(_first_row, [(fitted[0].columns,)])[0]
 
 
 def _first_row(columns: Arrays) -> Arrays:
@@ -93,25 +76,25 @@ def _first_row(columns: Arrays) -> Arrays:
 
 
 def _answers(
-    held: ResultBlocks, fitted: list[_Checked], new: list[_Checked], kind: Kind, rules: Rules
+    held: ResultBlocks, model: Model, fitted: list[_Checked], new: list[_Checked]
 ) -> Columns:
-    runner, metric = held.runner, rules.metric
+    runner, metric = held.runner, model.metric
     codes = Blocks(runner, [block.codes for block in new])
     n_rows = max(len(codes), fitted_rows(held.result.attrs) or 0)
     whole = core.one_cell(join_rows([block.sample for block in fitted]), metric.norm, n_rows)
     handles, lengths = [own.columns for own in fitted], [own.length for own in release(fitted)]
     dealt = core.deal_rows(runner, handles, lengths, whole, held.longest)
-    limit = min(rules.limit, metric.ceiling if isinstance(metric, Apart) else np.inf)
-    search = Search(
-        max(rules.n_others, 1), limit, _preference, _answer, runner.share((kind, rules))
-    )
+    limit = min(model.limit, metric.ceiling if isinstance(metric, Apart) else np.inf)
+    search = Search(max(model.n_others, 1), limit, _preference, _answer, runner.share(model))
     handles = [block.columns for block in release(new) if block.length]
     found = answer_in_cells(runner, dealt, handles, search, held.longest)
     rows = found.pop("index")
     return scatter(release(found), rows.release(), codes)
 
 
-def _read(held: ResultBlocks, matrix: Any, by_row: dict[str, Any], how: Any) -> list[_Checked]:
+def _read(
+    held: ResultBlocks, matrix: Any, by_row: Arrays, metric: Metric, model: Model | None
+) -> list[_Checked]:
     bounds = held.bounds(len(matrix)).tolist()
     lengths = tuple(np.diff(bounds).tolist())
     graph, keys = blocks_of(with_chunks(matrix, (lengths, (matrix.shape[1],))))
@@ -123,7 +106,8 @@ def _read(held: ResultBlocks, matrix: Any, by_row: dict[str, Any], how: Any) -> 
             {name: handles[at] for name, handles in columns.items()},
             (start, stop, matrix.shape[1]),
             sampled[slice(*sampled.searchsorted([start, stop]))],
-            *how,
+            metric,
+            model,
         )
         for at, (start, stop) in enumerate(itertools.pairwise(bounds))
     ]
@@ -137,25 +121,24 @@ def _check(
     shape: Sequence[int],
     sampled: np.ndarray,
     metric: Metric,
-    apart: Apart | None,
-    kind: Kind | None,
+    model: Model | None,
 ) -> _Checked:
-    """Of fitted points, it keeps those that a model of this kind holds."""
+    """Of new points it keeps the usable ones, and of fitted ones the members of the model."""
     start, stop, n_features = shape
     if len(block) != stop - start:
         raise ValueError(
             f"The points declare {stop - start} rows from row {start}, but gave {len(block)}. "
             "Call compute_chunk_sizes() on them."
         )
-    counts, chosen = by_row.pop("counts", None), by_row.pop("chosen", None)
+    counts, chosen = by_row.get("counts"), by_row.pop("chosen", None)
     rows, findings = check_block(
         pool, block, start, counts, metric=metric, n_features=n_features, chosen=chosen
     )
     codes = np.zeros(len(block), np.int8)
     codes[findings.left_out - start] = findings.left_out_labels
     columns = {"points": rows.points, "index": rows.index}
-    if kind is not None:
-        columns = members_of(rows, by_row, start, apart, kind.holds)
+    if model is not None:
+        columns = model.members_among(rows, by_row, start)
     sample = Rows(columns["points"], columns["index"], UNWEIGHTED).among(sampled)
     findings = findings._replace(
         left_out=findings.left_out[:0].copy(), left_out_labels=codes[:0].copy()
@@ -163,13 +146,12 @@ def _check(
     return _Checked(keep(columns), len(columns["index"]), sample, findings, kept(codes))
 
 
-def _preference(pool: Pool, members: Arrays, context: tuple[Kind, Rules]) -> np.ndarray:
-    kind, rules = context
-    return kind.preference(pool, members, rules)
+def _preference(pool: Pool, members: Arrays, model: Model) -> np.ndarray:
+    return model.preference(pool, members)
 
 
-def _answer(pool: Pool, members: Arrays, new: Tree, context: tuple[Kind, Rules]) -> Arrays:
-    kind, rules = context
-    model = kind.build(pool, members, rules)
-    pairs = zip(model.outputs().items(), model.answer(pool, new), strict=True)
+def _answer(pool: Pool, members: Arrays, new: Tree, model: Model) -> Arrays:
+    pairs = zip(
+        model.outputs().items(), model.with_members(pool, members).answer(pool, new), strict=True
+    )
     return {name: np.asarray(values, dtype) for (name, (dtype, _)), values in pairs}

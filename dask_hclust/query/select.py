@@ -17,7 +17,7 @@ from dask_hclust.result.read import (
     room_to_select,
     with_cluster_keys,
 )
-from dask_hclust.result.schema import NUMBERED, VARIABLES
+from dask_hclust.result.schema import INPUTS, NUMBERED, STAMP, VARIABLES
 from dask_hclust.result.sweep import Sweep
 from dask_hclust.stages.ordering import variables_of
 from dask_hclust.stages.size import with_automatic_size
@@ -83,7 +83,11 @@ def select(result: xr.Dataset, min_cluster_size: Any, **given: Any) -> xr.Datase
         name: recorded[name] for name in recorded if not VARIABLES[name].selected
     }
     numbers = {dim: fresh.variables[dim] for dim in NUMBERED}
-    return with_cluster_keys(kept.assign(fresh.data_vars.variables).assign_coords(numbers))
+    selected = with_cluster_keys(kept.assign(fresh.data_vars.variables).assign_coords(numbers))
+    selected.encoding |= {
+        key: own for key, own in result.encoding.items() if key in (INPUTS, STAMP)
+    }
+    return selected
 
 
 def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:

@@ -1,33 +1,56 @@
-"""`summary`: the table of clusters."""
+"""`summary`: the table of clusters, from one pass over the rows."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import dask.threaded
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.task_spec import Task, TaskRef
 
+from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks, unique_name
+from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
+from dask_hclust.blocks.scheduler import local_threads
+from dask_hclust.inputs.arrays import is_sparse
+from dask_hclust.inputs.checks import digest_of_rows
 from dask_hclust.inputs.points import FeatureDim, Points, Reading
 from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
-from dask_hclust.query.aggregates import as_statistics, statistic_of
-from dask_hclust.query.centres import Geometry
+from dask_hclust.query.aggregates import (
+    Members,
+    Partial,
+    as_statistics,
+    extremes,
+    statistic_of,
+    tables_of,
+    totals,
+)
+from dask_hclust.query.centres import Extents, Geometry, Plane
 from dask_hclust.query.fitted import (
+    KEPT,
     beside_distances,
     is_of_distances,
     open_fitted,
     or_kept,
-    readings,
     verified,
 )
-from dask_hclust.query.footprints import Plane
 from dask_hclust.query.overview import has_own_labels
-from dask_hclust.query.tally import ClusterSums, Further, RowValues, tally
-from dask_hclust.result.backing import is_dask
+from dask_hclust.result.backing import (
+    finish_folds,
+    has_local_cluster,
+    is_dask,
+    start_fold,
+    with_chunks,
+)
 from dask_hclust.result.build import with_keys
 from dask_hclust.result.read import as_counts, is_weighted, keys_of, read, read_labels, require
 from dask_hclust.result.schema import NUMBERED, attributes_of
 
+_Table = dict[str, xr.Variable]
+VALUES_AT_ONCE = BLOCK_VALUES // 4
 _OF_THE_NODES = ("cluster_node", "node_parent", "node_birth_distance", "node_last_distance")
 _LONG_NAMES = {
     "persistence": "range of levels over which the cluster lasts",
@@ -38,17 +61,40 @@ _LONG_NAMES = {
 }
 
 
+class _Tally(NamedTuple):
+    """What some rows add up to. Each table has the labels that occur, ascending."""
+
+    digest: int  # of the points, as in a fingerprint
+    tables: dict[Any, Partial]  # by name, or by a statistic's column and name
+    extents: list[Extents]
+
+    def joined(self, later: "_Tally") -> "_Tally":
+        return _Tally(
+            (self.digest + later.digest) % 2**64,
+            {name: own.joined(later.tables[name]) for name, own in self.tables.items()},
+            [own.joined(more) for own, more in zip(self.extents, later.extents, strict=True)],
+        )
+
+
+class _Asked(NamedTuple):
+    geometry: Geometry
+    statistics: Mapping[str, list[str]] = {}  # by column
+    plane: Plane | None = None  # of any footprints
+    unit: float | None = None  # of the weights
+
+
 def summary(
     result: xr.Dataset,
     points: Any,
-    aggregate: Any = None,
-    footprints: bool = False,
+    aggregate: Any,
     *,
-    feature_dim: FeatureDim = None,
-    storage_options: Mapping[str, Any] | None = None,
-    read_options: Mapping[str, Any] | None = None,
+    footprints: bool,
+    as_frame: bool,
+    feature_dim: FeatureDim,
+    storage_options: Mapping[str, Any] | None,
+    read_options: Mapping[str, Any] | None,
 ) -> Any:
-    """A Dataset, or with `footprints` a GeoDataFrame."""
+    """A Dataset, a DataFrame, or with `footprints` a GeoDataFrame."""
     require(result, ["labels"])
     geometry, unit = Geometry.of_result(result.attrs), result.attrs.get("weight_unit")
     statistics = as_statistics({} if aggregate is None else aggregate)
@@ -56,76 +102,128 @@ def summary(
         raise ValueError(
             "feature_dim, storage_options and read_options describe the points. Pass those too."
         )
-    result, points = or_kept(result, points, "points" if statistics or footprints else None)
-    if points is None:
-        return _by_cluster(result, _tally(result, None, geometry))
+    if points is None and not (statistics or footprints or KEPT in result.variables):
+        table = _by_cluster(result, _tally(result, None, _Asked(geometry)))
+        return _as_frame(table) if as_frame else xr.Dataset(table)
 
-    def one_pass(own: Points) -> tuple[int, tuple[ClusterSums, Plane | None]]:
+    def one_pass(own: Points) -> tuple[int, tuple[_Tally, Plane | None]]:
         plane = Plane.of(result, own) if footprints else None
-        found = _tally(result, own, geometry, further=Further(statistics, plane, unit))
+        found = _tally(result, own, _Asked(geometry, statistics, plane, unit))
         return found.digest, (found, plane)
 
+    result, points = or_kept(result, points, "points")
+    opened = open_fitted(result, points, storage_options, read_options, keeps_sparse=True)
     if is_of_distances(result):
-        how = {"feature_dim": feature_dim, "carried": list(statistics)}
-        points = beside_distances(result, points, storage_options, read_options, **how)
+        points = beside_distances(result, opened, feature_dim, list(statistics))
         found, plane = one_pass(points)[1]
     else:
-        opened = open_fitted(result, points, storage_options, read_options)
-        candidates = readings(result, opened, feature_dim, list(statistics))
-        points, (found, plane) = verified(result, candidates, one_pass)
-    like, places = Reading.of_result(result.attrs), geometry.locate(found.tables)
-    features = like.features or points.features or like.input_positions
-    table = _by_cluster(result, found).assign_coords(
-        feature=list(features or range(points.n_features))
-    )
-    table = _with_places(table, places, like)
-    for column, own in statistics.items():
-        for name in own:
-            table[f"{column}_{name}"] = (
-                "cluster",
-                statistic_of(found.further, column, name, found.labels),
-            )
-    if plane is None:
-        return table
-    return plane.with_footprints(as_frame(table), found.further[None], places["minimum"])
+        points, _, (found, plane) = verified(
+            result, opened, one_pass, feature_dim=feature_dim, carried=list(statistics)
+        )
+    places, table = geometry.locate(found.extents), _by_cluster(result, found)
+    table |= _by_feature(places, Reading.of_result(result.attrs), points)
+    labels = found.tables["size"].columns[0]
+    for column, names in statistics.items():
+        for name in names:
+            values = statistic_of(found.tables, column, name, labels)
+            table[f"{column}_{name}"] = xr.Variable("cluster", values)
+    if plane is not None:
+        return plane.with_footprints(_as_frame(table), found.tables["corners"], places["minimum"])
+    return _as_frame(table) if as_frame else xr.Dataset(table)
 
 
 def estimator_centroids(result: xr.Dataset, points: Any, probabilities: np.ndarray) -> np.ndarray:
     """As in scikit-learn, rows count by their probability, and a cosine fit has plain means."""
     geometry = Geometry.of_result(result.attrs)
     geometry = geometry if geometry.on_sphere else geometry._replace(direction=None)
-    points = next(readings(result, open_fitted(result, points)))
-    return geometry.locate(_tally(result, points, geometry, probabilities).tables)["centroid"]
 
+    def one_pass(own: Points) -> tuple[int, list[Extents]]:
+        found = _tally(result, own, _Asked(geometry), probabilities)
+        return found.digest, found.extents
 
-def as_frame(table: xr.Dataset) -> pd.DataFrame:
-    """A row for each cluster. What lies along the features gets a column for each."""
-    columns: dict[str, Any] = {}
-    for name, variable in table.variables.items():
-        if variable.dims == ("cluster", "feature"):
-            names = (f"{feature}_{name}" for feature in table["feature"].values)
-            columns |= dict(zip(names, variable.values.T, strict=True))
-        elif variable.dims == ("cluster",) and name != "cluster":
-            columns[str(name)] = variable.data  # a readable time takes the place of its seconds
-    return pd.DataFrame(columns, table.indexes["cluster"])
+    opened = open_fitted(result, points, keeps_sparse=True)
+    return geometry.locate(verified(result, opened, one_pass).found)["centroid"]
 
 
 def _tally(
-    result: xr.Dataset,
-    points: Points | None,
-    geometry: Geometry,
-    strength: Any = None,
-    further: Further = Further(),  # noqa: B008
-) -> ClusterSums:
-    matrix, carried = (None, []) if points is None else (points.matrix, [*points.carried.values()])
-    lazily, weights, sparseness = matrix is None or is_dask(matrix), None, None
+    result: xr.Dataset, points: Points | None, asked: _Asked, strength: Any = None
+) -> _Tally:
+    """One pass over the rows. `strength` is a further weight, for the centres alone.
+
+    The blocks depend on the shape alone, so no chunks or threads change a sum's rounding.
+    """
+    lazily, weights, sparseness = points is None or points.lazy, None, None
     labels = read_labels(result, lazily)
     if is_weighted(result):
         weights = as_counts(result, read(result, "sample_weight", lazily=lazily)[0])
     if name := _measure_of_sparseness(result):
         [sparseness] = read(result, name, lazily=lazily)
-    columns = RowValues(labels, weights, strength, sparseness, matrix)
-    return tally(columns, geometry, further, carried)
+    matrix, carried = (points.matrix, points.carried.values()) if points else (None, ())
+    columns, of_block = [labels, weights, strength, sparseness, *carried], partial(_of_block, asked)
+    width = 1 if matrix is None else max(matrix.shape[1], 1)
+    chunks = even_chunks([len(labels)], math.ceil(VALUES_AT_ONCE / width))
+    is_here = not any(map(is_dask, [matrix, *columns]))
+    if points and points.sparse is not None:
+        return of_block((slice(0, len(labels)),), points.sparse, *columns)
+    if is_here and len(chunks[0]) == 1:
+        return of_block((slice(0, len(labels)),), matrix, *columns)
+    through_files = not is_here and has_local_cluster()
+    arrays = [
+        a if a is None else with_chunks(a, chunks, through_files and not a.dtype.hasobject)
+        for a in columns
+    ]
+    if matrix is not None:
+        matrix = _by_row(with_chunks(matrix, (*chunks, (width,)), through_files))
+    outcome = start_fold(of_block, _Tally.joined, matrix, *arrays)
+    if is_here:  # so not worth sending to a cluster
+        here = partial(dask.threaded.get, num_workers=local_threads())
+        return outcome.compute(scheduler=here, optimize_graph=False)
+    return finish_folds([outcome])[0]
+
+
+def _by_row(matrix: Any) -> Any:
+    """The same blocks, declared with one axis, as a fold takes only arrays of one shape."""
+    name = unique_name("hclust-rows")
+    tasks = {
+        (name, at): Task((name, at), np.asanyarray, TaskRef(block))
+        for at, block in enumerate(block_keys(matrix))
+    }
+    return array_from_tasks(name, tasks, matrix.chunks[:1], matrix.dtype, [matrix])
+
+
+def _of_block(asked: _Asked, region: Region, matrix: Any, *columns: Any) -> _Tally:
+    (every_label, weights, strength, sparseness, *carried), first = columns, region[0].start
+    rows = np.flatnonzero(every_label >= 0)
+    # Sorting label and row as one number is far faster than a stable argsort.
+    packed = np.sort(every_label[rows].astype(np.int64) << 32 | rows)
+    labels, rows = packed >> 32, packed & 0xFFFFFFFF
+    weights = np.ones(len(rows), np.int64) if weights is None else weights[rows]
+    sparseness = np.zeros(len(rows)) if sparseness is None else sparseness[rows]
+    tables: dict[Any, Partial] = {
+        "size": Partial.of(totals, labels, weights),
+        "densest": Partial.of(extremes, labels, sparseness, first + rows),
+    }
+    if matrix is None:
+        return _Tally(0, tables, [])
+    if matrix.shape[0] != len(every_label):
+        raise ValueError(
+            f"The points declare {len(every_label)} rows from row {first}, but gave "
+            f"{matrix.shape[0]}. Call compute_chunk_sizes() on them."
+        )
+    if is_sparse(matrix):  # which has been held to the fingerprint already
+        digest, values = 0, matrix[rows]
+    else:
+        digest, left_out = digest_of_rows(matrix, first)
+        if left_out[rows].any():  # not the fitted points, then
+            rows, labels, weights = rows[:0], labels[:0], weights[:0]
+        values = np.take(np.asarray(matrix), rows, axis=0).astype(np.float64, copy=False)
+    if asked.plane is not None:
+        tables["corners"] = asked.plane.corners(labels, values)
+    members = Members(labels, first + rows, weights * (asked.unit or 1))
+    for (name, statistics), own in zip(asked.statistics.items(), carried, strict=True):
+        tables |= tables_of(name, statistics, members, own[rows])
+    weights = weights * (1.0 if strength is None else strength[rows])
+    return _Tally(digest, tables, asked.geometry.measure(labels, weights, values))
 
 
 def _measure_of_sparseness(result: xr.Dataset) -> str | None:
@@ -134,32 +232,37 @@ def _measure_of_sparseness(result: xr.Dataset) -> str | None:
     return name if name in result.variables else None
 
 
-def _by_cluster(result: xr.Dataset, found: ClusterSums) -> xr.Dataset:
+def _by_cluster(result: xr.Dataset, found: _Tally) -> _Table:
     metric, unit = result.attrs.get("metric"), result.attrs.get("weight_unit")
-    is_own = has_own_labels(result)
-    size = found.size if unit is None else found.size * unit
-    table = xr.Dataset(
-        {"size": ("cluster", size, attributes_of("cluster_size", metric))},
-        {"cluster": ("cluster", found.labels, {"long_name": NUMBERED["cluster"]})},
-    )
-    has_sizes = is_own and "cluster_size" in result.variables
-    if has_sizes and not np.array_equal(read(result, "cluster_size")[0], size):
+    (labels, size), densest_row = found.tables["size"].columns, found.tables["densest"].columns[2]
+    is_own, size = has_own_labels(result), size if unit is None else size * unit
+    if (
+        is_own
+        and "cluster_size" in result.variables
+        and not np.array_equal(read(result, "cluster_size")[0], size)
+    ):
         require(result, ["sample_weight"])  # the fit had weights, and did not keep them
+    table = {
+        "size": xr.Variable("cluster", size, attributes_of("cluster_size", metric)),
+        "cluster": xr.Variable("cluster", labels, {"long_name": NUMBERED["cluster"]}),
+    }
     keyed = result
     if not is_own and "by" in result.attrs:  # the densest row is one of the cluster's, in any case
-        groups = read(result, "point_group")[0][found.densest_row]
-        keyed = with_keys(table, keys_of(result), np.arange(len(groups)), groups)
+        groups = read(result, "point_group")[0][densest_row]
+        keyed = with_keys(xr.Dataset(table), keys_of(result), np.arange(len(groups)), groups)
     for name, coordinate in keyed.coords.variables.items():
         if coordinate.dims == ("cluster",) and str(name).startswith("cluster_group"):
             table[str(name).removeprefix("cluster_")] = coordinate.compute()
     if is_own and "cluster_stability" in result.variables:
-        [stability] = read(result, "cluster_stability")
-        table["stability"] = "cluster", stability.copy(), attributes_of("cluster_stability", metric)
+        stability = read(result, "cluster_stability")[0].copy()
+        table["stability"] = xr.Variable(
+            "cluster", stability, attributes_of("cluster_stability", metric)
+        )
     if is_own and {*_OF_THE_NODES, "node_stability"} <= {*result.variables}:
         attributes = attributes_of("node_stability", metric) | _described("persistence")
-        table["persistence"] = "cluster", _persistence(result), attributes
+        table["persistence"] = xr.Variable("cluster", _persistence(result), attributes)
     if _measure_of_sparseness(result):
-        table["densest_row"] = "cluster", found.densest_row, _described("densest_row")
+        table["densest_row"] = xr.Variable("cluster", densest_row, _described("densest_row"))
     return table
 
 
@@ -171,16 +274,35 @@ def _persistence(result: xr.Dataset) -> np.ndarray:
         return 1 / deepest[node] - 1 / birth[node]
 
 
-def _with_places(table: xr.Dataset, places: dict[str, np.ndarray], reading: Reading) -> xr.Dataset:
+def _by_feature(places: dict[str, np.ndarray], reading: Reading, points: Points) -> _Table:
     """An array has one type, so a time or a duration also gets variables of its own."""
+    features = reading.features or points.features or reading.input_positions
+    names = np.array(features) if features else np.arange(points.n_features)
     timed = [at for at, kind in enumerate(reading.feature_kinds or ()) if kind != NUMBER]
     note = {"comment": "durations in seconds; times in seconds since 1970, in UTC"} if timed else {}
+    table = {"feature": xr.Variable("feature", names)}
     for name, values in places.items():
-        table[name] = ("cluster", "feature"), since_1970(reading, values), _described(name) | note
+        attributes = _described(name)
+        table[name] = xr.Variable(
+            ("cluster", "feature"), since_1970(reading, values), attributes | note
+        )
         for at in timed:
             readable = reading.in_own_kind(at, values[:, at])
-            table[f"{table['feature'].values[at]}_{name}"] = "cluster", readable, _described(name)
+            table[f"{names[at]}_{name}"] = xr.Variable("cluster", readable, attributes)
     return table
+
+
+def _as_frame(table: _Table) -> pd.DataFrame:
+    """A row for each cluster. What lies along the features gets a column for each."""
+    columns: dict[str, Any] = {}
+    for name, variable in table.items():
+        if variable.dims == ("cluster", "feature"):
+            names = (f"{feature}_{name}" for feature in table["feature"].values)
+            columns |= dict(zip(names, variable.values.T, strict=True))
+        elif variable.dims == ("cluster",):
+            columns[name] = variable.data  # a readable time takes the place of its seconds
+    index = pd.Index(columns.pop("cluster"), name="cluster")
+    return pd.DataFrame(columns, index)
 
 
 def since_1970(reading: Reading, rows: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ RESULT = dh.hdbscan(FRAME, columns=XY, min_cluster_size=30)
 @pytest.fixture(params=[False, True], ids=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param:
-        monkeypatch.setattr("dask_hclust.query.tally.VALUES_AT_ONCE", 60)
+        monkeypatch.setattr("dask_hclust.query.summary.VALUES_AT_ONCE", 60)
 
 
 @each("form", ["frame", "a.csv", "a.parquet", "dask", "dataset"])

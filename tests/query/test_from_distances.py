@@ -1,5 +1,7 @@
 """Questions after a fit from distances, against the same questions after a fit from points."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -31,12 +33,14 @@ FORMS = {
 )
 def test_the_answers_of_the_points(form, fit, options):
     given, plain = fit(DISTANCES, metric="precomputed", **options), fit(POINTS, **options)
-    for name in ("predict", "nearest_cluster"):
+    for name in ("predict", "nearest_cluster", *["membership"] * (fit is dh.hdbscan)):
         expected = getattr(plain.hclust, name)(NEW, fitted=POINTS)
         xr.testing.assert_allclose(getattr(given.hclust, name)(form(NEW)), expected)
-    own = given.hclust.nearest_cluster(fitted=form(POINTS)).isel(point=plain.labels > -2)
-    expected = plain.hclust.nearest_cluster(fitted=POINTS).isel(point=plain.labels > -2)
-    xr.testing.assert_allclose(own, expected)
+        own = getattr(given.hclust, name)(None, fitted=form(POINTS))
+        expected, is_used = getattr(plain.hclust, name)(None, fitted=POINTS), plain.labels > -2
+        xr.testing.assert_allclose(own.isel(point=is_used), expected.isel(point=is_used))
+    predictor = pickle.loads(pickle.dumps(given.hclust.predictor()))
+    xr.testing.assert_identical(predictor.predict(form(NEW)), given.hclust.predict(form(NEW)))
     xr.testing.assert_allclose(given.hclust.summary(POINTS), plain.hclust.summary(POINTS))
 
 
@@ -51,6 +55,16 @@ def test_pieces_take_new_rows_that_have_enough_neighbours():
     for few in (index.query([[0, 0]], 3), sparse.csr_array((1, 130))):
         answer = result.hclust.predict(few)
         assert (answer.labels, answer.probabilities, answer.outlier_scores) == (-1, 0, 1)
+        assert result.hclust.membership(few).values.tolist() == [[1, 0, 0]]
+
+
+def test_a_graph_need_not_link_a_row_to_itself():
+    distances, neighbours = KDTree(POINTS).query(POINTS, range(2, 20))
+    where = np.arange(190) > 2
+    result = dh.hdbscan(graph := (neighbours, distances), metric="precomputed", where=where)
+    shares = result.hclust.membership(fitted=graph)
+    assert shares[:3].isnull().all()
+    np.testing.assert_array_equal(shares[3:].idxmax("cluster"), result.labels[3:])
 
 
 def test_refusals():
@@ -60,7 +74,9 @@ def test_refusals():
         (lambda: asked.predict(-DISTANCES), "similarities"),
         (lambda: asked.predict(DISTANCES, fitted=DISTANCES), "without fitted"),
         (lambda: asked.predict(KDTree(NEW).query(NEW, 3)), "the fit had only 190"),
-        (lambda: asked.membership(DISTANCES), "no points to search"),
+        (lambda: asked.membership(), "pass only fitted"),
+        (lambda: asked.membership(fitted=DISTANCES[:9]), "9 rows"),
+        (lambda: asked.predictor(DISTANCES), "needs no fitted"),
         (lambda: asked.summary(NEW), "220 rows"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dask_hclust as dh
-from dask_hclust.query import models
+from dask_hclust.query import searches
 from tests.shapes import make
 
 POINTS = make("blobs", 600, 2)
@@ -21,7 +21,7 @@ def test_it_answers_as_predict_does_without_building_the_tree_again(monkeypatch)
     result = dh.hdbscan(FRAME, min_cluster_size=20)
     expected = result.hclust.predict(NEW, fitted=FRAME)
     predictor = pickle.loads(pickle.dumps(result.hclust.predictor(FRAME)))
-    monkeypatch.delattr(models, "build_tree")
+    monkeypatch.delattr(searches, "build_tree")
     xr.testing.assert_identical(predictor.predict(NEW), expected)
     xr.testing.assert_identical(predictor(da.from_array(NEW, 70)).compute(), expected)
     xr.testing.assert_identical(predictor.predict(NEW[7:8]), expected.isel(point=[7]))

@@ -12,7 +12,6 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
-from dask_hclust.query import tally
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(400, 3)) + RNG.uniform(-30, 30, (8, 3))[RNG.integers(8, size=400)]
@@ -22,7 +21,7 @@ FRAME = pd.DataFrame(POINTS, columns=list("xyz"))
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(tally, "VALUES_AT_ONCE", 120)
+    monkeypatch.setattr("dask_hclust.query.summary.VALUES_AT_ONCE", 120)
 
 
 def as_one_cluster(points, boxsize=(), **options):
