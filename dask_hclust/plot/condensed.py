@@ -16,6 +16,9 @@ from dask_hclust.result.backing import fold
 from dask_hclust.result.read import is_large, is_weighted, read
 
 MOST_TIPS, _MOST_CLUSTERS = 60, 45
+_LINEAR_RANGE = 5  # low, or the root's farthest outlier leaves the tree no room
+_STEPS = 128  # in the outline of a branch
+_ROOM, _GAP = 1.6, 0.02  # a slot is this many times its branch, plus this share of all the points
 
 
 class Pruned(NamedTuple):
@@ -25,6 +28,52 @@ class Pruned(NamedTuple):
     parent: np.ndarray  # by branch; the root's is itself
     branch: np.ndarray  # by node: the branch that it is on, or was cut from
     cut_at: np.ndarray  # by node: the distance at which it is cut off; 0 if it is drawn
+
+
+def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Clusters as branches that narrow and split as the distance falls.
+
+    A branch is as wide as the points that it still holds. A large tree keeps its largest
+    clusters and its densest branch.
+    """
+    tables = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
+    parent, size, birth, node_label, chosen = read(result, *tables)
+    names = ("leave_node", "leave_distance", *(["sample_weight"] if is_weighted(result) else []))
+    leavers = read(result, *names, lazily=is_large(result))
+    ax = style.axes_or_new(ax)
+    style.count_along_x(ax, "width of a branch (points)")
+    if not len(parent):
+        style.DistanceScale.covering(np.empty(0)).apply(ax, result, "distance")
+        style.write_note(ax, "no tree: fewer points than min_cluster_size")
+        return ax
+
+    _, densest = fold(_densest, min, *leavers[:2])
+    pruned = prune(parent, size, birth, densest, chosen)
+    tops, sizes = birth[pruned.first_node], size[pruned.first_node]
+    *lowest, highest = fold(partial(_extremes, pruned), np.minimum, *leavers[:2])
+    feet, highest = np.array(lowest), -highest
+    np.minimum.at(feet, pruned.parent[1:], tops[1:])
+    scale = style.DistanceScale.covering(np.concatenate([tops, feet, [highest]]), _LINEAR_RANGE)
+
+    levels, widths = _outlines(scale, tops, feet, sizes, pruned, leavers)
+    centres, extent = _place(pruned.parent, sizes)
+    _draw(ax, pruned, centres, levels, widths, node_label[pruned.first_node])
+    drawn = np.flatnonzero(np.isin(pruned.first_node, chosen))
+    for number in drawn[np.argsort(node_label[pruned.first_node[drawn]])][: style.MOST_NUMBERED]:
+        label = node_label[pruned.first_node[number]]
+        height = levels[number, _STEPS // 4]
+        if sizes[number] < extent / 40:  # its number would hide it, so that goes underneath
+            height = scale.from_share(np.maximum(scale.to_share(feet[number]) - 0.04, 0.03))
+        style.write_label(ax, label, centres[number], height)
+    ax.set_xlim(0, extent)
+    scale.apply(ax, result, "distance")
+    if n_cut := np.count_nonzero(pruned.cut_at):
+        style.write_note(
+            ax,
+            f"{len(drawn):,} of {len(chosen):,} clusters, "
+            f"{len(parent) - n_cut:,} of {len(parent):,} nodes",
+        )
+    return ax
 
 
 def prune(
@@ -73,57 +122,6 @@ def _climb(parent: np.ndarray, until: np.ndarray) -> np.ndarray:
     while not np.array_equal(further := above[above], above):
         above = further
     return above
-
-
-_LINEAR_RANGE = 5  # low, or the root's farthest outlier leaves the tree no room
-_STEPS = 128  # in the outline of a branch
-_ROOM, _GAP = 1.6, 0.02  # a slot is this many times its branch, plus this share of all the points
-
-
-def plot_condensed_tree(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Clusters as branches that narrow and split as the distance falls.
-
-    A branch is as wide as the points that it still holds. A large tree keeps its largest
-    clusters and its densest branch.
-    """
-    tables = ("node_parent", "node_size", "node_birth_distance", "node_label", "cluster_node")
-    parent, size, birth, node_label, chosen = read(result, *tables)
-    names = ("leave_node", "leave_distance", *(["sample_weight"] if is_weighted(result) else []))
-    leavers = read(result, *names, lazily=is_large(result))
-    ax = style.axes_or_new(ax)
-    style.count_along_x(ax, "width of a branch (points)")
-    if not len(parent):
-        style.DistanceScale.covering(np.empty(0)).apply(ax, result, "distance")
-        style.write_note(ax, "no tree: fewer points than min_cluster_size")
-        return ax
-
-    _, densest = fold(_densest, min, *leavers[:2])
-    pruned = prune(parent, size, birth, densest, chosen)
-    tops, sizes = birth[pruned.first_node], size[pruned.first_node]
-    *lowest, highest = fold(partial(_extremes, pruned), np.minimum, *leavers[:2])
-    feet, highest = np.array(lowest), -highest
-    np.minimum.at(feet, pruned.parent[1:], tops[1:])
-    scale = style.DistanceScale.covering(np.concatenate([tops, feet, [highest]]), _LINEAR_RANGE)
-
-    levels, widths = _outlines(scale, tops, feet, sizes, pruned, leavers)
-    centres, extent = _place(pruned.parent, sizes)
-    _draw(ax, pruned, centres, levels, widths, node_label[pruned.first_node])
-    drawn = np.flatnonzero(np.isin(pruned.first_node, chosen))
-    for number in drawn[np.argsort(node_label[pruned.first_node[drawn]])][: style.MOST_NUMBERED]:
-        label = node_label[pruned.first_node[number]]
-        height = levels[number, _STEPS // 4]
-        if sizes[number] < extent / 40:  # its number would hide it, so that goes underneath
-            height = scale.from_share(np.maximum(scale.to_share(feet[number]) - 0.04, 0.03))
-        style.write_label(ax, label, centres[number], height)
-    ax.set_xlim(0, extent)
-    scale.apply(ax, result, "distance")
-    if n_cut := np.count_nonzero(pruned.cut_at):
-        style.write_note(
-            ax,
-            f"{len(drawn):,} of {len(chosen):,} clusters, "
-            f"{len(parent) - n_cut:,} of {len(parent):,} nodes",
-        )
-    return ax
 
 
 def _densest(_: Region, node: np.ndarray, distance: np.ndarray) -> tuple[float, int]:

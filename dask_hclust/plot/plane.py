@@ -24,9 +24,11 @@ from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.result.backing import fold, is_dask, with_chunks
 from dask_hclust.result.read import read, read_labels, require
 
-CELLS = 700  # along each axis; a cell is smaller than a marker
+BINS = 700  # along each axis; a bin is smaller than a marker
 _SCORE_STEPS = 1 << 20
 MOST_LOOKED_UP = 1_000_000  # edges of a large result whose ends are fetched
+MOST_POINTS, MOST_EDGES = 50_000, 30_000
+_FIGURE = (7.5, 6)
 
 
 class View(NamedTuple):
@@ -35,14 +37,14 @@ class View(NamedTuple):
     bottom: float
     top: float
 
-    def in_cells(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Coordinates in which the view runs from 0 to CELLS."""
-        across = (x - self.left) * (CELLS / (self.right - self.left))
-        return across, (y - self.bottom) * (CELLS / (self.top - self.bottom))
+    def in_bins(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates in which the view runs from 0 to BINS."""
+        across = (x - self.left) * (BINS / (self.right - self.left))
+        return across, (y - self.bottom) * (BINS / (self.top - self.bottom))
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        x, y = self.in_cells(x, y)
-        return (x >= 0) & (x <= CELLS) & (y >= 0) & (y <= CELLS)
+        x, y = self.in_bins(x, y)
+        return (x >= 0) & (x <= BINS) & (y >= 0) & (y <= BINS)
 
 
 class Dots(NamedTuple):
@@ -59,7 +61,82 @@ class Dots(NamedTuple):
         return Dots._make(None if pair[0] is None else np.concatenate(pair) for pair in pairs)
 
 
-def bounds_of(plane: Projection, codes: Any = None) -> np.ndarray:
+def plot_points(
+    result: xr.Dataset,
+    points: Any,
+    *,
+    feature_dim: FeatureDim = None,
+    features: Features = None,
+    color: str = "labels",
+    clusters: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Of many points, each small bin of the view shows one. To look closer, set its limits."""
+    paint = Paint.checked(result, color, clusters)
+    plane = project(result, points, feature_dim, features)
+    codes = paint.codes(read_labels(result, lazily=is_dask(plane.x)))
+    scores = read(result, color, lazily=is_dask(plane.x))[0] if paint.score else None
+    bounds = _bounds_of(plane, None if clusters is None else codes)
+    if clusters is not None and np.isinf(bounds).any():
+        raise ValueError(f"No point has any of the labels clusters={clusters!r}.")
+    ax = style.axes_or_new(ax, _FIGURE)
+    view, dots = _frame(ax, plane, bounds), Dots(plane.x, plane.y, codes, scores)
+    shown = _visible_dots(view, dots, MOST_POINTS, by_score=color == "outlier_scores")
+    _draw_points(ax, shown, paint, shrink=1.0)
+    paint.explain(ax)
+    return ax
+
+
+def plot_tree(
+    result: xr.Dataset,
+    points: Any,
+    *,
+    feature_dim: FeatureDim = None,
+    features: Features = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The spanning tree over the points, which are given as for `plot_points`.
+
+    A large tree keeps the heaviest of the edges that are long enough to see.
+    """
+    # Groups, and the pieces of a graph, are joined by infinite edges, which link nothing.
+    is_forest = "by" in result.attrs or result.attrs.get("metric") == PRECOMPUTED
+    require(result, ["mst_edges"] + ["mst_weights"] * ("by" in result.attrs))
+    plane = project(result, points, feature_dim, features)
+    labels = read_labels(result, lazily=is_dask(plane.x))
+    ax = style.axes_or_new(ax, _FIGURE)
+    view, paint = _frame(ax, plane, _bounds_of(plane)), Paint()
+    shown = _visible_dots(view, Dots(plane.x, plane.y, paint.codes(labels)), MOST_POINTS)
+    _draw_points(ax, shown, paint, shrink=0.6)
+    [edges] = read(result, "mst_edges", lazily=is_dask(plane.x))
+    if is_forest and "mst_weights" in result.variables:
+        edges = edges[: read(result, "mst_weights")[0].searchsorted(np.inf)]
+    n_edges, notes = len(edges), []
+    if is_dask(plane.x):
+        edges, ends, cut_short = _ends_of(view, plane, labels, edges)
+        plane, labels = plane._replace(x=ends.x, y=ends.y), ends.labels
+        notes += [f"among the {len(edges):,} heaviest"] * cut_short
+    if n_edges > MOST_EDGES:
+        edges = _visible_edges(view, plane, edges)
+    if len(edges) > MOST_EDGES:
+        notes.insert(0, f"the {MOST_EDGES:,} heaviest of {len(edges):,} visible edges")
+        edges = edges[-MOST_EDGES:]
+    elif notes:
+        notes.insert(0, "the visible edges")
+    if notes:
+        style.write_note(ax, " ".join(notes))
+    lines, edges = _lines(plane, edges)
+    fills = [PLAIN_COLOUR]
+    if labels is not None:
+        first, second = labels[edges.T]
+        fills = colours(np.where(first == second, first, -1), BRANCH_COLOUR).tolist()
+    tree = LineCollection(list(lines), colors=fills, linewidths=0.6, zorder=1.5)
+    tree.set_rasterized(len(lines) > MOST_EDGES // 10)
+    ax.add_collection(tree, autolim=False)
+    return ax
+
+
+def _bounds_of(plane: Projection, codes: Any = None) -> np.ndarray:
     """The lower left and the upper right corner of the finite points, or of the chosen ones."""
     least = fold(_bounds, np.minimum, plane.x, plane.y, codes)
     return least * [[1], [-1]]
@@ -71,12 +148,12 @@ def _bounds(_: Region, x: np.ndarray, y: np.ndarray, codes: Any) -> np.ndarray:
     return np.array([low, [-axis.max(where=finite, initial=-np.inf) for axis in (x, y)]])
 
 
-def visible_dots(view: View, every: Dots, most: int, by_score: bool = False) -> Dots:
-    """All in view if they are no more than `most`, and otherwise one in each cell."""
+def _visible_dots(view: View, every: Dots, most: int, by_score: bool = False) -> Dots:
+    """All in view if they are no more than `most`, and otherwise one in each bin."""
 
     def thin(count: int, dots: Dots, rows: np.ndarray) -> tuple[int, Dots]:
         return count, dots.take(
-            rows if count <= most else _one_in_a_cell(view, dots, rows, by_score)
+            rows if count <= most else _one_in_a_bin(view, dots, rows, by_score)
         )
 
     def of_block(_: Region, *columns: Any) -> tuple[int, Dots]:
@@ -92,21 +169,21 @@ def visible_dots(view: View, every: Dots, most: int, by_score: bool = False) -> 
     return fold(of_block, combine, *every)[1]
 
 
-def _one_in_a_cell(view: View, dots: Dots, rows: np.ndarray, by_score: bool) -> np.ndarray:
-    x, y = view.in_cells(dots.x, dots.y)
-    cells = x[rows].astype(np.int32) * (CELLS + 1) + y[rows].astype(np.int32)
+def _one_in_a_bin(view: View, dots: Dots, rows: np.ndarray, by_score: bool) -> np.ndarray:
+    x, y = view.in_bins(dots.x, dots.y)
+    bins = x[rows].astype(np.int32) * (BINS + 1) + y[rows].astype(np.int32)
     # The greatest label wins: a cluster over noise, and a small cluster over a large one.
     claims = 0 if dots.labels is None else dots.labels[rows].astype(np.int64) - HIDDEN
     if by_score:
         scores = (np.nan_to_num(dots.scores[rows]) * _SCORE_STEPS).astype(np.int64)
         claims = np.where(dots.labels[rows] == OTHER, 0, 1 + scores)
     ranks = claims * len(x) + rows
-    winners = np.full((CELLS + 1) ** 2, -1)
-    np.maximum.at(winners, cells, ranks)
+    winners = np.full((BINS + 1) ** 2, -1)
+    np.maximum.at(winners, bins, ranks)
     return winners[winners >= 0] % len(x)
 
 
-def ends_of(
+def _ends_of(
     view: View, plane: Projection, labels: Any, edges: Any
 ) -> tuple[np.ndarray, Dots, bool]:
     """The edges as pairs of dots, those dots, and whether lighter edges were left out.
@@ -148,85 +225,6 @@ def _dots_at(rows: np.ndarray, region: Region, x: np.ndarray, y: np.ndarray, lab
     return Dots(x, y, labels).take(rows[first:last] - region[0].start)
 
 
-MOST_POINTS, MOST_EDGES = 50_000, 30_000
-_FIGURE = (7.5, 6)
-
-
-def plot_points(
-    result: xr.Dataset,
-    points: Any,
-    *,
-    feature_dim: FeatureDim = None,
-    features: Features = None,
-    color: str = "labels",
-    clusters: Any = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Of many points, each small cell of the view shows one. To look closer, set its limits."""
-    paint = Paint.checked(result, color, clusters)
-    plane = project(result, points, feature_dim, features)
-    codes = paint.codes(read_labels(result, lazily=is_dask(plane.x)))
-    scores = read(result, color, lazily=is_dask(plane.x))[0] if paint.score else None
-    bounds = bounds_of(plane, None if clusters is None else codes)
-    if clusters is not None and np.isinf(bounds).any():
-        raise ValueError(f"No point has any of the labels clusters={clusters!r}.")
-    ax = style.axes_or_new(ax, _FIGURE)
-    view, dots = _frame(ax, plane, bounds), Dots(plane.x, plane.y, codes, scores)
-    shown = visible_dots(view, dots, MOST_POINTS, by_score=color == "outlier_scores")
-    _draw_points(ax, shown, paint, shrink=1.0)
-    paint.explain(ax)
-    return ax
-
-
-def plot_tree(
-    result: xr.Dataset,
-    points: Any,
-    *,
-    feature_dim: FeatureDim = None,
-    features: Features = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """The spanning tree over the points, which are given as for `plot_points`.
-
-    A large tree keeps the heaviest of the edges that are long enough to see.
-    """
-    # Groups, and the pieces of a graph, are joined by infinite edges, which link nothing.
-    is_forest = "by" in result.attrs or result.attrs.get("metric") == PRECOMPUTED
-    require(result, ["mst_edges"] + ["mst_weights"] * ("by" in result.attrs))
-    plane = project(result, points, feature_dim, features)
-    labels = read_labels(result, lazily=is_dask(plane.x))
-    ax = style.axes_or_new(ax, _FIGURE)
-    view, paint = _frame(ax, plane, bounds_of(plane)), Paint()
-    shown = visible_dots(view, Dots(plane.x, plane.y, paint.codes(labels)), MOST_POINTS)
-    _draw_points(ax, shown, paint, shrink=0.6)
-    [edges] = read(result, "mst_edges", lazily=is_dask(plane.x))
-    if is_forest and "mst_weights" in result.variables:
-        edges = edges[: read(result, "mst_weights")[0].searchsorted(np.inf)]
-    n_edges, notes = len(edges), []
-    if is_dask(plane.x):
-        edges, ends, cut_short = ends_of(view, plane, labels, edges)
-        plane, labels = plane._replace(x=ends.x, y=ends.y), ends.labels
-        notes += [f"among the {len(edges):,} heaviest"] * cut_short
-    if n_edges > MOST_EDGES:
-        edges = _visible_edges(view, plane, edges)
-    if len(edges) > MOST_EDGES:
-        notes.insert(0, f"the {MOST_EDGES:,} heaviest of {len(edges):,} visible edges")
-        edges = edges[-MOST_EDGES:]
-    elif notes:
-        notes.insert(0, "the visible edges")
-    if notes:
-        style.write_note(ax, " ".join(notes))
-    lines, edges = _lines(plane, edges)
-    fills = [PLAIN_COLOUR]
-    if labels is not None:
-        first, second = labels[edges.T]
-        fills = colours(np.where(first == second, first, -1), BRANCH_COLOUR).tolist()
-    tree = LineCollection(list(lines), colors=fills, linewidths=0.6, zorder=1.5)
-    tree.set_rasterized(len(lines) > MOST_EDGES // 10)
-    ax.add_collection(tree, autolim=False)
-    return ax
-
-
 def _frame(ax: Axes, plane: Projection, bounds: np.ndarray) -> View:
     """Fit the limits to the bounds, unless the caller has set them."""
     ax.set_xlabel(plane.names[0], parse_math=False, usetex=False)
@@ -262,10 +260,10 @@ def _draw_points(ax: Axes, shown: Dots, paint: Paint, shrink: float) -> None:
 def _visible_edges(view: View, plane: Projection, edges: np.ndarray) -> np.ndarray:
     """Drop the edges that their own markers cover, and those to one side of the view."""
     long, near = np.zeros(len(edges), bool), np.ones(len(edges), bool)
-    for axis in view.in_cells(plane.x, plane.y):
+    for axis in view.in_bins(plane.x, plane.y):
         first, second = axis[edges[:, 0]], axis[edges[:, 1]]
         long |= np.abs(first - second) > 1.5
-        near &= (np.maximum(first, second) >= 0) & (np.minimum(first, second) <= CELLS)
+        near &= (np.maximum(first, second) >= 0) & (np.minimum(first, second) <= BINS)
     return edges[long & near]
 
 

@@ -23,6 +23,14 @@ from dask_hclust.result.schema import units_of
 
 MOST_NUMBERED = 12
 _MOST_STRETCH = 5  # the ratio of the spans up to which both axes get one scale
+# Codes beside the labels: rows that were not chosen, and those that were left out of the fit.
+OTHER, HIDDEN = NOISE - 1, NOISE - 2
+_OTHER_COLOUR = "#ebebeb"
+_SCORES = {
+    "probabilities": ("viridis", "probability"),
+    "outlier_scores": ("plasma", "outlier score"),
+}
+_SHADES = 32
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (9, 4)) -> Axes:
@@ -124,16 +132,6 @@ def count_along_x(ax: Axes, label: str) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlabel(label)
-
-
-# Codes beside the labels: rows that were not chosen, and those that were left out of the fit.
-OTHER, HIDDEN = NOISE - 1, NOISE - 2
-_OTHER_COLOUR = "#ebebeb"
-_SCORES = {
-    "probabilities": ("viridis", "probability"),
-    "outlier_scores": ("plasma", "outlier score"),
-}
-_SHADES = 32
 
 
 class Paint(NamedTuple):

@@ -19,7 +19,7 @@ _MOST_COUNTED = 1 << 25  # labels in memory
 
 
 class ClusterCensus(NamedTuple):
-    """Sizes count sample weights."""
+    """The sizes of the clusters, and of all the rows. Both count sample weights."""
 
     sizes: np.ndarray  # descending
     total: float  # NaN if only a pass over the rows could tell

@@ -95,6 +95,8 @@ def _too_large_for_a_graph(variables: Mapping[Hashable, xr.Variable]) -> set[Has
 
 
 class MemoryArray(BlockSource):
+    """A NumPy array of this process. Pickles of lazy results name this class."""
+
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(array.shape, array.dtype)
         self.array = array
@@ -134,6 +136,8 @@ class _SharedArray(MemoryArray):
 
 
 class _FileArray(BlockSource):
+    """What a `_SharedArray` is on a worker."""
+
     def __init__(self, filed: Filed, shape: tuple[int, ...], dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
         self._filed = filed
@@ -234,6 +238,7 @@ def finish_folds(outcomes: list[Any]) -> list[Any]:
 
 
 def is_dask(array: Any) -> bool:
+    """Of a NumPy array, a Dask array or None."""
     return array is not None and not isinstance(array, np.ndarray)
 
 

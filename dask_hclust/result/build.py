@@ -47,7 +47,8 @@ def make_result(
     if unit is not None:
         arrays |= {name: array * unit for name, array in arrays.items() if ENTRIES[name].weighs}
     names = [name for name in found if ENTRIES[name].digested]
-    far = {n: found[n] for n in names if _is_far(found[n]) and not (unit and ENTRIES[n].weighs)}
+    scaled = [name for name in names if unit and ENTRIES[name].weighs]
+    far = {n: found[n] for n in names if _is_on_workers(found[n]) and n not in scaled}
     with local_pool() as pool:
         digests = digests_of(pool, {name: arrays[name] for name in names if name not in far})
     digests |= _digests_of_blocks(far) if far else {}
@@ -80,18 +81,18 @@ def _dataset(
 
 
 def as_arrays(variables: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
-    """For `make_answer`: one block of this process as it is, and others lazy."""
+    """The variables as arrays: NumPy's for `Blocks` in this process, and Dask's for any others."""
     lengths = grid.chunks[0] if grid.chunks and len(grid.dims) == 1 else None
 
     def array(name: str, values: Any) -> Any:
-        if _is_far(values):
+        if _is_on_workers(values):
             return values.to_dask(lengths if ENTRIES[name].per_point else None)
         return values.handles[0] if isinstance(values, Blocks) else values
 
     return {name: array(name, values) for name, values in variables.items()}
 
 
-def _is_far(values: Any) -> bool:
+def _is_on_workers(values: Any) -> bool:
     return isinstance(values, Blocks) and not isinstance(values.runner, Inline)
 
 
@@ -189,7 +190,7 @@ def _reshape_blocks(array: Any, chunks: Chunks) -> Any:
 
 
 def digests_of(pool: Pool, arrays: Mapping[str, Any]) -> dict[str, str]:
-    """They depend on the values in C order, and not on shapes, chunks or dtypes."""
+    """A hash of each array's values in C order, whatever its shape, chunks or dtype."""
     sums = [
         start_fold(
             partial(_sum_block, Pool() if is_dask(array) else pool, array.shape),

@@ -164,7 +164,7 @@ def hierarchy_names(result: xr.Dataset) -> list[str]:
 
 
 def keys_of(result: xr.Dataset) -> dict[str, pd.Index]:
-    """By name, each group's value."""
+    """For each key of `by`, its value in each group."""
     keys = list(result.attrs["by"])
     names = key_names("by_group", keys)
     if missing := [name for name in names if name not in result.variables]:
@@ -177,7 +177,7 @@ def keys_of(result: xr.Dataset) -> dict[str, pd.Index]:
 
 
 def with_cluster_keys(result: xr.Dataset) -> xr.Dataset:
-    """For a result whose clusters were selected anew."""
+    """The result with the key of each cluster's group, once clusters were selected anew."""
     if "by" not in result.attrs:
         return result
     return with_keys(result, keys_of(result), *read(result, "labels", "point_group", lazily=True))
@@ -258,6 +258,8 @@ def _require_rows_on_tree(pool: Pool, result: xr.Dataset) -> None:
 
 @dataclass(frozen=True)
 class ResultBlocks:
+    """A result, and the runner that holds the blocks of its variables."""
+
     result: xr.Dataset
     runner: Runner
     is_large: bool
@@ -291,7 +293,7 @@ class ResultBlocks:
 
 @contextlib.contextmanager
 def in_blocks(result: xr.Dataset, bytes_per_row: int | None = None) -> Iterator[ResultBlocks]:
-    """With the `bytes_per_row` that a job takes, even a result that this process holds is cut."""
+    """The result with a runner. Given a job's `bytes_per_row`, even a small one is cut up."""
     with cancelling_on_error():
         if not (bytes_per_row or is_large(result)):
             with local_pool() as pool:
@@ -320,7 +322,7 @@ def room_to_select(result: xr.Dataset) -> Iterator[ResultBlocks]:
 
 
 def read_ordering(held: ResultBlocks, with_predecessors: bool = False) -> Ordering:
-    """From which any clusters can be made; with the predecessors only if the result tells them."""
+    """The ordering, from which any clusters are made. A result may lack the predecessors."""
     runner, arrays = held.runner, held.read(*hierarchy_names(held.result))
     ordering = held.hold(arrays["ordering"])
     by_row = {own: arrays[name] for name, own in _BY_POSITION.items() if name in arrays}

@@ -71,7 +71,7 @@ def workspace_of(location: Location) -> Location:
 
 
 def _is_netcdf(location: Location) -> bool:
-    """Format 1 is a folder under any name, and such a store stays one."""
+    """As its name says. But format 1 is a folder under any name, and such a store stays one."""
     with contextlib.suppress(NotADirectoryError):
         is_named_so = location.url.lower().endswith(".nc")
         return is_named_so and (location.is_file() or location.names() is None)
@@ -79,7 +79,7 @@ def _is_netcdf(location: Location) -> bool:
 
 
 def _check_replaceable(location: Location, overwrite: bool, paths: Collection[str] = ()) -> bool:
-    """Whether there is a result to replace by one with arrays at these paths."""
+    """Raise unless arrays may be saved at these paths. True if that replaces a result."""
     names = catalog.check_ours(workspace := workspace_of(location))
     if workspace is not location:
         from dask_hclust.store import netcdf_file
@@ -252,7 +252,7 @@ def _open_current(location: Location) -> xr.Dataset | None:
     while (generation := catalog.current(location)) is not None:
         try:
             manifest = catalog.read_manifest(location, generation)
-            with catalog.understanding(location):
+            with catalog.reporting_damage(location):
                 if manifest["format_version"] == 1:
                     return format_1.open_dataset(location, generation, manifest)
                 arrays = zarr_store.open_arrays(location, generation, manifest)

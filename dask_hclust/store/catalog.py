@@ -1,4 +1,4 @@
-"""What a store holds, and the protocol by which that changes.
+"""What a store holds, the protocol by which that changes, and the errors when it is broken.
 
 Every save writes a new generation: a folder in the catalog, then a manifest beside it. The
 greatest generation that has a manifest is current, and a writer removes only lesser ones. So the
@@ -29,7 +29,7 @@ LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\.dask_hclust-\w+\.tmp")
 
 
 class Generation(NamedTuple):
-    """They sort by age."""
+    """One save of a result or of a checkpoint. They sort by age."""
 
     number: int
     name: str
@@ -51,7 +51,7 @@ def check_ours(location: Location) -> list[str] | None:
         raise foreign(location, "it is a file, or lies under one") from None
     if names is None or all(map(LITTER.fullmatch, names)):
         return names
-    if (version := version_of(read_root(location))) is not None:
+    if (version := format_of(read_root(location))) is not None:
         _check_version(location, version)
     # xarray copies the attribute with the data, so since format 2 it alone proves nothing.
     if version != 1 and CATALOG not in names:
@@ -70,7 +70,7 @@ def read_root(location: Location, key: str = METADATA) -> dict[str, Any]:
     return {}
 
 
-def version_of(root: dict[str, Any]) -> Any:
+def format_of(root: dict[str, Any]) -> Any:
     with contextlib.suppress(KeyError, TypeError):
         return root["attributes"][MARKER]["format_version"]
     return None
@@ -105,6 +105,7 @@ def generations(location: Location, series: str = "") -> list[Generation]:
 
 
 def current(location: Location, series: str = RESULT) -> Generation | None:
+    """The latest generation that has a manifest."""
     return max((each for each in generations(location, series) if each.is_complete), default=None)
 
 
@@ -118,11 +119,13 @@ def require_current(location: Location, generation: Generation) -> None:
 
 
 def seal(manifest: dict[str, Any]) -> bytes:
+    """The manifest as JSON, with the format and a checksum."""
     document = {"format_version": FORMAT_VERSION, **manifest}
     return _serialize(document | {"crc32": zlib.crc32(_serialize(document))})
 
 
 def unseal(location: Location, text: bytes | str) -> dict[str, Any]:
+    """The manifest in a sealed text, unless that is damaged or too new."""
     with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
         manifest = json.loads(text)
         _check_version(location, manifest["format_version"])
@@ -220,7 +223,7 @@ def damaged(location: Location, part: str, how: str = "damaged") -> StoreError:
 
 
 @contextlib.contextmanager
-def understanding(location: Location) -> Iterator[None]:
+def reporting_damage(location: Location) -> Iterator[None]:
     """Report metadata that makes no sense as damage. Anyone can give it a valid checksum."""
     try:
         yield

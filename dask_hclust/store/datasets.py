@@ -7,6 +7,7 @@ import math
 import re
 import statistics
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,13 +30,15 @@ StoredArrays = Mapping[str, StoredArray]
 
 
 class Plain(NamedTuple):
+    """The arrays by path and the attributes that other readers get, and the manifest's part."""
+
     arrays: dict[str, PlainArray]
     attrs: dict[str, Any]
     description: dict[str, Any]
 
 
 def flatten(dataset: xr.Dataset) -> Plain:
-    """Raises a TypeError that names whatever would not come back as it is."""
+    """The dataset as plain arrays. A TypeError names whatever would not come back as it is."""
     paths = _paths([*dataset.variables, *dataset.dims])
     blocks, sides = _plan_chunks(dataset)
     arrays, described = {}, []
@@ -191,6 +194,7 @@ def _plain_attrs(owner: xr.Dataset | xr.Variable) -> dict[str, Any]:
 
 
 def load_column(content: dict[str, Any], arrays: StoredArrays) -> Any:
+    """The values that `_plain_values` was given, as an array of NumPy or pandas."""
     if "range" in content:
         return pd.RangeIndex(*content["range"])
     column = arrays[content["path"]].load()
@@ -217,10 +221,13 @@ def load_level(content: dict[str, Any], arrays: StoredArrays) -> tuple[np.ndarra
 def restore(
     manifest: dict[str, Any],
     arrays: StoredArrays,
-    load_column: Callable[[dict[str, Any], StoredArrays], Any] = load_column,
-    load_level: Callable[[dict[str, Any], StoredArrays], tuple[np.ndarray, pd.Index]] = load_level,
+    load_column: Callable[..., Any] = load_column,
+    load_level: Callable[..., Any] = load_level,
 ) -> xr.Dataset:
-    """The dataset, with everything lazy that xarray can hold lazily."""
+    """The dataset, with everything lazy that xarray can hold lazily.
+
+    Format 1 brings its own way to load a column, and a level.
+    """
     described = {json_values.decode(entry["name"]): entry for entry in manifest["variables"]}
     variables: dict[Hashable, xr.Variable] = {}
     indexes: dict[Hashable, xr.Index] = {}
@@ -228,43 +235,49 @@ def restore(
     for name in sorted(described, key=lambda name: "levels" not in described[name]["content"]):
         if name in variables:
             continue
-        dims, content, role = (described[name][key] for key in ("dims", "content", "role"))
-        dims = json_values.decode(dims)
+        content, role = described[name]["content"], described[name]["role"]
+        dims = json_values.decode(described[name]["dims"])
         if "chunks" in content and (dims or role == "data"):
             lazy = arrays[content["path"]].to_dask(tuple(map(tuple, content["chunks"])))
             variables[name] = xr.Variable(dims, lazy)
-            continue
-        if "levels" in content:
-            levels = {
-                key: described[key]["content"] for key in json_values.decode(content["levels"])
-            }
-            codes, labels = zip(
-                *(load_level(each, arrays) for each in levels.values()), strict=True
-            )
-            dtypes = {
-                key: json_values.decode(levels[key]["dtype"]) or own.dtype
-                for key, own in zip(levels, labels, strict=True)
-            }
-            joined = pd.MultiIndex(labels, codes, names=list(levels), verify_integrity=False)
-            index: PandasIndex = PandasMultiIndex(joined, dims[0], level_coords_dtype=dtypes)
-        elif role == "index":
-            column = load_column(content, arrays)
-            dtype = json_values.decode(content.get("dtype")) or column.dtype
-            is_plain = isinstance(column, np.ndarray) and column.dtype != object
-            if not (is_plain or content.keys() & {"cftime", "range"}):
-                column = json_values.as_index(column)
-            index = PandasIndex(column, dims[0], dtype).rename({dims[0]: name}, {})
+        elif role != "index":
+            variables[name] = _variable(dims, load_column(content, arrays))
         else:
-            column = load_column(content, arrays)
-            if isinstance(column.dtype, pd.DatetimeTZDtype):
-                column = json_values.as_index(column)  # only so does xarray keep the zone
-            # Without fastpath, xarray infers a new dtype from objects.
-            variables[name] = xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))
-            continue
-        variables.update(created := index.create_variables())
-        indexes.update(dict.fromkeys(created, index))
+            if "levels" in content:
+                keys = json_values.decode(content["levels"])
+                levels = {key: described[key]["content"] for key in keys}
+                index = _multiindex(dims[0], levels, partial(load_level, arrays=arrays))
+            else:
+                index = _index(name, dims[0], content, load_column(content, arrays))
+            variables.update(created := index.create_variables())
+            indexes.update(dict.fromkeys(created, index))
     for name, entry in described.items():
         variables[name].attrs = json_values.decode(entry["attrs"])
     data = {name: variables[name] for name, entry in described.items() if entry["role"] == "data"}
     coords = {name: variables[name] for name in described if name not in data}
     return xr.Dataset(data, xr.Coordinates(coords, indexes), json_values.decode(manifest["attrs"]))
+
+
+def _variable(dims: list[Hashable], column: Any) -> xr.Variable:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = json_values.as_index(column)  # the only form in which xarray keeps the zone
+    # Without fastpath, xarray infers a new dtype from objects.
+    return xr.Variable(dims, column, fastpath=isinstance(column, np.ndarray))
+
+
+def _index(name: Hashable, dim: Hashable, content: dict[str, Any], column: Any) -> PandasIndex:
+    dtype = json_values.decode(content.get("dtype")) or column.dtype
+    is_plain = isinstance(column, np.ndarray) and column.dtype != object
+    if not (is_plain or content.keys() & {"cftime", "range"}):
+        column = json_values.as_index(column)
+    return PandasIndex(column, dim, dtype).rename({dim: name}, {})
+
+
+def _multiindex(dim: Hashable, levels: dict[Any, Any], load: Callable[..., Any]) -> PandasIndex:
+    codes, labels = zip(*map(load, levels.values()), strict=True)
+    dtypes = {
+        key: json_values.decode(levels[key]["dtype"]) or own.dtype
+        for key, own in zip(levels, labels, strict=True)
+    }
+    joined = pd.MultiIndex(labels, codes, names=list(levels), verify_integrity=False)
+    return PandasMultiIndex(joined, dim, level_coords_dtype=dtypes)

@@ -134,7 +134,7 @@ def check_nothing_added(location: Location) -> None:
 
 def open_dataset(location: Location) -> xr.Dataset:
     manifest = read_manifest(location)
-    with catalog.understanding(location):
+    with catalog.reporting_damage(location):
         entries = manifest["arrays"].items()
         return datasets.restore(manifest, {p: _Array(location, p, entry) for p, entry in entries})
 

@@ -37,7 +37,7 @@ def open_copy(location: Location) -> xr.Dataset | None:
     # Unlike our arrays, those of a copy keep their chunks in a folder.
     if MARKER in group.attrs and zarr_store.own_members(catalog.read_root(location)):
         raise catalog.damaged(location, f"folder {CATALOG}", "lost")
-    with catalog.understanding(location):
+    with catalog.reporting_damage(location):
         for path, array in group.arrays():
             layout = Chunking(array.shape, array.chunks, array.dtype, "")
             layout.check_size(path, MOST_UNLISTED_CHUNKS)
@@ -61,13 +61,13 @@ class _Discreet(WrapperStore):
 def open_unlisted(location: Location) -> xr.Dataset:
     """The result in a Zarr store whose manifest was not found."""
     root = catalog.read_root(location)
-    if catalog.version_of(root) == 1:
+    if catalog.format_of(root) == 1:
         raise StoreError(
             f"{location.url} has format 1, which opens only where the server lists folders. Save "
             "it again with this release, and publish that."
         )
     members = zarr_store.own_members(root)
-    if not members or catalog.version_of(root) is None:
+    if not members or catalog.format_of(root) is None:
         if (copy := open_copy(location)) is not None:
             return copy
         raise FileNotFoundError(
@@ -76,8 +76,8 @@ def open_unlisted(location: Location) -> xr.Dataset:
         )
     if METADATA in (location.names(CATALOG) or ()):
         raise catalog.damaged(location, "manifest", "lost")
-    # An earlier release did not name its manifest. Zarr's own metadata describes the arrays too.
-    with catalog.understanding(location):
+    # Early stores of format 2 name no manifest. Zarr's own metadata describes the arrays too.
+    with catalog.reporting_damage(location):
         variables = {path: _variable(location, path, member) for path, member in members.items()}
         attrs = {key: value for key, value in root["attributes"].items() if key != MARKER}
         return xr.decode_cf(xr.Dataset(variables, attrs=attrs)).drop_encoding()

@@ -185,6 +185,12 @@ def test_urls_with_a_query(web, suffix):
         assert "-secret" not in "".join(traceback.format_exception(refusal.value))
 
 
+def test_a_file_that_a_server_withholds_is_not_absent(web):
+    write(PLACES, "t.csv")
+    with pytest.raises(PermissionError, match="403"):
+        read(f"{web}/t.csv?sig=another")
+
+
 def test_a_web_server_gets_no_credentials_of_the_store(web, vault):
     write(PLACES, "t.csv")
     for options in ({"token": "1234"}, {"vault": {"token": "1234"}}):

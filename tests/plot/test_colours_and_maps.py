@@ -128,7 +128,7 @@ def test_chosen_clusters_fill_the_view(result, ax):
 @pytest.mark.parametrize("memory", ["1GB", 0])
 def test_thinning_keeps_the_highest_outlier_score(ax, monkeypatch, memory):
     monkeypatch.setattr(plane, "MOST_POINTS", 5)
-    monkeypatch.setattr(plane, "CELLS", 1)
+    monkeypatch.setattr(plane, "BINS", 1)
     result = dh.hdbscan(POINTS).chunk(point=50)
     with dask.config.set({"hclust.query-memory": memory}):
         result.hclust.plot_points(da.from_array(POINTS, (70, 2)), color="outlier_scores", ax=ax)

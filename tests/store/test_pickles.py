@@ -50,3 +50,22 @@ def test_a_predictor_pickles_as_plain_values():
 def test_it_loads_before_the_library_is_imported():
     code = "import gzip, pickle, sys; pickle.loads(pickle.load(gzip.open(sys.argv[1]))['box'][0])"
     subprocess.run([sys.executable, "-c", code, SAMPLES], check=True)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "blocks:_read_region",
+        "catalog:Generation",
+        "format_1:_Array",
+        "location:Location",
+        "netcdf_file:_Array",
+        "published:_Array",
+        "stored_arrays:Chunking",
+        "website:Website",
+        "zarr_store:ZarrArray",
+    ],
+)
+def test_what_the_pickle_of_an_opened_result_named_is_found(name):
+    module, member = name.split(":")
+    assert pickle.loads(f"cdask_hclust.store.{module}\n{member}\n.".encode()).__name__ == member

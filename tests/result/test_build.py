@@ -93,3 +93,20 @@ def test_a_dropped_result_is_freed_at_once_but_an_accessor_keeps_it():
         assert labels() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("labelled", ["not", "by a MultiIndex", "as a cube"])
+def test_a_result_is_what_xarrays_constructor_would_make(labelled):
+    index = pd.MultiIndex.from_product([range(6), range(10)], names=["i", "k"])
+    points = {"not": PLACES, "by a MultiIndex": pd.DataFrame(PLACES, index), "as a cube": CUBE}
+    result = dh.hdbscan(points[labelled], feature_dim="band" if labelled == "as a cube" else None)
+    xr.testing.assertions._assert_internal_invariants(result, check_default_indexes=True)
+    made = xr.Dataset(result.data_vars.variables, result.coords, result.attrs)
+    xr.testing.assert_identical(result, made)
+    assert (result.sizes, result.xindexes.keys()) == (made.sizes, made.xindexes.keys())
+
+
+def test_a_coordinate_with_the_name_of_an_answer_gets_a_prefix():
+    grid = Grid(("point",), (3,), xr.Coordinates({"distances": ("point", [7, 8, 9])}))
+    answer = make_answer(grid, {"distances": np.zeros(3)}, None)
+    assert (answer.distances.sum(), answer.input_distances.sum()) == (0, 24)
