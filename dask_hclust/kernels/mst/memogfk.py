@@ -60,7 +60,7 @@ class _Round(NamedTuple):
 
 def default_limits(graph: Graph) -> Limits:
     n_points, n_axes = len(graph.tree.index), len(graph.tree.coordinates)
-    grain = min(max(n_points // 256, 64 * LANES), 256 * LANES)
+    grain = min(max(n_points // 256, 64 * LANES), 1024 * LANES)
     return Limits(grain, steps=(1 << 21) // (n_axes + 8), output=1 << 13)
 
 
@@ -77,7 +77,7 @@ def memogfk(
     if start is None:
         no_edges = np.empty(0, CANDIDATE)
         start = Start(
-            singletons(len(basins.peaks)), graph.core[basins.peaks], no_edges, no_edges, np.empty(0)
+            singletons(len(basins.peaks)), gather(pool, graph.core, basins.peaks), no_edges, no_edges, np.empty(0)
         )
     joined, waiting, n_components = [start.joined], start.waiting, len(start.least_cores)
     if n_components == 1:
@@ -88,7 +88,7 @@ def memogfk(
     while n_components > 1:
         windows.end_by(start.pauses)
         most_slices = (steps + len(basins.link) // 8) // _STEPS_WORTH_A_SLICE + 1
-        most_slices = min(most_slices, max(2 * pool.n_threads, 2 * steps // limits.steps, 32))
+        most_slices = min(most_slices, max(4 * pool.n_threads, steps // (4 * limits.steps), 32))
         steps_each = min(limits.steps, windows.budget // _TRIAL_WAVE)
         own_limits = limits._replace(steps=steps_each)
         this = _Round(graph, components, own_limits, most_slices, most_steps, n_components)

@@ -49,7 +49,7 @@ _FEWEST_STEPS = 1 << 14  # that are worth a call
 
 class Limits(NamedTuple):
     grain: int  # nodes of at most this many points are explored within one task
-    steps: int  # for one task, and about twice as many for one call
+    steps: int  # for one task, and about eight times as many for one call
     output: int  # edges, and new tasks, that one task may give
     is_glance: bool = False  # whether even a search for one closest pair ends at those steps
 
@@ -177,7 +177,7 @@ def _explore(
     found, n_done, n_new, steps, pruned = scratch.found, 0, 0, 0, np.inf
     while (
         n_done < len(tasks)
-        and steps < max(2 * limits.steps, _FEWEST_STEPS)
+        and steps < max(8 * limits.steps, _FEWEST_STEPS)
         and found.span[1] + scratch.most_edges < len(found.edges)
         and n_new + scratch.most_new_tasks <= len(scratch.new_tasks)
     ):

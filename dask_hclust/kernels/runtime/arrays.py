@@ -14,14 +14,16 @@ _CACHE_LINE, _PAGE, _HUGE_PAGE = 1 << 6, 1 << 12, 1 << 21
 
 def read_only(array: np.ndarray) -> np.ndarray:
     """A view that kernels see as one type, whether or not the caller's array is writable."""
-    view = np.require(array, requirements=["C", "A", "E"]).view()
+    array = np.asarray(array, order="C")
+    view = array.view() if array.flags.aligned else array.copy()
     view.flags.writeable = False
     return view
 
 
 def kernel_ready(array: np.ndarray, dtype: type | None = None) -> np.ndarray:
     """The array as kernels were compiled for it: writable, aligned, in C order. May copy."""
-    return np.require(array, dtype, ["C", "A", "W", "E"])
+    array = np.asarray(array, dtype, order="C")
+    return array if array.flags.carray else array.copy()
 
 
 def join_records(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -34,7 +36,7 @@ def empty(pool: Pool, shape: int | tuple[int, ...], dtype: Any = np.float64) -> 
     array: np.ndarray = np.empty(shape, dtype)
     if pool.n_threads > 1 and array.nbytes > 4 * _HUGE_PAGE:
         pages = array.reshape(-1).view(np.uint8)[::_PAGE]
-        shortest = max(_HUGE_PAGE // _PAGE, len(pages) // max(pool.n_threads, 8))
+        shortest = max(_HUGE_PAGE // _PAGE, len(pages) // 16)
         spans = pool.slices(len(pages), shortest)
         pool.map(lambda span: pages[slice(*span)].fill(0), spans)
     return array

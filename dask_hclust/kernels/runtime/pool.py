@@ -39,6 +39,10 @@ class Pool:
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """[job(item) for item in items]. No job is still running when this returns or raises."""
+        if len(items) == 1:  # as in nearly every map of a small fit
+            if self._on_slice is not None:
+                self._on_slice(0, 1)
+            return [job(items[0])]
         outcomes: list[Any] = [None] * len(items)
         tickets = iter(range(len(items)))  # shared by the threads; a failure takes all the rest
 
@@ -73,6 +77,8 @@ class Pool:
         """Cut range(count) into (start, stop) pairs that shrink, so that threads end together."""
         if shortest is None:  # each slice takes the GIL, which many threads would queue for
             shortest = max(SHORTEST_SLICE, -(-count // max(self.n_threads, 48)))
+        if 0 < count <= min(shortest, longest):
+            return [(0, count)]
         shares = 3 * self.n_threads if self.n_threads > 1 else 1
         spans, start = [], 0
         while start < count:

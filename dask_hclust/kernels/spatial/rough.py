@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import aligned
 from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import LANES, Lanes, first_lane, splat, where
+from dask_hclust.kernels.runtime.lanes import LANES, Lanes, first_lane, load, splat, store, where
 from dask_hclust.kernels.runtime.select import select
 from dask_hclust.kernels.runtime.singles import (
     Singles,
@@ -21,7 +21,7 @@ from dask_hclust.kernels.runtime.singles import (
     store_singles,
     widened,
 )
-from dask_hclust.kernels.spatial.distance import lanes_to_four, query_to_point
+from dask_hclust.kernels.spatial.distance import lanes_to_four, point_to_lanes, query_to_point
 from dask_hclust.kernels.spatial.outwards import Walk
 
 # Both are well over where their type underflows, and so is their product.
@@ -35,14 +35,13 @@ class Listed(NamedTuple):
     keys: np.ndarray  # a vector for each
     found: np.ndarray  # each lane's exact k-th key
     close: np.ndarray  # a position above, and in the lowest bits the lanes to which it is close
-    measured: np.ndarray  # the exact keys of those, with _MOST_CLOSE for each lane
-    n_measured: np.ndarray
+    measured: np.ndarray  # the exact keys of those, for one lane
     ranks: np.ndarray  # of each lane's k-th key among those, from 0
 
 
 def make_listed(room: int) -> Listed:
     positions, keys = np.empty(room, np.int32), aligned(room * LANES, np.float32)
-    measuring = np.empty(room, np.int64), np.empty(LANES * _MOST_CLOSE), np.empty(LANES, np.int64)
+    measuring = np.empty(room, np.int64), np.empty(_MOST_CLOSE)
     return Listed(positions, keys, aligned(LANES), *measuring, aligned(LANES, np.float32))
 
 
@@ -86,34 +85,38 @@ def settle(
 
     False if too many points are in between.
     """
-    first, n_close, unequal = walk.queries.nodes[walk.state[0].leaf].start, 0, 0
-    one = splat_single(1.0)
+    first, n_close = walk.queries.nodes[walk.state[0].leaf].start, 0
+    one, n_between = splat_single(1.0), splat_single(0.0)
     for place in range(count):
         keys = load_singles(listed.keys, place)
         nearer = keys < low
         ks, close = choose(nearer, ks - one, ks), (keys < high) & lanes & ~nearer
+        n_between = choose(close, n_between + one, n_between)
         listed.close[n_close] = as_int(listed.positions[place]) << LANES | close
         n_close += close != 0
-    store_singles(listed.ranks, 0, ks - one)
-    for lane in range(LANES):
-        listed.n_measured[lane] = 0
+    # Among repeated rows and whole numbers, the close keys of a lane are mostly all the same.
+    lowest, highest = splat(np.inf), splat(0.0)
     for place in range(n_close):
-        position, close = listed.close[place] >> LANES, listed.close[place] & lanes
-        while close:
-            lane = first_lane(close)
-            close &= close - 1
-            if listed.n_measured[lane] == _MOST_CLOSE:
-                return False
-            key = query_to_point(walk.queries, first + lane, walk.tree, position)
-            listed.measured[lane * _MOST_CLOSE + listed.n_measured[lane]] = key
-            listed.n_measured[lane] += 1
-            unequal |= (key != listed.measured[lane * _MOST_CLOSE]) << lane
-    while lanes:
-        lane = first_lane(lanes)
-        lanes &= lanes - 1
-        start, rank = lane * _MOST_CLOSE, as_int(listed.ranks[lane])
-        listed.found[lane] = listed.measured[start] if rank < listed.n_measured[lane] else np.inf
-        if unequal >> lane & 1 and rank < listed.n_measured[lane]:
-            stop = start + listed.n_measured[lane]
-            listed.found[lane] = select(listed.measured, start, stop, start + rank)
+        exact = point_to_lanes(walk.tree, listed.close[place] >> LANES, walk.queries, first)
+        lowest = min(lowest, where(listed.close[place], exact, np.inf))
+        highest = max(highest, where(listed.close[place], exact, 0.0))
+    has_k = ks <= n_between
+    others = where(~lanes, load(listed.found, 0), np.inf)
+    store(listed.found, 0, min(others, where(lanes & has_k, lowest, np.inf)))
+    store_singles(listed.ranks, 0, ks - one)
+    unequal = lanes & has_k & (lowest < highest)
+    while unequal:
+        lane, n_measured = first_lane(unequal), 0
+        unequal &= unequal - 1
+        for place in range(n_close):
+            if listed.close[place] >> lane & 1:
+                if n_measured == _MOST_CLOSE:
+                    return False
+                position = listed.close[place] >> LANES
+                listed.measured[n_measured] = query_to_point(
+                    walk.queries, first + lane, walk.tree, position
+                )
+                n_measured += 1
+        rank = as_int(listed.ranks[lane])
+        listed.found[lane] = select(listed.measured, as_int(0), n_measured, rank)
     return True
