@@ -15,7 +15,7 @@ from dask_hclust.api import optics
 from dask_hclust.blocks.scheduler import using_jobs
 from dask_hclust.inputs.arrays import is_sparse
 from dask_hclust.inputs.points import optional
-from dask_hclust.kernels.spatial.norms import LARGEST
+from dask_hclust.kernels.spatial.tree import LARGEST
 from dask_hclust.metrics import PRECOMPUTED, get_metric
 from dask_hclust.options import not_negative, one_of, whole_number
 

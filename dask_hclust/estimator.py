@@ -24,7 +24,7 @@ from dask_hclust.inputs.frames import as_table
 from dask_hclust.inputs.geographic import require_metric_for_degrees
 from dask_hclust.inputs.points import Reading
 from dask_hclust.inputs.reading import as_points, only_features
-from dask_hclust.kernels.runtime.codes import HAS_INFINITY
+from dask_hclust.kernels.labels import HAS_INFINITY
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, metric_of
 from dask_hclust.metrics.base import canonical
 from dask_hclust.options import (

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN
+from dask_hclust.kernels.spatial.tree import CHEBYSHEV, EUCLIDEAN
 
 
 def blobs(rng, n, d):

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 from sklearn.metrics.pairwise import haversine_distances
 
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.kernels.spatial.tree import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 from dask_hclust.metrics import EARTH_RADIUS_METRES, get_metric
 
 NAMES = ["euclidean", "manhattan", "chebyshev", "cosine", "haversine", "great_circle"]

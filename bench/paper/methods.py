@@ -11,14 +11,12 @@ from dask_hclust.kernels.mst.graph import Edges, Graph, make_graph
 from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins, unseeded
 from dask_hclust.kernels.paper import baseline_edges
-from dask_hclust.kernels.paper.forest import GrowingForest
-from dask_hclust.kernels.paper.printed import join_window, printed_memogfk
-from dask_hclust.kernels.paper.space import Rule, make_space, with_single_points
-from dask_hclust.kernels.paper.wspd import separated_pairs
+from dask_hclust.kernels.paper.algorithms import GrowingForest, join_window, printed_memogfk
+from dask_hclust.kernels.paper.wspd import Rule, make_space, separated_pairs, with_single_points
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN
 
 DEFAULT = "default"  # the library's own path; "memogfk" is the algorithm as printed
 

@@ -8,10 +8,8 @@ import xarray as xr
 
 from dask_hclust.blocks.scheduler import local_pool
 from dask_hclust.inputs.points import matrix_grid
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges
-from dask_hclust.kernels.hierarchy.forests import sorted_tree
-from dask_hclust.kernels.mst.candidates import CANDIDATE
-from dask_hclust.kernels.mst.kruskal import kruskal
+from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges, sorted_tree
+from dask_hclust.kernels.mst.kruskal import CANDIDATE, kruskal
 from dask_hclust.kernels.runtime.arrays import scatter
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import singletons

@@ -22,17 +22,14 @@ from dask_hclust.inputs.checks import (
     require_measurable,
 )
 from dask_hclust.inputs.points import computed, counted
-from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.labels import HAS_NAN, RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
-from dask_hclust.kernels.pairs.dense_rows import canberra, differing_bits, packed
-from dask_hclust.kernels.pairs.every_pair import GroupedTiles, Tiles, with_zero_diagonal
-from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
-from dask_hclust.kernels.pairs.sparse_rows import SparseRows
+from dask_hclust.kernels.pairs.graphs import GroupedTiles, NeighbourGraph, Tiles, with_zero_diagonal
+from dask_hclust.kernels.pairs.rows import SparseRows, canberra, differing_bits, packed
 from dask_hclust.kernels.runtime.arrays import kernel_ready
-from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
-from dask_hclust.kernels.spatial.norms import MANHATTAN
+from dask_hclust.kernels.spatial.tree import MANHATTAN
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
 from dask_hclust.metrics.base import CALLABLE, FROM_COUNTS, canonical, with_values
 from dask_hclust.metrics.directions import Correlation, Cosine

@@ -21,7 +21,7 @@ from dask_hclust.inputs.points import Points, Reading
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.scales import with_scale
 from dask_hclust.inputs.sources import share_options
-from dask_hclust.kernels.spatial.norms import NORMS
+from dask_hclust.kernels.spatial.tree import NORMS
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric, in_box
 from dask_hclust.options import in_units
 from dask_hclust.result.advice import advice, take_census

@@ -20,7 +20,7 @@ from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.kernels.spatial.plan import Rows, join_rows
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics.apart import Apart
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_hclust.blocks.columns import Arrays, Blocks
 from dask_hclust.fit import memory
+from dask_hclust.fit.compiling import compile_ahead
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run, Space, Variables
 from dask_hclust.inputs.checks import warn_if_coarse
@@ -21,23 +22,22 @@ from dask_hclust.kernels.dbscan.groups import (
     relabelled,
     tally_rows,
 )
+from dask_hclust.kernels.hierarchy.condense import APART
 from dask_hclust.kernels.hierarchy.dendrogram import (
     SortedTree,
     build_dendrogram,
     named_edges,
     sort_edges,
 )
-from dask_hclust.kernels.hierarchy.leaving import APART
-from dask_hclust.kernels.hierarchy.numbering import RowNumbers
 from dask_hclust.kernels.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.labels import RowNumbers
 from dask_hclust.kernels.mst.descent import Balls, ball_bytes, descend, list_balls
 from dask_hclust.kernels.mst.forecast import huge_k_seconds, may_be_quadratic, quadratic_seconds
 from dask_hclust.kernels.mst.spanning import Method, Spanning, span
 from dask_hclust.kernels.runtime.arrays import elementwise, gather, scatter_into
 from dask_hclust.kernels.spatial.build import add_trunk, grow
-from dask_hclust.kernels.spatial.knn import Byproducts, several_core_keys
+from dask_hclust.kernels.spatial.knn import Byproducts, refuse_vanishing, several_core_keys
 from dask_hclust.kernels.spatial.plan import make_plan
-from dask_hclust.kernels.spatial.scan import refuse_vanishing
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.stages.ordering import Ordering
 
@@ -199,9 +199,10 @@ class KdTree(Searched):
     def __init__(self, run: Run, wanted: frozenset[str], read: Read) -> None:
         super().__init__(run, wanted, read)
         self._greater: tuple[Spanning, Balls] | None = None  # a tree, and its core balls
-        self._byproducts = (
-            Byproducts() if run.request.spans and run.methods[0].on_main_path else None
-        )
+        on_main_path = run.request.spans and run.methods[0].on_main_path
+        self._byproducts = Byproducts() if on_main_path else None
+        if on_main_path and run.pool.n_threads > 1:
+            compile_ahead()
 
     @functools.cached_property
     def _tree(self) -> Tree:
@@ -238,12 +239,8 @@ class KdTree(Searched):
         return self._core[f"keys_{self.run.neighbour(method)}"]
 
     def _spanning(self, method: Method) -> Spanning:
-        pool, tree, keys, method = (
-            self.run.pool,
-            self._tree,
-            self._keys(method),
-            self._rooted(method),
-        )
+        pool, tree, keys = self.run.pool, self._tree, self._keys(method)
+        method = self._rooted(method)
         with self.run.phases.phase("spanning tree"):
             if self._greater is None:
                 found = span(pool, tree, keys, method, self._byproducts)

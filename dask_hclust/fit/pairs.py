@@ -12,12 +12,11 @@ from dask_hclust.fit.run import Run, Variables
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import computed
 from dask_hclust.kernels.dbscan.groups import Groups
-from dask_hclust.kernels.hierarchy.forests import sorted_tree
+from dask_hclust.kernels.hierarchy.dendrogram import sorted_tree
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.mst.spanning import Method
-from dask_hclust.kernels.pairs.every_pair import Tiles
-from dask_hclust.kernels.pairs.neighbours import NeighbourGraph
+from dask_hclust.kernels.pairs.graphs import NeighbourGraph, Tiles
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
-from dask_hclust.kernels.runtime.codes import NOISE
 
 _TRIAL_SIDE = 64
 _PASSES, _SECONDS_PER_PAIR = 1.5, 1e-8  # over all pairs; and what is done with each beside

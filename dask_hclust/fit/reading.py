@@ -25,14 +25,12 @@ from dask_hclust.inputs.checks import (
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.points import Grid, is_lazy
 from dask_hclust.kernels.hierarchy.condense import NO_ROW
-from dask_hclust.kernels.hierarchy.numbering import RowNumbers
+from dask_hclust.kernels.labels import HAS_NAN, RowNumbers
 from dask_hclust.kernels.runtime.arrays import kernel_ready
-from dask_hclust.kernels.runtime.codes import HAS_NAN
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import free_bytes
-from dask_hclust.kernels.spatial.plan import sample_indices
-from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.kernels.spatial.plan import Rows, join_rows, sample_indices
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES

@@ -10,6 +10,7 @@ import numpy as np
 from dask_hclust.blocks.progress import warn
 from dask_hclust.inputs.limits import require_exact, require_real
 from dask_hclust.inputs.points import refuse_sparse
+from dask_hclust.kernels.labels import HAS_NAN
 from dask_hclust.kernels.runtime.arrays import (
     count_from,
     elementwise,
@@ -18,11 +19,9 @@ from dask_hclust.kernels.runtime.arrays import (
     places_where,
     read_only,
 )
-from dask_hclust.kernels.runtime.codes import HAS_NAN
-from dask_hclust.kernels.runtime.digest import sum_columns
+from dask_hclust.kernels.runtime.digest import scan_rows, sum_columns
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows
-from dask_hclust.kernels.spatial.scan import scan_rows
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED, Rows
 from dask_hclust.metrics import Metric, get_metric
 
 _WITNESSES = 8  # the most features whose digests a result keeps

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
+from dask_hclust.kernels.spatial.tree import CHEBYSHEV, EUCLIDEAN, MANHATTAN, SUM, Norm
 from dask_hclust.metrics.base import (
     CALLABLE,
     OF_SETS,

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_hclust.kernels.spatial.norms import LARGEST, Norm
+from dask_hclust.kernels.spatial.tree import LARGEST, Norm
 
 RowNumber = Callable[[int], int]
 PRECOMPUTED, CALLABLE = "precomputed", "callable"

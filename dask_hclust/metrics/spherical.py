@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from dask_hclust.kernels.spatial.norms import coarsened
+from dask_hclust.kernels.spatial.tree import coarsened
 from dask_hclust.metrics.base import Metric, RowNumber
 
 EARTH_RADIUS_METRES = 6_371_008.8  # the mean radius of the WGS 84 ellipsoid

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from dask_hclust.blocks.columns import Arrays, Blocks, Columns, each, overlaps
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.plot import style
 from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.result.read import in_blocks, read_labels

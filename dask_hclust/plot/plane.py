@@ -15,7 +15,7 @@ from matplotlib.collections import LineCollection
 
 from dask_hclust.blocks.chunks import Region
 from dask_hclust.inputs.points import FeatureDim
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style
 from dask_hclust.plot.projection import Features, Projection, project

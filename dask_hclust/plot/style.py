@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize, to_hex
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.options import one_of
 from dask_hclust.query.card import BRANCH_COLOUR, NOISE_COLOUR, PALETTE, colours
 from dask_hclust.query.overview import has_own_labels

@@ -15,7 +15,7 @@ import xarray as xr
 from dask_hclust.inputs.arrays import is_sparse
 from dask_hclust.inputs.geographic import as_crs, find_pairs
 from dask_hclust.inputs.points import Points, optional
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN
 from dask_hclust.metrics import EARTH_RADIUS_METRES, Metric, get_metric, metric_of
 from dask_hclust.metrics.base import with_values
 from dask_hclust.query.aggregates import Columns, Partial, by_key, first_best, runs_of

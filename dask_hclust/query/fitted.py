@@ -18,7 +18,7 @@ from dask_hclust.inputs.points import FeatureDim, Points, Reading, computed, cou
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.sources import Source, open_input, share_options
 from dask_hclust.inputs.where import only_chosen
-from dask_hclust.kernels.runtime.codes import HAS_NAN
+from dask_hclust.kernels.labels import HAS_NAN
 from dask_hclust.metrics import PRECOMPUTED, get_metric, metric_of
 from dask_hclust.metrics.base import canonical
 from dask_hclust.result.backing import fold, nearest_data

@@ -16,8 +16,7 @@ from dask_hclust.inputs.checks import Findings, check_block, merge_findings, req
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.plan import sample_indices
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows, join_rows
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED, Rows, join_rows, sample_indices
 from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart

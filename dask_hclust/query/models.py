@@ -14,17 +14,16 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.blocks.columns import Arrays
-from dask_hclust.kernels.dbscan.borders import nearest_cores
-from dask_hclust.kernels.dbscan.cores import Cores, find_cores
-from dask_hclust.kernels.dbscan.sieved import pays_to_sieve, sieve_cores
+from dask_hclust.kernels.dbscan.cores import Cores, find_cores, nearest_cores
+from dask_hclust.kernels.dbscan.groups import pays_to_sieve, sieve_cores
 from dask_hclust.kernels.hierarchy.stability import deepest_below
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.arrays import read_only
-from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.sort import sort
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.ranked import frozen
-from dask_hclust.kernels.spatial.rows import Rows
+from dask_hclust.kernels.spatial.nearest import frozen
+from dask_hclust.kernels.spatial.plan import Rows
 from dask_hclust.metrics import PRECOMPUTED, Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.options import MOST_SAMPLES, in_units

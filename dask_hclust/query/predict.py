@@ -16,10 +16,10 @@ from dask_hclust.inputs.points import FeatureDim, Points, Reading
 from dask_hclust.inputs.reading import takes_feature_dim
 from dask_hclust.inputs.sources import is_stored, open_input, share_options
 from dask_hclust.inputs.where import only_chosen
+from dask_hclust.kernels.labels import HAS_NAN, NOISE
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE
-from dask_hclust.kernels.runtime.codes import HAS_NAN, NOISE
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.rows import Rows
+from dask_hclust.kernels.spatial.plan import Rows
 from dask_hclust.metrics import PRECOMPUTED, metric_of
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.parameters import described

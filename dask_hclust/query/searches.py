@@ -13,16 +13,15 @@ from dask_hclust.blocks.columns import Arrays
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
-from dask_hclust.kernels.spatial.knn import tighten
-from dask_hclust.kernels.spatial.ranked import (
+from dask_hclust.kernels.spatial.knn import PLAIN_WALK, tighten, walking_cost
+from dask_hclust.kernels.spatial.nearest import (
     RankedTree,
     frozen,
     nearest,
     nearest_by_sieve,
     rank_tree,
 )
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.metrics import PRECOMPUTED, Metric
 

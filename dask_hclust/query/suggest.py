@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_hclust.kernels.hierarchy.leaving import APART
+from dask_hclust.kernels.hierarchy.condense import APART
 from dask_hclust.kernels.hierarchy.stability import deepest_below
 from dask_hclust.options import SelectionOptions, in_units, whole_number
 from dask_hclust.query.select import options_of

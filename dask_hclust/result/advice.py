@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.result.backing import is_dask, load, nearest_data
 from dask_hclust.result.read import is_weighted, read
 from dask_hclust.result.schema import dtype_of, fitted_rows

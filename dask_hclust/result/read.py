@@ -31,8 +31,8 @@ from dask_hclust.blocks.runner import Inline, Runner, longest_block, task_room
 from dask_hclust.blocks.scheduler import cancelling_on_error, local_pool
 from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.inputs.points import Grid
+from dask_hclust.kernels.labels import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.arrays import gather, index_type, inverse_into
-from dask_hclust.kernels.runtime.codes import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.metrics import metric_of

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dask_hclust.inputs.points import Grid, free_name
+from dask_hclust.kernels.labels import MEANINGS
 from dask_hclust.kernels.runtime.arrays import index_type
-from dask_hclust.kernels.runtime.codes import MEANINGS
 
 ROWS = "<rows>"  # stands for the dimensions of the grid
 INPUTS = "dask_hclust_inputs"  # a key of `encoding`: the places that the fit read

@@ -16,8 +16,8 @@ from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.inputs.points import Grid
 from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
 from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.arrays import gather
-from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.options import SelectionOptions

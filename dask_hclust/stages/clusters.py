@@ -20,13 +20,13 @@ from dask_hclust.blocks.columns import (
 from dask_hclust.blocks.exchange import arranged, margins, scatter
 from dask_hclust.blocks.runner import keep
 from dask_hclust.kernels.hierarchy import condense
-from dask_hclust.kernels.hierarchy.leaving import APART, Reachability, leave_distances, unweighted
-from dask_hclust.kernels.hierarchy.persistence import simplify
+from dask_hclust.kernels.hierarchy.condense import APART, Reachability, leave_distances, unweighted
 from dask_hclust.kernels.hierarchy.scores import Scores, Scoring, make_scoring, score_rows
 from dask_hclust.kernels.hierarchy.selection import (
     Criteria,
     Selection,
     select_clusters,
+    simplify,
     weight_within,
 )
 from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, sum_runs

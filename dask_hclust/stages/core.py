@@ -17,12 +17,9 @@ from dask_hclust.kernels.runtime.arrays import count_from, index_type, kernel_re
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, halo, points_at, settle
 from dask_hclust.kernels.spatial.build import Branches, add_trunk, grow
-from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.norms import Norm
-from dask_hclust.kernels.spatial.plan import Plan, make_plan
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows, cells_of, join_rows
-from dask_hclust.kernels.spatial.scan import refuse_vanishing
-from dask_hclust.kernels.spatial.tree import ROOT, Tree
+from dask_hclust.kernels.spatial.knn import core_keys, refuse_vanishing
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED, Plan, Rows, cells_of, join_rows, make_plan
+from dask_hclust.kernels.spatial.tree import ROOT, Norm, Tree
 
 
 class CellLayout(NamedTuple):

@@ -21,7 +21,7 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import scatter, sort_columns
 from dask_hclust.kernels.hierarchy.condense import NO_ROW
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.stages.clusters import Plot
 
 

@@ -31,12 +31,12 @@ from dask_hclust.kernels.dbscan.groups import (
     relabelled,
     tally_rows,
 )
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.arrays import gather, inverse
-from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import crossings
 from dask_hclust.kernels.spatial.build import build_tree, unbuilt_tree
-from dask_hclust.kernels.spatial.rows import Rows, join_rows
+from dask_hclust.kernels.spatial.plan import Rows, join_rows
 from dask_hclust.stages.core import CellLayout, Dealt, as_rows
 
 _HALO = 2.001  # times eps, with room for rounding

@@ -15,12 +15,17 @@ from dask_hclust.kernels.runtime.arrays import count_from, gather
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton import crossing
 from dask_hclust.kernels.skeleton.items import Items, find_items, other_cells
-from dask_hclust.kernels.skeleton.joints import CellTree, Cuts, Joints, find_joints, join_cells
+from dask_hclust.kernels.skeleton.joints import (
+    CellTree,
+    Cuts,
+    Joints,
+    find_joints,
+    join_cells,
+    plot_cell,
+)
 from dask_hclust.kernels.skeleton.levels import Levels, make_levels
-from dask_hclust.kernels.skeleton.twigs import plot_cell
 from dask_hclust.kernels.spatial.build import Branches
-from dask_hclust.kernels.spatial.norms import Norm
-from dask_hclust.kernels.spatial.tree import padded
+from dask_hclust.kernels.spatial.tree import Norm, padded
 from dask_hclust.stages.core import CellLayout, SearchedCells, tree_of
 
 Admit = Callable[[int], None]  # raises unless the caller has room for so many items

@@ -20,7 +20,7 @@ from dask_hclust.blocks.columns import (
     release,
 )
 from dask_hclust.blocks.exchange import ask, margins, scatter, sort_columns, take
-from dask_hclust.kernels.hierarchy.leaving import unweighted, with_finite_gaps
+from dask_hclust.kernels.hierarchy.condense import unweighted, with_finite_gaps
 from dask_hclust.kernels.runtime.arrays import count_from, index_type
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.skeleton.levels import make_levels, next_walls

@@ -18,8 +18,8 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.border import Queries, crossings, points_at
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import tighten
-from dask_hclust.kernels.spatial.ranked import RankedTree, frozen, nearest, rank_tree
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED
+from dask_hclust.kernels.spatial.nearest import RankedTree, frozen, nearest, rank_tree
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED
 from dask_hclust.kernels.spatial.tree import Tree, padded
 from dask_hclust.stages.core import CellLayout, Dealt, deal_columns
 

@@ -21,10 +21,10 @@ from dask_hclust.blocks.columns import (
 )
 from dask_hclust.blocks.exchange import scatter
 from dask_hclust.blocks.progress import warn
-from dask_hclust.kernels.hierarchy.leaving import APART, with_finite_gaps
+from dask_hclust.kernels.hierarchy.condense import APART, with_finite_gaps
 from dask_hclust.kernels.hierarchy.selection import Selection
+from dask_hclust.kernels.labels import HAS_INFINITY
 from dask_hclust.kernels.runtime.arrays import index_type
-from dask_hclust.kernels.runtime.codes import HAS_INFINITY
 from dask_hclust.options import SelectionOptions
 from dask_hclust.stages.clusters import (
     Plot,

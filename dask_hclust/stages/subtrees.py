@@ -36,8 +36,8 @@ from dask_hclust.kernels.hierarchy.selection import (
 )
 from dask_hclust.kernels.hierarchy.stability import Leavers, add_runs, merged_runs, sum_runs
 from dask_hclust.kernels.hierarchy.subtrees import find_subtrees, part_of_crown
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.arrays import count_from
-from dask_hclust.kernels.runtime.codes import NOISE
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.stages.clusters import Leaving, Plot, cluster_table, node_table, reachability_of
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.rooting import RootedTree
-from dask_hclust.kernels.hierarchy.topdown import FEWEST_THREADS, find_dominators
+from dask_hclust.kernels.hierarchy.rooting import RootedTree, loose_edges, root_at
 from dask_hclust.kernels.runtime.arrays import empty, full, gather, inverse, scatter
-from dask_hclust.kernels.runtime.jit import kernel
+from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import LONGEST_SLICE, SHORTEST_SLICE, Pool
 from dask_hclust.kernels.runtime.sort import sort
+from dask_hclust.kernels.runtime.union_find import find, singletons, unite
 
 # For each edge: the merge that holds all it dominates, plus one, or 0; and how many those are.
 _SUBTREE = np.dtype([("top", np.int32), ("size", np.int32)])
@@ -82,17 +82,13 @@ def _grow_subtrees(pool: Pool, dominator: np.ndarray) -> tuple[np.ndarray, np.nd
         return subtrees, before
 
     def share_out(block: tuple[int, int]) -> list[int]:
-        shares, bounds = (
-            np.empty(block[1] - block[0], np.uint8),
-            np.zeros((1 << _SHARE_BITS) + 2, int),
-        )
+        shares = np.empty(block[1] - block[0], np.uint8)
+        bounds = np.zeros((1 << _SHARE_BITS) + 2, int)
         _share_out(dominator, shares, bounds, order, *block)
         return bounds[:-1].tolist()
 
-    order, length = (
-        np.empty(n_edges, np.int32),
-        min(max(n_edges // _BLOCKS + 1, SHORTEST_SLICE), LONGEST_SLICE),
-    )
+    order = np.empty(n_edges, np.int32)
+    length = min(max(n_edges // _BLOCKS + 1, SHORTEST_SLICE), LONGEST_SLICE)
     for bounds in pool.map(share_out, pool.slices(n_edges, length, length)):
         spans = sorted(itertools.pairwise(bounds), key=lambda span: span[0] - span[1])
         pool.map(lambda span: _merge(dominator, subtrees, before, order, *span), spans)
@@ -180,3 +176,126 @@ def _place(
         while position[above] == 0 and above != root:
             offset, above = offset + before[above].size + 1, dominator[above]
         position[edge] = position[above] + offset
+
+
+# The paper's top-down split of a dendrogram into a heavy subproblem and light ones.
+#
+# Edges are named by their rank in weight, and an edge's *predecessor* is the next one on the way to
+# the start. What fixes the dendrogram is each edge's first heavier edge on that way, its
+# *dominator*. The heavy half of a problem finds its dominators with the light edges contracted; the
+# light subproblems never look past a heavy edge. So the halves are independent, and are split again
+# until every thread has one.
+
+FEWEST_THREADS = 4  # that make up for sharing out a chain of dependent steps
+_MOST_LEVELS = 4  # each level costs a pass over the edges
+
+
+def find_dominators(pool: Pool, predecessor: np.ndarray, levels: int | None = None) -> None:
+    """Replace each edge's predecessor by its dominator. The last entry stands for the start.
+
+    With `levels` = 0 this is the sequential algorithm.
+    """
+    if levels is None:
+        levels = min((pool.n_threads - 1).bit_length(), _MOST_LEVELS) * (
+            pool.n_threads >= FEWEST_THREADS
+        )
+    shortcut = np.empty_like(predecessor)
+    problems = [(0, len(predecessor) - 1)]
+    for _ in range(levels):
+        problems = _split(pool, predecessor, shortcut, problems)
+
+    def solve(span: tuple[int, int]) -> None:
+        _solve(predecessor, shortcut, *span)
+
+    for done in range(0, max(stop - start for start, stop in problems), LONGEST_SLICE):
+        spans = [
+            (start + done, min(start + done + LONGEST_SLICE, stop)) for start, stop in problems
+        ]
+        if len(predecessor) < LONGEST_SLICE // 64:  # not worth waking a thread
+            Pool().map(solve, spans)
+        else:
+            pool.map(solve, spans)
+
+
+def _split(
+    pool: Pool, predecessor: np.ndarray, shortcut: np.ndarray, problems: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Halve each range of ranks, contracting the light half out of the heavy one."""
+    halves = [(start, (start + stop) // 2, stop) for start, stop in problems]
+    pool.skim(lambda a, b: np.copyto(shortcut[a:b], predecessor[a:b]), len(predecessor))
+    longest = max(stop - middle for _, middle, stop in halves)
+
+    def contract(first: int, last: int) -> None:
+        for _, middle, stop in halves:
+            _contract(predecessor, shortcut, middle, middle + first, min(middle + last, stop))
+
+    # The first edges shorten the paths for the rest, so the slices start short and grow.
+    n_slices = 2 * len(pool.slices(longest * len(halves))) - 1
+    bounds = [longest * number**2 // n_slices**2 for number in range(1, n_slices + 1)]
+    pool.map(lambda span: contract(*span), list(itertools.pairwise([0, *bounds])))
+    return [half for start, middle, stop in halves for half in ((start, middle), (middle, stop))]
+
+
+@inline
+def _first_from(shortcut: np.ndarray, edge: int, rank: int) -> int:
+    """The first edge of at least this rank on the way to the start, halving the path."""
+    while edge < rank:
+        following = shortcut[edge]
+        if following < rank:
+            following = shortcut[edge] = shortcut[following]
+        edge = following
+    return edge
+
+
+@kernel
+def _contract(
+    predecessor: np.ndarray, shortcut: np.ndarray, first_heavy: int, start: int, stop: int
+) -> None:
+    # Threads race on the shortcuts, but each value written skips light edges only.
+    for edge in range(start, stop):
+        predecessor[edge] = _first_from(shortcut, predecessor[edge], first_heavy)
+
+
+@kernel
+def _solve(predecessor: np.ndarray, shortcut: np.ndarray, start: int, stop: int) -> None:
+    for edge in range(start, stop):
+        predecessor[edge] = shortcut[edge] = _first_from(shortcut, predecessor[edge], edge)
+
+
+# Any weighted forest as one sorted tree, which is where a hierarchy starts.
+
+
+def sorted_tree(
+    pool: Pool, n_vertices: int, u: np.ndarray, v: np.ndarray, weights: np.ndarray, start: int
+) -> SortedTree:
+    """Of int32 edges with any weights but NaN. Equal ones merge in the order given.
+
+    The trees of a forest are joined to `start` at infinity. A cycle raises a ValueError.
+    """
+    if n_apart := max(n_vertices - 1 - len(u), 0):
+        others = np.empty(n_vertices, np.int32)
+        if _other_trees(singletons(n_vertices), u, v, start, others) != n_apart:
+            raise ValueError("The edges do not form a forest.")
+        u, v = np.append(u, np.full(n_apart, start, np.int32)), np.append(v, others[:n_apart])
+        weights = np.append(weights, np.full(n_apart, np.inf))
+    # The hierarchy sorts floats by their bits and keeps infinity for the root, so it gets ranks.
+    by_weight, ranks = np.argsort(weights, kind="stable"), np.empty(len(u))
+    ranks[by_weight] = np.arange(len(u))
+    rooted = root_at(pool, loose_edges(u, v, ranks), np.arange(n_vertices, dtype=np.int32), start)
+    heights = np.append(weights[by_weight].astype(np.float64), np.inf)
+    return sort_edges(pool, rooted)._replace(weights=heights)
+
+
+@kernel
+def _other_trees(
+    sets: np.ndarray, u: np.ndarray, v: np.ndarray, start: int, others: np.ndarray
+) -> int:
+    """List the first vertex of each tree that does not hold `start`, and count them."""
+    for edge in range(len(u)):
+        unite(sets, u[edge], v[edge])
+    count = 0
+    for vertex in range(len(sets)):
+        if find(sets, vertex) != find(sets, start):
+            unite(sets, vertex, start)
+            others[count], count = vertex, count + 1
+    return count

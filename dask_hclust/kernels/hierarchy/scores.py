@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.condense import NO_NODE
-from dask_hclust.kernels.hierarchy.leaving import APART
+from dask_hclust.kernels.hierarchy.condense import APART, NO_NODE
 from dask_hclust.kernels.hierarchy.selection import Selection
-from dask_hclust.kernels.runtime.codes import NOISE
+from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import Pool
 

@@ -1,16 +1,16 @@
 """The size, stability and last distances of each node of a condensed tree."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
-from dask_hclust.kernels.hierarchy.condense import CONDENSED_NODE, NO_ROW
-from dask_hclust.kernels.hierarchy.leaving import Reachability, count_at
+from dask_hclust.kernels.hierarchy.condense import CONDENSED_NODE, NO_ROW, Reachability, count_at
 from dask_hclust.kernels.runtime.arrays import places_where
-from dask_hclust.kernels.runtime.jit import kernel
+from dask_hclust.kernels.runtime.jit import inline, kernel
 from dask_hclust.kernels.runtime.pool import SHORTEST_SLICE, Pool
-from dask_hclust.kernels.runtime.summation import add, add_copies, finish
 
 # The sums over a *run*: consecutive positions that leave one node.
 _RUN = np.dtype(
@@ -109,13 +109,11 @@ def _sum_runs(
                 total, error = add_copies(total, error, 1 / distance - birth_level, float(count))
             size, first_row = size + count, min(first_row, leavers.row[position])
             last = min(last, distance if distance > 0 else np.inf)
-        run.total, run.error, run.last, run.size, run.first_row = (
-            total,
-            error,
-            last,
-            size,
-            first_row,
-        )
+        run.total = total
+        run.error = error
+        run.last = last
+        run.size = size
+        run.first_row = first_row
 
 
 @kernel
@@ -148,3 +146,34 @@ def _sum_children(nodes: np.ndarray, errors: np.ndarray) -> None:
             in_children[node.parent] += node.size
             parent.first_row = min(parent.first_row, node.first_row)
             parent.deepest = min(parent.deepest, node.deepest)
+
+
+# Sums kept as two floats, so that their rounded value does not depend on the terms' order.
+
+
+@intrinsic
+def _fused_multiply_add(_typer: Any, _a: Any, _b: Any, _c: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.fma(*values)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
+@inline
+def add(total: float, error: float, term: float) -> tuple[float, float]:
+    """Knuth's two-sum: the new total, and all that rounding has taken from it so far."""
+    rounded = total + term
+    taken = rounded - total
+    return rounded, error + ((total - (rounded - taken)) + (term - taken))
+
+
+@inline
+def add_copies(total: float, error: float, term: float, copies: float) -> tuple[float, float]:
+    """As `add`, that many times over."""
+    product = term * copies
+    return add(total, error + _fused_multiply_add(term, copies, -product), product)
+
+
+@inline
+def finish(total: float, error: float) -> float:
+    return total + error if error == error else total  # an infinite total leaves NaN behind

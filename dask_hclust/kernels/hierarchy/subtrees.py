@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy import condense
-from dask_hclust.kernels.hierarchy.leaving import APART
+from dask_hclust.kernels.hierarchy.condense import APART, BOTTOM, alternating, link_nodes
 from dask_hclust.kernels.runtime.jit import kernel
 
 
@@ -26,9 +25,9 @@ class Subtrees(NamedTuple):
 
 def find_subtrees(turns: np.ndarray, stop: int) -> Subtrees:
     """From the turns of the block that ends at `stop`. The nodes are without their sums."""
-    turns = condense.alternating(turns)
+    turns = alternating(turns)
     # Whether a ridge before any bottom is a new one, only the blocks before can tell.
-    first = int(len(turns) > 0 and turns["ridge"][0] != condense.BOTTOM)
+    first = int(len(turns) > 0 and turns["ridge"][0] != BOTTOM)
     places = np.arange(first + 1, len(turns), 2)
     ridges = turns["ridge"][places]
     is_high = ridges >= np.maximum.accumulate(ridges)
@@ -36,7 +35,7 @@ def find_subtrees(turns: np.ndarray, stop: int) -> Subtrees:
     high = places[is_high]
     own = turns[first : high.max(initial=first - 1) + 1].copy()
     own["ridge"][high - first] = APART
-    valleys, nodes = condense.link_nodes([own], stop)
+    valleys, nodes = link_nodes([own], stop)
     children = np.flatnonzero(nodes["parent"] == 0)
     heights = turns["ridge"][high]
     nodes["birth"][children] = 0.0  # so that every point climbs out of the first and the last

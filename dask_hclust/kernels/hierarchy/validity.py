@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.leaving import APART
+from dask_hclust.kernels.hierarchy.condense import APART
 from dask_hclust.kernels.runtime.jit import kernel
 from dask_hclust.kernels.runtime.pool import SHORTEST_SLICE, Pool
 

@@ -10,9 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_hclust.kernels.hierarchy.rooting import Forest, root_at
-from dask_hclust.kernels.mst.candidates import CANDIDATE, Candidates, empty_candidates, offer
-from dask_hclust.kernels.mst.dense_seeds import scaled
-from dask_hclust.kernels.mst.kruskal import as_edges, kruskal
+from dask_hclust.kernels.mst.dense import scaled
+from dask_hclust.kernels.mst.kruskal import (
+    CANDIDATE,
+    Candidates,
+    as_edges,
+    empty_candidates,
+    kruskal,
+    offer,
+)
 from dask_hclust.kernels.mst.seeds import basins_of
 from dask_hclust.kernels.mst.spanning import Spanning
 from dask_hclust.kernels.runtime.arrays import concatenate, full, join_records
@@ -21,8 +27,8 @@ from dask_hclust.kernels.runtime.lanes import LANES, first_lane, greatest, load,
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
 from dask_hclust.kernels.runtime.union_find import singletons
-from dask_hclust.kernels.spatial.costs import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
+from dask_hclust.kernels.spatial.knn import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.sieve import (
     Sieve,
     make_columns,
@@ -31,7 +37,7 @@ from dask_hclust.kernels.spatial.sieve import (
     sieve_tile,
     strips,
 )
-from dask_hclust.kernels.spatial.sketch import exact_key, make_frame, make_sketch
+from dask_hclust.kernels.spatial.sketch import exact_key, make_basis, make_sketch
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack
 from dask_hclust.kernels.spatial.walk import climb, sibling, walk_slices
 
@@ -61,7 +67,7 @@ def list_balls(pool: Pool, tree: Tree, core: np.ndarray, k: int) -> Balls:
             walk_slices(pool, tree, k),
         )
         return balls
-    sketch = make_sketch(pool, tree, make_frame(tree))
+    sketch = make_sketch(pool, tree, make_basis(tree))
     columns = make_columns(pool, sketch, sketch.order)
 
     def search(span: tuple[int, int]) -> None:

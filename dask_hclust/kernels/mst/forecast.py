@@ -8,9 +8,9 @@ from dask_hclust.kernels.mst.dense import dense_edges
 from dask_hclust.kernels.runtime.lanes import LANES
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.costs import can_sieve, trial_steps, walking_cost
-from dask_hclust.kernels.spatial.dense_search import search_dense
-from dask_hclust.kernels.spatial.nearest import UNMARKED, Answers, want
+from dask_hclust.kernels.spatial.heaps import UNMARKED, Answers, want
+from dask_hclust.kernels.spatial.knn import can_sieve, trial_steps, walking_cost
+from dask_hclust.kernels.spatial.sieve import search_dense
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.kernels.spatial.tree_search import Search, search_slices
 

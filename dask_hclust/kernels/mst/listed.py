@@ -7,8 +7,14 @@ is the tree of a graph that has the reaches for its core keys, in which few poin
 
 import numpy as np
 
-from dask_hclust.kernels.mst.candidates import CANDIDATE, Candidates, empty_candidates, offer
-from dask_hclust.kernels.mst.kruskal import in_order, kruskal
+from dask_hclust.kernels.mst.kruskal import (
+    CANDIDATE,
+    Candidates,
+    empty_candidates,
+    in_order,
+    kruskal,
+    offer,
+)
 from dask_hclust.kernels.mst.memogfk import Start
 from dask_hclust.kernels.mst.seeds import Basins, basins_of
 from dask_hclust.kernels.runtime.arrays import join_records
@@ -17,7 +23,7 @@ from dask_hclust.kernels.runtime.lanes import LANES, append_lanes, first_lane, s
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import find, singletons, unite
 from dask_hclust.kernels.spatial.distance import point_to_point
-from dask_hclust.kernels.spatial.nearest import Neighbours
+from dask_hclust.kernels.spatial.heaps import Neighbours
 from dask_hclust.kernels.spatial.tree import Tree
 
 _BATCH, _PART = 64, 1 << 15  # points; no result depends on the first

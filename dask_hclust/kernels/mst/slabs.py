@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.mst.candidates import CANDIDATE
 from dask_hclust.kernels.mst.graph import Graph, edges_to_lanes
-from dask_hclust.kernels.mst.kruskal import kruskal
+from dask_hclust.kernels.mst.kruskal import CANDIDATE, kruskal
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.lanes import (
     LANES,
@@ -29,8 +28,7 @@ from dask_hclust.kernels.runtime.lanes import (
 )
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.union_find import singletons
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
-from dask_hclust.kernels.spatial.tree import LOW, ROOT, Tree
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, LOW, ROOT, Tree
 
 _FEWEST_AXES, _MOST_COMPONENTS = 10, 256
 _PATIENCE, _FEW_POINTS = 6, 8  # turns that thin no slab, and a slab that is thin enough
@@ -232,10 +230,8 @@ def _find_edge(
                 graph, _offer_from(graph, u, other.runs[:n_other], edge), one.runs[:n_one], edge
             )
         reach, before = np.sqrt(edge.key) + margin, n_points * n_other
-        n_one, n_other = (
-            _keep_from(one, n_one, -behind - reach),
-            _keep_from(other, n_other, -ahead - reach),
-        )
+        n_one = _keep_from(one, n_one, -behind - reach)
+        n_other = _keep_from(other, n_other, -ahead - reach)
         n_points = 0
         for run in one.runs[:n_one]:
             n_points += count_lanes(run.lanes)

@@ -14,9 +14,8 @@ from dask_hclust.kernels.mst.memogfk import OverBudgetError, memogfk
 from dask_hclust.kernels.mst.seeds import Basins, find_basins
 from dask_hclust.kernels.runtime.arrays import concatenate, places_where
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.costs import can_sieve, sieving_steps, walking_cost
-from dask_hclust.kernels.spatial.knn import Byproducts
-from dask_hclust.kernels.spatial.nearest import NO_NEIGHBOURS
+from dask_hclust.kernels.spatial.heaps import NO_NEIGHBOURS
+from dask_hclust.kernels.spatial.knn import Byproducts, can_sieve, sieving_steps, walking_cost
 from dask_hclust.kernels.spatial.tree import Tree
 
 # Sieving for edges costs half as much as for neighbours, and a step of a round four of a walk.

@@ -127,10 +127,7 @@ def prune(root: Path) -> None:
     long_ago = time.time() - _UNUSED_SECONDS
     for folder in root.glob("[0-9a-f]" * _NAME_LENGTH):
         with contextlib.suppress(OSError):  # another process may be deleting it too
-            # Version 0.1.0 does not mark its folder, but reading a file marks that.
-            if folder.stat().st_mtime < long_ago and all(
-                file.stat().st_atime < long_ago for file in folder.iterdir()
-            ):
+            if folder.stat().st_mtime < long_ago:
                 shutil.rmtree(folder)
 
 

@@ -1,7 +1,8 @@
-"""A hash of numbers in their places. It is a sum, so an array's blocks can be hashed apart."""
+"""Hashes of numbers in their places. Each is a sum, so an array's blocks can be hashed apart."""
 
 import numpy as np
 
+from dask_hclust.kernels.labels import HAS_INFINITY, HAS_NAN
 from dask_hclust.kernels.runtime.jit import kernel
 
 _PLACE, _FIRST, _SECOND = map(
@@ -46,3 +47,28 @@ def sum_columns(
             plain += mixed
             placed += mixed * np.uint64(rows[row])
         sums[at, 0], sums[at, 1] = plain, placed
+
+
+@kernel
+def scan_rows(
+    values: np.ndarray, first_row: int, status: np.ndarray, start: int, stop: int
+) -> tuple[int, float]:
+    """Mark the rows that are not finite. Of the others, return (a hash, the largest magnitude).
+
+    The hash is a sum over rows, each mixed with its number, so it is the same for any chunking.
+    Saved results hold it: it must never change.
+    """
+    total, largest = np.uint64(0), 0.0
+    for row in range(start, stop):
+        mixed, widest, has_nan = np.uint64(first_row + row + 1), 0.0, False
+        for axis in range(values.shape[1]):
+            value = values[row, axis]
+            widest, has_nan = max(widest, abs(value)), has_nan | (value != value)
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= np.float64(value + 0.0).view(np.uint64)
+            mixed ^= mixed >> np.uint64(32)
+        status[row] = HAS_NAN if has_nan else HAS_INFINITY if widest == np.inf else 0
+        if not status[row]:
+            mixed *= np.uint64(0xD6E8FEB86659FD93)
+            total, largest = total + (mixed ^ (mixed >> np.uint64(29))), max(largest, widest)
+    return total, largest  # type: ignore[return-value]  # Python receives an int

@@ -21,7 +21,7 @@ from dask_hclust.kernels.runtime.numba_private import (
     target_has,
     vector_pointer,
 )
-from dask_hclust.kernels.runtime.shorts import emit_products, emit_values
+from dask_hclust.kernels.runtime.singles import emit_products, emit_values
 
 # As many as keep the multipliers busy and leave some registers free. No result depends on it.
 ROWS = 8 if target_has("avx512f") else 6
@@ -161,13 +161,13 @@ def multiply_add(_typer: Any, a: Any, b: Any, total: Any) -> Any:
 
 @intrinsic
 def add_short_products(_typer: Any, total: Any, a: Any, b: Any) -> Any:
-    """As `shorts.add_products`, for each row."""
+    """As `singles.add_products`, for each row."""
     return _tile(_tile, _tile, _tile), _row_by_row(emit_products)
 
 
 @intrinsic
 def tile_values(_typer: Any, sums: Any) -> Any:
-    """As `shorts.sum_values`."""
+    """As `singles.sum_values`."""
     return _tile(_tile), _row_by_row(emit_values)
 
 

@@ -14,10 +14,8 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.distance import point_to_box, point_to_side
 from dask_hclust.kernels.spatial.knn import tighten
-from dask_hclust.kernels.spatial.norms import Norm
-from dask_hclust.kernels.spatial.plan import Plan
-from dask_hclust.kernels.spatial.rows import UNWEIGHTED, Rows
-from dask_hclust.kernels.spatial.tree import HIGH, LOW, ROOT, Tree, padded
+from dask_hclust.kernels.spatial.plan import UNWEIGHTED, Plan, Rows
+from dask_hclust.kernels.spatial.tree import HIGH, LOW, ROOT, Norm, Tree, padded
 
 _FAR = 1e300  # beyond any point, but finite, so that an open axis's period can be taken from it
 

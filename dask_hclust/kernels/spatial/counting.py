@@ -27,15 +27,7 @@ from dask_hclust.kernels.runtime.singles import (
     store_singles,
 )
 from dask_hclust.kernels.spatial.distance import across_boxes, point_to_lanes
-from dask_hclust.kernels.spatial.nearest import Wanted
-from dask_hclust.kernels.spatial.outwards import (
-    NONE_SKIPPED,
-    Walk,
-    begin_walk,
-    is_over,
-    next_points,
-    node_of_k,
-)
+from dask_hclust.kernels.spatial.heaps import Wanted
 from dask_hclust.kernels.spatial.rough import (
     FAINT,
     LEAST_UNIT,
@@ -48,6 +40,14 @@ from dask_hclust.kernels.spatial.rough import (
     settle,
 )
 from dask_hclust.kernels.spatial.tree import lanes_of
+from dask_hclust.kernels.spatial.walk import (
+    NONE_SKIPPED,
+    Walk,
+    begin_walk,
+    is_over,
+    next_points,
+    node_of_k,
+)
 
 _MOST_LISTED = 1 << 23  # float32 counts exactly up to twice as many
 _FEW, _TIED = 4.0, 2.0**-14  # a bracket is closed at so many points, or so narrow
@@ -146,10 +146,8 @@ def _list_shell(
         n_points, before = next_points(walk, bounds, floor, NONE_SKIPPED), count
         measure(walk, n_points, unit, listed, before)
         for place in range(n_points):
-            keys, listed.positions[count] = (
-                load_singles(listed.keys, before + place),
-                listed.positions[before + place],
-            )
+            keys = load_singles(listed.keys, before + place)
+            listed.positions[count] = listed.positions[before + place]
             store_singles(listed.keys, count, keys)
             count += (keys < high) != 0
     return count, high

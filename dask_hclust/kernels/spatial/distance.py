@@ -12,8 +12,7 @@ import numpy as np
 
 from dask_hclust.kernels.runtime.jit import as_int, inline
 from dask_hclust.kernels.runtime.lanes import Lanes, load_row, splat, stay_rolled
-from dask_hclust.kernels.spatial.norms import SUM, SUM_OF_SQUARES, Norm
-from dask_hclust.kernels.spatial.tree import HIGH, LOW, Tree
+from dask_hclust.kernels.spatial.tree import HIGH, LOW, SUM, SUM_OF_SQUARES, Norm, Tree
 
 _MOST_FACTORS = 8
 

@@ -1,154 +1,173 @@
-"""The best keys of each of a few queries: enough of them to weigh k.
+"""Each query's nearest point in another tree.
 
-They are kept in a *heap*, with one entry for each point whatever it weighs. Many keys of points
-without weights go faster in a *buffer*, which is cut back to k whenever it is full.
+Points carry a rank, and the lowest wins among equally near ones. So the answer does not
+depend on which queries are asked together, and a pile of equal points is entered only once.
 """
 
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.runtime import heap
-from dask_hclust.kernels.runtime.arrays import aligned
-from dask_hclust.kernels.runtime.jit import inline
-from dask_hclust.kernels.runtime.select import select
-
-UNMARKED = np.empty(0, np.bool_)
-_FEWEST_BUFFERED = 64
-
-
-class Wanted(NamedTuple):
-    """What a search asks for, and how it keeps the answer."""
-
-    k: int
-    counts: np.ndarray  # of the points searched, by position; empty if all are 1
-    used: np.ndarray  # if not empty, gets True at each position that is taken
-    in_heap: bool
-    room: int  # keys for each query
-
-
-class Nearest(NamedTuple):
-    wanted: Wanted
-    bounds: np.ndarray  # only a key under a query's bound can be among its best
-    keys: np.ndarray  # `room` for each query
-    held: np.ndarray  # how many of them there are
-    weights: np.ndarray  # beside a heap's keys
-    totals: np.ndarray  # of each heap's weights
+from dask_hclust.kernels.runtime.arrays import read_only
+from dask_hclust.kernels.runtime.jit import inline, kernel
+from dask_hclust.kernels.runtime.lanes import LANES, first_lane, least, load, splat, where
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.tiles import CONSECUTIVE, ROWS, by_row
+from dask_hclust.kernels.spatial.distance import lanes_to_box, point_to_lanes
+from dask_hclust.kernels.spatial.knn import PLAIN_WALK, walking_cost
+from dask_hclust.kernels.spatial.sieve import (
+    Sieve,
+    Tiled,
+    make_columns,
+    make_sieve,
+    passed_pair,
+    sieve_tile,
+    strips,
+)
+from dask_hclust.kernels.spatial.sketch import ceiling, exact_key, make_basis, make_sketch
+from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack, per_position
+from dask_hclust.kernels.spatial.walk import push_children, walk_slices
 
 
-def want(k: int, counts: np.ndarray, used: np.ndarray) -> Wanted:
-    if k < _FEWEST_BUFFERED:
-        return Wanted(k, counts, used, in_heap=True, room=k + 1)
-    if not len(counts):
-        return Wanted(k, counts, used, in_heap=False, room=k + k // 2)
-    most = min(-(-k // int(counts.min())), len(counts))
-    lightest = np.sort(np.partition(counts, most - 1)[:most]).cumsum()
-    return Wanted(k, counts, used, in_heap=True, room=int(lightest.searchsorted(k)) + 2)
+class RankedTree(NamedTuple):
+    tree: Tree
+    ranks: np.ndarray  # by position, as floats so that they load as lanes
+    lowest: np.ndarray  # the lowest rank in each node
 
 
-def make_nearest(n_queries: int, wanted: Wanted) -> Nearest:
-    return Nearest(
-        wanted,
-        bounds=aligned(n_queries),
-        keys=np.empty(n_queries * wanted.room),
-        held=np.empty(n_queries, np.int64),
-        weights=np.empty(n_queries * wanted.room * wanted.in_heap),
-        totals=np.empty(n_queries),
+class _Best(NamedTuple):
+    keys: np.ndarray
+    ranks: np.ndarray
+
+
+def rank_tree(tree: Tree, ranks: np.ndarray) -> RankedTree:
+    """`ranks` are whole numbers, by position."""
+    ranked = RankedTree(tree, per_position(Pool(), tree, np.inf), np.empty(len(tree.nodes)))
+    ranked.ranks[: len(ranks)] = ranks
+    _find_lowest(ranked)
+    return ranked
+
+
+def frozen(tree: Tree) -> Tree:
+    """The tree as one type for kernels, without a copy, even if it has crossed a network."""
+    return Tree._make(read_only(part) if isinstance(part, np.ndarray) else part for part in tree)
+
+
+def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, np.ndarray]:
+    """By the queries' positions: (the key to the nearest point, its rank)."""
+    queries = frozen(queries)
+    ranked = RankedTree(frozen(ranked.tree), read_only(ranked.ranks), read_only(ranked.lowest))
+    if PLAIN_WALK * walking_cost(pool, queries, ranked.tree, 1) > 1:
+        return next(nearest_by_sieve(pool, queries, ranked.tree, ranked.ranks, [None]))
+    best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
+    pool.map(
+        lambda span: _search(queries, ranked, node_stack(ranked.tree), best, *span),
+        walk_slices(pool, queries, 1),
     )
+    return _answer(queries, best)
+
+
+def nearest_by_sieve(
+    pool: Pool, queries: Tree, tree: Tree, ranks: np.ndarray, subsets: Iterable[np.ndarray | None]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`nearest` within each subset of the tree's points: flags by position, or None for all."""
+    basis, ranks = make_basis(tree), read_only(ranks)
+    searched, asking = (make_sketch(pool, points, basis) for points in (tree, queries))
+
+    def search(span: tuple[int, int], columns: Tiled, best: _Best) -> None:
+        sieve = make_sieve(asking, asking.order[slice(*span)], columns)
+        _sieve(sieve, np.full(len(sieve.starts), np.inf, np.float32), ranks, best)
+
+    for flags in subsets:
+        order = searched.order if flags is None else searched.order[flags[searched.order]]
+        best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
+        job = partial(search, columns=make_columns(pool, searched, order), best=best)
+        pool.map(job, strips(pool, len(asking.order), searched))
+        yield _answer(queries, best)
+
+
+def _answer(queries: Tree, best: _Best) -> tuple[np.ndarray, np.ndarray]:
+    return best.keys[: len(queries.index)], best.ranks[: len(queries.index)].astype(np.intp)
+
+
+@kernel
+def _sieve(sieve: Sieve, limits: np.ndarray, ranks: np.ndarray, best: _Best) -> None:
+    own, columns = sieve.sketch, sieve.columns
+    for first_column in range(0, len(columns.positions), LANES):
+        for first_row in range(0, len(sieve.rows), ROWS):
+            count = sieve_tile(
+                sieve, first_row, first_column, by_row(limits, CONSECUTIVE, first_row)
+            )
+            # Ceilings first, so that of a tile's pairs only the nearest few are measured.
+            for number in range(count):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                most = ceiling(
+                    floor, own, sieve.rows[row], columns.sketch, columns.positions[column]
+                )
+                limits[row] = min(limits[row], most * own.scale)
+            for number in range(count):
+                row, column, floor = passed_pair(sieve, number, first_row, first_column)
+                u, v = sieve.rows[row], columns.positions[column]
+                if floor <= limits[row] and (0.0, ranks[v]) < (best.keys[u], best.ranks[u]):
+                    key = exact_key(own.points[u], columns.sketch.points[v])
+                    if (key, ranks[v]) < (best.keys[u], best.ranks[u]):
+                        best.keys[u], best.ranks[u], limits[row] = key, ranks[v], key * own.scale
+
+
+@kernel
+def _find_lowest(ranked: RankedTree) -> None:
+    tree, ranks, lowest = ranked
+    for node in range(len(tree.nodes) - 1, -1, -1):
+        left = tree.nodes[node].left
+        if left:
+            lowest[node] = min(lowest[left], lowest[left + 1])
+        else:
+            lowest[node] = least(
+                where(lanes_of(tree, node), load(ranks, tree.nodes[node].start), np.inf)
+            )
 
 
 @inline
-def take(wanted: Wanted, position: int) -> int:
-    """Mark a point as used, and return its weight."""
-    if len(wanted.used):
-        wanted.used[position] = True
-    return wanted.counts[position] if len(wanted.counts) else 1
+def _visit(
+    queries: Tree, first: int, live: int, ranked: RankedTree, leaf: int, best: _Best
+) -> None:
+    tree = ranked.tree
+    start, filled = tree.nodes[leaf].start, lanes_of(tree, leaf)
+    while live:
+        query = first + first_lane(live)
+        live &= live - 1
+        keys = where(filled, point_to_lanes(queries, query, tree, start), np.inf)
+        key = least(keys)
+        if key <= best.keys[query]:
+            rank = least(where(filled & ~(splat(key) < keys), load(ranked.ranks, start), np.inf))
+            if key < best.keys[query] or rank < best.ranks[query]:
+                best.keys[query], best.ranks[query] = key, rank
 
 
-@inline
-def begin(nearest: Nearest, query: int) -> None:
-    """Forget a query's keys. Its bound stays."""
-    nearest.held[query], nearest.totals[query] = 0, 0.0
-
-
-@inline
-def cut_back(nearest: Nearest, query: int) -> None:
-    """Make the query's bound its k-th key, if it has that many. Only a buffer's lags behind."""
-    k, first = nearest.wanted.k, query * nearest.wanted.room
-    if not nearest.wanted.in_heap and nearest.held[query] >= k:
-        kth = select(nearest.keys, first, first + nearest.held[query], first + k - 1)
-        nearest.bounds[query], nearest.held[query] = min(kth, nearest.bounds[query]), k
-
-
-@inline
-def _add_to_heap(nearest: Nearest, query: int, key: float, weight: float) -> None:
-    """Then drop the farthest points for as long as the rest weigh enough."""
-    k, first = nearest.wanted.k, query * nearest.wanted.room
-    keys, weights = nearest.keys[first:], nearest.weights[first:]
-    held = heap.push(keys, weights, nearest.held[query], key, weight)
-    total = nearest.totals[query] + weight
-    while total - weights[0] >= k:
-        total -= weights[0]
-        held = heap.pop(keys, weights, held)
-    nearest.held[query], nearest.totals[query] = held, total
-    if total >= k:
-        nearest.bounds[query] = keys[0]
-
-
-@inline
-def admit(nearest: Nearest, query: int, key: float, position: int) -> None:
-    """Take in the key to one point, if it is under the query's bound."""
-    if key >= nearest.bounds[query]:
-        return
-    weight = take(nearest.wanted, position)
-    if nearest.wanted.in_heap:
-        _add_to_heap(nearest, query, key, float(weight))
-    else:
-        nearest.keys[query * nearest.wanted.room + nearest.held[query]] = key
-        nearest.held[query] += 1
-        if nearest.held[query] == nearest.wanted.room:
-            cut_back(nearest, query)
-
-
-class Lesser(NamedTuple):
-    ks: np.ndarray  # ascending, and under the search's own k
-    keys: np.ndarray  # (one of the ks, the query's position)
-
-
-class Neighbours(NamedTuple):
-    """Each position's nearest few, about in order. No other point has a key under its reach."""
-
-    members: np.ndarray  # int32, (position, rank)
-    reach: np.ndarray  # padded
-
-
-NO_LESSER = Lesser(np.empty(0, np.int64), np.empty((0, 0)))
-NO_NEIGHBOURS = Neighbours(np.empty((0, 0), np.int32), np.empty(0))
-
-
-class Answers(NamedTuple):
-    """What a search fills in, by the queries' positions."""
-
-    bounds: np.ndarray  # lowered in place
-    lesser: Lesser = NO_LESSER
-    neighbours: Neighbours = NO_NEIGHBOURS
-
-
-@inline
-def report(nearest: Nearest, query: int, lesser: Lesser, position: int) -> None:
-    """Write a finished query's lesser keys. That spoils the keys that it holds."""
-    first = query * nearest.wanted.room
-    held, total = nearest.held[query], nearest.totals[query]
-    for which in range(len(lesser.ks) - 1, -1, -1):
-        k = lesser.ks[which]
-        if nearest.wanted.in_heap and total >= k:
-            keys, weights = nearest.keys[first:], nearest.weights[first:]
-            while total - weights[0] >= k:
-                total -= weights[0]
-                held = heap.pop(keys, weights, held)
-            lesser.keys[which, position] = keys[0]
-        elif not nearest.wanted.in_heap and held >= k:
-            lesser.keys[which, position] = select(nearest.keys, first, first + held, first + k - 1)
-            held = k
-        else:  # the bound that the search was given
-            lesser.keys[which, position] = nearest.bounds[query]
+@kernel
+def _search(
+    queries: Tree,
+    ranked: RankedTree,
+    stack: np.ndarray,
+    best: _Best,
+    first_node: int,
+    last_node: int,
+) -> None:
+    tree = ranked.tree
+    for leaf in range(first_node, last_node):
+        if queries.nodes[leaf].left:
+            continue
+        first = queries.nodes[leaf].start
+        stack[0], top = ROOT, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            gaps, bounds = lanes_to_box(queries, first, tree, node), load(best.keys, first)
+            outranks = splat(ranked.lowest[node]) < load(best.ranks, first)
+            live = lanes_of(queries, leaf) & ((gaps < bounds) | (outranks & ~(bounds < gaps)))
+            if live and tree.nodes[node].left:
+                top = push_children(queries, leaf, tree, node, stack, top)
+            elif live:
+                _visit(queries, first, live, ranked, node, best)

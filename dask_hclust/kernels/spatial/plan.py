@@ -4,13 +4,15 @@ A plan depends on the points alone, never on chunks, workers or threads. That is
 every way of running a fit builds the same tree and finds the same edges.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.runtime.arrays import kernel_ready
+from dask_hclust.kernels.runtime.arrays import kernel_ready, read_only
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
-from dask_hclust.kernels.runtime.select import select
+from dask_hclust.kernels.runtime.pool import Pool
+from dask_hclust.kernels.runtime.sort import select
 
 BUCKET_SIZES = 1 << 14, 1 << 16  # near what the second-level cache holds
 SAMPLES_PER_BUCKET = 32
@@ -75,10 +77,8 @@ def _widest_side(sample: _Sample, members: np.ndarray) -> tuple[int, float]:
     for axis in range(sample.points.shape[1]):
         low, high = np.inf, -np.inf
         for member in members:
-            low, high = (
-                min(low, sample.points[member, axis]),
-                max(high, sample.points[member, axis]),
-            )
+            low = min(low, sample.points[member, axis])
+            high = max(high, sample.points[member, axis])
         if high - low > width:
             widest, width, middle = axis, high - low, low / 2 + high / 2
     return widest, middle
@@ -112,19 +112,15 @@ def _split_sample(sample: _Sample, plan: Plan, most_in_bucket: int) -> tuple[int
     pending[0, 0], pending[0, 1], pending[0, 2], pending[0, 3] = 0, 0, len(sample.order), 0
     while top:
         top -= 1
-        node, start, stop, depth = (
-            pending[top, 0],
-            pending[top, 1],
-            pending[top, 2],
-            pending[top, 3],
-        )
+        node = pending[top, 0]
+        start = pending[top, 1]
+        stop = pending[top, 2]
+        depth = pending[top, 3]
         members, deepest = sample.order[start:stop], max(deepest, depth)
         if len(members) <= most_in_bucket:
-            plan.left[node], plan.bucket[node], plan.samples[n_buckets] = (
-                node,
-                n_buckets,
-                len(members),
-            )
+            plan.left[node] = node
+            plan.bucket[node] = n_buckets
+            plan.samples[n_buckets] = len(members)
             n_buckets += 1
             continue
         axis, middle = _widest_side(sample, members)
@@ -141,12 +137,10 @@ def _split_sample(sample: _Sample, plan: Plan, most_in_bucket: int) -> tuple[int
             (n_nodes + 1, start + n_left, stop),
             (n_nodes, start, start + n_left),
         ):
-            pending[top, 0], pending[top, 1], pending[top, 2], pending[top, 3] = (
-                child,
-                first,
-                last,
-                depth + 1,
-            )
+            pending[top, 0] = child
+            pending[top, 1] = first
+            pending[top, 2] = last
+            pending[top, 3] = depth + 1
             top += 1
         n_nodes += 2
     return n_nodes, deepest
@@ -182,3 +176,42 @@ def route(
         bucket[rows[2]], bucket[rows[3]] = plan.bucket[c], plan.bucket[d]
     for row in range(start, stop):
         tally[bucket[row]] += 1
+
+
+# Points on their way to a tree, and the cells that they belong to.
+
+UNWEIGHTED = np.empty(0, np.int32)
+
+
+class Rows(NamedTuple):
+    points: np.ndarray  # (point, axis): float64, C order, finite
+    index: np.ndarray  # type: ignore[assignment]  # of the type that `index_type` gives
+    counts: np.ndarray  # int32, or UNWEIGHTED
+
+    def take(self, chosen: np.ndarray) -> "Rows":
+        counts = self.counts[chosen] if len(self.counts) else UNWEIGHTED
+        return Rows(self.points.take(chosen, axis=0), self.index[chosen], counts)
+
+    def among(self, indices: np.ndarray) -> "Rows":
+        """Those of the ascending rows that have one of these indices."""
+        indices = indices[indices <= np.iinfo(self.index.dtype).max]
+        places = self.index.searchsorted(indices.astype(self.index.dtype))
+        inside = places < len(self.index)
+        return self.take(places[inside][self.index[places[inside]] == indices[inside]])
+
+
+def join_rows(parts: Sequence[Rows]) -> Rows:
+    return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def cells_of(pool: Pool, plan: Plan, cell_of: np.ndarray, rows: Rows) -> np.ndarray:
+    """Each row's cell. `cell_of` gives each bucket's."""
+    plan = plan.for_kernels()._replace(bucket=np.where(plan.bucket < 0, -1, cell_of[plan.bucket]))
+    points, index = read_only(rows.points), read_only(rows.index)
+    cells = np.empty(len(index), np.int32)
+
+    def send(start: int, stop: int) -> None:
+        route(plan, points, index, cells, np.zeros(cell_of[-1] + 1, np.int64), start, stop)
+
+    pool.run(send, len(cells))
+    return cells

@@ -11,18 +11,20 @@ import numpy as np
 from dask_hclust.kernels.runtime.arrays import aligned
 from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, Lanes, load, splat, store, where
-from dask_hclust.kernels.runtime.networks import BLOCK, merge_blocks, range_of, sort_block
 from dask_hclust.kernels.runtime.singles import (
+    BLOCK,
     Singles,
     load_singles,
+    merge_blocks,
     narrowed,
+    range_of,
+    sort_block,
     splat_single,
     store_singles,
     widened,
 )
 from dask_hclust.kernels.spatial.distance import across_boxes, query_to_point
-from dask_hclust.kernels.spatial.nearest import Answers, Wanted
-from dask_hclust.kernels.spatial.outwards import Walk, begin_walk, is_over, next_points, node_of_k
+from dask_hclust.kernels.spatial.heaps import Answers, Wanted
 from dask_hclust.kernels.spatial.rough import (
     FAINT,
     LEAST_UNIT,
@@ -35,6 +37,7 @@ from dask_hclust.kernels.spatial.rough import (
     settle,
 )
 from dask_hclust.kernels.spatial.tree import lanes_of, size_of
+from dask_hclust.kernels.spatial.walk import Walk, begin_walk, is_over, next_points, node_of_k
 
 MOST_RANKS, MOST_WEIGHTED_RANKS = 64, 16
 _CROWD = 16 * LANES  # points in a row that are wanted, and yet lower no bound
@@ -57,10 +60,8 @@ def rank_leaves(
     depth = max(wanted.k, answers.neighbours.members.shape[1])
     ranked = aligned(-(-depth // BLOCK) * BLOCK * LANES, np.float32)
     n_slots = 1 << (8 * len(ranked) - 1).bit_length()
-    listed, incoming = (
-        make_listed(n_slots + BLOCK + len(walk.points)),
-        aligned(BLOCK * LANES, np.float32),
-    )
+    listed = make_listed(n_slots + BLOCK + len(walk.points))
+    incoming = aligned(BLOCK * LANES, np.float32)
     ranks = _Ranks(depth, ranked, ranked.view(np.int32), n_slots, incoming, listed)
     return leaves[: _rank_leaves(walk, wanted, answers, ranks, leaves, most_steps)]
 

@@ -11,7 +11,6 @@ import numpy as np
 from dask_hclust.kernels.runtime.arrays import aligned
 from dask_hclust.kernels.runtime.jit import as_int, inline
 from dask_hclust.kernels.runtime.lanes import LANES, Lanes, first_lane, load, splat, store, where
-from dask_hclust.kernels.runtime.select import select
 from dask_hclust.kernels.runtime.singles import (
     Singles,
     choose,
@@ -21,8 +20,9 @@ from dask_hclust.kernels.runtime.singles import (
     store_singles,
     widened,
 )
+from dask_hclust.kernels.runtime.sort import select
 from dask_hclust.kernels.spatial.distance import lanes_to_four, point_to_lanes, query_to_point
-from dask_hclust.kernels.spatial.outwards import Walk
+from dask_hclust.kernels.spatial.walk import Walk
 
 # Both are well over where their type underflows, and so is their product.
 FAINT, LEAST_UNIT = 1e-37, 1e-250
@@ -60,11 +60,9 @@ def rough_over(keys: Lanes, unit: float) -> Singles:
 @inline
 def measure(walk: Walk, n_points: int, unit: float, listed: Listed, count: int) -> None:
     """List the walk's points, with their rough keys, after `count` others."""
-    start, points, scale = (
-        as_int(walk.queries.nodes[walk.state[0].leaf].start),
-        walk.points,
-        1 / unit,
-    )
+    start = as_int(walk.queries.nodes[walk.state[0].leaf].start)
+    points = walk.points
+    scale = 1 / unit
     points[n_points] = points[n_points + 1] = points[n_points + 2] = points[0]
     for at in range(0, n_points, 4):
         four = points[at], points[at + 1], points[at + 2], points[at + 3]

@@ -22,10 +22,61 @@ from dask_hclust.kernels.runtime.jit import as_int, inline, kernel
 from dask_hclust.kernels.runtime.lanes import LANES, load_row, splat, store
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.runtime.tiles import ROWS
-from dask_hclust.kernels.spatial import axes
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
-from dask_hclust.kernels.spatial.tree import Tree
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, Tree
+
+# The few directions along which points of many features vary most.
+#
+# They only speed up a filter, so they need not be the best ones, nor the same on every machine.
+
+_STAGES = 8, 16, 32, 64, 128
+SAMPLE, FEWEST_POINTS = 2048, 2048
+
+
+class Axes(NamedTuple):
+    directions: np.ndarray  # (feature, axis): orthonormal, the strongest first
+    stages: np.ndarray  # ascending numbers of axes, after each of which a filter should look
+
+
+def no_axes(n_features: int) -> Axes:
+    return Axes(np.empty((n_features, 0)), np.empty(0, np.int64))
+
+
+def principal_axes(sample: np.ndarray) -> Axes:
+    """From centred points. There are none unless a few axes hold most of their spread."""
+    n_features = sample.shape[1]
+    stages = np.array([stage for stage in _STAGES if 3 * stage <= 2 * min(sample.shape)], np.int64)
+    lengths = np.linalg.norm(sample, axis=1, keepdims=True)
+    if not len(stages) or not (usual := np.median(lengths)):
+        return no_axes(n_features)
+    sample = sample / np.maximum(lengths, usual)  # or one outlier would take an axis
+    fitted, held_out = np.delete(sample, slice(None, None, 8), axis=0), sample[::8]
+    directions = _strongest(fitted, stages[-1])
+    spread = np.square(held_out @ directions).sum(axis=0).cumsum()[stages - 1]
+    left = 1 - spread / max(np.square(held_out).sum(), 1e-300)
+    pays = np.flatnonzero((left < 0.5) & (left < 0.8 * np.append(1, left[:-1])))
+    if not len(pays) or not _is_orthonormal(directions):
+        return no_axes(n_features)
+    return Axes(directions[:, : stages[pays[-1]]], stages[: pays[-1] + 1])
+
+
+def _strongest(points: np.ndarray, count: int) -> np.ndarray:
+    """By two steps of subspace iteration, whose cost is linear in the features."""
+    points = (points / np.abs(points).max(initial=1e-300)).astype(np.float32)
+    basis = points[:: max(len(points) // (count + 16), 1)][: count + 16].T
+    basis = np.linalg.qr(points.T @ (points @ basis))[0]
+    basis = np.linalg.qr((points.T @ (points @ basis)).astype(np.float64))[0]
+    projected = points @ basis.astype(np.float32)
+    spread = (projected.T @ projected).astype(np.float64)
+    return basis @ np.linalg.eigh(spread)[1][:, : -count - 1 : -1]
+
+
+def _is_orthonormal(directions: np.ndarray) -> bool:
+    """To the precision on which the floors rely."""
+    return bool(np.abs(directions.T @ directions - np.eye(directions.shape[1])).max() < 1e-13)
+
+
+# The sketch itself.
 
 SHARE = 2.0**-10
 STEP, MARGIN, NORM, STAGES = range(4)  # the first items of an entry
@@ -42,7 +93,7 @@ class Basis(NamedTuple):
 
     centre: np.ndarray
     factor: float
-    axes: axes.Axes
+    axes: Axes
 
 
 class Sketch(NamedTuple):
@@ -58,22 +109,22 @@ class Sketch(NamedTuple):
     order: np.ndarray  # of the positions, with near points together, so that tiles fail whole
 
 
-def make_frame(tree: Tree) -> Basis:
+def make_basis(tree: Tree) -> Basis:
     n_points, n_axes = len(tree.index), len(tree.coordinates)
     some = tree.coordinates[:, : n_points : max(n_points // 64, 16)].T
     centre = np.median(some, axis=0)
     spread = float(np.median(np.abs(some - centre).max(axis=1))) or 1.0
     factor = 2.0 ** -int(np.clip(np.frexp(spread)[1], -480, 480))
-    if n_points < axes.FEWEST_POINTS:
-        return Basis(centre, factor, axes.no_axes(n_axes))
-    step = max(n_points // axes.SAMPLE, 4)
+    if n_points < FEWEST_POINTS:
+        return Basis(centre, factor, no_axes(n_axes))
+    step = max(n_points // SAMPLE, 4)
     sample = np.clip((tree.coordinates[:, :n_points:step].T - centre) * factor, -_CLIP, _CLIP)
-    return Basis(centre, factor, axes.principal_axes(sample))
+    return Basis(centre, factor, principal_axes(sample))
 
 
-def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
+def make_sketch(pool: Pool, tree: Tree, basis: Basis) -> Sketch:
     n_points, n_axes = len(tree.index), len(tree.coordinates)
-    n_head, stages = frame.axes.directions.shape[1], frame.axes.stages
+    n_head, stages = basis.axes.directions.shape[1], basis.axes.stages
     ends = STAGES + 2 * len(stages) + np.append(0, stages // 2)
     points, heads = np.empty((n_points, n_axes)), np.empty((n_points, min(n_head, _ORDERING_AXES)))
     width = int(ends[-1]) + (n_axes + 1) // 2
@@ -81,20 +132,18 @@ def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
     flat[n_points * width :] = np.nan
     directions = np.zeros((-(-n_head // LANES), n_axes, LANES))
     for group, part in enumerate(directions):
-        columns = frame.axes.directions[:, group * LANES : (group + 1) * LANES]
+        columns = basis.axes.directions[:, group * LANES : (group + 1) * LANES]
         part[:, : columns.shape[1]] = columns
 
     def fill(span: tuple[int, int]) -> None:
         part, count = slice(*span), span[1] - span[0]
         scaled, head = np.empty((count + 2, n_axes)), np.empty((count + 2, len(directions) * LANES))
         scaled[count:] = 0
-        _take_rows(tree.coordinates, span[0], frame.centre, frame.factor, points[part], scaled)
+        _take_rows(tree.coordinates, span[0], basis.centre, basis.factor, points[part], scaled)
         for group, some in enumerate(directions):
             _project(scaled, some, group * LANES, head)
-        heads[part], entries = (
-            head[:count, : heads.shape[1]],
-            flat[span[0] * width : span[1] * width],
-        )
+        heads[part] = head[:count, : heads.shape[1]]
+        entries = flat[span[0] * width : span[1] * width]
         _write_entries(scaled[:count], head[:count, :n_head], stages, entries.reshape(count, width))
 
     length = min(max((1 << 16) // n_axes, 8), 1024) // 8 * 8
@@ -102,7 +151,7 @@ def make_sketch(pool: Pool, tree: Tree, frame: Basis) -> Sketch:
     order = (
         build_tree(pool, heads, EUCLIDEAN).index if n_head else np.arange(n_points, dtype=np.int32)
     )
-    return Sketch(points, flat, width, ends, frame.factor**2, order)
+    return Sketch(points, flat, width, ends, basis.factor**2, order)
 
 
 def _write_entries(
@@ -123,10 +172,8 @@ def _write_entries(
         return whole, errors + _ROUNDING * squares + scaled.shape[1] * _UNDERFLOW
 
     whole, allowed = rounded(scaled, head.shape[1])
-    entries[:, STEP], entries[:, NORM] = (
-        step * weight,
-        (1 - SHARE) * _squares(whole) * step**2 - allowed,
-    )
+    entries[:, STEP] = step * weight
+    entries[:, NORM] = (1 - SHARE) * _squares(whole) * step**2 - allowed
     entries[:, MARGIN] = np.where(squares < _CLIP**2, 2.1 * allowed, np.inf)
     whole, allowed = rounded(head, 0)
     kept = np.square(whole).cumsum(axis=1)[:, stages - 1] * step[:, None] ** 2

@@ -15,7 +15,7 @@ from dask_hclust.kernels.runtime.lanes import LANES, first_lane, load, store, wh
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.counting import count_leaves
 from dask_hclust.kernels.spatial.distance import across_boxes, point_to_lanes
-from dask_hclust.kernels.spatial.nearest import (
+from dask_hclust.kernels.spatial.heaps import (
     UNMARKED,
     Answers,
     Lesser,
@@ -28,7 +28,9 @@ from dask_hclust.kernels.spatial.nearest import (
     report,
     want,
 )
-from dask_hclust.kernels.spatial.outwards import (
+from dask_hclust.kernels.spatial.ranks import MOST_RANKS, MOST_WEIGHTED_RANKS, rank_leaves
+from dask_hclust.kernels.spatial.tree import Tree, lanes_of, size_of
+from dask_hclust.kernels.spatial.walk import (
     NONE_SKIPPED,
     Walk,
     begin_walk,
@@ -36,10 +38,8 @@ from dask_hclust.kernels.spatial.outwards import (
     make_walk,
     next_points,
     node_of_k,
+    walk_slices,
 )
-from dask_hclust.kernels.spatial.ranks import MOST_RANKS, MOST_WEIGHTED_RANKS, rank_leaves
-from dask_hclust.kernels.spatial.tree import Tree, lanes_of, size_of
-from dask_hclust.kernels.spatial.walk import walk_slices
 
 
 class Search:

@@ -21,24 +21,21 @@ from dask_hclust.kernels.runtime.lanes import (
     load_row,
     stay_rolled,
 )
-from dask_hclust.kernels.runtime.shorts import (
+from dask_hclust.kernels.runtime.singles import (
+    Singles,
     add_products,
     as_shorts,
     greater_shorts,
     lesser_shorts,
-    short_gaps,
-    sum_values,
-)
-from dask_hclust.kernels.runtime.singles import (
-    Singles,
     load_singles,
     narrowed,
+    short_gaps,
     splat_single,
     store_singles,
+    sum_values,
 )
 from dask_hclust.kernels.spatial.distance import specialised
-from dask_hclust.kernels.spatial.norms import SUM, SUM_OF_SQUARES
-from dask_hclust.kernels.spatial.tree import HIGH, LOW, Tree, lanes_of
+from dask_hclust.kernels.spatial.tree import HIGH, LOW, SUM, SUM_OF_SQUARES, Tree, lanes_of
 
 MOST_POINTS, MOST_QUEUED = LANES * LANES, 8
 # Queries are drawn to within so many of a twig's sides, which loses no point. A side is taken to be
@@ -68,9 +65,8 @@ class Twigs(NamedTuple):
     leaves: np.ndarray  # by panel: its leaf's first position above, and the mask of its lanes
     wanted: np.ndarray  # by panel: the mask of the points that have passed
     tally: Any  # one _TALLY
-    queued: (
-        np.ndarray
-    )  # each copy's first panel above, and in the lowest bits the mask of its leaves
+    # Each copy's first panel above, and in the lowest bits the mask of its leaves.
+    queued: np.ndarray
     own: np.ndarray  # flat, by (two axes, query): coordinates on the twig's grid, and then bounds
     asked: np.ndarray  # a panel of boxes above, and a query in the lowest bits
     masks: np.ndarray  # the leaves that each of those may want
@@ -112,10 +108,8 @@ def _on_grid(
     high = narrowed(
         (load_row(source.coordinates, b, start) - tree.boxes[node, LOW, b]) * (scale * (a != b))
     )
-    least, most = (
-        np.float32(-_FARTHEST * twigs.n_steps),
-        np.float32((_FARTHEST + 1) * twigs.n_steps),
-    )
+    least = np.float32(-_FARTHEST * twigs.n_steps)
+    most = np.float32((_FARTHEST + 1) * twigs.n_steps)
     return as_shorts(min(max(low, least), most), min(max(high, least), most))
 
 
@@ -138,13 +132,11 @@ def _make_copy(twigs: Twigs, tree: Tree, copy: Any, node: int) -> None:
         stay_rolled()
         side = max(side, tree.boxes[node, HIGH, axis] - tree.boxes[node, LOW, axis])
     scale = twigs.n_steps / side
-    copy.node, copy.is_made, copy.n_leaves, copy.panel, copy.scale = (
-        node,
-        True,
-        n_leaves,
-        panel,
-        scale,
-    )
+    copy.node = node
+    copy.is_made = True
+    copy.n_leaves = n_leaves
+    copy.panel = panel
+    copy.scale = scale
     twigs.tally[0].n_panels += (_BOX_PANELS + n_leaves) * (n_leaves > 0)
     for vector in range((panel + 2) * n_rows - 2, (panel + 2) * n_rows):  # for a missing axis
         store_singles(twigs.panels, vector, splat_single(0.0))
@@ -161,10 +153,8 @@ def _make_copy(twigs: Twigs, tree: Tree, copy: Any, node: int) -> None:
             )
         for axis in range(n_axes):
             stay_rolled()
-            corner, low = (
-                tree.boxes[node, LOW, axis],
-                ((panel * n_rows + (axis & -2)) * LANES + lane) * 2 + (axis & 1),
-            )
+            corner = tree.boxes[node, LOW, axis]
+            low = ((panel * n_rows + (axis & -2)) * LANES + lane) * 2 + (axis & 1)
             twigs.shorts[low] = int((tree.boxes[leaf, LOW, axis] - corner) * scale)
             twigs.shorts[low + 2 * LANES] = int((tree.boxes[leaf, HIGH, axis] - corner) * scale)
 
@@ -240,10 +230,8 @@ def _add_gaps(fold: int, total: Singles, gaps: Singles) -> Singles:
     gaps = greater_shorts(gaps, short_gaps(zero, gaps))
     if fold == SUM:
         return add_products(total, gaps, as_shorts(one, one))
-    low, high = (
-        add_products(zero, gaps, as_shorts(one, zero)),
-        add_products(zero, gaps, as_shorts(zero, one)),
-    )
+    low = add_products(zero, gaps, as_shorts(one, zero))
+    high = add_products(zero, gaps, as_shorts(zero, one))
     return greater_shorts(total, greater_shorts(low, high))
 
 
@@ -261,12 +249,10 @@ def _test_boxes(fold: int, n_axes: int, twigs: Twigs, count: int, exponent: Any)
     fold, asked, n_rows = _fold_of(fold, exponent), twigs.asked, (n_axes + 1) >> 1
     asked[count], bounds = asked[0], twigs.own[n_rows * _QUERIES :]
     for at in range(0, count, 2):
-        a, b, to_a, to_b = (
-            as_int(asked[at]),
-            as_int(asked[at + 1]),
-            splat_single(0.0),
-            splat_single(0.0),
-        )
+        a = as_int(asked[at])
+        b = as_int(asked[at + 1])
+        to_a = splat_single(0.0)
+        to_b = splat_single(0.0)
         for row in range(n_rows):
             to_a = _add_gaps(fold, to_a, _to_boxes(twigs, n_rows, a, row))
             to_b = _add_gaps(fold, to_b, _to_boxes(twigs, n_rows, b, row))
@@ -286,12 +272,10 @@ def _test_points(fold: int, n_axes: int, twigs: Twigs, count: int, exponent: Any
     fold, pairs, n_rows = _fold_of(fold, exponent), twigs.pairs, (n_axes + 1) >> 1
     pairs[count], bounds = pairs[0], twigs.own[n_rows * _QUERIES :]
     for at in range(0, count, 2):
-        a, b, to_a, to_b = (
-            as_int(pairs[at]),
-            as_int(pairs[at + 1]),
-            splat_single(0.0),
-            splat_single(0.0),
-        )
+        a = as_int(pairs[at])
+        b = as_int(pairs[at + 1])
+        to_a = splat_single(0.0)
+        to_b = splat_single(0.0)
         for row in range(n_rows):
             to_a = _add_gaps(fold, to_a, _to_points(twigs, n_rows, a, row))
             to_b = _add_gaps(fold, to_b, _to_points(twigs, n_rows, b, row))
@@ -309,10 +293,8 @@ def sift(twigs: Twigs, tree: Tree, skipped: tuple[int, int], points: np.ndarray)
     _test_boxes(tree, (twigs, n_asked, tree.norm.exponent))
     for at in range(n_asked):
         stay_rolled()
-        query, panel = (
-            twigs.asked[at] & _QUERIES - 1,
-            (twigs.asked[at] >> _QUERY_BITS) + _BOX_PANELS,
-        )
+        query = twigs.asked[at] & _QUERIES - 1
+        panel = (twigs.asked[at] >> _QUERY_BITS) + _BOX_PANELS
         leaves = twigs.masks[at] & twigs.queued[query >> 4] & _ALL_LANES
         n_pairs = append_lanes(twigs.pairs, n_pairs, leaves, query << _PANEL_BITS | panel)
     _test_points(tree, (twigs, n_pairs, tree.norm.exponent))

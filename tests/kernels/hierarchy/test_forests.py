@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram
-from dask_hclust.kernels.hierarchy.forests import sorted_tree
+from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sorted_tree
 
 
 def test_the_trees_of_a_forest_join_at_infinity(pool):

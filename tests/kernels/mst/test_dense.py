@@ -5,13 +5,12 @@ import dask_hclust as dh
 from dask_hclust.kernels.mst import spanning
 from dask_hclust.kernels.mst.dense import dense_edges
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial import axes, knn
+from dask_hclust.kernels.spatial import knn, sketch
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.dense_search import search_dense
+from dask_hclust.kernels.spatial.heaps import UNMARKED, want
 from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.nearest import UNMARKED, want
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
-from dask_hclust.kernels.spatial.tree import padded, per_position
+from dask_hclust.kernels.spatial.sieve import search_dense
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, padded, per_position
 from tests.shapes import SHAPES, all_keys, assert_minimum_tree, make, reach_keys
 
 
@@ -30,7 +29,7 @@ def test_the_tree_is_prims_whatever_the_threads_and_axes(pool, monkeypatch, shap
     core = core_keys(pool, tree, k)
     without_axes = all_edges(Pool(1), tree, core)
     assert_minimum_tree(reach_keys(points[tree.index], k), *without_axes)
-    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
+    monkeypatch.setattr(sketch, "FEWEST_POINTS", 100)
     np.testing.assert_array_equal(all_edges(pool, tree, core), without_axes)
     bounds = per_position(pool, tree, np.inf)
     with_balls = search_dense(pool, tree, tree, want(k, tree.counts, UNMARKED), bounds)

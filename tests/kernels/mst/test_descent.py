@@ -3,10 +3,10 @@ import pytest
 
 from dask_hclust.kernels.mst import descent
 from dask_hclust.kernels.mst.spanning import Method, span
-from dask_hclust.kernels.spatial import axes
+from dask_hclust.kernels.spatial import sketch
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import several_core_keys
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN
 from tests.shapes import SHAPES, all_keys, make
 
 
@@ -24,7 +24,7 @@ def prims_keys(keys):
 def test_each_tree_is_a_minimum_one(pool, monkeypatch, small_buckets, shape, d, sieves):
     monkeypatch.setattr(descent, "walking_cost", lambda *_: 2.0 * sieves)
     monkeypatch.setattr(descent, "_SLICE", 50)
-    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
+    monkeypatch.setattr(sketch, "FEWEST_POINTS", 100)
     points, ks = make(shape, 210, d), [2, 3, 7, 8, 20]
     counts = np.random.default_rng(d).integers(1, 4, 210 * (d == 5), dtype=np.int32)
     tree = build_tree(pool, points, EUCLIDEAN, counts)

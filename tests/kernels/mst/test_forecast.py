@@ -3,7 +3,7 @@ import pytest
 import dask_hclust as dh
 from dask_hclust.kernels.mst.forecast import quadratic_seconds
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN, MANHATTAN
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, MANHATTAN
 from tests.shapes import make
 
 

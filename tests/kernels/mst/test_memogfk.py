@@ -4,16 +4,14 @@ from numba import njit
 
 from bench import datasets
 from dask_hclust.kernels.mst import kruskal, slabs
-from dask_hclust.kernels.mst.bccp import NONE, bccp, bccp_stack
-from dask_hclust.kernels.mst.graph import make_graph
-from dask_hclust.kernels.mst.memogfk import memogfk
-from dask_hclust.kernels.mst.pairs import Limits
+from dask_hclust.kernels.mst.graph import NONE, bccp, bccp_stack, make_graph
+from dask_hclust.kernels.mst.memogfk import Windows, memogfk
 from dask_hclust.kernels.mst.seeds import find_basins, unseeded
-from dask_hclust.kernels.mst.windows import Windows
+from dask_hclust.kernels.mst.traversal import Limits
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN, NORMS
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, NORMS
 from tests.shapes import SHAPES, assert_minimum_tree, make, reach_keys
 
 # So tight that every task spills, and the candidates are thinned again and again.

@@ -9,9 +9,8 @@ from dask_hclust.kernels.mst.slabs import edges_by_slabs
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial import knn
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.costs import neighbours_to_list
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN, NORMS
-from dask_hclust.kernels.spatial.tree import padded
+from dask_hclust.kernels.spatial.knn import neighbours_to_list
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, NORMS, padded
 from tests.shapes import SHAPES, all_keys, assert_minimum_tree, make, reach_keys
 
 

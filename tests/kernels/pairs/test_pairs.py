@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import dask_hclust as dh
 from dask_hclust.fit import cells, one_node, run
-from dask_hclust.kernels.pairs import every_pair
+from dask_hclust.kernels.pairs import graphs
 from dask_hclust.metrics.base import FROM_COUNTS
 from tests.distances import assert_fits
 from tests.shapes import SHAPES, make
@@ -29,7 +29,7 @@ GRAPH = sparse.csr_array((NEAREST.ravel(), NEIGHBOURS.ravel(), np.arange(191) * 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(every_pair, "TILE", 37)
+    monkeypatch.setattr(graphs, "TILE", 37)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -8,7 +8,7 @@ from dask_hclust.kernels.paper import baseline_edges
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN
+from dask_hclust.kernels.spatial.tree import CHEBYSHEV, EUCLIDEAN
 
 
 def hard_sets():

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from dask_hclust.kernels.paper import all_pairs as stored
-from dask_hclust.kernels.paper import printed, wspd
-from dask_hclust.kernels.spatial.norms import NORMS
+from dask_hclust.kernels.paper import algorithms, wspd
+from dask_hclust.kernels.spatial.tree import NORMS
 from tests.kernels.paper import plain
 
 SETS = plain.hard_sets()
@@ -40,7 +39,7 @@ def test_threads_change_no_edge(algorithm, min_samples, monkeypatch):
 
 
 def test_a_crowded_window_is_thinned(monkeypatch):
-    monkeypatch.setattr(printed, "_MOST_HELD", 0)
+    monkeypatch.setattr(algorithms, "_MOST_HELD", 0)
     monkeypatch.setattr(wspd, "_BATCH", 50)
     points = SETS["20-features"]
     plain.assert_minimum(plain.run(points, "gantao", 4), plain.reachability(points, 4))
@@ -74,7 +73,7 @@ def test_an_emst_need_not_be_one_for_four_samples():
 
 @pytest.mark.parametrize("algorithm", ["naive", "gfk", "boruvka"])
 def test_a_decomposition_that_cannot_fit_is_refused(algorithm, monkeypatch):
-    monkeypatch.setattr(stored, "free_bytes", lambda: 10_000)
+    monkeypatch.setattr(algorithms, "free_bytes", lambda: 10_000)
     with pytest.raises(MemoryError, match="memogfk"):
         plain.run(SETS["blobs"], algorithm)
 

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
-from dask_hclust.kernels.paper import closest, wspd
-from dask_hclust.kernels.paper.forest import GrowingForest, apart
-from dask_hclust.kernels.paper.printed import join_window
-from dask_hclust.kernels.paper.space import Rule, make_space, pair_bounds, with_single_points
+from dask_hclust.kernels.paper import wspd
+from dask_hclust.kernels.paper.algorithms import GrowingForest, apart, join_window
+from dask_hclust.kernels.paper.wspd import Rule, make_space, pair_bounds, with_single_points
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.kernels.spatial.knn import core_keys
-from dask_hclust.kernels.spatial.norms import CHEBYSHEV, EUCLIDEAN, MANHATTAN
+from dask_hclust.kernels.spatial.tree import CHEBYSHEV, EUCLIDEAN, MANHATTAN
 from tests.kernels.paper import plain
 
 POOL = Pool()
@@ -67,16 +66,16 @@ def test_mutual_unreachability_saves_pairs():
 
 
 def test_bounds_and_closest_edges_match_all_edges(monkeypatch):
-    monkeypatch.setattr(closest, "_WORK", 500)
+    monkeypatch.setattr(wspd, "_WORK", 250)
     rng = np.random.default_rng(1)
     points = rng.random((700, 2))
     points[:350] += 5  # one pair is large enough to be searched in parts
     space, points, pairs, _ = decompose(points, Rule())
     keys = plain.reachability(points, 5)
-    (edges,) = closest.closest_edges(POOL, space, [pairs])
+    (edges,) = wspd.closest_edges(POOL, space, [pairs])
     floors, ceilings = pair_bounds(space, pairs)
     blocks = [keys[a, b] for a, b in spans(space, pairs)]
-    assert max(block.size for block in blocks) > closest._MOST_EDGES
+    assert max(block.size for block in blocks) > wspd._MOST_EDGES
     assert edges["key"].tolist() == [block.min() for block in blocks]
     assert (edges["key"] == keys[edges["u"], edges["v"]]).all()
     assert (floors <= edges["key"]).all()

@@ -1,7 +1,7 @@
 import numpy as np
 from numba import njit
 
-from dask_hclust.kernels.runtime import networks, shorts, singles
+from dask_hclust.kernels.runtime import singles
 from dask_hclust.kernels.runtime.lanes import LANES, load, store
 from dask_hclust.kernels.runtime.singles import load_singles, store_singles
 
@@ -28,11 +28,11 @@ def test_singles_give_the_bits_of_numpy():
 
 @njit
 def operate_on_shorts(given, out):
-    a = shorts.as_shorts(load_singles(given, 0), load_singles(given, 1))
-    b = shorts.as_shorts(load_singles(given, 2), load_singles(given, 3))
-    gaps = shorts.short_gaps(shorts.greater_shorts(a, b), shorts.lesser_shorts(a, b))
-    sums = shorts.add_products(shorts.add_products(singles.splat_single(0.0), a, b), gaps, gaps)
-    store_singles(out, 0, shorts.sum_values(sums))
+    a = singles.as_shorts(load_singles(given, 0), load_singles(given, 1))
+    b = singles.as_shorts(load_singles(given, 2), load_singles(given, 3))
+    gaps = singles.short_gaps(singles.greater_shorts(a, b), singles.lesser_shorts(a, b))
+    sums = singles.add_products(singles.add_products(singles.splat_single(0.0), a, b), gaps, gaps)
+    store_singles(out, 0, singles.sum_values(sums))
 
 
 def test_shorts_give_the_whole_numbers_of_numpy():
@@ -44,10 +44,10 @@ def test_shorts_give_the_whole_numbers_of_numpy():
 
 @njit
 def sort_two_blocks(given, low, high, ends):
-    networks.sort_block(low, given, 0, 32)
-    networks.sort_block(high, given, networks.BLOCK, 32)
-    networks.merge_blocks(low, 0, high, True)
-    under, over = networks.range_of(load_singles(high, 0), 32)
+    singles.sort_block(low, given, 0, 32)
+    singles.sort_block(high, given, singles.BLOCK, 32)
+    singles.merge_blocks(low, 0, high, True)
+    under, over = singles.range_of(load_singles(high, 0), 32)
     store_singles(ends, 0, under)
     store_singles(ends, 1, over)
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from numba import njit
 
-from dask_hclust.kernels.runtime.select import select
-from dask_hclust.kernels.runtime.sort import sort
-from dask_hclust.kernels.runtime.summation import add, add_copies, finish
+from dask_hclust.kernels.hierarchy.stability import add, add_copies, finish
+from dask_hclust.kernels.runtime.sort import select, sort
 
 VALUES = {
     "uniform": lambda rng, n: rng.random(n),

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 
-from dask_hclust.kernels.spatial import axes, knn
+from dask_hclust.kernels.spatial import knn, sketch
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.nearest import UNMARKED, Answers, want
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN, NORMS
-from dask_hclust.kernels.spatial.sketch import make_frame
-from dask_hclust.kernels.spatial.tree import per_position
+from dask_hclust.kernels.spatial.heaps import UNMARKED, Answers, want
+from dask_hclust.kernels.spatial.sketch import make_basis
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, NORMS, per_position
 from dask_hclust.kernels.spatial.tree_search import Search
 from tests.shapes import SHAPES, all_keys, kth_keys, make
 
@@ -14,7 +13,7 @@ from tests.shapes import SHAPES, all_keys, kth_keys, make
 @pytest.fixture(params=["tree", "dense"])
 def method(request, monkeypatch):
     monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0 * (request.param == "dense"))
-    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
+    monkeypatch.setattr(sketch, "FEWEST_POINTS", 100)
     return request.param
 
 
@@ -88,12 +87,12 @@ def test_the_filter_loses_no_pair_that_float32_cannot_tell_apart(pool, method, s
 @pytest.mark.parametrize("d", [13, 33, 300])
 def test_principal_axes_lose_no_neighbour(pool, monkeypatch, d, k):
     monkeypatch.setattr(knn, "walking_cost", lambda *_: 2.0)
-    monkeypatch.setattr(axes, "FEWEST_POINTS", 100)
+    monkeypatch.setattr(sketch, "FEWEST_POINTS", 100)
     rng = np.random.default_rng(d)
     turn = np.linalg.qr(rng.normal(size=(d, d)))[0]
     points = (rng.standard_t(3, (1100, d)) / np.arange(1, d + 1)) @ turn
     tree = build_tree(pool, points, EUCLIDEAN)
-    assert len(make_frame(tree).axes.stages)
+    assert len(make_basis(tree).axes.stages)
     expected = kth_keys(points, points, k)[tree.index]
     np.testing.assert_array_equal(knn.core_keys(pool, tree, k)[:1100], expected)
 

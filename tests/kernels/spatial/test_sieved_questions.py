@@ -8,7 +8,7 @@ import dask_hclust as dh
 from tests.shapes import SHAPES, all_keys, make
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-CHOOSERS = "kernels.spatial.ranked", "kernels.spatial.knn", "kernels.dbscan.sieved", "query.models"
+CHOOSERS = "kernels.spatial.nearest", "kernels.spatial.knn", "kernels.dbscan.groups", "query.models"
 
 
 def by_both(monkeypatch, ask):

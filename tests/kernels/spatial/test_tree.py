@@ -3,9 +3,8 @@ import pytest
 
 from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.kernels.spatial.build import build_tree
-from dask_hclust.kernels.spatial.norms import EUCLIDEAN, Norm
 from dask_hclust.kernels.spatial.plan import make_plan, sample_indices
-from dask_hclust.kernels.spatial.tree import HIGH, LOW
+from dask_hclust.kernels.spatial.tree import EUCLIDEAN, HIGH, LOW, Norm
 from tests.shapes import SHAPES, make
 
 

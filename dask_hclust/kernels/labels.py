@@ -1,4 +1,4 @@
-"""Row numbers with and without the rows that were left out."""
+"""The labels of rows that are in no cluster, and the numbering of the rows that are left."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,14 @@ import numpy as np
 
 from dask_hclust.kernels.runtime.arrays import empty, gather, inverse_into, scatter_into
 from dask_hclust.kernels.runtime.pool import Pool
+
+NOISE, HAS_INFINITY, HAS_NAN = -1, -2, -3
+
+MEANINGS = {
+    NOISE: "noise",
+    HAS_INFINITY: "has an infinity",
+    HAS_NAN: "has a missing value, or no weight",
+}
 
 
 class RowNumbers(NamedTuple):

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from dask_hclust.kernels.paper import planar
-from dask_hclust.kernels.paper.higher_order import higher_order_edges
+from dask_hclust.kernels.paper import delaunay
+from dask_hclust.kernels.paper.delaunay import higher_order_edges
 from dask_hclust.kernels.runtime.pool import Pool
-from dask_hclust.kernels.spatial.norms import MANHATTAN
+from dask_hclust.kernels.spatial.tree import MANHATTAN
 from tests.kernels.paper import plain
 
 rng = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def test_few_points(size):
 @pytest.mark.parametrize("order", [1, 2, 7])
 def test_every_edge_with_few_points_in_its_disk_is_found(order):
     sites = CLOUD[:120]
-    neighbours = planar._triangulate(sites)
+    neighbours = delaunay._triangulate(sites)
     found = neighbours.toarray()
     for pairs in higher_order_edges(Pool(), sites, neighbours, order, np.inf):
         found[tuple(pairs.T)] = True
@@ -80,8 +80,8 @@ def test_a_fine_cluster_gives_the_exact_tree_or_an_error(scale, min_samples):
 
 
 def test_a_wrong_triangulation_is_caught(monkeypatch):
-    triangulate = planar._triangulate
-    monkeypatch.setattr(planar, "_triangulate", lambda sites: triangulate(sites * [1, 30]))
+    triangulate = delaunay._triangulate
+    monkeypatch.setattr(delaunay, "_triangulate", lambda sites: triangulate(sites * [1, 30]))
     with pytest.raises(ValueError, match="cannot resolve"):
         plain.run(CLOUD, "delaunay")
 
