@@ -8,7 +8,12 @@ import dask_hclust as dh
 from tests.shapes import SHAPES, all_keys, make
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-CHOOSERS = "kernels.spatial.nearest", "kernels.spatial.knn", "kernels.dbscan.groups", "query.models"
+CHOOSERS = (
+    "kernels.spatial.nearest",
+    "kernels.spatial.knn",
+    "kernels.dbscan.groups",
+    "query.searches",
+)
 
 
 def by_both(monkeypatch, ask):
