@@ -21,6 +21,7 @@ from dask_hclust.inputs.arrays import as_array, as_real, flatten_cubes
 from dask_hclust.inputs.conventions import without_missing
 from dask_hclust.inputs.frames import DaskTable
 from dask_hclust.inputs.points import POINT, Grid, Points, computed, counted, is_a, is_lazy
+from dask_hclust.inputs.tables import column_in
 from dask_hclust.inputs.values import as_numbers
 from dask_hclust.kernels.runtime.system import require_free
 
@@ -34,14 +35,14 @@ _FEWEST_UNITS = 1000  # in min_samples
 def paired(values: Any, grid: Grid, option: str) -> Any:
     """The values in the order of the grid's rows: flat, or in its shape.
 
-    They come as a NumPy or Dask array, a pandas object, or a Dask array whose blocks are frames.
+    They come as a NumPy or Dask array, a pandas object, or a Dask array whose blocks are Series.
     """
     if is_a(values, "dask.dataframe", "Series", "Index"):
         table = DaskTable(values.to_frame(name=option))
-        frames, labels = table.read([], [0]), table.grid.index(POINT)
+        column, labels = column_in(table.read([], [0]), 0), table.grid.index(POINT)
         if _places(labels, grid, option) is None:
-            _require_shape(frames.shape, grid, option)
-            return frames
+            _require_shape(column.shape, grid, option)
+            return column
         values = values.compute() if is_a(values, "dask.dataframe", "Series") else labels
     if isinstance(values, xr.DataArray):
         values = _of_data_array(values, grid, option)
@@ -117,7 +118,7 @@ def _require_shape(shape: tuple[int, ...], grid: Grid, option: str) -> None:
 
 
 def aligned(points: Points, values: Any, convert: OfBlocks, option: str) -> tuple[Points, Any]:
-    """The converted values, which are lazy if they and the points are; and the points, counted."""
+    """The points with their rows counted, and the converted values, lazy only if both are."""
     if is_lazy(values) and values.ndim > 1:
         values = flatten_cubes([values], values.ndim)[:, 0]
     values = row_by_row(convert, counted(values) if is_lazy(values) else values)
@@ -159,9 +160,8 @@ def require_one_each(values: Any, n_rows: int, option: str = "sample_weight") ->
         )
 
 
-def with_weights(points: Points, sample_weight: Any) -> Points:
-    """The points with new float64 weights, which are lazy if both they and the points are."""
-    values = paired(sample_weight, points.grid, "sample_weight")
+def with_weights(points: Points, values: Any) -> Points:
+    """The points with these paired values as float64 weights, which are lazy if both were."""
     if not is_lazy(values):
         require_free(_BYTES_EACH * values.size, "Counting sample_weight", "or pass Dask arrays")
     points, weights = aligned(points, values, _as_floats, "sample_weight")
@@ -187,7 +187,7 @@ def refuse_as_feature(sample_weight: Any, points: Points) -> None:
 
 def _as_floats(first_row: int, values: Any) -> np.ndarray:
     if not isinstance(values, np.ndarray):
-        column = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(values)
+        column = values if isinstance(values, pd.Series) else pd.Series(values)
         values = as_numbers(column, None, [0], first_row, "sample_weight")
     return np.ma.filled(as_real(values, "sample_weight").astype(np.float64), np.nan).ravel()
 
@@ -200,12 +200,12 @@ def _checked(first_row: int, weights: np.ndarray, is_chosen: Any = None) -> np.n
             f"sample_weight must be finite and not negative, but is {weights[row]} at row "
             f"{first_row + row}. To leave a row out, give it a weight of 0, not NaN."
         )
-    require_total(weights.sum())
+    _require_total(weights.sum())
     return weights
 
 
 def with_counts(points: Points, min_samples: int) -> Points:
-    """With int64 counts for the weights. Fractions count in a small `weight_unit`.
+    """The points with int64 counts for weights. Fractions count in a small `weight_unit`.
 
     Sums of whole numbers do not depend on their order. Rounding up lets ten tenths make one.
     """
@@ -216,7 +216,7 @@ def with_counts(points: Points, min_samples: int) -> Points:
     else:
         surveys = weights.map_blocks(_survey, new_axis=1, chunks=(1, 2), dtype=np.int64)
         n_uneven, total = computed(surveys).astype(object).sum(axis=0)
-    require_total(total)
+    _require_total(total)
     if len(weights) and not total:
         raise ValueError("sample_weight is zero for every row. Give some rows a weight.")
     if not n_uneven:
@@ -231,11 +231,11 @@ def with_counts(points: Points, min_samples: int) -> Points:
 
 
 def _survey(weights: np.ndarray) -> np.ndarray:
-    """[[how many are fractions, their sum when each is rounded up]]"""
+    """One row of two numbers: how many are fractions, and the sum when each is rounded up."""
     whole = np.ceil(weights)
     return np.array([[np.count_nonzero(whole != weights), whole.sum()]], np.int64)
 
 
-def require_total(total: float) -> None:
+def _require_total(total: float) -> None:
     if total >= MAX_TOTAL_WEIGHT:
         raise ValueError("sample_weight must sum to less than 2**53. Scale the counts down.")

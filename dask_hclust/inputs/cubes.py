@@ -28,7 +28,7 @@ from dask_hclust.inputs.columns import ColumnChoice, listed
 from dask_hclust.inputs.conventions import NODATA, declares_missing, without_missing
 from dask_hclust.inputs.geographic import find_pairs, latitude_first, plain_unit
 from dask_hclust.inputs.limits import require_countable, require_few_features
-from dask_hclust.inputs.points import Dims, Points, Reading, cube_grid, is_single_precision
+from dask_hclust.inputs.points import Dims, Points, Reading, cube_grid, is_lazy, is_single_precision
 from dask_hclust.inputs.values import (
     EPOCH,
     NUMBER,
@@ -75,91 +75,71 @@ def as_cells(
 
 
 def cube_points(cube: xr.DataArray | xr.Dataset, choice: ColumnChoice, feature_dim: Any) -> Points:
-    columns, asked = choice.columns, choice
+    """The points, with a row for each cell of the dimensions that hold no features."""
+    asked = choice
     if isinstance(cube, xr.Dataset):
         arrays, choice = _feature_variables(cube, choice)
     else:
-        arrays = [cube]
         spare = tuple(column for column in choice.spare if column not in cube.coords)
-        choice = replace(choice, spare=spare)
-    several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
-    feature_dims = (
-        ()
-        if choice.cells
-        else feature_dims_of(cube, arrays, feature_dim, choice.like, several=several)
-    )
+        arrays, choice = [cube], replace(choice, spare=spare)
+    feature_dims = () if choice.cells else _feature_dims(cube, arrays, feature_dim, choice.like)
     grid_dims = _grid_dims(arrays, feature_dims)
     widths = [math.prod(a.sizes.get(dim, 1) for dim in feature_dims) for a in arrays]
     require_countable(n_rows := math.prod(cube.sizes[dim] for dim in grid_dims))
     require_few_features(width := sum(widths))
-    declared = [array.encoding | array.attrs for array in arrays]
-    grid = cube_grid(cube, grid_dims, declared[0].get("grid_mapping"))
+    declared = arrays[0].encoding | arrays[0].attrs
+    grid = cube_grid(cube, grid_dims, declared.get("grid_mapping"))
 
     names = column_names(cube, arrays, feature_dims)
     if isinstance(cube, xr.Dataset) and names is None:
         choice = replace(choice, columns=None)
     floats = np.repeat([array.dtype.kind == "f" for array in arrays], widths)
     positions, reading = choice.choose(names, width, set(itertools.compress(names or (), floats)))
-    reading = replace(reading, columns=columns, cell_dims=choice.cells or None)
-    if (
-        isinstance(cube, xr.Dataset)
-        and asked.metric.spherical
-        and not (asked.names_wanted or asked.cells)
-    ):
-        reading = asked.noting_ignored(
-            reading, map(str, _non_scalars(cube)), [a.name for a in arrays]
-        )
+    reading = replace(reading, columns=asked.columns, cell_dims=choice.cells or None)
+    is_found_by_name = asked.metric.spherical and not (asked.names_wanted or asked.cells)
+    if isinstance(cube, xr.Dataset) and is_found_by_name:
+        taken = [array.name for array in arrays]
+        reading = asked.noting_ignored(reading, map(str, _non_scalars(cube)), taken)
     if feature_dims or feature_dim is not None:
         reading = replace(reading, feature_dim=tuple(map(str, feature_dims)))
 
-    is_copied = arrays[1:] or "source" in declared[0] or declares_missing(declared[0])
+    def by_feature(by_array: list[str]) -> tuple[str, ...]:
+        return tuple(np.repeat(by_array, widths)[positions].tolist())
+
     chunks = _chunks_of_cells(cube, choice.cells)
+    is_copied = arrays[1:] or "source" in declared or declares_missing(declared)
     if is_copied and not (chunks or any(array.chunks for array in arrays)):
-        require_free(
-            _COPIES * 8 * n_rows * width, "Gathering the features", "or call .chunk() first"
-        )
-    subjects = ["The DataArray" if a is cube else f"Variable {a.name!r}" for a in arrays]
+        n_bytes = _COPIES * 8 * n_rows * width
+        require_free(n_bytes, "Gathering the features", "or call .chunk() first")
     kinds = [kind_of(_once(array.data)) if choice.times else NUMBER for array in arrays]
-    dated = [
-        _once(_seconds(a, EPOCH).data)
-        for a, kind in zip(arrays, kinds, strict=True)
-        if kind == TIME
-    ]
-    origin = (choice.time_origin or origin_of(dated)) if dated else None
     calendar = next(filter(None, (calendar_of(a.data) for a in arrays if not a.chunks)), None)
-    reading = reading.with_kinds(np.repeat(kinds, widths)[positions].tolist(), origin, calendar)
-    values = [
-        _values(
-            array if kind == NUMBER else _seconds(array, origin), subject, grid_dims + feature_dims
-        )
-        for array, kind, subject in zip(arrays, kinds, subjects, strict=True)
-    ]
-    if chunks:
-        values = [lazily_repeated(v, chunks) if isinstance(v, np.ndarray) else v for v in values]
-    lazy = [value for value in values if not isinstance(value, np.ndarray)]
-    if lazy and all(grid.shape or ()):
+    dated = (array for array, kind in zip(arrays, kinds, strict=True) if kind == TIME)
+    since_epoch = (_once(_seconds(array, EPOCH).data) for array in dated)
+    origin = (choice.time_origin or origin_of(since_epoch)) if TIME in kinds else None
+    values, units = [], []
+    for array, kind in zip(arrays, kinds, strict=True):
+        subject = "The DataArray" if array is cube else f"Variable {array.name!r}"
+        own = array if kind == NUMBER else _seconds(array, origin or EPOCH)
+        data = _values(own, subject, grid_dims + feature_dims)
+        values.append(lazily_repeated(data, chunks) if chunks and not is_lazy(data) else data)
+        units.append(plain_unit(own.attrs.get("units")))
+    if (lazy := list(filter(is_lazy, values))) and all(grid.shape or ()):
         matrix = flatten_cubes(values, len(grid_dims))
         grid = replace(grid, chunks=lazy[0].chunks[: len(grid_dims)])
     else:
         matrix = side_by_side(len(grid_dims), *map(np.asanyarray, values))
-    single = is_single_precision(value.dtype for value in values)
-    units = [
-        plain_unit(array.attrs.get("units")) * (kind == NUMBER)
-        for array, kind in zip(arrays, kinds, strict=True)
-    ]
     return Points(
         take_columns(matrix, positions),
         grid,
-        reading,
-        single,
+        reading.with_kinds(by_feature(kinds), origin, calendar),
+        is_single_precision(value.dtype for value in values),
         stored=tuple(stored for value in lazy for stored in zarr_behind(value)),
-        units=tuple(np.repeat(units, widths)[positions].tolist()),
+        units=by_feature(units),
     )
 
 
-def _seconds(array: xr.DataArray, origin: str | None) -> xr.DataArray:
-    data, origin = array.data, origin or EPOCH
-    if array.chunks is not None:
+def _seconds(array: xr.DataArray, origin: str) -> xr.DataArray:
+    if is_lazy(data := array.data):
         return xr.DataArray(data.map_blocks(in_seconds, origin, dtype=np.float64), dims=array.dims)
     data = _once(data)
     column = pd.Series(data.ravel(), name=array.name)  # which may hold times with a zone
@@ -172,7 +152,7 @@ def _once(data: Any) -> Any:
 
 
 def _chunks_of_cells(cube: Any, dims: Dims) -> list[tuple[int, ...]]:
-    """Those of a lazy variable on the grid, so that its coordinates are as lazy as it is."""
+    """The chunks of a lazy variable on the grid, which its coordinates then get too."""
     lazy = (a.chunksizes for a in (cube.data_vars.variables.values() if dims else ()) if a.chunks)
     return next(([own[dim] for dim in dims] for own in lazy if {*dims} <= {*own}), [])
 
@@ -229,6 +209,7 @@ def _feature_variables(
 def _latitude_longitude(
     dataset: xr.Dataset, known: list[Hashable], choice: ColumnChoice
 ) -> list[Hashable]:
+    """The names of the two, from the variables or else from the coordinates; or none."""
     known = [name for name in known if choice.wants(str(name))]
     variables = [name for name in known if name in dataset.data_vars]
     # A grid's own x and y say nothing of what its variables hold.
@@ -282,6 +263,7 @@ def _grid_dims(arrays: Sequence[xr.DataArray], feature_dims: Dims) -> Dims:
 
 
 def _values(array: xr.DataArray, subject: str, dims: Dims) -> Any:
+    """The numbers as a bare array in the order of `dims`, with NaN for what is missing."""
     data = array.data
     if not isinstance(block_type(data), np.ndarray):
         raise TypeError(
@@ -323,15 +305,10 @@ def _combinations(array: xr.DataArray, dims: Dims) -> list[str]:
     return [",".join(sorted(labels)) for labels in itertools.product(*axes)]
 
 
-def feature_dims_of(
-    cube: xr.DataArray | xr.Dataset,
-    arrays: Sequence[xr.DataArray],
-    feature_dim: Any,
-    like: Reading | None,
-    *,
-    several: bool,
+def _feature_dims(
+    cube: Any, arrays: Sequence[xr.DataArray], feature_dim: Any, like: Reading | None
 ) -> Dims:
-    """Those asked for, or an earlier fit's, or those that the names leave no doubt of."""
+    """The dimensions asked for, or an earlier fit's, or those that the names leave no doubt of."""
     sizes = dict(cube.sizes)
     if feature_dim is None and like is not None and like.feature_dim is not None:
         single = isinstance(cube, xr.Dataset) or _usual(arrays[0]) is None
@@ -342,7 +319,8 @@ def feature_dims_of(
         if isinstance(cube, xr.Dataset) and (len(arrays) > 1 or arrays[0].ndim == 1):
             return ()
         if (feature_dim := _usual(arrays[0])) is None:
-            if several and not looks_like_a_table(arrays[0]):
+            is_one_of_several = isinstance(cube, xr.Dataset) and len(_non_scalars(cube)) > 1
+            if is_one_of_several and not looks_like_a_table(arrays[0]):
                 return ()
             raise ValueError(
                 f"Cannot tell which of the dimensions {sizes} holds the features. Pass one name "
@@ -368,6 +346,7 @@ def _by_number(dim: Any, dims: Dims) -> Hashable:
 
 
 def _usual(array: xr.DataArray) -> Any:
+    """The dimension that holds the features by its name or by the format, or None."""
     dims = array.dims
     named = [dim for dim in dims if dim in ("feature", "features")]
     if len(named) == 1:

@@ -12,7 +12,7 @@ from typing import Any
 import dask
 import numpy as np
 import pandas as pd
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
 from dask_hclust.blocks.dask_private import has_separate_index, partitions_of
@@ -22,9 +22,11 @@ from dask_hclust.inputs.points import Grid, index_grid, is_a, matrix_grid, optio
 from dask_hclust.inputs.tables import SAMPLE_ROWS, Frames, Table, lazy_frames
 from dask_hclust.inputs.values import parts_of
 
+THREADED_ROWS = 1 << 16  # from which Arrow's threads save more than they cost
+
 
 def as_table(data: Any) -> Table | None:
-    """None for what has no columns."""
+    """The data as a table, or None if it has no columns."""
     if isinstance(data, pd.DataFrame):
         return MemoryTable(data)
     if is_a(data, "geopandas.array", "GeometryArray"):
@@ -138,7 +140,7 @@ class DaskTable(Table):
         self._indexes = [index for index, _ in found]
         order = np.searchsorted(distinct, columns + keys)
         reads = [
-            Task(None, _in_order, TaskRef(part.key), is_bare, digest, order)
+            (_in_order, TaskRef(part.key), is_bare, digest, order)
             for part, (_, digest) in zip(parts, found, strict=True)
         ]
         return lazy_frames(reads, list(map(len, self._indexes)), parts)
@@ -170,6 +172,7 @@ def digest_of(partition: pd.DataFrame) -> int:
 
 
 def unchanged(partition: pd.DataFrame, digest: int) -> pd.DataFrame:
+    """The partition, which is refused unless it still has this checksum."""
     if digest_of(partition) != digest:
         raise ValueError(
             "The Dask DataFrame gave different rows, or another order, when computed again, as "
@@ -269,10 +272,10 @@ def _from_astropy(data: Any) -> Table | None:
             names = {own: its for its, own in column.representation_component_names.items()}
             angles = {axis: getattr(column.spherical, axis).to("deg") for axis in ("lat", "lon")}
             columns |= {names.get(axis, axis): angle for axis, angle in angles.items()}
+        elif is_a(column, "astropy.time", "Time"):
+            columns[name] = column.utc.datetime64
         else:
-            columns[name] = (
-                column.utc.datetime64 if is_a(column, "astropy.time", "Time") else column
-            )
+            columns[name] = column
     table = MemoryTable(from_arrays({n: as_array(c) for n, c in columns.items()}), indexed=False)
     table.units = {name: str(getattr(each, "unit", None) or "") for name, each in columns.items()}
     return table
@@ -291,8 +294,9 @@ def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
     frame = table.to_pandas(
         types_mapper=lambda kind: None if pa.types.is_floating(kind) else pd.ArrowDtype(kind),
         ignore_metadata=True,
+        use_threads=len(table) > THREADED_ROWS,
     )
-    for name in shapes.keys() & set(frame.columns):
+    for name in shapes.keys() & set(table.column_names):
         if shapes[name].get("encoding") == "WKB":
             from_wkb = optional("geopandas", "Reading GeoParquet").GeoSeries.from_wkb
             frame[name] = from_wkb(table[name].to_numpy(zero_copy_only=False))
@@ -316,6 +320,7 @@ def _with_named_axes(points: Any) -> Any:
 
 
 def stored_index(schema: Any) -> list[str]:
+    """The columns of an Arrow table in which pandas stored its index."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return [name for name in index if isinstance(name, str)]
 
@@ -341,8 +346,6 @@ def geometry_columns(schema: Any) -> dict[str, dict[str, Any]]:
             kind, facts = field.type.extension_name, field.type.__arrow_ext_serialize__()
         if kind.startswith("geoarrow."):
             encoding = kind.removeprefix("geoarrow.").replace("wkb", "WKB")
-            columns[field.name] = {
-                "encoding": encoding,
-                "crs": json.loads(facts or "{}").get("crs"),
-            }
+            crs = json.loads(facts or "{}").get("crs")
+            columns[field.name] = {"encoding": encoding, "crs": crs}
     return columns

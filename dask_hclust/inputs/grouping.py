@@ -19,7 +19,7 @@ NO_GROUP = -1
 
 class Key(NamedTuple):
     name: str
-    # By row. Of a Dask array, only the blocks may be used: they can be frames of one column.
+    # By row. Of a Dask array, only the blocks may be used: they can be Series.
     values: Any
     is_column: bool  # of the input, so that new points can have it too
     parse: Callable[[pd.Index], pd.Index] | None = None  # as `Table.key_parser` gives it
@@ -103,8 +103,7 @@ def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
         if not dask.is_dask_collection(key.values):
             columns.append(look_up(key.values))
         else:
-            shape = {"meta": np.empty((0, 1)), "chunks": (key.values.chunks[0], (1,))}
-            shape |= {"new_axis": 1} if key.values.ndim == 1 else {}
+            shape = {"meta": np.empty((0, 1)), "chunks": (*key.values.chunks, (1,)), "new_axis": 1}
             columns.append(key.values.map_blocks(look_up, name=unique_name("keys"), **shape))
     if len(columns) == 1:
         return columns[0][:, 0]
@@ -136,9 +135,8 @@ def _numbered(key: Key) -> tuple[np.ndarray, pd.Index]:
     return np.concatenate(renumbered), distinct
 
 
-def _distinct(block: Any) -> tuple[np.ndarray, pd.Index]:
-    """The values come in the plainest type, whether they were categories, Arrow's or nullable."""
-    column = block.iloc[:, 0] if isinstance(block, pd.DataFrame) else block
+def _distinct(column: Any) -> tuple[np.ndarray, pd.Index]:
+    """Each row's place among the distinct values, and those, in NumPy's types or as text."""
     if isinstance(column, np.ndarray):
         column = pd.Series(column.ravel().astype(column.dtype.newbyteorder("="), copy=False))
     try:

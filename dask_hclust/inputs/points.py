@@ -88,14 +88,13 @@ def cube_grid(cube: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...], mappi
     require_free(coords.nbytes, "Loading the coordinates", "or drop some with .drop_vars()")
     # The source's encoding describes its chunks and codecs, which a new store must not inherit.
     coords = coords.compute().drop_encoding()
-    shape, mapping = (
-        tuple(cube.sizes[d] for d in dims),
-        mapping if {*named} <= {*coords.coords} else None,
-    )
-    return Grid(tuple(map(str, dims)), shape, coords.coords, mapping=mapping or None)
+    mapping = mapping if named and {*named} <= {*coords.coords} else None
+    shape = tuple(cube.sizes[dim] for dim in dims)
+    return Grid(tuple(map(str, dims)), shape, coords.coords, mapping=mapping)
 
 
 def free_name(name: str, taken: Iterable[Hashable]) -> str:
+    """The name, with the prefix `input_` as often as it takes to be none of those taken."""
     taken = set(taken)
     while name in taken:
         name = f"input_{name}"
@@ -113,9 +112,7 @@ class Reading:
     # Where each feature stood among how many columns, unless all were taken as they came.
     input_positions: tuple[int, ...] | None = None
     input_width: int | None = None
-    feature_kinds: tuple[str, ...] | None = (
-        None  # "number", "time" or "duration", unless all numbers
-    )
+    feature_kinds: tuple[str, ...] | None = None  # "number", "time" or "duration"; None for numbers
     time_origin: str | None = None  # the day from whose start, in UTC, times count their seconds
     calendar: str | None = None  # CF's, of times that NumPy's calendar does not hold
     cell_dims: tuple[str, ...] | None = None  # of a cube whose cells `where` made the points
@@ -206,12 +203,13 @@ class Points:
 
 def is_a(data: object, module_name: str, *class_names: str) -> bool:
     """`isinstance` without an import: an object of a library that is not loaded cannot exist."""
-    module = sys.modules.get(module_name)
+    if (module := sys.modules.get(module_name)) is None:
+        return False
     return any(isinstance(data, getattr(module, name, ())) for name in class_names)
 
 
 def computed(array: Any) -> Any:
-    """With Dask's query planning, `numpy.asarray` would give an array of lazy scalars."""
+    """The array in memory. With Dask's query planning, `numpy.asarray` would give lazy scalars."""
     return array.compute() if hasattr(array, "compute") else array
 
 

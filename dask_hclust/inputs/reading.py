@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -52,7 +52,7 @@ from dask_hclust.inputs.where import (
 )
 from dask_hclust.metrics import PRECOMPUTED, Metric, get_metric
 
-UNNAMED = "group"
+_UNNAMED = "group"
 _MOST_KEYS = 16
 
 
@@ -60,9 +60,17 @@ class _Beside(NamedTuple):
     """What is taken with the features."""
 
     weights: Any
-    by: Any
+    keys: list[Any]  # of `by`
     where: Any  # its text has become a Condition
-    carried: Sequence[str]
+    named: dict[str, str]  # the further columns, each with the option that names it
+
+
+class _Own(NamedTuple):
+    """Those of them that a table gave from the blocks of the features."""
+
+    weights: Any
+    keys: dict[int, Key]  # by their place in `by`
+    named: dict[str, Any]
 
 
 def as_points(
@@ -100,10 +108,25 @@ def as_points(
             "A sparse input has no named columns or dimensions. Leave out feature_dim and "
             "columns, and pass sample_weight as an array."
         )
-    beside = _Beside(
-        sample_weight, by, Condition(where) if isinstance(where, str) else where, carried
-    )
-    points = _take(source.data, choice, feature_dim, beside, sparse)
+    data, mask = source.data, Condition(where) if isinstance(where, str) else where
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        mask = on_dimensions(mask, data)
+        data, choice = as_cells(data, mask, choice, feature_dim)
+    named = dict.fromkeys(carried, "aggregate")
+    named |= dict.fromkeys(mask.names if isinstance(mask, Condition) else (), "where")
+    beside = _Beside(sample_weight, [] if by is None else _as_keys(by, data), mask, named)
+    spare = [sample_weight] * isinstance(sample_weight, str) + _columns_among(beside.keys, data)
+    choice = replace(choice, spare=tuple(spare))
+
+    if like is not None and _is_blank(data):
+        data = np.empty(0)
+    if isinstance(data, Table):
+        points, own = _of_table(data, choice, feature_dim, beside)
+    else:
+        points, own = sparse or _of_array(data, choice, feature_dim), _Own(None, {}, {})
+    points = _with_beside(points, data, feature_dim, beside, own, carried)
+    if by is not None and (like is None or points.matrix.shape[0] != 0):
+        points = _with_groups(points, data, feature_dim, by, own.keys)
 
     if like is None and points.matrix.shape[0] == 0:
         raise ValueError("The input has no rows; check the selection or filter that made it.")
@@ -117,88 +140,93 @@ def as_points(
     return _guarded(points, source, [sample_weight, where])
 
 
-def _take(
-    data: Any, choice: ColumnChoice, feature_dim: FeatureDim, beside: _Beside, given: Any
-) -> Points:
-    """The features and what goes beside them. A table gives all from the same blocks."""
-    weights, by, where, carried = beside
-    if isinstance(data, xr.DataArray | xr.Dataset):
-        where = on_dimensions(where, data)
-        data, choice = as_cells(data, where, choice, feature_dim)
-    condition = where if isinstance(where, Condition) else None
-    named = dict.fromkeys(carried, "aggregate") | dict.fromkeys(
-        condition.names if condition else (), "where"
+def _of_table(
+    table: Table, choice: ColumnChoice, feature_dim: FeatureDim, beside: _Beside
+) -> tuple[Points, _Own]:
+    if feature_dim is not None and as_dims(feature_dim):
+        raise ValueError(
+            f"feature_dim={feature_dim!r} has no meaning for a table, whose columns are the "
+            "features. Leave it out, and choose them with columns=[...]."
+        )
+    names, (weights, by, where, named) = Names(names_in(table)), beside
+
+    def place_of(key: Any) -> int | None:
+        if not _is_name(key):
+            return table.column_of(key)
+        return found[0] if len(found := names.matching(key)) == 1 else None
+
+    weighing = names.find([weights])[0] if isinstance(weights, str) else table.column_of(weights)
+    keys = {n: at for n, key in enumerate(by) if (at := place_of(key)) is not None}
+    # The weights go by None, the keys by their place in `by`, and the others by name.
+    numbers: dict[Any, int] = {} if weighing is None else {None: weighing}
+    texts: dict[str, int] = {}
+    for name in named:
+        if (at := place_of(name)) is not None:
+            is_wanted = isinstance(where, Condition) and where.is_compared_with_text(name)
+            (texts if table.is_text(at, is_wanted) else numbers)[name] = at
+    is_reread = bool(keys) or weighing is not None
+    points, columns = table_points(
+        table, choice, [*numbers.values()], [*texts.values(), *keys.values()], is_reread
     )
-    keys = [] if by is None else as_keys(by, data)
-    spare = (*([weights] if isinstance(weights, str) else ()), *columns_among(keys, data))
-    choice, own = replace(choice, spare=spare), {}
-    if isinstance(data, Table) and not (choice.like and _is_blank(data)):
-        if feature_dim is not None and as_dims(feature_dim):
-            raise ValueError(
-                f"feature_dim={feature_dim!r} has no meaning for a table, whose columns are the "
-                "features. Leave it out, and choose them with columns=[...]."
-            )
-        names = Names([str(label) for label in data.labels])
-        at = names.find([weights])[0] if isinstance(weights, str) else data.column_of(weights)
-        places = {n: p for n, key in enumerate(keys) if (p := _place(data, names, key)) is not None}
-        further = {
-            name: (
-                place,
-                data.is_text(place, bool(condition and condition.is_compared_with_text(name))),
-            )
-            for name in named
-            if (place := _place(data, names, name)) is not None
-        }
-        points, values = table_points(data, choice, at, list(places.values()), further)
-        if data.is_reordered and points.grid.index(POINT) is None:
-            _refuse_series([weights, where, *keys])
-        weights = weights if at is None else points.weights
-        for (n, place), column in zip(places.items(), values, strict=True):
-            is_own = place < len(names.names)
-            name = names.names[place] if is_own else key_name(keys[n])
-            own[n] = Key(name, column, is_own, data.key_parser(place))
-    else:
-        data = np.empty(0) if isinstance(data, Table) else data  # no records, and so no columns
-        points = given or _of_array(data, choice, feature_dim)
-        weights = _column(data, weights, feature_dim) if isinstance(weights, str) else weights
-    columns = dict(points.carried)
-    for name in (name for name in named if name not in columns):
-        values = _named(data, name, points.grid, feature_dim, named[name])
-        points, columns[name] = aligned(points, values, lambda _, own: as_plain(own), named[name])
-    points = replace(points, carried={name: columns[name] for name in carried})
-    if condition is not None:
-        points = with_condition(points, condition, [columns[name] for name in condition.names])
+    is_by_position = table.is_reordered and points.grid.index(POINT) is None
+    if is_by_position and any(isinstance(values, pd.Series) for values in (weights, where, *by)):
+        raise ValueError(
+            "pandas reads these folders in another order, such as 1, 10, 2, so a Series may not "
+            "match the rows. Give sample_weight, by and where by columns' names, or fit pandas' "
+            "frame."
+        )
+    found: dict[Any, Any] = dict(zip([*numbers, *texts, *keys], columns, strict=True))
+    own = {
+        n: Key(names.names[at], found.pop(n), True, table.key_parser(at)) for n, at in keys.items()
+    }
+    return points, _Own(found.pop(None, None), own, found)
+
+
+def _with_beside(
+    points: Points,
+    data: Any,
+    feature_dim: FeatureDim,
+    beside: _Beside,
+    own: _Own,
+    carried: Sequence[str],
+) -> Points:
+    """The points with the columns that they carry, their chosen rows and their weights."""
+    weights, _, where, named = beside
+    columns = {}
+    for name, option in named.items():
+        if name in own.named:
+            values = own.named[name]
+        elif isinstance(data, xr.DataArray | xr.Dataset) and name in names_in(data):
+            values = spread(values_of(data[name]), points.grid)
+            values = paired(values, points.grid, f"{name!r} of {option}")
+        else:
+            values = _read_key(name, data, points.grid, feature_dim, option).values
+        points, columns[name] = aligned(points, values, lambda _, block: as_plain(block), option)
+    if carried:
+        points = replace(points, carried={name: columns[name] for name in carried})
+    if isinstance(where, Condition):
+        points = with_condition(points, where, [columns[name] for name in where.names])
     elif where is not None:
         points = with_chosen(points, where)
-    if weights is not None:
-        points = with_weights(points, weights)
-    if by is None or (choice.like and points.matrix.shape[0] == 0):
+    if own.weights is not None:
+        return with_weights(points, own.weights)
+    if weights is None:
         return points
-    shape = points.grid.shape
-    again = as_keys(by, data, math.prod(shape) if shape else None)
-    if isinstance(again[0], list | tuple):  # a few strings for as many rows are values
+    weights = _column(data, weights, feature_dim) if isinstance(weights, str) else weights
+    return with_weights(points, paired(weights, points.grid, "sample_weight"))
+
+
+def _with_groups(
+    points: Points, data: Any, feature_dim: FeatureDim, by: Any, own: dict[int, Key]
+) -> Points:
+    given = _as_keys(by, data, math.prod(points.grid.shape) if points.grid.shape else None)
+    if isinstance(given[0], list | tuple):  # a few strings for as many rows proved to be values
         own = {}
-    found = [
-        own.get(n) or read_key(key, data, points.grid, lambda c: _column(data, c, feature_dim))
-        for n, key in enumerate(again)
-    ]
-    for n, key in enumerate(found):
-        found[n] = key._replace(name=free_name(key.name, (k.name for k in found[:n])))
-    return replace(points, groups=Grouping(found))
-
-
-def _place(table: Table, names: Names, key: Any) -> int | None:
-    """Of the table's column that a key is, if it is one."""
-    if not is_name(key):
-        return table.column_of(key)
-    return found[0] if len(found := names.matching(key)) == 1 else None
-
-
-def _named(data: Any, name: str, grid: Grid, feature_dim: FeatureDim, option: str) -> Any:
-    """A value for each row, from anything that `by` could name but a table's own column."""
-    if isinstance(data, xr.DataArray | xr.Dataset) and name in names_in(data):
-        return paired(spread(values_of(data[name]), grid), grid, f"{name!r} of {option}")
-    return read_key(name, data, grid, lambda c: _column(data, c, feature_dim), option).values
+    keys: list[Key] = []
+    for n, each in enumerate(given):
+        key = own.get(n) or _read_key(each, data, points.grid, feature_dim, "by")
+        keys.append(key._replace(name=free_name(key.name, (earlier.name for earlier in keys))))
+    return replace(points, groups=Grouping(keys))
 
 
 def _of_kept(points: Points, like: Reading | None, carried: Sequence[str]) -> Points:
@@ -225,17 +253,9 @@ def _of_kept(points: Points, like: Reading | None, carried: Sequence[str]) -> Po
     return replace(points, carried=columns)
 
 
-def _refuse_series(beside: list[Any]) -> None:
-    if any(isinstance(values, pd.Series) for values in beside):
-        raise ValueError(
-            "pandas reads these folders in another order, such as 1, 10, 2, so a Series may not "
-            "match the rows. Give sample_weight, by and where by columns' names, or fit pandas' "
-            "frame."
-        )
-
-
-def _is_blank(table: Table) -> bool:
-    return type(table) is MemoryTable and not len(table.labels) and table.grid.shape == (0,)
+def _is_blank(data: Any) -> bool:
+    """Whether it is a frame of no records, which has no columns either."""
+    return type(data) is MemoryTable and not len(data.labels) and data.grid.shape == (0,)
 
 
 def _of_array(data: Any, choice: ColumnChoice, feature_dim: FeatureDim) -> Points:
@@ -273,18 +293,15 @@ def _column(data: Any, column: Column, feature_dim: FeatureDim) -> Any:
 
 
 def _require_like(points: Points, like: Reading, any_kinds: bool) -> None:
+    """Refuse points whose features differ from the fit's in number, calendar or kind."""
     n_rows, n_features = points.matrix.shape
     if like.features is not None and n_features != len(like.features):
         raise ValueError(
             f"The points have {n_features} features, but the fit used {len(like.features)}. "
             f"Pass {list(like.features)}, in that order."
         )
-    if (
-        n_rows
-        and like.time_origin
-        and points.reading.time_origin
-        and like.calendar != (own := points.reading.calendar)
-    ):
+    have_times = n_rows and like.time_origin and points.reading.time_origin
+    if have_times and like.calendar != (own := points.reading.calendar):
         raise ValueError(
             f"These times are in the calendar {own or 'standard'!r}, but those of the fit were in "
             f"{like.calendar or 'standard'!r}. Convert them, as with xarray's convert_calendar."
@@ -347,7 +364,7 @@ def takes_feature_dim(source: Source, feature_dim: FeatureDim) -> bool:
     return source.data.ndim != 2 and all(isinstance(a, int) for a in as_dims(feature_dim))
 
 
-def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
+def _as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
     """The option as a list of keys, each a column's name or number, or a value for each row."""
     if isinstance(by, pd.MultiIndex):
         by = by.to_frame(index=False)
@@ -368,18 +385,19 @@ def as_keys(by: Any, data: Any, n_rows: int | None = None) -> list[Any]:
     return list(by) if is_list else [by]
 
 
-def columns_among(keys: list[Any], data: Any) -> tuple[Column, ...]:
+def _columns_among(keys: list[Any], data: Any) -> list[Column]:
     """Those of the keys that would otherwise be taken as features."""
     if not keys:
-        return ()
+        return []
     known = _feature_labels(data) if isinstance(data, xr.DataArray) else names_in(data)
     if isinstance(data, Table):
-        keys = [key if data.column_of(key) is None else key_name(key) for key in keys]
-        return tuple(key for key in keys if is_name(key) and Names(list(known)).matching(key))
-    return tuple(k for k in keys if is_name(k) and (k in known or not isinstance(k, str)))
+        keys = [key if data.column_of(key) is None else _key_name(key) for key in keys]
+        return [key for key in keys if _is_name(key) and Names(list(known)).matching(key)]
+    return [key for key in keys if _is_name(key) and (key in known or not isinstance(key, str))]
 
 
 def names_in(data: Any) -> list[str]:
+    """The names of a table's columns, or of a cube's coordinates, dimensions and variables."""
     if isinstance(data, xr.Dataset | xr.DataArray):
         names = [*data.coords, *data.dims, *getattr(data, "data_vars", ())]
         return list(dict.fromkeys(map(str, names)))
@@ -392,21 +410,19 @@ def _feature_labels(array: xr.DataArray) -> set[str]:
     return {label for index in indexes for label in index} - {*names_in(array)}
 
 
-def is_name(key: Any) -> bool:
+def _is_name(key: Any) -> bool:
     return isinstance(key, str | numbers.Integral)
 
 
-def key_name(values: Any) -> str:
+def _key_name(values: Any) -> str:
     name = None if is_a(values, "dask.array", "Array") else getattr(values, "name", None)
-    return UNNAMED if name is None else str(name)
+    return _UNNAMED if name is None else str(name)
 
 
-def read_key(
-    key: Any, data: Any, grid: Grid, feature: Callable[[Column], Any], option: str = "by"
-) -> Key:
-    """Any key but a table's own column. `feature` gives a column of an array."""
-    if not is_name(key):
-        return Key(key_name(key), _by_row(key, grid), False)
+def _read_key(key: Any, data: Any, grid: Grid, feature_dim: FeatureDim, option: str) -> Key:
+    """A value for each row, from anything that `by` can give but a table's own column."""
+    if not _is_name(key):
+        return Key(_key_name(key), _by_row(key, grid), False)
     known = names_in(data)
     if isinstance(data, Table):
         for name, coordinate in grid.coords.items():  # the levels of its index
@@ -415,7 +431,7 @@ def read_key(
     elif key in known or str(key).partition(".")[0] in known:  # xarray reads `time.month` too
         return Key(str(key), _by_row(data[key], grid), True)
     elif not isinstance(data, xr.Dataset):
-        return Key(str(key), feature(key), True)
+        return Key(str(key), _column(data, key, feature_dim), True)
     raise ValueError(f"{option} names {key!r}, which the input lacks; choose from {listed(known)}.")
 
 

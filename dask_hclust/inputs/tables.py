@@ -26,14 +26,18 @@ from dask_hclust.inputs.geographic import (
     plain_unit,
     units_of_axes,
 )
-from dask_hclust.inputs.limits import require_countable, require_exact, require_few_features
-from dask_hclust.inputs.points import Grid, Points, is_single_precision, matrix_grid
+from dask_hclust.inputs.limits import (
+    ORDINARY_BYTES,
+    require_countable,
+    require_exact,
+    require_few_features,
+)
+from dask_hclust.inputs.points import Grid, Points, Reading, is_single_precision, matrix_grid
 from dask_hclust.inputs.values import (
     EPOCH,
     NUMBER,
     TIME,
     as_numbers,
-    as_plain,
     calendar_of,
     column_in_seconds,
     kind_of,
@@ -105,8 +109,7 @@ class FileTable(Table):
     place: Place  # the file, folder or pattern that was asked for
 
     def read(self, columns: list[int], keys: list[int]) -> Frames:
-        reads = [Task(None, functools.partial(part, columns, keys)) for part in self.parts]
-        return lazy_frames(reads, self.lengths)
+        return lazy_frames([(part, columns, keys) for part in self.parts], self.lengths)
 
     def rows(self, features: Collection[int]) -> Iterator[Any]:  # noqa: ARG002
         return (part([], list(range(len(self.labels)))) for part in self.parts)
@@ -116,15 +119,12 @@ class FileTable(Table):
         return replace(matrix_grid(sum(self.lengths)), chunks=(tuple(self.lengths),))
 
 
-def lazy_frames(reads: Sequence[Task], lengths: Sequence[int], inputs: Any = ()) -> Frames:
+def lazy_frames(reads: Sequence[tuple], lengths: Sequence[int], inputs: Any = ()) -> Frames:
+    """A block for each of the `reads`, which are a function and its arguments."""
     require_countable(sum(lengths))
     name = unique_name("read-table")
-    tasks = {(name, at): Task((name, at), _as_it_is, read) for at, read in enumerate(reads)}
+    tasks = {(name, at): Task((name, at), *read) for at, read in enumerate(reads)}
     return array_from_tasks(name, tasks, (tuple(lengths),), object, inputs)
-
-
-def _as_it_is(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame
 
 
 def _map(frames: Frames, take: Callable[[pd.DataFrame, int], Any], meta: np.ndarray) -> Any:
@@ -132,24 +132,55 @@ def _map(frames: Frames, take: Callable[[pd.DataFrame, int], Any], meta: np.ndar
     if isinstance(frames, pd.DataFrame):
         return take(frames, 0)
     name, starts = unique_name("rows"), itertools.accumulate(frames.chunks[0], initial=0)
-    tasks = {
-        (name, at, 0): Task((name, at, 0), take, TaskRef(block), start)
-        for at, (block, start) in enumerate(zip(block_keys(frames), starts, strict=False))
-    }
-    return array_from_tasks(name, tasks, (*frames.chunks, meta.shape[1:]), meta.dtype, [frames])
+    tasks, across = {}, [(width,) for width in meta.shape[1:]]
+    for at, (block, start) in enumerate(zip(block_keys(frames), starts, strict=False)):
+        key = (name, at, *[0] * len(across))
+        tasks[key] = Task(key, take, TaskRef(block), start)
+    return array_from_tasks(name, tasks, (*frames.chunks, *across), meta.dtype, [frames])
+
+
+def column_in(frames: Frames, at: int) -> Any:
+    """A Series, or a 1-D Dask array whose blocks are Series."""
+    return _map(frames, functools.partial(_column, at), np.empty(0, object))
+
+
+def _column(at: int, frame: pd.DataFrame, _first_row: int) -> pd.Series:
+    return frame.iloc[:, at]
 
 
 def table_points(
-    table: Table,
-    choice: ColumnChoice,
-    weights: int | None = None,
-    keys: Sequence[int] = (),
-    further: Mapping[str, tuple[int, bool]] = {},
+    table: Table, choice: ColumnChoice, numbers: list[int], keys: list[int], is_reread: bool
 ) -> tuple[Points, list[Any]]:
-    """The points with the column `weights`, and the `keys`, whose blocks are frames.
+    """The points, and from the same blocks the further columns: the `numbers`, then the `keys`.
 
-    The points carry the `further` columns, which come with their place and whether they are text.
+    `is_reread` says that some of those get a pass of their own.
     """
+    picks, dtypes, reading = _pick_features(table, choice)
+    features = list(dict.fromkeys(pick.column for pick in picks))
+    columns = [*features, *numbers]
+    frames, grid = table.read(columns, keys), table.grid
+    dated = [pick for pick in picks if pick.kind == TIME]
+    origin = choice.time_origin if dated else None
+    is_held = isinstance(frames, pd.DataFrame)
+    if isinstance(table, FileTable) and choice.like is None and (dated or is_reread):
+        width = sum(len(pick.taken) for pick in picks) + len(numbers) + len(keys)
+        if is_held := 8 * width * len(frames) <= ORDINARY_BYTES:
+            frames = frames.persist()  # so that the files are parsed once
+    if dated and origin is None:
+        own = features if is_held else [pick.column for pick in dated]
+        times = frames if is_held else table.read(own, [])
+        origin = origin_of([_Features.of(times, own, dated, np.float64, EPOCH)])
+
+    single = is_single_precision(dtypes)
+    narrow = single and all(np.can_cast(dtype, np.float32) for dtype in set(dtypes))
+    dtype = np.float32 if narrow else np.float64
+    matrix = _Features.of(frames, features, picks, dtype, origin or EPOCH)
+    points = _with_units(Points(matrix, grid, replace(reading, time_origin=origin), single), table)
+    return points, [column_in(frames, at) for at in range(len(features), len(columns) + len(keys))]
+
+
+def _pick_features(table: Table, choice: ColumnChoice) -> tuple[list[_Pick], list[Any], Reading]:
+    """How the features come from the columns, the type of each pick, and the record of them."""
     labels = [str(label) for label in table.labels]
     choice = choice.by_name(labels)
     if choice.names_wanted is None and table.usual is not None:
@@ -163,58 +194,24 @@ def table_points(
     parts = {at: own for at, sample in samples.items() if (own := parts_of(sample))}
     if choice.names_wanted is None and _geometry_is_meant(table, labels, parts, choice.metric):
         choice = _of_geometry(table, choice, labels, parts)
-    places = [(at, n) for at in range(len(labels)) for n in range(len(parts.get(at, [""])))]
-    require_few_features(len(places))
-    names = [f"{labels[at]}[{parts[at][n]}]" if at in parts else labels[at] for at, n in places]
+    # A column of vectors or points offers a feature for each of its parts.
+    offered = [(at, n) for at in range(len(labels)) for n in range(len(parts.get(at, [""])))]
+    require_few_features(len(offered))
+    names = [f"{labels[at]}[{parts[at][n]}]" if at in parts else labels[at] for at, n in offered]
     unnamed = table.labels.equals(pd.RangeIndex(len(labels))) and not parts
     fractional = {n for n, dtype in zip(labels, table.dtypes, strict=True) if dtype.kind == "f"}
     positions, reading = choice.choose(None if unnamed else names, len(names), fractional)
 
-    runs = itertools.groupby((places[at] for at in positions), key=lambda place: place[0])
-    columns: dict[int, int] = {}  # from a position in the table to one in the blocks
     picks, dtypes = [], []
-    for at, run in runs:
+    is_flat = choice.metric.spherical and not choice.metric.takes_times
+    for at, run in itertools.groupby((offered[n] for n in positions), key=lambda pair: pair[0]):
         kind = kind_of(samples[at]) if choice.times and at in samples else NUMBER
-        taken, is_flat = [n for _, n in run], choice.metric.spherical > choice.metric.takes_times
-        pick = _Pick(columns.setdefault(at, len(columns)), parts.get(at), taken, kind, is_flat)
-        picks.append(pick)
+        picks.append(pick := _Pick(at, parts.get(at), [n for _, n in run], kind, is_flat))
         found = pick.numbers(samples[at].iloc[:SAMPLE_ROWS], 0, EPOCH) if at in samples else None
         dtypes.append(table.dtypes[at] if found is None else found.dtype)
-    origin = None
-    if dated := [pick for pick in picks if pick.kind == TIME]:
-        origin = choice.time_origin or _origin(table, list(columns), dated)
-    in_order = sorted(further, key=lambda name: further[name][1])
-    numbers, texts = (
-        [at for at, is_text in further.values() if is_text == own] for own in (False, True)
-    )
-    measured = [*columns, *([] if weights is None else [weights])]
-    frames = table.read([*measured, *numbers], [*texts, *keys])
-
+    kinds = (pick.kind for pick in picks for _ in pick.taken)
     calendar = next(filter(None, map(calendar_of, samples.values())), None)
-    single = is_single_precision(dtypes)
-    narrow = single and all(np.can_cast(dtype, np.float32) for dtype in set(dtypes))
-    matrix = _Features.of(frames, picks, np.float32 if narrow else np.float64, origin or EPOCH)
-    reading = reading.with_kinds(
-        (pick.kind for pick in picks for _ in pick.taken), origin, calendar
-    )
-    points = _with_units(Points(matrix, table.grid, reading, single), table)
-    if weights is not None:
-        weighing = functools.partial(_weights, len(columns))
-        points = replace(points, weights=_map(frames, weighing, np.empty((0, 1)))[:, 0])
-    carried = {
-        name: _map(frames, functools.partial(_carried, at), np.empty((0, 1), object))[:, 0]
-        for at, name in enumerate(in_order, len(measured))
-    }
-    points = replace(points, carried=carried)
-    takes = (functools.partial(_key, at) for at in range(-len(keys), 0))
-    return points, [_map(frames, take, np.empty((0, 1), object)) for take in takes]
-
-
-def _origin(table: Table, columns: list[int], dated: list[_Pick]) -> str:
-    """It takes a pass of its own, which reads no other column."""
-    frames = table.read([columns[pick.column] for pick in dated], [])
-    picks = [pick._replace(column=at) for at, pick in enumerate(dated)]
-    return origin_of([_Features.of(frames, picks, np.float64, EPOCH)])
+    return picks, dtypes, reading.with_kinds(kinds, None, calendar)
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -222,6 +219,7 @@ def _is_plain(dtype: Any) -> bool:
 
 
 def _geometry_is_meant(table: Table, labels: list[str], parts: Any, metric: Metric) -> bool:
+    """Whether the shapes are the features, and not a latitude and a longitude beside them."""
     if table.geometry is None:
         return False
     if not (metric.spherical and (pairs := find_pairs(labels))):
@@ -255,9 +253,11 @@ def _with_units(points: Points, table: Table) -> Points:
 
 
 class _Pick(NamedTuple):
-    column: int  # in the blocks
-    parts: list[str] | None
-    taken: list[int]
+    """Neighbouring features that come from one column."""
+
+    column: int
+    parts: list[str] | None  # the names of the numbers in each cell, if there are several
+    taken: list[int]  # among the parts
     kind: str
     is_flat: bool  # whether the metric has no use for a point's z
 
@@ -269,18 +269,26 @@ class _Pick(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Features:
-    picks: list[_Pick]
+    """Called with a block of a table, it gives that block of the matrix."""
+
+    picks: list[_Pick]  # whose columns count within the block
     meta: np.ndarray
     origin: str  # of times
 
     @classmethod
-    def of(cls, frames: Frames, picks: list[_Pick], dtype: type, origin: str) -> Any:
+    def of(
+        cls, frames: Frames, columns: list[int], picks: list[_Pick], dtype: type, origin: str
+    ) -> Any:
+        """The matrix, from frames that start with these `columns` of their table."""
+        place = {column: at for at, column in enumerate(columns)}
+        picks = [pick._replace(column=place[pick.column]) for pick in picks]
         meta: np.ndarray = np.empty((0, sum(len(pick.taken) for pick in picks)), dtype)
         return _map(frames, cls(picks, meta, origin), meta)
 
     def __call__(self, frame: pd.DataFrame, first_row: int) -> np.ndarray:
         dtypes = frame.dtypes.tolist()
-        if len(dtypes) == len(self.picks) and set(dtypes) == {self.meta.dtype}:
+        is_whole = [pick.column for pick in self.picks] == list(range(len(dtypes)))
+        if is_whole and set(dtypes) == {self.meta.dtype}:
             return frame.to_numpy()  # often a view
         n_bytes = 2 * len(frame) * self.meta.shape[1] * self.meta.itemsize
         require_free(n_bytes, "Converting the features", "or pass a Dask frame, in smaller parts")
@@ -303,15 +311,3 @@ class _Features:
         for start, values in pieces:
             matrix[:, start : start + values.shape[1]] = values
         return matrix
-
-
-def _weights(column: int, frame: pd.DataFrame, first_row: int) -> np.ndarray:
-    return as_numbers(frame.iloc[:, column], None, [0], first_row, "sample_weight").astype(float)
-
-
-def _carried(column: int, frame: pd.DataFrame, _first_row: int) -> np.ndarray:
-    return as_plain(frame.iloc[:, column])[:, None]
-
-
-def _key(column: int, frame: pd.DataFrame, _first_row: int) -> pd.DataFrame:
-    return frame.iloc[:, [column]]

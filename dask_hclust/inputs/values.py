@@ -102,10 +102,8 @@ def _scalars(column: pd.Series, subject: str, first_row: int) -> np.ndarray:
     plain = getattr(dtype, "numpy_dtype", dtype)
     if plain.kind == "f":
         return column.to_numpy(plain, na_value=np.nan)
-    require_exact((column.dropna() if column.hasnans else column).to_numpy(plain), subject)
-    return (
-        column.to_numpy(np.float64, na_value=np.nan) if column.hasnans else column.to_numpy(plain)
-    )
+    require_exact(whole := (column.dropna() if column.hasnans else column).to_numpy(plain), subject)
+    return whole if len(whole) == len(column) else column.to_numpy(np.float64, na_value=np.nan)
 
 
 def _refuse_cell(cells: np.ndarray, subject: str, first_row: int) -> NoReturn:
@@ -204,36 +202,32 @@ def as_plain(column: Any) -> np.ndarray:
     """
     if np.ma.is_masked(column):
         column = np.where(column.mask, np.nan, column.data)
-    if isinstance(column, np.ndarray) and column.dtype.kind != "O":
-        return np.asarray(column).ravel()
-    if isinstance(column, pd.DataFrame):
-        column = column.iloc[:, 0]
-    column = (
-        pd.Series(column.ravel(), dtype=object)
-        if isinstance(column, np.ndarray)
-        else pd.Series(column)
-    )
+    if isinstance(column, np.ndarray):
+        if column.dtype.kind != "O":
+            return np.asarray(column).ravel()
+        column = pd.Series(column.ravel(), dtype=object)
+    column = column if isinstance(column, pd.Series) else pd.Series(column)
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "iufmM":
         return column.array.__arrow_array__().to_numpy()
     if column.dtype.kind in "mM":
-        return column.values
+        return without_zone(column)
+    if column.dtype.kind in "biu" and column.hasnans:
+        return column.to_numpy(float, na_value=np.nan)
     if column.dtype.kind in "biuf":
-        return (
-            column.to_numpy(float, na_value=np.nan)
-            if column.hasnans and column.dtype.kind != "f"
-            else np.asarray(column)
-        )
+        return np.asarray(column)
+    if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) == "string":
+        return column.to_numpy()
     codes, distinct = pd.factorize(column)
     found = pd.Series(np.asarray(distinct, object), dtype=object)
     if kind_of(found) == TIME and not calendar_of(found):
         found = pd.to_datetime(found, utc=True)
     elif not isinstance(next(iter(found), ""), str):
         found = found.infer_objects()
-    return pd.api.extensions.take(found.values, codes, allow_fill=True)
+    return pd.api.extensions.take(without_zone(found), codes, allow_fill=True)
 
 
 def kind_of(values: Any) -> str:
-    """Of an array or a column. Whatever is neither a time nor a duration should be a number."""
+    """TIME or DURATION if an array or a column holds such, and NUMBER for anything else."""
     if isinstance(values, pd.Series | np.ndarray) and pd.api.types.is_object_dtype(values):
         if calendar_of(values):
             return TIME
@@ -262,7 +256,7 @@ def as_time_like(text: str, others: np.ndarray) -> Any:
 
 
 def in_seconds(values: np.ndarray, origin: str) -> np.ndarray:
-    """Of datetime64 or timedelta64 in any unit, with NaN for NaT."""
+    """Seconds since the origin for datetime64, or those of timedelta64, with NaN for NaT."""
     if values.dtype.kind == "m":
         return values / _SECOND
     whole = values.astype("M8[s]")  # apart from the fraction, so that no unit overflows
@@ -270,7 +264,7 @@ def in_seconds(values: np.ndarray, origin: str) -> np.ndarray:
 
 
 def column_in_seconds(column: pd.Series, kind: str, origin: str) -> np.ndarray:
-    """A time without a zone is taken to be in UTC."""
+    """As `in_seconds`, for times of any type. One without a zone is taken to be in UTC."""
     if column.isna().all():
         return np.full(len(column), np.nan)
     if kind_of(column) != kind:
@@ -288,11 +282,16 @@ def column_in_seconds(column: pd.Series, kind: str, origin: str) -> np.ndarray:
         return in_seconds(pd.to_timedelta(column).to_numpy(), origin)
     if column.dtype.kind == "O":
         column = pd.to_datetime(column, utc=True)
-    return in_seconds((column.dt.tz_convert(None) if column.dt.tz else column).to_numpy(), origin)
+    return in_seconds(without_zone(column), origin)
+
+
+def without_zone(column: pd.Series) -> np.ndarray:
+    """The column's values. Times with a zone become NumPy's, in UTC."""
+    return (column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column).to_numpy()
 
 
 def origin_of(since_epoch: Iterable[Any]) -> str:
-    """From NumPy or Dask arrays of seconds. It is the same for any order or chunks of the rows."""
+    """The day of the earliest time among NumPy or Dask arrays of seconds since 1970."""
     least = (np.where(np.isnan(each), np.inf, each).min() for each in since_epoch if each.size)
     earliest = min(map(float, least), default=np.inf)
     return EPOCH if earliest == np.inf else str(np.datetime64(int(earliest // 86_400), "D"))

@@ -12,7 +12,6 @@ import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -163,7 +162,7 @@ def _like(value: Any, other: Any) -> Any:
 
 
 def _holds_text(values: Any) -> bool | None:
-    """None if no value tells."""
+    """Whether the values are text, or None if none is present."""
     if (values := np.asarray(values)).dtype.kind != "O":
         return values.dtype.kind in "SUT" if values.size else None
     first = first_present(values)
@@ -193,11 +192,14 @@ def values_of(array: xr.DataArray) -> xr.DataArray:
 
 
 def with_condition(points: Points, condition: Condition, columns: Sequence[Any]) -> Points:
-    """`columns` are those that it names, by row."""
-    return with_chosen(points, row_by_row(partial(_holds, condition), *columns, dtype=bool))
+    """The points with their `chosen` rows. `columns` are those that the condition names."""
+    return replace(
+        points, chosen=row_by_row(functools.partial(_holds, condition), *columns, dtype=bool)
+    )
 
 
 def with_chosen(points: Points, where: Any) -> Points:
+    """The points with their `chosen` rows, from a boolean for each."""
     if callable(where) or np.ndim(where) == 0 == getattr(where, "npartitions", 0):
         raise TypeError(
             f"where must be a condition such as 'z > 5', or a boolean for each row, not "

@@ -529,3 +529,28 @@ def test_one_field_that_is_no_time_among_plain_ones_is_refused(tmp_path, odd):
     (tmp_path / "a.csv").write_text("x,t\n" + "".join(f"1.5,{t}\n" for t in [*times, odd]))
     with pytest.raises(ValueError, match="line 22"):
         dh.hdbscan(tmp_path / "a.csv", columns=["x", "t"], scale={"t": "1h"})
+
+
+def test_a_remedy_can_be_typed_as_it_is_shown():
+    path = written(f"1,2,3\n{HEADER}\ndeg,deg\n{BODY}")
+    assert remedies(lambda: read(path), "above the header") == [{"header": 1}]
+    assert_reads(path, read_options={"header": 1})
+
+
+@pytest.mark.parametrize("zones", [["Z"], ["+02:00"], ["+01:00", "+02:00"], ["", "Z"]], ids=str)
+@pytest.mark.parametrize("held", [1 << 27, 0], ids=["held", "read again"])
+def test_times_in_any_zones_and_with_a_block_of_gaps(zones, held, blocks, monkeypatch):
+    monkeypatch.setattr("dask_hclust.inputs.tables.ORDINARY_BYTES", held)
+    texts = [f"{time}{zones[at % len(zones)]}" for at, time in enumerate(TIMES)]
+    texts += [""] * 80 + ["2024-04-01 00:00:00"]
+    expected = [[pd.Timestamp(text).timestamp(), 1] if text else [np.nan] * 2 for text in texts]
+    path = written("t,x\n" + "".join(f"{text},1\n" for text in texts))
+    np.testing.assert_array_equal(read(path, **TIMED), expected)
+
+
+def test_a_small_file_is_parsed_once_for_its_times_keys_and_weights(monkeypatch):
+    PLACES.assign(t=TIMES, key="a", w=2).to_csv("t.csv", index=False)
+    calls, parse = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(a) or parse(*a, **k))
+    fit("t.csv", by="key", sample_weight="w", **TIMED)
+    assert len(calls) == 1

@@ -23,18 +23,21 @@ from dask_hclust.blocks.scheduler import check_cancelled
 from dask_hclust.inputs.columns import listed
 from dask_hclust.inputs.formats.text import fields, lines
 from dask_hclust.inputs.formats.text.fields import NUMBER, TIME, BadField, Spelling
-from dask_hclust.inputs.formats.text.layout import Head, Layout, TextBlock, read_head, usual_kind
+from dask_hclust.inputs.formats.text.header import Head, read_head, usual_kind
+from dask_hclust.inputs.formats.text.lines import Layout, TextBlock
 from dask_hclust.inputs.geographic import plain_unit
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.places import Place
 from dask_hclust.inputs.points import ReadOptions
 from dask_hclust.inputs.tables import FileTable, Frames
+from dask_hclust.inputs.values import without_zone
 
 BLOCK_BYTES = 4 << 20
 
-# Before 3.1, pandas' default parser misses the nearest float. Since then the option is deprecated.
-_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-_PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
+# Since 3.1, pandas' own parser gives the nearest float, and reads ISO 8601 without making text.
+_IS_RECENT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_PRECISION = {} if _IS_RECENT else {"float_precision": "round_trip"}
+_ISO = "ISO8601"
 _NUL = "\uffff"  # stands in for NUL, at which pandas would cut a field short
 
 
@@ -49,15 +52,11 @@ def _checked(key: str, value: Any) -> Any:
     """The value of an entry of read_options, in the one form that the reader uses."""
 
     def is_count(number: Any) -> bool:
-        return (
-            isinstance(number, int | np.integer)
-            and not isinstance(number, bool)
-            and int(number) >= 0
-        )
+        return np.issubdtype(type(number), np.integer) and number >= 0
 
     def is_format(form: Any) -> bool:
         fields.in_format(["0"], form)  # which refuses a directive that pandas does not know
-        return form == "ISO8601" or "%" in form
+        return form == _ISO or "%" in form
 
     with contextlib.suppress(LookupError, TypeError, ValueError, re.error):
         match key:
@@ -125,7 +124,8 @@ class _TextTable(FileTable):
                         "earlier file. Convert them to one unit."
                     )
             for sample, at in zip(self._samples, places, strict=True):
-                sample += [f.strip() for f in head.columns[at] if f.strip()] * (len(sample) < 1000)
+                if len(sample) < lines.HEAD_ROWS:
+                    sample += filter(None, map(str.strip, head.columns[at]))
             self._parts += _parts(file, head, places, labels, options)
         self.lengths = [part.n_rows for part in self._parts]
         self._formats = self._given_formats(options)
@@ -154,10 +154,9 @@ class _TextTable(FileTable):
         sample = self._samples[column]
         if column in self._formats or usual_kind(sample) == TIME:
             return np.dtype("M8[s]")
-        present = [field for field in sample if field not in fields.NO_VALUE]
-        return np.dtype(
-            "i8" if present and all(f.lstrip("+-").isdecimal() for f in present) else "f8"
-        )
+        present = set(sample) - fields.NO_VALUE
+        is_whole = present and all(field.lstrip("+-").isdecimal() for field in present)
+        return np.dtype("i8" if is_whole else "f8")
 
     def _texts(self, columns: list[int]) -> Iterator[pd.DataFrame]:
         return (frame for part in self._parts for frame in part.frames({}, [], columns))
@@ -221,21 +220,15 @@ def _all_blocks(layout: Layout, read: Callable[[int], bytes]) -> Iterator[TextBl
 def _parts(
     file: Place, head: Head, places: list[int], labels: pd.Index, options: ReadOptions
 ) -> list[_Part]:
-    """Checks and counts the rows. A part is a block, or all of a file that cannot seek."""
+    """The file's blocks, or one part for a file that cannot seek, with its rows checked."""
     layout, encoding, n_rows, found, block = head.layout, head.encoding, 0, [], None
     with lines.reader(file, encoding) as read:
         for block in _all_blocks(layout, read):
             encoding = lines.settled(encoding, block.data)
             own = sum(map(len, block.lines))
             require_countable(n_rows := n_rows + own)
-            found.append(
-                (
-                    own,
-                    block.start,
-                    block.size,
-                    block.size == len(block.data) and not block.lines[1:],
-                )
-            )
+            is_run = block.size == len(block.data) and not block.lines[1:]
+            found.append((own, block.start, block.size, is_run))
     if block and n_rows > 1:
         layout.refuse_total(block)
     columns = [head.columns[at] for at in places]
@@ -264,7 +257,8 @@ class _Part:
     is_run: bool = False  # whether the bytes are nothing but rows
 
     def read(self, formats: Mapping[int, Any], columns: list[int], keys: list[int]) -> pd.DataFrame:
-        return pd.concat(self.frames(formats, columns, keys), ignore_index=True)
+        first, *others = self.frames(formats, columns, keys)
+        return pd.concat([first, *others], ignore_index=True) if others else first
 
     def frames(
         self, formats: Mapping[int, Any], columns: list[int], keys: list[int]
@@ -286,26 +280,29 @@ class _Part:
             stream.seek(self.start.offset)
             data = stream.read(self.size).ljust(self.size, b"\n")  # the last line may lack its end
         if self.is_run:
-            yield TextBlock(
-                self.start, self.size, data, [range(self.start.line, self.start.line + self.n_rows)]
-            )
+            numbers = range(self.start.line, self.start.line + self.n_rows)
+            yield TextBlock(self.start, self.size, data, [numbers])
         else:
             yield from self.layout.blocks([data], self.start)
 
     def _frame(
         self, block: TextBlock, formats: Mapping[int, Any], columns: list[int], keys: list[int]
     ) -> pd.DataFrame:
-        codec = self.encoding if lines.is_bytewise(self.encoding) else "utf_8"
-        text = block.data.decode(codec, "replace")
-        is_whole = "\ufffd" not in text or text.encode(codec, "replace") == block.data
-        floats = self._floats(text, [at for at in columns if at not in formats])
-        wanted = {self.places[at] for at in columns if self.places[at] not in floats}
+        data, is_whole = block.data, True
+        if not (is_ascii := data.isascii()):
+            codec = self.encoding if lines.is_bytewise(self.encoding) else "utf_8"
+            text = data.decode(codec, "replace")
+            is_whole = "\ufffd" not in text or text.encode(codec, "replace") == data
+            data = text.encode()
         margins = set(range(self.layout.width)) - set(self.places)
-        texts = self._parse(text, {*wanted, *margins, *(self.places[at] for at in keys)}, object)
+        as_text = {*margins, *(self.places[at] for at in keys)}
+        typed, texts = self._quickly(data, formats, columns, as_text)
+        as_text |= {self.places[at] for at in columns} - typed.keys()
+        texts |= self._parse(data, dict.fromkeys(as_text - texts.keys(), object))
 
         def converted(at: int) -> np.ndarray:
-            if (place := self.places[at]) in floats:
-                return floats[place]
+            if (place := self.places[at]) in typed:
+                return typed[place]
             with self._naming(block, subject := f"Column {self.labels[at]!r}", texts[place]):
                 if at in formats:
                     return fields.as_times(texts[place], formats[at])
@@ -315,50 +312,77 @@ class _Part:
             with self._naming(block, f"Field {place + 1}", texts[place]):
                 for field in filter(str.strip, fields.distinct(texts[place])):
                     raise BadField(field, "but no name or value above. Name it in the header.")
-        for at in () if text.isascii() else keys:
+        for at in () if is_ascii else keys:
             with self._naming(block, f"Column {self.labels[at]!r}", own := texts[self.places[at]]):
                 for field in fields.distinct(own):
                     if not lines.is_certain(field, self.is_guess, is_whole):
                         raise BadField(field, f"which {lines.UNCERTAIN}")
-        found = [*map(converted, columns), *(texts[self.places[at]] for at in keys)]
-        return pd.DataFrame(dict(enumerate(found)))
+        # pandas' type for text costs a copy, but only that tells texts apart after a NUL.
+        kind = None if b"\0" in data else object
+        own_keys = (pd.Series(texts[self.places[at]], dtype=kind, copy=False) for at in keys)
+        return pd.DataFrame(dict(enumerate([*map(converted, columns), *own_keys])))
 
-    def _floats(self, text: str, columns: list[int]) -> dict[int, np.ndarray]:
-        """The columns at pandas' speed, or none of them if a field needs a closer look."""
-        options = {self.spellings[at] for at in columns}
-        if len(marks := {spellings[0].decimal for spellings in options}) != 1:
-            return {}
-        if (mark := marks.pop()) in text and any(mark in s.thousands for o in options for s in o):
-            return {}
+    def _quickly(
+        self, data: bytes, formats: Mapping[int, Any], columns: list[int], as_text: set[int]
+    ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """By place, from one pass of pandas: the numbers and times, and the text.
+
+        A column is in neither if one of its fields may need a closer look.
+        """
+        spellings = {self.spellings[at] for at in columns if at not in formats}
+        mark, *others = {own[0].decimal for own in spellings} or {"."}
+        may_group = any(mark in each.thousands for own in spellings for each in own)
+        are_plain = not (others or (may_group and mark.encode() in data))
+        types: dict[int, Any] = dict.fromkeys(as_text, object)
+        for at in columns:
+            if at not in formats and are_plain:
+                types[self.places[at]] = np.float64
+            elif at in formats and formats[at][0] == _ISO and _IS_RECENT:
+                types.setdefault(self.places[at], _ISO)
         try:
-            floats = self._parse(text, {self.places[at] for at in columns}, np.float64, mark)
+            found = self._parse(data, types, mark)
         except ValueError:
-            return {}
-        is_large = any((np.abs(values) >= 2**53).any() for values in floats.values())
-        return {} if is_large and re.search(r"(?<![\d.])\d{16}", text) else floats
+            return {}, {}
+        typed = {place: values for place, values in found.items() if values.dtype != object}
+        texts = {place: values for place, values in found.items() if place not in typed}
+        for place, values in list(typed.items()):
+            if values.dtype.kind == "M":
+                is_doubtful = fields.may_be_guessed(values)
+            else:  # an integer may have been rounded
+                is_large = (np.abs(values) >= 2**53).any()
+                is_doubtful = bool(is_large and re.search(rb"(?<![\d.])\d{16}", data))
+            if is_doubtful:
+                del typed[place]
+        return typed, texts
 
-    def _parse(
-        self, text: str, places: set[int], dtype: type, mark: str = "."
-    ) -> dict[int, np.ndarray]:
-        """By place, the fields as floats, or as text that is NaN only where it is empty."""
-        if not places:
+    def _parse(self, data: bytes, types: dict[int, Any], mark: str = ".") -> dict[int, np.ndarray]:
+        """By place, the fields as floats, as times in UTC, or as text that is NaN only if empty.
+
+        Times stay text unless pandas reads them all.
+        """
+        if not types:
             return {}
+        missing: Any = fields.NO_VALUE
+        if set(types.values()) != {np.float64}:  # a dict is slow for a wide table
+            missing = {str(n): missing if types[n] is np.float64 else [""] for n in types}
         table = pd.read_csv(
-            io.BytesIO(text.replace("\0", _NUL).encode()),
+            io.BytesIO(data.replace(b"\0", _NUL.encode())),
             sep=self.layout.syntax.sep,
             skipinitialspace=self.layout.syntax.is_padded,
-            header=None,
-            usecols=list(places) if len(places) < self.layout.width else None,
-            dtype=dtype,
+            names=list(map(str, range(self.layout.width))),
+            usecols=list(types) if len(types) < self.layout.width else None,
+            dtype={str(place): kind for place, kind in types.items() if kind is not _ISO},
+            parse_dates=[str(place) for place, kind in types.items() if kind is _ISO],
+            date_format=_ISO,
             decimal=mark,
             keep_default_na=False,
-            na_values=[""] if dtype is object else fields.NO_VALUE,
+            na_values=missing,
             skip_blank_lines=False,
             low_memory=False,
             **_PRECISION,
         )
-        table = table.replace(_NUL, "\0", regex=True) if "\0" in text else table
-        return dict(zip(table.columns, table.to_numpy(dtype).T, strict=True))
+        table = table.replace(_NUL, "\0", regex=True) if b"\0" in data else table
+        return {int(name): without_zone(column) for name, column in table.items()}
 
     @contextlib.contextmanager
     def _naming(self, block: TextBlock, subject: str, column: np.ndarray) -> Iterator[None]:

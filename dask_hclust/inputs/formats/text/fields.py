@@ -31,6 +31,7 @@ NO_VALUE = {
 }
 NO_VALUE |= {spell(word) for word in NO_VALUE for spell in (str.lower, str.upper)}
 
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")  # the usual field, which needs no tidying
 _TRUTH = {"true": "1", "false": "0"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 _TYPOGRAPHY |= {0xFEE0 + ord(sign): ord(sign) for sign in "0123456789+-.,"}  # full-width forms
@@ -80,6 +81,8 @@ def _readings(text: str, spellings: Iterable[Spelling]) -> set[str]:
 
 
 def kind_of(field: str) -> str:
+    if _PLAIN_NUMBER.fullmatch(field):
+        return NUMBER
     if (text := _tidy(field)) in NO_VALUE:
         return MISSING
     if _pattern(_POINT).fullmatch(text) or _pattern(_COMMA).fullmatch(text):
@@ -96,8 +99,11 @@ def spellings_of(
         groups = (options.get("thousands") or "").translate(_TYPOGRAPHY)
         possible = [Spelling(m, groups) for m in options.get("decimal", ".,") if m != groups]
 
+    patterns = {spelling: _pattern(spelling) for spelling in possible}
+
     def shown(column: Sequence[str]) -> Spelling | None:
-        fitting = ([s for s in possible if _pattern(s).fullmatch(t)] for t in map(_tidy, column))
+        """The spelling of the first field that has only one."""
+        fitting = ([s for s in patterns if patterns[s].fullmatch(t)] for t in map(_tidy, column))
         return next((found[0] for found in fitting if len(found) == 1), None)
 
     own = list(map(shown, columns))
@@ -106,14 +112,11 @@ def spellings_of(
         shared = (_POINT, _COMMA._replace(thousands=" '"))
 
     def borrowed(column: Sequence[str]) -> tuple[Spelling, ...]:
-        """With thousands, some numbers would be too small to have a mark."""
+        """The others' spellings, unless every number has their mark of thousands, as few would."""
         signs = set(shared[0].thousands) if shared and not point_is_decimal else set()
-        is_doubtful = all(signs & set(field) for field in column if kind_of(field) == NUMBER)
-        return (
-            shared
-            if shared and not (is_doubtful and any(map(signs.intersection, column)))
-            else tuple(possible)
-        )
+        numbers = (field for field in column if kind_of(field) == NUMBER)
+        is_doubtful = all(map(signs.intersection, numbers)) and any(map(signs.intersection, column))
+        return shared if shared and not is_doubtful else tuple(possible)
 
     return [(found,) if found else borrowed(c) for found, c in zip(own, columns, strict=True)]
 
@@ -168,7 +171,7 @@ def time_formats(*days: str) -> tuple[str, ...]:
 
 
 def in_format(texts: Any, form: str) -> np.ndarray:
-    """In UTC, as which a time without a zone is taken. What has another format gives NaT."""
+    """The times in UTC, as which one without a zone is taken, and NaT for another format."""
     return pd.to_datetime(texts, format=form, utc=True, errors="coerce").tz_convert(None).to_numpy()
 
 
@@ -201,6 +204,13 @@ def _all_in_format(fields: np.ndarray, form: str) -> np.ndarray | None:
     return times if np.count_nonzero(~np.isnat(times)) == len(present) else None
 
 
+def may_be_guessed(times: np.ndarray) -> bool:
+    """Whether pandas could have made one of these times of a bare year or month, or of `now`."""
+    days = times.astype("M8[D]")
+    whole, gaps = days[days == times], np.abs(days - np.datetime64("today"))
+    return bool((whole == whole.astype("M8[M]")).any() or (gaps <= np.timedelta64(2, "D")).any())
+
+
 def _may_be_time(text: str, form: str) -> bool:
     """pandas takes `now` for a time in any format, and a bare year or month for ISO 8601."""
     return len(text) >= len("20240531") if form == "ISO8601" else text not in ("now", "today")
@@ -226,7 +236,7 @@ def _why_no_time(text: str) -> str:
 
 
 def distinct(fields: Any) -> list[str]:
-    """Those that are not empty. pandas would take texts for equal that differ only after a NUL."""
+    """The distinct fields that are not empty. pandas would overlook what follows a NUL."""
     return [field for field in dict.fromkeys(fields) if isinstance(field, str)]
 
 

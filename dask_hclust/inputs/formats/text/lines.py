@@ -1,4 +1,7 @@
-"""A text file as numbered records. A record is a line, or several that quotes hold together."""
+"""A text file as numbered records, and which of those are the rows of its table.
+
+A record is a line, or several that quotes hold together.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +11,25 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from charset_normalizer import from_bytes
 
 from dask_hclust.inputs import limits
-from dask_hclust.inputs.formats.text.fields import remedy
+from dask_hclust.inputs.formats.text.fields import NUMBER, WORD, kind_of, remedy
 from dask_hclust.inputs.places import Place
 
+HEAD_ROWS, HEAD_BYTES = 1000, 1 << 18  # by which the table is judged
 BLANKS = r"\s+"  # pandas' name for any run of spaces and tabs
 END = r"(?:\r\n|\r|\n)"
 UNKNOWN = "ascii"  # the encoding of a file that has shown no other byte so far
 
 _LINE, _BLANK_LINES = re.compile(rf"[^\r\n]*{END}".encode()), re.compile(rb"[\r\n]+")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum(me|ma)?|gesamt(summe)?|totaa?le?|average|mean):?")
 _SIGNS = r"\xa0¡£§©«®°±²³\xb4µ·º»ª¼½¿€™•…\u2013—\u2018\u2019“”„"
 # Other encodings decode as Windows-1252 too, but give what Western words do not have.
 _NOT_WESTERN = re.compile(
@@ -47,7 +53,7 @@ def settled(encoding: str, sample: bytes) -> str:
 
 
 def is_certain(text: str, is_guess: bool, is_whole: bool) -> bool:
-    """Of text from a guessed code page, or from bytes that did not all decode."""
+    """Whether text is sure to be right, if its code page was guessed or not all bytes decoded."""
     is_foreign = is_guess and not text.isascii() and _NOT_WESTERN.search(text)
     return not is_foreign and (is_whole or "\ufffd" not in text)
 
@@ -66,7 +72,7 @@ def is_bytewise(encoding: str) -> bool:
 
 @contextlib.contextmanager
 def reader(file: Place, encoding: str) -> Iterator[Callable[[int], bytes]]:
-    """Reads the file's own bytes if the encoding is bytewise, and otherwise UTF-8."""
+    """A `read` that gives the file's own bytes if the encoding is bytewise, and else UTF-8."""
     with file.open() as stream:
         if is_bytewise(encoding):
             yield stream.read
@@ -80,7 +86,9 @@ def reader(file: Place, encoding: str) -> Iterator[Callable[[int], bytes]]:
 
 def count_lines(data: bytes) -> int:
     returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
-    return data.count(b"\n") + returns
+    if len(data) < 4096:  # beyond that, NumPy counts faster
+        return data.count(b"\n") + returns
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + returns
 
 
 def pieces(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
@@ -130,7 +138,10 @@ class Syntax:
         return re.compile(rf"{sep}{' *+' * self.is_padded}(?:{quoted}|([^{sep}]*+))")
 
     def fields(self, record: str) -> list[str]:
-        text = ("" if self.sep == BLANKS else self.sep) + record.rstrip("\r\n")
+        text = record.rstrip("\r\n")
+        if self.sep != BLANKS and '"' not in text and not (self.is_padded and " " in text):
+            return text.split(self.sep, limits.MAX_FEATURES)
+        text = text if self.sep == BLANKS else self.sep + text
         found = itertools.islice(self._field.finditer(text), limits.MAX_FEATURES + 1)
         return [field[2] or (field[1] or "").replace('""', '"') for field in found]
 
@@ -147,11 +158,16 @@ class Span(NamedTuple):
     data: bytes
     start: Position
     end: Position
-    piece: int
+    piece: int  # the number of the piece in which it ends
     is_run: bool
 
+    @property
+    def shown(self) -> str:
+        """Its start, as a message quotes it."""
+        return f"{self.data[:200].decode(errors='replace').strip()!r:.80}"
 
-def end_of_blanks(data: bytes, at: int, _start: Position) -> int:
+
+def _end_of_blanks(data: bytes, at: int, _start: Position) -> int:
     return blanks.end() if (blanks := _BLANK_LINES.match(data, at)) else at
 
 
@@ -160,9 +176,12 @@ def spans(
     syntax: Syntax | None,
     url: str,
     start: Position,
-    end_of_run: Callable[[bytes, int, Position], int] = end_of_blanks,
+    end_of_run: Callable[[bytes, int, Position], int] = _end_of_blanks,
 ) -> Iterator[Span]:
-    """Without a syntax, or if its quotes do not close where a field ends, a line is a record."""
+    """The records of the pieces, singly or in the runs that `end_of_run` finds.
+
+    Without a syntax, or if its quotes do not close where a field ends, a line is a record.
+    """
     data = b""
     for number, piece in enumerate(itertools.chain(data_pieces, [b""])):
         if piece and not piece.endswith((b"\n", b"\r")):
@@ -186,3 +205,153 @@ def spans(
             yield Span(own.removeprefix(codecs.BOM_UTF8), start, after, number, is_run)
             start, at = after, end
         data = data[at:]
+
+
+class TextBlock(NamedTuple):
+    start: Position
+    size: int  # in bytes, with what lies between the rows
+    data: bytes  # the rows alone
+    lines: list[range]  # where each starts
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Tells the rows of a file from its other lines."""
+
+    url: str
+    syntax: Syntax
+    width: int  # fields in a row
+    first_line: int  # under the header
+    header: bytes  # as it is written, if no row could equal it
+    skipped: Collection[int]  # the option `skiprows`
+
+    def blocks(self, data_pieces: Iterable[bytes], start: Position) -> Iterator[TextBlock]:
+        """The rows of each piece. Any other line is refused, unless it is certainly no row."""
+        note: Span | None = None
+        is_apart = False
+        found = spans(data_pieces, self.syntax, self.url, start, self._end_of_run)
+        for _, group in itertools.groupby(found, lambda span: span.piece):
+            rows = []
+            for span in group:
+                if self._empty.fullmatch(span.data):
+                    is_apart = True
+                elif not span.is_run and self._is_left_out(span):
+                    continue
+                elif not span.is_run and is_apart and self._is_note(span):
+                    note = note or span
+                elif note:
+                    raise self._refusal(note, "is not a row, though rows follow it")
+                else:
+                    rows.append(span if span.is_run else self._checked(span))
+                    is_apart = False
+            if rows:
+                size, data = rows[-1].end.offset - rows[0].start.offset, (r.data for r in rows)
+                starts = [range(r.start.line, r.end.line)[: None if r.is_run else 1] for r in rows]
+                yield TextBlock(rows[0].start, size, b"".join(data), starts)
+
+    @cached_property
+    def _empty(self) -> re.Pattern[bytes]:
+        sep = "" if self.syntax.sep == BLANKS else re.escape(self.syntax.sep)
+        quotes = '|""' * (self.width > 1)  # alone, they are how pandas writes a missing value
+        return re.compile(rf"(?:(?:[ \t\x1a{sep}]{quotes})*+{END})++".encode())
+
+    @cached_property
+    def _plain_rows(self) -> re.Pattern[bytes]:
+        row = self.syntax.pattern(r'"[^"\r\n]*+(?:""[^"\r\n]*+)*+"', f"{{{self.width - 1}}}+")
+        odd = [
+            self._empty.pattern,
+            rb' *"?#|\xef\xbb\xbf|[^\d\r\n]*+[\r\n]',
+            *[re.escape(self.header)] * bool(self.header),
+        ]
+        return re.compile(b"(?:(?!%b)%b)*+" % (b"|".join(odd), (row + END).encode()))
+
+    def _end_of_run(self, data: bytes, at: int, start: Position) -> int:
+        """Where the plain rows from here on end, or the empty ones."""
+        listed = self.skipped if isinstance(self.skipped, frozenset) else ()
+        n_free = min((n - start.record for n in listed if n >= start.record), default=len(data))
+        if start.line < self.first_line or not n_free:
+            return _end_of_blanks(data, at, start)
+        if (at == 0 or start.line == self.first_line) and self._is_plain(data[at:]):
+            end = len(data)
+        else:
+            run = self._empty.match(data, at) or self._plain_rows.match(data, at)
+            end = run.end() if run else at
+        if n_free < end - at:
+            return at + sum(map(len, data[at:end].splitlines(keepends=True)[:n_free]))
+        return end
+
+    def _is_plain(self, data: bytes) -> bool:
+        """Whether all lines are bare rows, as is usual. It is far quicker than `_plain_rows`."""
+        sep, unwanted = self.syntax.sep.encode(), [b'"']
+        if self.syntax.sep == BLANKS:
+            sep, unwanted = b" ", [b'"', b"  ", b" \n", b" \r", b"\t"]
+        if not data.endswith(b"\n") or any(each in data for each in unwanted):
+            return False
+        codes = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero(codes == ord("\n"))
+        if b"\r" in data and count_lines(data) != len(ends):
+            return False
+        starts = np.append(0, ends[:-1] + 1)
+        narrow = np.min_scalar_type((ends - starts).max())
+        n_seps = np.add.reduceat((codes == ord(sep)).view(np.uint8), starts, dtype=narrow)
+        firsts = codes[starts].tobytes()
+        may_be_note = b": " in data[: ends[0]]  # only the first line can follow a blank one
+        has_header = self.header and self.header[0] in firsts and self.header in data
+        return bool(
+            (n_seps == self.width - 1).all()
+            and not (may_be_note or has_header or sep in firsts)
+            and re.fullmatch(rb"[\w.+-]+", firsts)
+        )
+
+    def _fields(self, data: bytes) -> list[str]:
+        return self.syntax.fields(data.decode(errors="replace"))
+
+    def _is_left_out(self, span: Span) -> bool:
+        """Whether it is above the table, skipped, a comment, or the header again."""
+        if span.start.line < self.first_line or span.start.record in self.skipped:
+            return True
+        if span.data.rstrip(b"\r\n") == self.header:
+            return True
+        if not (text := span.data.lstrip(b' "')).startswith(b"#"):
+            return False
+        is_full = len(fields := self._fields(span.data)) == self.width
+        if re.match(rb"#+[ \t]|#[\r\n]", text):
+            return not (is_full and NUMBER in map(kind_of, fields) and self.syntax.sep != BLANKS)
+        return not (is_full or re.search(rb"\d|^#[A-Z/]+[!?]|^#N/A", text))
+
+    def _is_note(self, span: Span) -> bool:
+        """Whether a line is words without a digit, and does not have a row's fields."""
+        first, *others = fields = self._fields(span.data)
+        is_labelled = ": " in first and not any(others)  # a spreadsheet pads a note with separators
+        is_row = self.width == 1 or (len(fields) == self.width and not is_labelled)
+        return not (is_row or re.search(rb"\d", span.data)) and kind_of(first) == WORD
+
+    def _checked(self, span: Span) -> Span:
+        if not ((record := self.syntax.record.fullmatch(span.data)) and record[1]):
+            raise self._refusal(span, "has a quote that does not close at the end of its field")
+        if (found := len(self._fields(span.data))) != self.width:
+            problem = f"has {found} field{'s' * (found != 1)}, but the table has {self.width}"
+            raise self._refusal(span, f"{problem}, separated by {self.syntax.sep!r}")
+        bare = [self._fields(line) for line in span.data.replace(b'"', b"'").splitlines() if line]
+        if bare[1:] and all(len(f) >= self.width and NUMBER in map(kind_of, f) for f in bare):
+            raise self._refusal(span, "has a quote that joins lines which are rows by themselves")
+        return span
+
+    def _refusal(self, span: Span, problem: str) -> ValueError:
+        way_out = ""
+        if span.end.line == span.start.line + 1 and len(self.skipped) < 100:
+            skip = sorted({*self.skipped, span.start.record})
+            way_out = f", or leave it out with {remedy(skiprows=skip)}"
+        return ValueError(
+            f"Line {span.start.line} of {self.url}, {span.shown}, {problem}. Correct it{way_out}."
+        )
+
+    def refuse_total(self, last: TextBlock) -> None:
+        """Refuse a last row that is named as a spreadsheet's sum is."""
+        *above, line = last.data[-HEAD_BYTES:].splitlines()
+        for field in self._fields(line):
+            if _TOTAL.fullmatch(field.strip().lower()) and field.encode() not in b"".join(above):
+                raise ValueError(
+                    f"Line {last.lines[-1][-1]} of {self.url} ends the table with {field!r}, so it "
+                    "seems to sum up the rows. Delete that line, or rename it if it is a point."
+                )
