@@ -219,3 +219,11 @@ def test_a_missing_extra_is_named(name, module, extra, monkeypatch):
         read(name)
     settings = (Path(__file__).parents[2] / "pyproject.toml").read_text()
     assert f'"{library}>=' in settings.split(f"\n{extra} = [")[1].splitlines()[0]
+
+
+def test_hive_keys_alone_are_read_without_a_stored_column():
+    years = np.repeat([2023, 2024], 15)
+    PLACES.assign(year=years, site="north").to_parquet("hive", partition_cols=["year", "site"])
+    assert_reads("hive", years[:, None], columns=["year"])
+    with pytest.raises(TypeError, match="'site' holds text"):
+        fit("hive", columns=["site"])

@@ -241,7 +241,7 @@ class _Part:
             table = table.set_column(stored.index(name), field, table[name])
         frame = from_arrow(table)
         if own := [name for name in self.keys if name in names]:
-            rows = np.zeros(len(table), int)
+            rows = np.zeros(len(frame) if stored else self.length, int)
             frame = pd.concat([frame, pd.DataFrame({n: self.keys[n][rows] for n in own})], axis=1)
         return frame if list(frame.columns) == names else frame[names]
 
