@@ -12,8 +12,8 @@ import xarray as xr
 
 from dask_hclust.inputs.points import FeatureDim, optional
 from dask_hclust.options import ClusterSize, true_or_false
-from dask_hclust.parameters import described
-from dask_hclust.query import assign, card, cut, predict, select, suggest, summary
+from dask_hclust.parameters import described, described_with
+from dask_hclust.query import assign, cut, overview, predict, select, suggest, summary
 from dask_hclust.query.assign import AssignedNames
 from dask_hclust.query.fitted import or_kept, save
 from dask_hclust.query.predict import Predictor, Question
@@ -21,6 +21,28 @@ from dask_hclust.query.select import Keep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_described_with_new_points = described_with("""
+by
+    After a fit with `by`, the groups of the new points: a column's name, a list of them,
+    or a value for each row. By default, the columns that the fit was grouped by.
+feature_dim
+    As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
+storage_options
+    For the file system of whichever of `new` and `fitted` is a URL.
+read_options
+    As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
+""")
+_described_with_drawn_points = described_with("""
+points
+    The points of the fit, or other coordinates for the same rows, such as an embedding.
+    A result that was saved with its points needs none.
+feature_dim
+    As in `hdbscan`. By default it is that of the fit.
+features
+    The two columns to draw across and up, by name or number. By default they are the first
+    two, or longitude and latitude.
+""")
 
 
 class HclustAccessor:
@@ -34,10 +56,10 @@ class HclustAccessor:
         self._result = result
 
     def __repr__(self) -> str:
-        return card.as_text(self._result)
+        return overview.as_text(self._result)
 
     def _repr_html_(self) -> str:
-        return card.as_html(self._result)
+        return overview.as_html(self._result)
 
     @described
     def select(
@@ -276,7 +298,7 @@ class HclustAccessor:
             read_options=read_options,
         )
 
-    @described
+    @_described_with_new_points
     def predict(
         self,
         new: Any,
@@ -293,18 +315,6 @@ class HclustAccessor:
         cluster, and is noise otherwise. A row equal to a fitted row gets that row's values.
         After `dbscan`, a row gets only a label, as a border point would. After
         `metric="precomputed"`, `new` holds the distances to the fitted rows, without `fitted`.
-
-        Parameters
-        ----------
-        by
-            After a fit with `by`, the groups of the new points: a column's name, a list of them,
-            or a value for each row. By default, the columns that the fit was grouped by.
-        feature_dim
-            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
-        storage_options
-            For the file system of whichever of `new` and `fitted` is a URL.
-        read_options
-            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -334,6 +344,8 @@ class HclustAccessor:
     ) -> Predictor:
         """An object whose `predict(new)` answers at once, as it keeps the fitted points' k-d tree.
 
+        After `metric="precomputed"` it takes no `fitted`, and is asked with distances.
+
         Parameters
         ----------
         feature_dim
@@ -358,7 +370,7 @@ class HclustAccessor:
         )
         return Predictor(question)
 
-    @described
+    @_described_with_new_points
     def nearest_cluster(
         self,
         new: Any = None,
@@ -378,15 +390,6 @@ class HclustAccessor:
         new
             ...
             By default, the answer is for the fitted points.
-        by
-            After a fit with `by`, the groups of the new points: a column's name, a list of them,
-            or a value for each row. By default, the columns that the fit was grouped by.
-        feature_dim
-            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
-        storage_options
-            For the file system of whichever of `new` and `fitted` is a URL.
-        read_options
-            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -405,7 +408,7 @@ class HclustAccessor:
         )
         return predict.nearest_cluster(question)
 
-    @described
+    @_described_with_new_points
     def membership(
         self,
         new: Any = None,
@@ -423,15 +426,6 @@ class HclustAccessor:
         new
             ...
             By default, the answer is for the fitted points.
-        by
-            After a fit with `by`, the groups of the new points: a column's name, a list of them,
-            or a value for each row. By default, the columns that the fit was grouped by.
-        feature_dim
-            As in `hdbscan`, for whichever of `new` and `fitted` has named dimensions.
-        storage_options
-            For the file system of whichever of `new` and `fitted` is a URL.
-        read_options
-            As in `hdbscan`, for `new` if it is stored. The result remembers those of `fitted`.
 
         Returns
         -------
@@ -627,7 +621,7 @@ class HclustAccessor:
         """
         return _plots().plot_dendrogram(self._result, ax=ax)
 
-    @described
+    @_described_with_drawn_points
     def plot_points(
         self,
         points: Any = None,
@@ -642,14 +636,6 @@ class HclustAccessor:
 
         Parameters
         ----------
-        points
-            The points of the fit, or other coordinates for the same rows, such as an embedding.
-            A result that was saved with its points needs none.
-        feature_dim
-            As in `hdbscan`. By default it is that of the fit.
-        features
-            The two columns to draw across and up, by name or number. By default they are the first
-            two, or longitude and latitude.
         color
             "labels", or "probabilities" or "outlier_scores", which get a colour bar.
         clusters
@@ -720,14 +706,14 @@ class HclustAccessor:
         """
         if not isinstance(at := {} if at is None else at, Mapping):
             raise TypeError(
-                f"plot_map takes no points, but a mapping such as {{'month': 7}}, and got a "
+                "plot_map takes no points, but a mapping such as {'month': 7}, and got a "
                 f"{type(at).__name__}."
             )
         return _plots().plot_map(
             self._result, {**at, **where}, x=x, y=y, color=color, clusters=clusters, ax=ax
         )
 
-    @described
+    @_described_with_drawn_points
     def plot_tree(
         self,
         points: Any = None,
@@ -737,17 +723,6 @@ class HclustAccessor:
         ax: Axes | None = None,
     ) -> Axes:
         """Draw the spanning tree over the points.
-
-        Parameters
-        ----------
-        points
-            The points of the fit, or other coordinates for the same rows, such as an embedding.
-            A result that was saved with its points needs none.
-        feature_dim
-            As in `hdbscan`. By default it is that of the fit.
-        features
-            The two columns to draw across and up, by name or number. By default they are the first
-            two, or longitude and latitude.
 
         Returns
         -------
@@ -841,7 +816,7 @@ def _lead_to_the_overview() -> None:
     def as_html(dataset: xr.Dataset) -> str | None:
         plain = earlier(dataset) if earlier else dataset._repr_html_()
         is_result = "digests" in dataset.attrs and "labels" in dataset.variables
-        return card.as_heading(dataset) + plain if is_result and plain else plain
+        return overview.as_heading(dataset) + plain if is_result and plain else plain
 
     earlier = shell.display_formatter.formatters["text/html"].for_type(xr.Dataset, as_html)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 _Documented = TypeVar("_Documented", bound=Callable[..., Any])
@@ -57,13 +57,12 @@ start
 metric
     How distance is measured. The default is "euclidean", but points that declare degrees on a
     sphere need a metric to be given. Others are "manhattan", "chebyshev", "minkowski",
-    "seuclidean", "mahalanobis", "cosine" and "correlation".
-    For latitude and longitude, "great_circle" gives
-    metres from degrees, and "haversine" radians from radians; both ignore other columns. "earth"
-    gives metres too, and counts times, heights and what `columns` or `scale` names. Any other of
-    SciPy's metrics, or a function of two rows, takes quadratic time. With "precomputed", the data
-    is a square matrix of distances, a sparse neighbour graph, or a pair of neighbour lists and
-    their distances.
+    "seuclidean", "mahalanobis", "cosine" and "correlation". For latitude and longitude,
+    "great_circle" gives metres from degrees, and "haversine" radians from radians; both ignore
+    other columns. "earth" gives metres too, and counts times, heights and what `columns` or
+    `scale` names. Any other of SciPy's metrics, or a function of two rows, takes quadratic time.
+    With "precomputed", the data is a square matrix of distances, a sparse neighbour graph, or a
+    pair of neighbour lists and their distances.
 metric_params
     The metric's parameters, as in SciPy: "p" and "w", "V", or "VI".
 boxsize
@@ -136,7 +135,12 @@ def meaning(name: str) -> str:
     return " ".join(_SHARED[name].split())
 
 
-def described(call: _Documented) -> _Documented:
+def described_with(text: str) -> Callable[[_Documented], _Documented]:
+    """`described`, for calls in which these parameters have another meaning."""
+    return lambda call: described(call, _SHARED | _entries(text))
+
+
+def described(call: _Documented, shared: Mapping[str, str] = _SHARED) -> _Documented:
     """Complete the "Parameters" of a function's or a class's docstring, in its signature's order.
 
     A parameter that the docstring does not describe gets its shared text. In one that it does
@@ -150,9 +154,9 @@ def described(call: _Documented) -> _Documented:
     if stale := own.keys() - names:
         raise TypeError(f"{call.__qualname__} describes {sorted(stale)}, which it does not take.")
     listed = "".join(
-        f"{name}\n" + own.get(name, "    ...\n").replace("    ...\n", _SHARED.get(name, ""))
+        f"{name}\n" + own.get(name, "    ...\n").replace("    ...\n", shared.get(name, ""))
         for name in names
-        if name in own or name in _SHARED
+        if name in own or name in shared
     )
     parts = [summary, listed and _HEADING + listed, *sections]
     call.__doc__ = "\n\n".join(part.rstrip() for part in parts if part)

@@ -24,7 +24,13 @@ from dask_hclust.inputs.checks import (
 from dask_hclust.inputs.points import computed, counted
 from dask_hclust.kernels.labels import HAS_NAN, RowNumbers
 from dask_hclust.kernels.mst.graph import Edges
-from dask_hclust.kernels.pairs.graphs import GroupedTiles, NeighbourGraph, Tiles, with_zero_diagonal
+from dask_hclust.kernels.pairs.graphs import (
+    TILE,
+    GroupedTiles,
+    NeighbourGraph,
+    Tiles,
+    with_zero_diagonal,
+)
 from dask_hclust.kernels.pairs.rows import SparseRows, canberra, differing_bits, packed
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.pool import Pool
@@ -36,6 +42,17 @@ from dask_hclust.metrics.directions import Correlation, Cosine
 
 _BYTES_PER_ENTRY = 50
 _TRIAL_SIDE = 128  # of the corner in which similarities are told from distances
+_CACHED_SIDE = 256  # of a square that can be transposed within the cache
+_BYTES_PER_ROW = 600
+_BYTES_PER_VALUE, _BYTES_PER_STORED = 24, 80
+_BLIND_TO_ZEROS = ("braycurtis", "jensenshannon")  # where both rows have one
+# What a feature adds where neither of its two values is zero.
+_OF_SHARED: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "canberra": lambda a, b: np.abs(a - b) / (np.abs(a) + np.abs(b)),
+    "hamming": lambda a, b: (a != b).astype(np.float64),
+}
+
+Measure = Callable[[slice, slice], np.ndarray]
 
 
 class Measured(NamedTuple):
@@ -70,7 +87,7 @@ def read_pairs(run: Run, weights: np.ndarray | None) -> Measured:
 
 
 def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
-    needed = _BYTES_PER_ENTRY * graph.nnz + BYTES_PER_ROW * graph.shape[0] // 4
+    needed = _BYTES_PER_ENTRY * graph.nnz + _BYTES_PER_ROW * graph.shape[0] // 4
     memory.require_memory(needed, run.memory_limit)
     u, v = kernel_ready(graph.row, np.int32), kernel_ready(graph.col, np.int32)
     distances = kernel_ready(graph.data, np.float64)
@@ -92,27 +109,26 @@ def _of_graph(run: Run, graph: Any, weighs: np.ndarray) -> NeighbourGraph:
 
 def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
     limit, row_of = run.memory_limit, np.flatnonzero(weighs)
-    memory.require_memory(BYTES_PER_ROW * len(matrix), limit)
+    memory.require_memory(_BYTES_PER_ROW * len(matrix), limit)
     if 3 * matrix.nbytes < (limit if isinstance(limit, int) else free_bytes()):
         matrix = computed(matrix)  # otherwise each tile is read whenever it is needed
 
-    mirrored_to = np.zeros(len(row_of), int)  # by row, how far it is known to equal its column
-
-    def part(rows: slice, columns: slice) -> np.ndarray:
+    def given(rows: slice, columns: slice) -> np.ndarray:
         spans = [slice(row_of[side.start], row_of[side.stop - 1] + 1) for side in (rows, columns)]
         values = computed(matrix[spans[0], spans[1]])
-        if len(row_of) < len(matrix):
-            values = values[weighs[spans[0]]][:, weighs[spans[1]]]
-        return checked_distances(values, partial(_pair_at, row_of, rows, columns))
+        if len(row_of) == len(matrix):
+            return values
+        return values[weighs[spans[0]]][:, weighs[spans[1]]]
 
-    def measure(rows: slice, columns: slice) -> np.ndarray:
-        tile = part(rows, columns)
-        if mirrored_to[rows].min() >= columns.stop:
-            return tile
-        if np.array_equal(tile, mirrored := part(columns, rows).T):
-            if mirrored_to[rows].min() >= columns.start:
-                mirrored_to[rows] = columns.stop
-            return tile
+    def checked(rows: slice, columns: slice) -> np.ndarray:
+        return checked_distances(given(rows, columns), partial(_pair_at, row_of, rows, columns))
+
+    def is_symmetric(sides: tuple[slice, slice]) -> bool:
+        pair = given(*sides), given(*sides[::-1]).T
+        return not any(map(np.ma.is_masked, pair)) and np.array_equal(*pair)
+
+    def least_of_both(rows: slice, columns: slice) -> np.ndarray:
+        tile, mirrored = checked(rows, columns), checked(columns, rows).T
         least, most = np.minimum(tile, mirrored), np.maximum(tile, mirrored)
         if (differs := (most * (1 - 100 * ROUNDING) > least + ROUNDING) & (most < np.inf)).any():
             a, b = _pair_at(row_of, rows, columns, at := int(differs.argmax()))
@@ -124,12 +140,17 @@ def _of_matrix(run: Run, matrix: Any, weighs: np.ndarray) -> Tiles:
         return least
 
     if side := min(len(row_of), _TRIAL_SIDE):
-        _require_least_diagonal(part(slice(0, side), slice(0, side)))
-    return Tiles(len(row_of), measure)
+        _require_least_diagonal(checked(slice(0, side), slice(0, side)))
+    side = _CACHED_SIDE if isinstance(matrix, np.ndarray) else TILE
+    sides = [own for (own,) in regions([len(row_of)], [side])]
+    # A band at a time, so that the first difference ends the pass.
+    bands = ([(rows, columns) for columns in sides[at:]] for at, rows in enumerate(sides))
+    is_exact = all(all(run.pool.map(is_symmetric, band)) for band in bands)
+    return Tiles(len(row_of), checked if is_exact else least_of_both)
 
 
 def _of_features(run: Run, matrix: Any, weighs: np.ndarray, groups: np.ndarray | None) -> Measured:
-    usable, findings, attributes = usable_rows(run, matrix, weighs)
+    usable, findings, attributes = _usable_rows(run, matrix, weighs)
     numbers = RowNumbers(matrix.shape[0], findings.left_out, findings.left_out_labels)
     row_of = numbers.among_all(run.pool, np.arange(findings.n_usable, dtype=np.int32))
 
@@ -174,26 +195,14 @@ def _pair_at(row_of: np.ndarray, rows: slice, columns: slice, at: int) -> tuple[
     return row_of[rows.start + row], row_of[columns.start + column]
 
 
-BYTES_PER_ROW = 600
-_BYTES_PER_VALUE, _BYTES_PER_STORED = 24, 80
-_BLIND_TO_ZEROS = ("braycurtis", "jensenshannon")  # where both rows have one
-# What a feature adds where neither of its two values is zero.
-_OF_SHARED: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    "canberra": lambda a, b: np.abs(a - b) / (np.abs(a) + np.abs(b)),
-    "hamming": lambda a, b: (a != b).astype(np.float64),
-}
-
-Measure = Callable[[slice, slice], np.ndarray]
-
-
-def usable_rows(run: Run, matrix: Any, weighs: np.ndarray) -> tuple[Any, Findings, dict[str, Any]]:
+def _usable_rows(run: Run, matrix: Any, weighs: np.ndarray) -> tuple[Any, Findings, dict[str, Any]]:
     """The rows, which are embedded if dense, what their check found, and the attributes."""
     from scipy import sparse
 
     pool, metric, (n_rows, n_features) = run.pool, run.metric, matrix.shape
     is_dense = not is_sparse(matrix)
     held = _BYTES_PER_VALUE * n_rows * n_features if is_dense else _BYTES_PER_STORED * matrix.nnz
-    memory.require_memory(held + BYTES_PER_ROW * n_rows, run.memory_limit)
+    memory.require_memory(held + _BYTES_PER_ROW * n_rows, run.memory_limit)
     if not is_dense and (metric.keeps_zeros or metric.by_pairs):
         usable, findings = _check_sparse(pool, matrix, weighs, metric)
         require_measurable(findings, metric)

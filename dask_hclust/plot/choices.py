@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from dask_hclust.options import one_of
 from dask_hclust.plot import style
-from dask_hclust.query.card import NOISE_COLOUR, PLAIN_COLOUR, colours
+from dask_hclust.query.overview import NOISE_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.query.suggest import persistence_curve
 
 _TITLES = {

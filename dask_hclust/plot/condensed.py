@@ -11,7 +11,7 @@ from matplotlib.collections import PolyCollection
 
 from dask_hclust.blocks.chunks import Region
 from dask_hclust.plot import style
-from dask_hclust.query.card import BRANCH_COLOUR, colours
+from dask_hclust.query.overview import BRANCH_COLOUR, colours
 from dask_hclust.result.backing import fold
 from dask_hclust.result.read import is_large, is_weighted, read
 

@@ -15,7 +15,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from dask_hclust.blocks.columns import Arrays, Blocks, Columns, each, overlaps
 from dask_hclust.kernels.labels import NOISE
 from dask_hclust.plot import style
-from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
+from dask_hclust.query.overview import BRANCH_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.result.read import in_blocks, read_labels
 
 MOST_BARS, MOST_MERGES = 1000, 200

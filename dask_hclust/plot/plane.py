@@ -20,7 +20,7 @@ from dask_hclust.metrics import PRECOMPUTED
 from dask_hclust.plot import style
 from dask_hclust.plot.projection import Features, Projection, project
 from dask_hclust.plot.style import HIDDEN, OTHER, Paint
-from dask_hclust.query.card import BRANCH_COLOUR, PLAIN_COLOUR, colours
+from dask_hclust.query.overview import BRANCH_COLOUR, PLAIN_COLOUR, colours
 from dask_hclust.result.backing import fold, is_dask, with_chunks
 from dask_hclust.result.read import read, read_labels, require
 

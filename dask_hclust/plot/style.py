@@ -15,8 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dask_hclust.kernels.labels import NOISE
 from dask_hclust.options import one_of
-from dask_hclust.query.card import BRANCH_COLOUR, NOISE_COLOUR, PALETTE, colours
-from dask_hclust.query.overview import has_own_labels
+from dask_hclust.query.overview import BRANCH_COLOUR, NOISE_COLOUR, PALETTE, colours, has_own_labels
 from dask_hclust.result.backing import is_dask
 from dask_hclust.result.read import require
 from dask_hclust.result.schema import units_of

@@ -23,6 +23,7 @@ class Members(NamedTuple):
     """The rows of a block that are in clusters, in the order of their labels."""
 
     labels: np.ndarray
+    places: np.ndarray  # in the block
     rows: np.ndarray  # among all
     weights: np.ndarray
 
@@ -87,16 +88,21 @@ def as_statistics(aggregate: Any) -> dict[str, list[str]]:
 def tables_of(
     column: str, statistics: list[str], members: Members, values: np.ndarray
 ) -> dict[Any, Partial]:
-    """What the statistics of one column are read from. Missing values are passed over."""
-    if statistics != ["nunique"] and not (is_present := pd.notna(values)).all():
+    """What the statistics of a column's block are read from. Missing values are passed over."""
+    names, tables = {_TABLES[statistic] for statistic in statistics}, {}
+    if "distinct" in names:  # by their codes, as moving text about is slow
+        codes, distinct = pd.factorize(values)
+        keys, codes = _distinct_pairs(members.labels, codes[members.places], len(distinct))
+        tables[column, "distinct"] = Partial(_distinct, (keys, distinct[codes]))
+    if not (names := names - {"distinct"}):
+        return tables
+    if not (is_present := pd.notna(values := values[members.places])).all():
         members, values = Members(*(own[is_present] for own in members)), values[is_present]
-    (labels, rows, weights), tables = members, {}
-    for name in {_TABLES[statistic] for statistic in statistics}:
+    labels, _, rows, weights = members
+    for name in names:
         if name in ("least", "greatest"):
             pick = np.minimum if name == "least" else np.maximum
             tables[column, name] = Partial.of(partial(extremes, pick=pick), labels, values, rows)
-        elif name == "distinct":
-            tables[column, name] = Partial.of(_distinct, labels, values)
         else:
             sums = _summable(column, values, "sum" in statistics) * weights
             squares = [np.zeros(len(labels))] if name == "squares" else []
@@ -108,7 +114,7 @@ def tables_of(
 def statistic_of(
     tables: Mapping[Any, Partial], column: str, statistic: str, labels: np.ndarray
 ) -> np.ndarray:
-    """A value for each of the labels."""
+    """A value for each of the labels, which ascend."""
     table = tables[column, _TABLES[statistic]]
     keys, first, *others = table.columns
     values: np.ndarray
@@ -131,7 +137,8 @@ def statistic_of(
         )
     missing: Any = _OF_NO_VALUES.get(statistic)
     missing = np.timedelta64(0, "us") if table.kind == "m" and statistic == "sum" else missing
-    places = pd.Index(keys).get_indexer(labels)
+    places = np.full(len(labels), -1)
+    places[labels.searchsorted(keys)] = np.arange(len(keys))
     return pd.api.extensions.take(values, places, allow_fill=True, fill_value=missing)
 
 
@@ -175,6 +182,10 @@ def extremes(
 
 def _distinct(keys: np.ndarray, values: np.ndarray) -> Columns:
     codes, distinct = pd.factorize(values)
-    pairs = (keys * len(distinct) + codes)[codes >= 0]  # a missing value has no code
-    keys, codes = np.divmod(pd.unique(pairs), len(distinct))
+    keys, codes = _distinct_pairs(keys, codes, len(distinct))
     return keys, distinct[codes]
+
+
+def _distinct_pairs(keys: np.ndarray, codes: np.ndarray, n_codes: int) -> Columns:
+    pairs = np.sort((keys * n_codes + codes)[codes >= 0])  # a missing value has no code
+    return np.divmod(pairs[runs_of(pairs)[0]], n_codes)

@@ -72,18 +72,19 @@ def select(result: xr.Dataset, min_cluster_size: Any, **given: Any) -> xr.Datase
             held.grid, release(found), {"metric": result.attrs.get("metric")}, held.unit
         )
     fresh = backed_like(result, fresh, held.grid)
-    # Whatever lies along the old clusters, a user's own variables too, describes them only.
-    kept = result.drop_dims(NUMBERED, errors="ignore").assign_attrs(options.attributes())
+    attributes, recorded = result.attrs | options.attributes(), result.attrs.get("digests", {})
     if chooses_size:
-        kept.attrs["automatic_size"] = True
+        attributes["automatic_size"] = True
     elif min_cluster_size is not Keep.KEEP:
-        kept.attrs.pop("automatic_size", None)
-    recorded = result.attrs.get("digests", {})
-    kept.attrs["digests"] = fresh.attrs["digests"] | {
+        attributes.pop("automatic_size", None)
+    attributes["digests"] = fresh.attrs["digests"] | {
         name: recorded[name] for name in recorded if not VARIABLES[name].selected
     }
-    numbers = {dim: fresh.variables[dim] for dim in NUMBERED}
-    selected = with_cluster_keys(kept.assign(fresh.data_vars.variables).assign_coords(numbers))
+    # Whatever lies along the old clusters, a user's own variables too, describes them only.
+    selected = result.drop_dims(NUMBERED, errors="ignore")
+    selected.update({name: fresh.variables[name] for name in (*fresh.data_vars, *NUMBERED)})
+    selected.attrs = attributes
+    selected = with_cluster_keys(selected)
     selected.encoding |= {
         key: own for key, own in result.encoding.items() if key in (INPUTS, STAMP)
     }

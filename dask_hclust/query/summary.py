@@ -219,9 +219,9 @@ def _of_block(asked: _Asked, region: Region, matrix: Any, *columns: Any) -> _Tal
         values = np.take(np.asarray(matrix), rows, axis=0).astype(np.float64, copy=False)
     if asked.plane is not None:
         tables["corners"] = asked.plane.corners(labels, values)
-    members = Members(labels, first + rows, weights * (asked.unit or 1))
+    members = Members(labels, rows, first + rows, weights * (asked.unit or 1))
     for (name, statistics), own in zip(asked.statistics.items(), carried, strict=True):
-        tables |= tables_of(name, statistics, members, own[rows])
+        tables |= tables_of(name, statistics, members, own)
     weights = weights * (1.0 if strength is None else strength[rows])
     return _Tally(digest, tables, asked.geometry.measure(labels, weights, values))
 

@@ -25,6 +25,16 @@ from dask_hclust.store.catalog import CATALOG
 from dask_hclust.store.location import locate, overlaps
 from dask_hclust.store.secrets import hiding_secrets, without_secrets
 
+# What a spreadsheet would run. A negative number or a lone dash is harmless.
+_FORMULA = re.compile(
+    r"[\t\r]|\s*(?:[=+@\uff1d\uff0b\uff0d\uff20]|-(?![\d.,]*(?:[eE][+-]?\d+)?\Z))"
+)
+# How values are packed, which any format can keep, unlike the source's chunks and codecs.
+_CF = {"dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+_CF |= {"units", "calendar", "bounds", "grid_mapping", "cell_measures", "formula_terms"}
+_LONGEST_NAME = 32  # of a field of a LAS file, in bytes
+_CELLS_AT_ONCE = 100_000
+
 
 def require_apart(place: Place, others: Iterable[tuple[str, str]]) -> None:
     """Refuse a place that cannot be written, or that overlaps another. Those come with a name."""
@@ -104,12 +114,6 @@ class Target(NamedTuple):
             with tempfile.TemporaryDirectory() as folder:
                 yield (path := os.path.join(folder, draft.name))
                 draft.fs.put_file(path, draft.path)
-
-
-# What a spreadsheet would run. A negative number or a lone dash is harmless.
-_FORMULA = re.compile(
-    r"[\t\r]|\s*(?:[=+@\uff1d\uff0b\uff0d\uff20]|-(?![\d.,]*(?:[eE][+-]?\d+)?\Z))"
-)
 
 
 def write_table(target: Target, kind: str, parts: Iterable[Any], added: Mapping[str, Any]) -> None:
@@ -199,15 +203,22 @@ def _write_parquet(parts: Iterable[Any], stream: Any) -> None:
 
 
 def _write_text(parts: Iterable[Any], stream: Any, separator: str) -> None:
-    with io.TextIOWrapper(stream, "utf-8", newline="") as text:
-        for number, part in enumerate(parts):
-            frame = part if isinstance(part, pd.DataFrame) else from_arrow(part, with_index=True)
-            cells = pd.DataFrame({_as_text(name): _cells(frame[name]) for name in frame.columns})
+    for number, part in enumerate(parts):
+        frame = part if isinstance(part, pd.DataFrame) else from_arrow(part, with_index=True)
+        step = max(_CELLS_AT_ONCE // frame.shape[1], 1)
+        for start in range(0, max(len(frame), 1), step):
+            rows = frame.iloc[start : start + step].reset_index(drop=True)
+            cells = pd.DataFrame({_as_text(name): _cells(rows[name]) for name in rows.columns})
             # The writer quotes a cell for the characters of its line end, so both must be in it.
-            cells.to_csv(text, sep=separator, header=not number, index=False, lineterminator="\r\n")
+            text = cells.to_csv(
+                sep=separator, header=not (number or start), index=False, lineterminator="\r\n"
+            )
+            stream.write(text.encode())
 
 
 def _cells(column: pd.Series) -> pd.Series:
+    if column.dtype == "float64":  # Python prints the same digits as NumPy, and sooner
+        return column.astype(object)
     if column.dtype.kind in "biufmM":
         return column
     if isinstance(column.dtype, pd.StringDtype) and column.dropna().str.match("[0-9A-Za-z]").all():
@@ -221,11 +232,6 @@ def _as_text(cell: Any) -> str:
     """An apostrophe makes a spreadsheet show what follows, and not run it."""
     text = cell.hex() if isinstance(cell, bytes) else str(cell)
     return f"'{text}" if _FORMULA.match(text) else text
-
-
-# How values are packed, which any format can keep, unlike the source's chunks and codecs.
-_CF = {"dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
-_CF |= {"units", "calendar", "bounds", "grid_mapping", "cell_measures", "formula_terms"}
 
 
 def write_cube(target: Target, data: xr.Dataset | xr.DataArray, added: xr.Dataset) -> None:
@@ -247,9 +253,6 @@ def write_cube(target: Target, data: xr.Dataset | xr.DataArray, added: xr.Datase
         variable.data = variable.data.rechunk(variable.data.chunksize)  # Zarr's are regular
     with target.draft() as draft:
         cube.to_zarr(draft.address, storage_options=dict(draft.options) or None, consolidated=False)
-
-
-_LONGEST_NAME = 32  # bytes
 
 
 def write_cloud(

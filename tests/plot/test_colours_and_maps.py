@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import dask_hclust as dh
 from dask_hclust.plot import plane
-from dask_hclust.query import card
+from dask_hclust.query import overview
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.normal(size=(2, 12, 10, 2)) + 20 * (np.arange(10) // 4)[:, None]
@@ -43,7 +43,7 @@ def test_a_map_has_the_colours_of_the_other_plots(result, ax):
     result.hclust.plot_map(month=7, ax=ax)
     labels = result.labels.sel(month=7).values.T
     assert {-3, -1, 0, 1, 2} == set(labels.ravel())
-    expected = to_rgba_array(card.colours(labels).ravel()).reshape(10, 12, 4)
+    expected = to_rgba_array(overview.colours(labels).ravel()).reshape(10, 12, 4)
     expected[labels == -3] = 0
     np.testing.assert_array_equal(cells(ax), expected)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_ylim()) == ("lon", "lat", (40.5, 50.5))
@@ -70,7 +70,7 @@ def test_a_huge_lazy_map_is_thinned_and_other_months_are_not_read(ax):
     )
     xr.Dataset({"labels": (("t", "y", "x"), labels)}).hclust.plot_map(t=1, ax=ax)
     assert cells(ax).shape == (1000, 1000, 4)
-    assert [to_hex(cells(ax)[0, at]) for at in (499, 500)] == card.PALETTE[:2].tolist()
+    assert [to_hex(cells(ax)[0, at]) for at in (499, 500)] == overview.PALETTE[:2].tolist()
     assert ax.get_title("right") == "t = 1, 1 in 20 along y, 1 in 10 along x"
 
 
@@ -112,17 +112,19 @@ def test_a_score_has_the_colour_that_the_bar_gives_it(result, ax, color):
     ):
         if label >= -1:
             is_grey = label == -1 and color == "probabilities"
-            assert drawn[*point] == (card.NOISE_COLOUR if is_grey else to_hex(bar.to_rgba(score)))
+            assert drawn[*point] == (
+                overview.NOISE_COLOUR if is_grey else to_hex(bar.to_rgba(score))
+            )
 
 
 def test_chosen_clusters_fill_the_view(result, ax):
     result.hclust.plot_points(POINTS, clusters=2, ax=ax)
     Figure.draw_without_rendering(ax.figure)
     members = POINTS[result.labels.values.ravel() == 2]
-    assert dots(ax) == {tuple(point): card.PALETTE[2] for point in members}
+    assert dots(ax) == {tuple(point): overview.PALETTE[2] for point in members}
     assert np.ptp(ax.get_xlim()) < 1.2 * np.ptp(members[:, 0])
     result.hclust.plot_points(POINTS, clusters=[1, -1], ax=(wide := Figure().add_subplot()))
-    assert set(dots(wide).values()) == {card.PALETTE[1], card.NOISE_COLOUR, "#ebebeb"}
+    assert set(dots(wide).values()) == {overview.PALETTE[1], overview.NOISE_COLOUR, "#ebebeb"}
 
 
 @pytest.mark.parametrize("memory", ["1GB", 0])

@@ -15,14 +15,14 @@ from matplotlib.figure import Figure
 import dask_hclust as dh
 from dask_hclust import plot
 from dask_hclust.plot import condensed, ordered, plane
-from dask_hclust.query import card
+from dask_hclust.query import overview
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*pile of equal rows")
 
 RNG = np.random.default_rng(0)
 POINTS = np.vstack([RNG.normal(0, 1, (90, 2)), RNG.normal(20, 1, (50, 2)), [[70, -70]]])
 ALL = ("reachability", "dendrogram", "condensed_tree", "points", "tree")
-BLUE, ORANGE = card.colours(np.arange(2))
+BLUE, ORANGE = overview.colours(np.arange(2))
 
 
 def draw(name, result, points=POINTS, ax=None, **options):
@@ -59,7 +59,9 @@ def test_bars_are_the_reachability(result):
     ax = draw("reachability", result)
     bars, rows = ax.collections[0], result.ordering.values[1:]
     assert [shape[:, 1].max() for shape in shapes(bars)] == list(result.reachability.values[rows])
-    assert list(map(to_hex, bars.get_facecolor())) == list(card.colours(result.labels.values[rows]))
+    assert list(map(to_hex, bars.get_facecolor())) == list(
+        overview.colours(result.labels.values[rows])
+    )
     assert ax.collections[1].get_segments()[0].tolist() == [[0, y] for y in ax.get_ylim()]
 
 
@@ -92,7 +94,7 @@ def test_branches_span_their_clusters(weight):
     result = dh.hdbscan(POINTS, min_cluster_size=30 * weight, min_samples=5, sample_weight=weights)
     branches = draw("condensed_tree", result).collections[-1]
     by_colour = dict(zip(map(to_hex, branches.get_facecolor()), shapes(branches), strict=True))
-    assert np.ptp(by_colour[card.NOISE_COLOUR][:, 0]) == pytest.approx(141 * weight)
+    assert np.ptp(by_colour[overview.NOISE_COLOUR][:, 0]) == pytest.approx(141 * weight)
     for label, (colour, size) in enumerate([(BLUE, 90), (ORANGE, 50)]):
         x, y = by_colour[colour].T
         leaving = result.leave_distance.values[result.labels == label]
@@ -131,7 +133,7 @@ def test_points_have_their_clusters_colours(result):
     drawn = dots(draw("points", result))
     np.testing.assert_array_equal(drawn[BLUE], POINTS[:90])
     np.testing.assert_array_equal(drawn[ORANGE], POINTS[90:140])
-    np.testing.assert_array_equal(drawn[card.NOISE_COLOUR], POINTS[140:])
+    np.testing.assert_array_equal(drawn[overview.NOISE_COLOUR], POINTS[140:])
 
 
 def test_tree_joins_the_edges_ends(result):
@@ -143,7 +145,7 @@ def test_many_points_keep_the_outlier_and_its_edge(large):
     result, points = large
     ax = draw("tree", result, points)
     assert sum(map(len, dots(ax).values())) < len(points)
-    assert [1.3, 1.3] in dots(ax)[card.NOISE_COLOUR].tolist()
+    assert [1.3, 1.3] in dots(ax)[overview.NOISE_COLOUR].tolist()
     lines = ax.collections[0].get_segments()
     assert len(lines) <= plane.MOST_EDGES
     np.testing.assert_array_equal(lines[-1], points[result.mst_edges[-1]])
