@@ -327,3 +327,12 @@ def test_keys_that_look_alike_are_pointed_out(other):
     with pytest.warns(UserWarning, match="look alike"):
         result = dh.hdbscan(np.arange(20.0)[:, None], by=["Béa", other] * 10)
     assert result.sizes["by_group"] == 2
+
+
+@pytest.mark.parametrize("mst_on", ["auto", "cells"])
+def test_the_values_of_a_row_without_a_key_count_for_nothing(mst_on):
+    points, keys = np.random.default_rng(0).random((200, 2)), np.r_[np.nan, np.arange(199) % 2]
+    expected = dh.hdbscan(points, by=keys)
+    points[0] = 1e300
+    found = dh.hdbscan(points, by=keys, mst_on=mst_on)
+    np.testing.assert_array_equal(found.labels, expected.labels)

@@ -84,7 +84,7 @@ def test_what_a_library_does_not_promise_is_used_in_one_file(private, fence):
 
 
 def test_importing_loads_nothing_optional_or_slow():
-    code = "import sys, dask_hclust.fit.checkpoint; print(*sys.modules)"
+    code = "import sys, dask_hclust.fit.run; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     slow = {"sklearn", "matplotlib", "distributed", "dask.array", "zarr", "fsspec", "h5py"}
     assert not slow & set(loaded)

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import itertools
+import operator
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -27,6 +28,7 @@ from dask_hclust.blocks.dask_private import (
     state_of_task,
     with_tasks,
 )
+from dask_hclust.blocks.journal import reclaim_scratch
 from dask_hclust.blocks.progress import Phases
 from dask_hclust.blocks.runner import (
     TICK_SECONDS,
@@ -41,7 +43,7 @@ from dask_hclust.blocks.runner import (
     taken_out,
 )
 from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_threads, stage_keys
-from dask_hclust.blocks.scratch import Directory, Filed, reclaim_scratch
+from dask_hclust.blocks.scratch import Directory, Filed
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 
 _ALONE = {"resources": {JOB_RESOURCE: 1}}
@@ -78,7 +80,7 @@ class ClusterRunner(Runner):
     def workers(self) -> list[Worker]:
         while not (found := self.client.scheduler_info(n_workers=-1)["workers"]):
             # Waits for a worker, and makes an adaptive cluster start one.
-            self._wait([self.client.submit(int, key=stage_keys("waiting", 1)[0])])
+            _wait([self.client.submit(int, key=stage_keys("waiting", 1)[0])])
         return [
             Worker(address, worker["nthreads"], worker["memory_limit"] or 0)
             for address, worker in sorted(found.items())
@@ -86,7 +88,7 @@ class ClusterRunner(Runner):
 
     def map_graph(self, function: Function, jobs: list[Arguments], graph: Any) -> list[Any]:
         tasks, outcomes = self._tasks(self._jobs(function, jobs, 1)), [None] * len(jobs)
-        self._collect(*self._submit(with_tasks(graph, tasks), list(tasks)), outcomes.__setitem__)
+        self._receive(*self._submit(with_tasks(graph, tasks), list(tasks)), outcomes.__setitem__)
         return outcomes
 
     def run_on(
@@ -143,8 +145,8 @@ class ClusterRunner(Runner):
         tasks, numbers = self._tasks(jobs), list(jobs)
         graph = with_tasks(None, tasks, **_ALONE, **self._preferences(tasks))
         futures = self._submit(graph, list(tasks))
-        del tasks, graph
-        self._collect(*futures, lambda at, outcome: finish(numbers[at], outcome))
+        del tasks, graph  # or they would keep every job's inputs to the end
+        self._receive(*futures, lambda at, outcome: finish(numbers[at], outcome))
 
     def _tasks(self, jobs: dict[int, Job]) -> dict[Any, Task]:
         lent = {
@@ -178,28 +180,26 @@ class ClusterRunner(Runner):
         if self.folder is not None:
             return self._get(graph, keys), []
         pairs = zip(stage_keys("outcome", len(keys)), keys, strict=True)
-        notes = {note: Task(note, _outcome_of, TaskRef(key)) for note, key in pairs}
-        futures = self._get(with_tasks(graph, notes, **_AT_ONCE), [*notes, *keys])
+        outcomes = {name: Task(name, operator.getitem, TaskRef(key), 0) for name, key in pairs}
+        futures = self._get(with_tasks(graph, outcomes, **_AT_ONCE), [*outcomes, *keys])
         return futures[: len(keys)], futures[len(keys) :]
 
-    def _collect(
-        self, notes: list[Any], wholes: list[Any], finish: Callable[[int, Any], None]
+    def _receive(
+        self, fetched: list[Any], wholes: list[Any], finish: Callable[[int, Any], None]
     ) -> None:
-        """Call finish(place, outcome) as each job ends, and let go of its futures."""
-        places, n_ended = {note.key: at for at, note in enumerate(notes)}, 0
-        with _explaining_cancellation(), contextlib.ExitStack() as cleanup:
-            cleanup.callback(_drop, [*notes, *wholes])
-            self.phases.advance(0, len(notes))
-            for note in _as_they_end(self.client, notes):
-                if note is not None:
-                    at, (outcome, kept) = places[note.key], note.result()
-                    if wholes:
-                        finish(at, self._with_futures(outcome, wholes[at]))
-                    else:
-                        finish(at, self._with_handles(outcome, kept))
-                    _drop([note, *wholes[at : at + 1]])
-                    n_ended, kept = n_ended + 1, None
-                self.phases.advance(n_ended, len(notes))
+        """Call finish(place, outcome with handles) as each job ends."""
+
+        def with_handles(at: int, value: Any) -> None:
+            if wholes:
+                finish(at, self._with_futures(value, wholes[at]))
+                wholes[at].release()
+            else:
+                finish(at, self._with_handles(*value))
+
+        try:
+            _collect(fetched, with_handles, self.phases)
+        finally:
+            _drop(wholes)
 
     def _with_futures(self, outcome: Any, whole: Any) -> Any:
         """Each kept value gets a key of its own, so that it alone is moved, spilled or freed."""
@@ -211,7 +211,7 @@ class ClusterRunner(Runner):
         """In batches, as a worker loads all that it is asked for at once, spilled or not."""
         if not futures:
             return []
-        self._wait(futures)
+        _wait(futures)
         room = min((w.memory_limit // 16 for w in self.workers() if w.memory_limit), default=2**62)
         sizes = self.client.nbytes(summary=False)
         ends = itertools.accumulate(sizes.get(future.key, 0) for future in futures)
@@ -221,15 +221,10 @@ class ClusterRunner(Runner):
             values += self.client.gather(list(batch), direct=self._is_direct)
         return values
 
-    def _wait(self, futures: list[Any]) -> None:
-        with _explaining_cancellation():
-            for _ in _as_they_end(self.client, futures):
-                pass
-
 
 @contextlib.contextmanager
 def open_runner(n_threads: int | None, phases: Phases) -> Iterator[Runner]:
-    """For the active scheduler."""
+    """The runner for the active scheduler, none of whose jobs outlives an error."""
     n_threads, client = n_threads or local_threads(), active_client()
     reclaim_scratch()
     with contextlib.ExitStack() as stack:
@@ -258,23 +253,36 @@ def blocks_as_they_end(arrays: list[Any]) -> list[list[Any]]:
     if (client := active_client()) is None or state_of_task() is not None:
         return [list(np.ravel(whole)) for whole in dask.compute(*arrays)]
     graph, keys = optimised_together(arrays)
-    futures, found = client.get(graph, list(itertools.chain(*keys)), sync=False), {}
-    try:
-        with _explaining_cancellation():
-            for future in _as_they_end(client, futures):
-                if future is None:
-                    continue
-                found[future.key] = future.result()
+    flat, found = list(itertools.chain(*keys)), dict[int, Any]()
+    _collect(client.get(graph, flat, sync=False), found.__setitem__, Phases())
+    by_key = {flat[at]: block for at, block in found.items()}
+    return [[by_key[key] for key in own] for own in keys]
+
+
+def _collect(futures: list[Any], finish: Callable[[int, Any], None], phases: Phases) -> None:
+    """Call finish(place, value) as each future ends. It lets go of them, also after an error."""
+    places, n_ended = {future.key: at for at, future in enumerate(futures)}, 0
+    with _explaining_cancellation(), contextlib.ExitStack() as cleanup:
+        cleanup.callback(_drop, futures)
+        phases.advance(0, len(futures))
+        for future in _as_they_end(futures):
+            if future is not None:
+                finish(places[future.key], future.result())
                 future.release()
-    finally:
-        _drop(futures)
-    return [[found[key] for key in own] for own in keys]
+                n_ended += 1
+            phases.advance(n_ended, len(futures))
 
 
-def _as_they_end(client: Any, futures: list[Any]) -> Iterator[Any]:
+def _wait(futures: list[Any]) -> None:
+    with _explaining_cancellation():
+        for _ in _as_they_end(futures):
+            pass
+
+
+def _as_they_end(futures: list[Any]) -> Iterator[Any]:
     """Each future once it has its value, and None at each tick. Raises a task's error."""
-    for future in as_they_end(client, futures, TICK_SECONDS):
-        if client.status == "closed":
+    for future in as_they_end(futures[0].client, futures, TICK_SECONDS) if futures else ():
+        if futures[0].client.status == "closed":
             raise CancelledError
         if future is not None and future.status != "finished":
             future.result()
@@ -310,10 +318,6 @@ def _run_here(job: Job, *inputs: Any) -> tuple[Any, list[Any]]:
 
 def _is_reached(directory: Directory) -> bool:
     return directory.is_reached()
-
-
-def _outcome_of(whole: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-    return whole[0], []
 
 
 def _part(whole: tuple[Any, list[Any]], number: int) -> Any:

@@ -57,10 +57,8 @@ class Blocks:
         if array.ndim > 1:
             array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         graph, keys = blocks_of(array)
-        chunks, empty = (
-            np.cumsum([0, *array.chunks[0]]),
-            np.empty((0, *array.shape[1:]), array.dtype),
-        )
+        chunks = np.cumsum([0, *array.chunks[0]])
+        empty = np.empty((0, *array.shape[1:]), array.dtype)
         jobs = [
             (empty, [(TaskRef(keys[at]), cut) for at, cut in overlaps(chunks, *span)])
             for span in spans
@@ -72,7 +70,7 @@ class Blocks:
 
     @property
     def bounds(self) -> np.ndarray:
-        return np.cumsum([0, *(block.length for block in self.blocks)])
+        return np.array([0, *itertools.accumulate(block.length for block in self.blocks)])
 
     @property
     def starts(self) -> Each:

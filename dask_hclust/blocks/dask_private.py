@@ -7,6 +7,7 @@ import pickle
 import queue
 import sys
 import threading
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from types import FrameType
 from typing import Any, Literal
@@ -104,6 +105,22 @@ def wrapped_arrays(array: Any) -> dict[str, Any]:
         for name in layers
         if str(name).startswith("original-")
     }
+
+
+def convert_directly(lazy: Any, values: np.ndarray) -> None:
+    """Have `numpy.asarray` copy the values that a Dask array was made from, and run no task.
+
+    A subclass would not do, as xarray refuses to compute arrays of two classes together.
+    """
+    name, own = lazy.name, weakref.ref(lazy)
+
+    def convert(dtype: Any = None, **options: Any) -> np.ndarray:
+        array: Any = own()
+        if array.name == name:  # which an assignment to its items changes
+            return np.array(values, dtype)
+        return type(array).__array__(array, dtype, **options)
+
+    lazy.__array__ = convert
 
 
 def state_of_task() -> Any:

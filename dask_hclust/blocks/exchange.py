@@ -1,4 +1,4 @@
-"""Moving values between blocks: scattering, asking and sorting.
+"""Moving rows between blocks: the shuffle, and the scattering, asking and sorting built on it.
 
 Each function frees the blocks that it has sent, unless its caller still refers to them.
 """
@@ -45,7 +45,8 @@ from dask_hclust.kernels.runtime.sort import sort
 
 # The most pieces from one job. Among futures each is a task; in files it is only a read.
 _FAN_OF_FILES, _FAN_OF_FUTURES = 64, 16
-_TARGET = "@target"
+_SAMPLES_PER_BLOCK = 1024
+_TARGET, _INDEX, _ASKER, _PLACE = "@target", "@index", "@asker", "@place"
 
 
 class Received(NamedTuple):
@@ -72,7 +73,11 @@ def shuffle(
     jobs: list[tuple[Any, ...]],
     n_targets: int,
 ) -> list[Received]:
-    """What each target gets. deal(*job) gives columns, and each row's int32 target or -1."""
+    """What each target gets. deal(*job) gives columns, and each row's int32 target or -1.
+
+    A piece from every sender to every target would make their square. So a sender with many targets
+    bundles them in ranges, and further jobs, the *relays*, each divide the bundles of one range.
+    """
     fan = _FAN_OF_FUTURES if runner.folder is None else _FAN_OF_FILES
     widths = _widths(n_targets, fan)
     jobs = [(deal, job, widths[0], fan) for job in release(jobs)]
@@ -81,12 +86,9 @@ def shuffle(
     del sent
     for width, narrower in itertools.pairwise(widths):
         pieces = _relayed(runner, release(pieces), (width, narrower, fan), max(lengths))
-    by_target: list[list[_Piece]] = [[] for _ in range(n_targets)]
-    for piece in pieces:
-        by_target[piece.first].append(piece)
     return [
         Received([empties[0], *(piece.handle for piece in own)], [0, *(p.length for p in own)])
-        for own in by_target
+        for own in by_target(({piece.first: piece} for piece in pieces), n_targets)
     ]
 
 
@@ -138,10 +140,6 @@ def _send(
         for number, own in deal_out(pool, columns, targets).items()
     ]
     return pieces, empty, len(targets)
-
-
-_SAMPLES_PER_BLOCK = 1024
-_INDEX, _ASKER, _PLACE = "@index", "@asker", "@place"
 
 
 def by_target(outcomes: Iterable[Mapping[int, Any]], n_targets: int) -> list[list[Any]]:

@@ -7,25 +7,20 @@ record, and never if the caller has read it.
 """
 
 import contextlib
+import json
 import os
 import pickle
+import re
 import weakref
 import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from dask_hclust.blocks.scratch import (
-    CLAIM,
-    Claim,
-    Directory,
-    Extent,
-    Folder,
-    read_claim,
-    this_host,
-    unpickled,
-    write_claim,
-)
+import psutil
 
-_RECORD = "done-"
+from dask_hclust.blocks.scratch import Directory, Extent, Folder, scratch_root, this_host, unpickled
+
+_CLAIM, _RECORD = "claim.json", "done-"
 _SPARE = 1.25  # by which an earlier run's cells may exceed those that would be chosen now
 _open: weakref.WeakValueDictionary[str, "Journal"] = weakref.WeakValueDictionary()  # by folder
 
@@ -35,6 +30,18 @@ class Sizes(NamedTuple):
 
     largest_cell: int
     n_shares: int
+
+
+class Claim(NamedTuple):
+    """What a folder tells of the fit that works in it."""
+
+    key: str  # empty once it is finished
+    sizes: Sequence[int]
+    host: str
+    process: int
+
+    def may_be_running(self) -> bool:
+        return self.host != this_host() or psutil.pid_exists(self.process)
 
 
 class Journal:
@@ -53,7 +60,7 @@ class Journal:
         self.has_only_replayed = bool(self._records)
         for folder in self.folders:
             folder.defers = True  # or an error would take the objects with the stack
-            write_claim(folder.directory, key, self.sizes)
+            _write_claim(folder.directory, key, self.sizes)
             _open[folder.directory.path] = self
 
     def next_stage(self, function: Any, count: int) -> list[str]:
@@ -79,8 +86,9 @@ class Journal:
             directory, folder.defers = folder.directory, folder.directory.is_remote
             if folder.remove.alive:
                 records = [name for name in directory.names() if name.startswith(_RECORD)]
-                write_claim(directory, "", ())
-                directory.remove([*records, *(extent.name for extent in folder.take_garbage())])
+                _write_claim(directory, "", ())
+                directory.remove(records)
+                folder.tidy()
         self._close()
 
     def _close(self) -> None:
@@ -90,7 +98,7 @@ class Journal:
 
     def _inherit(self, directory: Directory) -> None:
         self.folders.append(folder := Folder(directory, is_inherited=True))
-        names = set(directory.names()) - {CLAIM}
+        names = set(directory.names()) - {_CLAIM}
         records = [name for name in names if name.startswith(_RECORD)]
         for name, data in zip(records, directory.each(directory.read, records), strict=True):
             if zlib.crc32(data[4:]).to_bytes(4) == data[:4].tobytes():
@@ -107,6 +115,30 @@ def write_record(directory: Directory, name: str, extents: list[Extent], outcome
     directory.write(name, [zlib.crc32(data).to_bytes(4), data])
 
 
+def reclaim_scratch(root: Directory | None = None) -> None:
+    """Remove what this user's killed processes on this host left, unless it can be resumed."""
+    pattern = re.compile(rf"dask-hclust-{this_host()}-(\d{{1,9}})-\w+")
+    with contextlib.suppress(OSError):
+        root = root or scratch_root()
+        for found in filter(None, map(pattern.fullmatch, root.names())):
+            left = root.child(found[0])
+            if not psutil.pid_exists(int(found[1])) and left.is_ours():
+                claim = _read_claim(left)  # a later run may have taken the folder over
+                if claim is None or not (claim.key or claim.may_be_running()):
+                    left.remove_all()
+
+
+def _write_claim(directory: Directory, key: str, sizes: Sequence[int]) -> None:
+    directory.write(_CLAIM, [json.dumps(Claim(key, sizes, this_host(), os.getpid())).encode()])
+
+
+def _read_claim(directory: Directory) -> Claim | None:
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        key, sizes, host, process = json.loads(directory.read(_CLAIM).tobytes())
+        return Claim(key, tuple(map(int, sizes)), host, int(process))
+    return None
+
+
 def _earlier_runs(root: Directory, key: str) -> list[tuple[Directory, Sizes]]:
     """Those that have stopped, as far as this host can tell."""
     found = []
@@ -114,7 +146,7 @@ def _earlier_runs(root: Directory, key: str) -> list[tuple[Directory, Sizes]]:
         directory = root.child(name)
         if name.startswith(("dask-hclust-", "checkpoint-jobs-")) and directory.is_ours():
             with contextlib.suppress(OSError):
-                claim = read_claim(directory)
+                claim = _read_claim(directory)
                 if claim is not None and claim.key == key and not _is_running(directory, claim):
                     found.append((directory, Sizes(*claim.sizes)))
     return found

@@ -1,4 +1,4 @@
-"""The seconds that each phase takes, and a line that shows them and the time that is left."""
+"""What a call tells its user: warnings, the seconds of each phase, and a line of progress."""
 
 import contextlib
 import inspect
@@ -12,18 +12,9 @@ from typing import Any, Self
 
 from dask_hclust.kernels.runtime.cache import compile_listeners
 
-_PASSED_OVER = ("dask_hclust.", "contextlib")
-
-
-def warn(message: str) -> None:
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
 _log = logging.getLogger("dask_hclust")
 
+_PASSED_OVER = ("dask_hclust.", "contextlib")
 _QUIET_SECONDS, _REDRAW_SECONDS, _LOG_SECONDS = 2.0, 0.2, 60.0
 _COMPILING = (
     "dask_hclust is compiling its kernels for this machine. That takes 10 to 20 s, once: "
@@ -33,6 +24,14 @@ _COMPILING = (
 _BETWEEN_KERNELS, _WORKERS_COMPILE = 1.0, 45.0
 _TELLING_SECONDS = 0.5  # a step that has run for less says little of its end
 _OVERRUN = 0.1  # what is left of a phase that is late, as a share of its time so far
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep it is raised."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 class Phases:
@@ -72,7 +71,7 @@ class Progress(Phases):
 
     def __init__(self, show: bool | None) -> None:
         super().__init__()
-        self._line = _line_here()
+        self._line = _Line()
         self._shown = sys.stderr is not None and (self._line.redraws if show is None else show)
         self._started = time.perf_counter()
         self._next_draw = self._started + (0 if show else _QUIET_SECONDS)
@@ -90,9 +89,10 @@ class Progress(Phases):
         if self._drawn_phase and failure is None:
             times = ", ".join(f"{name} {seconds:.1f}" for name, seconds in self.seconds.items())
             done = f"Done in {time.perf_counter() - self._started:.1f} s ({times})"
-            self._line.keep(". ".join(filter(None, [done, self.closing()])))
-        elif self._drawn_phase:
-            self._line.clear()
+            self._line.draw(". ".join(filter(None, [done, self.closing()])), stays=True)
+        elif self._drawn_phase and self._line.redraws:
+            self._line.draw("")
+            self._line.draw("")  # back at the start of the line
         self.closing = str  # which may hold the result
 
     def expect(self, costs: Mapping[str, float], is_measured: bool = False) -> None:
@@ -104,7 +104,7 @@ class Progress(Phases):
         self._compiles_until = max(self._compiles_until, time.perf_counter() + seconds)
         if self._shown and not self._explained:
             self._explained = True
-            self._line.keep(_COMPILING)
+            self._line.draw(_COMPILING, stays=True)
 
     @contextlib.contextmanager
     def _compiling(self) -> Iterator[None]:
@@ -142,71 +142,34 @@ class Progress(Phases):
         self._line.draw(f"[{now - self._started:5.1f} s] {state}")
 
 
-class _Log:
-    """A line for each phase, and another now and then in a long one."""
+class _Line:
+    """Text that is drawn over the last in a terminal or a notebook, and below it in a log."""
 
-    redraws = False
-
-    def draw(self, text: str) -> None:
-        print(text, file=sys.stderr, flush=True)
-
-    def keep(self, text: str) -> None:
-        self.draw(text)
-
-    def clear(self) -> None:
-        """Removes a line that was only drawn."""
-
-
-class _Terminal(_Log):
-    redraws, _width = True, 0
-
-    def draw(self, text: str) -> None:
-        print("\r" + text.ljust(self._width), end="", file=sys.stderr, flush=True)
-        self._width = len(text)
-
-    def keep(self, text: str) -> None:
-        self.draw(text)
-        print(file=sys.stderr)
+    def __init__(self) -> None:
+        ipython = sys.modules.get("IPython")
+        in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+        self._display = ipython.display.display if ipython and in_notebook else None
+        self.redraws = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+        self._output: Any = None  # a notebook's, of which it saves only the last state
         self._width = 0
 
-    def clear(self) -> None:
-        self.draw("")
-        self.draw("")  # back at the start of the line
-
-
-class _Notebook(_Log):
-    """One output that is updated, so that the saved notebook holds only its last state."""
-
-    redraws = True
-
-    def __init__(self, display: Callable[..., Any]) -> None:
-        self._display = display
-        self._output: Any = None
-
-    def draw(self, text: str) -> None:
-        if self._output is None:
-            self._output = self._display({"text/plain": text}, raw=True, display_id=True)
-        else:
+    def draw(self, text: str, stays: bool = False) -> None:
+        if self._output is not None:
             self._output.update({"text/plain": text}, raw=True)
-
-    def keep(self, text: str) -> None:
-        self.draw(text)
-        self._output = None
-
-    def clear(self) -> None:
-        self.keep("")
-
-
-def _line_here() -> _Log:
-    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
-        return _Notebook(ipython.display.display)
-    return _Terminal() if sys.stderr is not None and sys.stderr.isatty() else _Log()
+        elif self._display is not None:
+            self._output = self._display({"text/plain": text}, raw=True, display_id=True)
+        elif self.redraws:
+            print("\r" + text.ljust(self._width), end="\n" * stays, file=sys.stderr, flush=True)
+        else:
+            print(text, file=sys.stderr, flush=True)
+        self._output, self._width = (None, 0) if stays else (self._output, len(text))
 
 
 class Forecast:
-    """`costs` are those of the phases to come, in their order, in seconds if `is_measured`.
+    """The share of a fit that is done, and the seconds that are left.
 
-    A phase is many steps, of which only the current one is known. Times are in seconds.
+    `costs` are those of the phases to come, in their order, in seconds if `is_measured`. A phase
+    is many steps, of which only the current one is known.
     """
 
     def __init__(self, costs: Mapping[str, float], now: float, is_measured: bool = False) -> None:

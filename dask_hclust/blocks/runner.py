@@ -1,10 +1,14 @@
-"""Running the jobs of one stage after another, on this process's threads."""
+"""Jobs, which are calls of a function on a pool of threads, and running a stage of them here.
+
+What a job's function wraps in `keep` stays where it was made. It comes back to the caller as a
+*handle*, which any later job receives as the value again. All else comes back as it is.
+"""
 
 import functools
 import inspect
 import queue
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar, cast
@@ -38,6 +42,16 @@ from dask_hclust.kernels.runtime.system import (
 )
 
 Value = TypeVar("Value")
+Function = Callable[..., Any]
+Arguments = tuple[Any, ...]
+
+TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
+WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
+_MOST_LOCAL_WORKERS = 8
+_LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
+# Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
+_BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
+_INTERPRETER = 250 << 20
 
 
 @dataclass(frozen=True)
@@ -59,8 +73,11 @@ def keep(value: Value) -> Value:
 
 def call(function: Callable[..., Value], pool: Pool, arguments: Sequence[Any]) -> Value:
     """function(*arguments). One whose first parameter is named `pool` gets the job's threads."""
-    takes_pool = next(iter(inspect.signature(function).parameters), None) == "pool"
-    return function(pool, *arguments) if takes_pool else function(*arguments)
+    if inspect.isfunction(plain := inspect.unwrap(function)):  # a signature takes far longer
+        names: Iterable[str] = plain.__code__.co_varnames[: plain.__code__.co_argcount]
+    else:
+        names = inspect.signature(function).parameters
+    return function(pool, *arguments) if next(iter(names), "") == "pool" else function(*arguments)
 
 
 def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], Any]) -> Any:
@@ -69,7 +86,7 @@ def replaced(nest: Any, kind: type | tuple[type, ...], change: Callable[[Any], A
         return change(nest)
     if type(nest) is dict:
         return {key: replaced(item, kind, change) for key, item in nest.items()}
-    if isinstance(nest, list | tuple):
+    if isinstance(nest, (list, tuple)):
         return getattr(nest, "_make", type(nest))([replaced(item, kind, change) for item in nest])
     return nest
 
@@ -126,14 +143,6 @@ def _without_its_base(array: np.ndarray) -> np.ndarray:
     return array.copy() if is_small else array
 
 
-Function = Callable[..., Any]
-Arguments = tuple[Any, ...]
-
-TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
-WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
-_MOST_LOCAL_WORKERS = 8
-
-
 class Worker(NamedTuple):
     address: str
     n_threads: int
@@ -163,13 +172,17 @@ class Runner:
         self, n_threads: int, phases: Phases, most_workers: int = _MOST_LOCAL_WORKERS
     ) -> None:
         self.n_threads, self.phases = n_threads, phases
-        self.token = uuid.uuid4().hex  # by which its running jobs are stopped
         self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
         self.root: Directory | None = None  # of scratch that outlives this host, if there is any
         self.journal: Journal | None = None
         self._settled: Folder | None = None  # in the root
         self._shares: dict[int, int] = {}
+
+    @functools.cached_property
+    def token(self) -> str:
+        """By which its running jobs are stopped."""
+        return uuid.uuid4().hex
 
     @property
     def shares_scratch(self) -> bool:
@@ -180,6 +193,11 @@ class Runner:
     def scratch(self) -> Directory:
         """Where those files would be."""
         return scratch_root() if self._settled is None else self._settled.directory
+
+    @property
+    def has_only_replayed(self) -> bool:
+        """Whether every job so far had been finished by an earlier run."""
+        return self.journal is not None and self.journal.has_only_replayed
 
     def settle_in(self, root: Directory, directory: Directory) -> bool:
         """Keep any files in a new directory of the root, if every worker reaches it."""
@@ -222,6 +240,9 @@ class Runner:
         count = min(self.n_threads, self._most_workers)
         return [Worker(str(n), (self.n_threads + n) // count, 0) for n in range(count)]
 
+    def all_threads(self) -> int:
+        return sum(worker.n_threads for worker in self.workers())
+
     def shares_of(self, length: int) -> int:
         """How many workers divide an array. Equal lengths get one answer, whoever joins later."""
         if self.journal is not None:
@@ -262,7 +283,12 @@ class Runner:
         get = get_scheduler(cls=dask.array.Array)
         # Dask has given an Executor its number of workers already.
         options = {} if isinstance(get, functools.partial) else {"num_workers": self.n_threads}
-        callbacks = [(None, None, None, self._after_task, None)]
+
+        def advance(_key: Any, _value: Any, _graph: Any, state: Any, _worker: Any) -> None:
+            counts = [len(state[name]) for name in ("finished", "ready", "waiting", "running")]
+            self.phases.advance(counts[0], sum(counts))
+
+        callbacks = [(None, None, None, advance, None)]
         ended = get(with_tasks(graph, tasks), list(tasks), callbacks=callbacks, **options)
         return [self._with_handles(*pair) for pair in ended]
 
@@ -318,11 +344,7 @@ class Runner:
     def _tidy(self) -> None:
         """Remove the objects that no job will read any more."""
         for folder in self._folders:
-            if folder.garbage and folder.remove.alive:
-                self._remove(folder.directory, folder.take_garbage())
-
-    def _remove(self, directory: Directory, extents: list[Extent]) -> None:
-        directory.remove(extent.name for extent in extents)
+            folder.tidy()
 
     def _with_handles(self, outcome: Any, kept: list[Any]) -> Any:
         if self.folder is not None:
@@ -345,12 +367,6 @@ class Runner:
             tasks[key] = Task(key, replace(job, arguments=arguments), *inputs)
         return tasks
 
-    def _after_task(self, _key: Any, _value: Any, _graph: Any, state: Any, _id: Any) -> None:
-        done = len(state["finished"])
-        self.phases.advance(
-            done, done + sum(len(state[s]) for s in ("ready", "waiting", "running"))
-        )
-
 
 class Inline(Runner):
     """For arrays that this process holds as one block: the caller runs each job, on a pool."""
@@ -364,12 +380,6 @@ class Inline(Runner):
         while jobs:
             outcomes.append(call(function, self._pool, jobs.pop(0)))
         return replaced(outcomes, Kept, lambda kept: kept.value)
-
-
-LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
-# Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
-_BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
-_INTERPRETER = 250 << 20
 
 
 def task_room(runner: Runner, through_files: bool, limit: int | None) -> int:
@@ -391,4 +401,4 @@ def chosen_block_size() -> int | None:
 
 
 def longest_block(room: int, bytes_each: int) -> int:
-    return max(int(chosen_block_size() or min(room // bytes_each, LONGEST_BLOCK)), 1)
+    return max(int(chosen_block_size() or min(room // bytes_each, _LONGEST_BLOCK)), 1)

@@ -1,4 +1,7 @@
-"""Values in scratch objects, which processes that reach the same storage hand on by name."""
+"""Values in scratch objects, which processes that reach the same storage hand on by name.
+
+A `Directory` is a place, a `Folder` owns one, and a `Filed` is a handle to a value in it.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,10 @@ import functools
 import hashlib
 import io
 import itertools
-import json
 import math
 import mmap
 import os
 import pickle
-import re
 import shutil
 import socket
 import tempfile
@@ -21,11 +22,10 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import dask.config
 import numpy as np
-import psutil
 
 from dask_hclust.blocks.dask_private import hold_while_client_waits, state_of_task
 from dask_hclust.kernels.runtime.system import readable
@@ -33,9 +33,15 @@ from dask_hclust.kernels.runtime.system import readable
 Item = TypeVar("Item")
 
 _LEAST_MAPPED = 8 << 20  # a map holds a file descriptor, and a task may load hundreds of files
+_ALIGNMENT = 64
+_OF_NUMPY = ("ndarray", "dtype", "scalar", "_frombuffer", "_reconstruct")
+
+_OWNERS: weakref.WeakValueDictionary[str, _Owner] = weakref.WeakValueDictionary()
 
 
 class Directory:
+    """A folder of scratch objects on a disk. `store/scratch.py` has the same at a URL."""
+
     # In bytes. A job's smaller values share one object, which goes only with the last of them.
     least_alone = 256 << 10
     is_remote = False
@@ -114,13 +120,6 @@ def _bytes_of(directory: Directory, name: str, start: int, size: int | None) -> 
     return directory.read(name, start, size).tobytes()
 
 
-CLAIM = "claim.json"
-_ALIGNMENT = 64
-_OF_NUMPY = ("ndarray", "dtype", "scalar", "_frombuffer", "_reconstruct")
-
-_OWNERS: weakref.WeakValueDictionary[str, _Owner] = weakref.WeakValueDictionary()
-
-
 class StaleScratchError(FileNotFoundError):
     """What an earlier run left is lost or damaged, so this one has to start afresh."""
 
@@ -131,51 +130,17 @@ def scratch_root() -> Directory:
     return Directory(os.path.abspath(root))
 
 
-def require_scratch(needed: int, subject: str, root: Directory | None = None) -> None:
+def require_scratch(
+    needed: int, subject: str, root: Directory | None = None, remedies: str = ""
+) -> None:
     root = root or scratch_root()
     if needed > (free := root.free_bytes()):
         raise OSError(
             errno.ENOSPC,
             f"{subject} needs about {readable(needed)} of scratch disk, and {root.path} has "
             f"{readable(free)} free. Set Dask's 'temporary-directory', or 'hclust.scratch', to a "
-            "larger disk.",
+            f"larger disk{remedies}.",
         )
-
-
-def reclaim_scratch(root: Directory | None = None) -> None:
-    """Remove what this user's killed processes on this host left, unless it can be resumed."""
-    pattern = re.compile(rf"dask-hclust-{this_host()}-(\d{{1,9}})-\w+")
-    with contextlib.suppress(OSError):
-        root = root or scratch_root()
-        for found in filter(None, map(pattern.fullmatch, root.names())):
-            left = root.child(found[0])
-            if not psutil.pid_exists(int(found[1])) and left.is_ours():
-                claim = read_claim(left)  # a later run may have taken the folder over
-                if claim is None or not (claim.key or claim.may_be_running()):
-                    left.remove_all()
-
-
-class Claim(NamedTuple):
-    """What a folder tells of the fit that works in it."""
-
-    key: str  # empty once it is finished
-    sizes: Sequence[int]
-    host: str
-    process: int
-
-    def may_be_running(self) -> bool:
-        return self.host != this_host() or psutil.pid_exists(self.process)
-
-
-def write_claim(directory: Directory, key: str, sizes: Sequence[int]) -> None:
-    directory.write(CLAIM, [json.dumps(Claim(key, sizes, this_host(), os.getpid())).encode()])
-
-
-def read_claim(directory: Directory) -> Claim | None:
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
-        key, sizes, host, process = json.loads(directory.read(CLAIM).tobytes())
-        return Claim(key, tuple(map(int, sizes)), host, int(process))
-    return None
 
 
 @functools.cache
@@ -207,10 +172,9 @@ class Folder:
         self.directory, self.is_inherited = directory or new_directory(), is_inherited
         if not is_inherited:
             self.directory.make()
-        self.remove = weakref.finalize(self, _remove, self.directory, os.getpid())
-        # While it is set, objects that nothing refers to wait in `garbage` for the owner to tidy.
-        self.defers, self.garbage = self.directory.is_remote, list[Extent]()
-        self._process = os.getpid()
+        self.remove = weakref.finalize(self, _in_process, os.getpid(), self.directory.remove_all)
+        self.defers = self.directory.is_remote  # whether unused objects wait for `tidy`
+        self._unused: list[str] = []
 
     def put(self, value: Any) -> Filed:
         return self.handle(write_values(self.directory, [value])[0])
@@ -220,17 +184,19 @@ class Folder:
         try:
             owner = _OWNERS[extent.name]
         except KeyError:
-            owner = _OWNERS[extent.name] = _Owner(self, extent)
+            owner = _OWNERS[extent.name] = _Owner(self, extent.name)
         return Filed(self.directory, extent, self.is_inherited, owner)
 
-    def take_garbage(self) -> list[Extent]:
-        return [self.garbage.pop() for _ in range(len(self.garbage))]
-
-    def discard(self, extent: Extent) -> None:
+    def discard(self, name: str) -> None:
         if self.defers:
-            self.garbage.append(extent)
-        elif os.getpid() == self._process:  # a forked child inherits the finalizers
-            self.directory.remove([extent.name])
+            self._unused.append(name)
+        else:
+            self.directory.remove([name])
+
+    def tidy(self) -> None:
+        """Remove the objects whose last handle went while the folder deferred that."""
+        if self._unused and self.remove.alive:
+            self.directory.remove([self._unused.pop() for _ in range(len(self._unused))])
 
 
 def new_directory(root: Directory | None = None) -> Directory:
@@ -239,10 +205,11 @@ def new_directory(root: Directory | None = None) -> Directory:
 
 
 class _Owner:
-    def __init__(self, folder: Folder, extent: Extent) -> None:
-        self.discard = weakref.finalize(self, folder.discard, extent)
-        self.discard.atexit = False
-        self.folder = folder
+    """Of one object, which it keeps, and with that its folder."""
+
+    def __init__(self, folder: Folder, name: str) -> None:
+        self.discard = weakref.finalize(self, _in_process, os.getpid(), folder.discard, name)
+        self.discard.atexit, self.folder = False, folder
 
 
 class Filed:
@@ -280,7 +247,7 @@ class Filed:
         with contextlib.suppress(FileNotFoundError):
             name = self.extent.name
             data = self.directory.read(name, start, size) if size else np.empty(0, np.uint8)
-            is_sound = not self.is_inherited or checksum_of([data]) == self.extent.checksum
+            is_sound = not self.is_inherited or _checksum([data]) == self.extent.checksum
             if len(data) == size and is_sound:
                 return data
         raise (StaleScratchError if self.is_inherited else FileNotFoundError)(
@@ -319,7 +286,7 @@ def write_values(
         else:
             shared_size += size + -size % _ALIGNMENT
         objects.setdefault(name, []).extend([*parts, _padding(size)])
-        checksum = checksum_of(parts) if with_checksums else None
+        checksum = _checksum(parts) if with_checksums else None
         extents.append(Extent(name, start, size, form, checksum))
     try:
         directory.each(lambda item: directory.write(*item), list(objects.items()))
@@ -332,16 +299,15 @@ def write_values(
     return extents
 
 
-def checksum_of(parts: Sequence[np.ndarray]) -> int:
-    """The sum of their 64-bit words, which tells lost writes at the speed of memory."""
-    total, before = 0, 0
+def _checksum(parts: Sequence[np.ndarray]) -> int:
+    """The sum of their 64-bit words, which tells lost writes at the speed of memory.
+
+    It is that of the parts end to end, as each starts a word unless it is padding.
+    """
+    total = 0
     for part in parts:
-        head = min(-before % 8, len(part))  # the bytes that end a word of the part before
-        tail = head + (len(part) - head) // 8 * 8
-        total += int.from_bytes(part[:head].tobytes(), "little") << 8 * (before % 8)
-        total += int(part[head:tail].view("<u8").sum())
-        total += int.from_bytes(part[tail:].tobytes(), "little")
-        before += len(part)
+        whole = len(part) // 8 * 8
+        total += int(part[:whole].view("<u8").sum()) + int.from_bytes(part[whole:].data, "little")
     return total % 2**64
 
 
@@ -387,6 +353,7 @@ def _decoded(data: np.ndarray, is_inherited: bool) -> Any:
     return unpickled(pickled, buffers) if is_inherited else pickle.loads(pickled, buffers=buffers)
 
 
-def _remove(directory: Directory, process: int) -> None:
+def _in_process(process: int, remove: Callable[..., None], *arguments: Any) -> None:
+    """A forked child inherits the finalizers, but not what they remove."""
     if os.getpid() == process:
-        directory.remove_all()
+        remove(*arguments)

@@ -1,13 +1,14 @@
 """Spaces whose points Dask's jobs search in cells, to be spanned there too, or on one node."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from dask_hclust.blocks.cluster import WorkerLostError
+from dask_hclust.blocks.cluster import ClusterRunner, WorkerLostError
 from dask_hclust.blocks.columns import (
     Block,
     Blocks,
@@ -42,12 +43,33 @@ from dask_hclust.kernels.spatial.knn import Byproducts
 from dask_hclust.kernels.spatial.tree import Tree, padded
 from dask_hclust.result.schema import PER_EDGE
 from dask_hclust.stages import core, join
-from dask_hclust.stages.core import CellLayout, SearchedCells, tree_of
 from dask_hclust.stages.dbscan import Density, label_cells
 from dask_hclust.stages.linkage import edge_variables
 from dask_hclust.stages.ordering import Ordering
 
 _LEAST_REFUSED = 1 << 22  # points in a cell and its halo
+_ATTEMPTS = 3  # at the spanning tree, on one worker after another
+
+
+def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
+    """The worker that is to find the spanning tree, or None for the calling process."""
+    if mst_on == "client" or (mst_on == "auto" and runner.is_on_this_host):
+        return None
+    if runner.client is None:
+        raise ValueError(
+            f"mst_on={mst_on!r} needs a distributed cluster as its scheduler. Use one, or leave "
+            "mst_on out. In Python, start a Client and pass Dask or Zarr input."
+        )
+    workers = runner.workers()
+    if mst_on in ("auto", "worker"):
+        return max(workers, key=lambda worker: worker.memory_limit or float("inf"))
+    for worker in workers:
+        if mst_on in (worker.address, worker.address.partition("://")[2]):
+            return worker
+    raise ValueError(
+        f"mst_on={mst_on!r} is not 'auto', 'client', 'worker', 'cells' or the address of a "
+        f"worker: {', '.join(worker.address for worker in workers)}."
+    )
 
 
 class _Search:
@@ -73,13 +95,12 @@ class _Search:
         def search() -> Columns:
             with run.phases.phase("core distances"):
                 self.forecast(dealt, functools.partial(quadratic_seconds, k=k))
-                self._forecast_huge_k(dealt, k)
+                if may_count_long(int(dealt.bounds[-1]), max(run.request.min_samples)):
+                    run.announce_huge_k(self._timed(dealt, functools.partial(huge_k_seconds, k=k)))
                 found.append(core.search_cells(run.runner, dealt, k))
             return {"keys": found[0].core}
 
-        keys = run.stage_in_blocks(
-            "core_distances_of_cells", method, ["keys"], dealt.bounds, search
-        )
+        keys = run.stage("core_distances", method, search, (["keys"], dealt.bounds))
         if found:
             return found.pop()
         with run.phases.phase("core distances"):
@@ -93,15 +114,10 @@ class _Search:
         ):
             self.run.announce_quadratic(n_points, seconds)
 
-    def _forecast_huge_k(self, dealt: core.Dealt, k: int) -> None:
-        if may_count_long(int(dealt.bounds[-1]), max(self.run.request.min_samples)):
-            self.run.announce_huge_k(self._timed(dealt, functools.partial(huge_k_seconds, k=k)))
-
     def _timed(self, dealt: core.Dealt, estimate: Callable[..., float | None]) -> float:
         """The seconds on all the workers' threads; 0 if `estimate` gives none."""
         runner, timed = self.run.runner, functools.partial(estimate, n_points=int(dealt.bounds[-1]))
-        n_threads = sum(worker.n_threads for worker in runner.workers())
-        return float(core.try_a_cell(runner, dealt, timed) or 0) / n_threads
+        return float(core.try_a_cell(runner, dealt, timed) or 0) / runner.all_threads()
 
 
 class Gathered(KdTree):
@@ -124,14 +140,41 @@ class Gathered(KdTree):
         run, worker = self.run, self._worker
         cells = self._search.cells(method, self.is_last(method))
         method = self._rooted(method, worker and worker.memory_limit)
-        if worker is None:
-            found = span_here(run.pool, run.runner, cells, method)
+        handles = cells.layout, release(cells.branches), cells.core.release().handles
+        if worker is not None:
+            found = self._span_on(worker, (*handles, method))
         else:
-            size = memory.Size(*self.read.census.findings[:2], run.n_axes)
-            admit = functools.partial(memory.admit_worker, size, run.memory_limit)
-            n_threads = run.request.running.n_threads
-            found = span_on_worker(run.runner, cells, method, worker, admit, n_threads)
+            with run.phases.phase("gather"):
+                layout, branches, keys = run.runner.fetch(handles)
+                del handles
+            found = _span_all(run.pool, run.phases, layout, branches, keys, method)
         return Spanning._make(map(kernel_ready, found))
+
+    def _span_on(self, worker: Worker, arguments: tuple[Any, ...]) -> Spanning:
+        """If the worker is lost, the largest one that is left takes over."""
+        run, phases, runner = self.run, self.run.phases, cast(ClusterRunner, self.run.runner)
+        arguments = (runner.token, run.request.running.n_threads, *arguments)
+
+        def poll() -> None:
+            for _, (name, done, total) in runner.client.get_events(f"hclust-{runner.token}")[-1:]:
+                phases.current = name
+                phases.advance(done, total)
+
+        for _ in range(_ATTEMPTS):
+            phases.current = "spanning tree"
+            phases.advance(0, 1)
+            # Not left to the scheduler, which would move the task to a worker of any size.
+            with contextlib.suppress(WorkerLostError):
+                spanning, seconds = runner.run_on(worker, _span_in_task, arguments, poll)
+                phases.seconds.update(seconds)
+                return spanning
+            worker = choose_worker(runner, "worker") or worker
+            size = memory.Size(*self.read.census.findings[:2], run.n_axes)
+            memory.admit_worker(size, run.memory_limit, worker)
+        raise RuntimeError(
+            f"{_ATTEMPTS} workers died while finding the spanning tree, most likely for lack of "
+            "memory. Give one worker a higher memory limit, or pass mst_on='cells' or 'client'."
+        )
 
 
 class Cells(Space):
@@ -208,7 +251,7 @@ class Cells(Space):
         """The columns in Prim's order."""
         bounds = even_bounds(self.run.runner, self.read.census.findings.n_usable, self._most)
         joined = functools.partial(self._joined, method, in_order=True)
-        plot = self.run.stage_in_blocks("tree_of_cells", method, self._columns, bounds, joined)
+        plot = self.run.stage("tree", method, joined, (self._columns, bounds))
         if self.is_last(method):
             self.read.blocks.clear()  # which a resumed fit has not used
         return plot
@@ -249,74 +292,6 @@ def _counting_seconds(cell: Tree, *, n_points: int, rule: Density) -> float:
     return grouping_seconds(Pool(), cell, *rule) * n_points / len(cell.index)
 
 
-_ATTEMPTS = 3
-
-
-def choose_worker(runner: Runner, mst_on: str) -> Worker | None:
-    """None stands for the calling process."""
-    if mst_on == "client" or (mst_on == "auto" and runner.is_on_this_host):
-        return None
-    if runner.client is None:
-        raise ValueError(
-            f"mst_on={mst_on!r} needs a distributed cluster as its scheduler. Use one, or leave "
-            "mst_on out. In Python, start a Client and pass Dask or Zarr input."
-        )
-    workers = runner.workers()
-    if mst_on in ("auto", "worker"):
-        return max(workers, key=lambda worker: worker.memory_limit or float("inf"))
-    for worker in workers:
-        if mst_on in (worker.address, worker.address.partition("://")[2]):
-            return worker
-    raise ValueError(
-        f"mst_on={mst_on!r} is not 'auto', 'client', 'worker', 'cells' or the address of a "
-        f"worker: {', '.join(worker.address for worker in workers)}."
-    )
-
-
-def span_here(pool: Pool, runner: Runner, cells: SearchedCells, method: Method) -> Spanning:
-    """The spanning tree of the cells, which are gathered in this process and then freed."""
-    with runner.phases.phase("gather"):
-        layout, branches, keys = runner.fetch(_handles(cells))
-        cells.branches.clear()
-        cells.core.blocks.clear()
-    return _span_all(pool, runner.phases, layout, branches, keys, method)
-
-
-def span_on_worker(
-    runner: Any,
-    cells: SearchedCells,
-    method: Method,
-    worker: Worker,
-    admit: Callable[[Worker], None],
-    n_threads: int | None,
-) -> Spanning:
-    """`runner` is a ClusterRunner. A lost worker's successor must pass `admit`."""
-    client, phases, topic = runner.client, runner.phases, f"hclust-{runner.token}"
-    arguments = (*_handles(cells), method, runner.token, n_threads)
-
-    def poll() -> None:
-        for _, (name, done, total) in client.get_events(topic)[-1:]:
-            phases.current = name
-            phases.advance(done, total)
-
-    for _ in range(_ATTEMPTS):
-        phases.current = "spanning tree"
-        phases.advance(0, 1)
-        try:
-            # Not left to the scheduler, which would move the task to a worker of any size.
-            spanning, seconds = runner.run_on(worker, _span, arguments, poll)
-        except WorkerLostError:
-            worker = choose_worker(runner, "worker") or worker
-            admit(worker)
-        else:
-            phases.seconds.update(seconds)
-            return spanning
-    raise RuntimeError(
-        f"{_ATTEMPTS} workers died while finding the spanning tree, most likely for lack of "
-        "memory. Give one worker a higher memory limit, or pass mst_on='cells' or 'client'."
-    )
-
-
 class _Reporter(Phases):
     """Posts a worker's progress where the client can read it."""
 
@@ -332,34 +307,26 @@ class _Reporter(Phases):
             self._worker.log_event(self._topic, (self.current, done, total))
 
 
-def _handles(cells: SearchedCells) -> tuple[Any, list[Branches], list[Any]]:
-    return cells.layout, cells.branches, cells.core.handles
-
-
 def _span_all(
     pool: Pool,
     phases: Phases,
-    layout: CellLayout,
+    layout: core.CellLayout,
     branches: list[Branches],
     keys: list[Any],
     method: Method,
 ) -> Spanning:
+    """The spanning tree of all cells together, which it takes out of the lists."""
     with phases.phase("gather"):
-        tree = tree_of(pool, concatenate_branches(pool, release(branches)), layout)
-        core = padded(pool, *release(keys))
+        tree = core.tree_of(pool, concatenate_branches(pool, release(branches)), layout)
+        core_keys = padded(pool, *release(keys))
     with phases.phase("spanning tree"):
-        return span(pool, tree, core, method, Byproducts())
+        return span(pool, tree, core_keys, method, Byproducts())
 
 
-def _span(
-    layout: CellLayout,
-    branches: list[Branches],
-    keys: list[Any],
-    method: Method,
-    token: str,
-    n_threads: int | None,
+def _span_in_task(
+    token: str, n_threads: int | None, *arguments: Any
 ) -> tuple[Spanning, dict[str, float]]:
-    """On all cores of the worker's machine, not only on the worker's own threads."""
+    """`_span_all` and its phases' seconds, on all cores of the worker's machine."""
     reporter = _Reporter(f"hclust-{token}")
     with task_pool(token, n_threads or local_threads(), reporter.advance) as pool:
-        return _span_all(pool, reporter, layout, branches, keys, method), reporter.seconds
+        return _span_all(pool, reporter, *arguments), reporter.seconds

@@ -10,6 +10,8 @@ from typing import Any
 import xarray as xr
 
 from dask_hclust.blocks.columns import release
+from dask_hclust.blocks.dask_private import convert_directly
+from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.scheduler import cancelling_on_error, using_jobs
 from dask_hclust.blocks.scratch import StaleScratchError
 from dask_hclust.fit.placement import place, shares_a_search
@@ -17,7 +19,7 @@ from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, Space, Variables, open_run
 from dask_hclust.inputs.by_row import with_counts
 from dask_hclust.inputs.geographic import require_metric_for_degrees
-from dask_hclust.inputs.points import Points, Reading
+from dask_hclust.inputs.points import Grid, Points, Reading
 from dask_hclust.inputs.reading import as_points
 from dask_hclust.inputs.scales import with_scale
 from dask_hclust.inputs.sources import share_options
@@ -196,10 +198,20 @@ def _deliver(run: Run, space: Space, variables: Variables) -> xr.Dataset:
             run.runner.abandon()
             result = open_result(store.address, storage_options=store.options)
         elif points.lazy or space.stays_in_cells:
-            is_local = run.runner.client is not None and run.runner.is_on_this_host
-            result = as_lazy(result, space.grid, through_files=is_local)
+            result = _dask_backed(run.runner, result, space.grid)
     result.encoding |= {INPUTS: points.source, STAMP: points.stamp}
     return result
+
+
+def _dask_backed(runner: Runner, result: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """The result as Dask arrays. `.values` of one that this process holds skips the cluster."""
+    if runner.client is None:
+        return as_lazy(result, grid, through_files=False)
+    lazy = as_lazy(result, grid, through_files=runner.is_on_this_host)
+    for name, variable in result.data_vars.variables.items():
+        if variable.chunks is None and lazy.variables[name].chunks is not None:
+            convert_directly(lazy.variables[name].data, variable.data)
+    return lazy
 
 
 def _save(result: xr.Dataset, request: Request, points: Points, store: Any) -> None:

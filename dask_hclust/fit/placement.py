@@ -1,7 +1,6 @@
 """Choosing where a fit runs, from its size and the memory that there is."""
 
 import contextlib
-import errno
 import math
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +10,7 @@ import dask.config
 import numpy as np
 
 from dask_hclust.blocks.runner import Worker, chosen_block_size, longest_block, task_room
+from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.fit import memory, reading
 from dask_hclust.fit.cells import Cells, Gathered, choose_worker
 from dask_hclust.fit.groups import Grouped
@@ -194,16 +194,12 @@ def _in_cells(run: Run, size: Size) -> Placement:
         try_scratch_in(run.store, runner)
     min_size = min((own.min_cluster_size for own in request.selections), default=math.inf)
     files, on_disk = runner.shares_scratch, memory.scratch_bytes(size, wanted, min_size)
-    if files and limit is not None and on_disk > (free := runner.scratch.free_bytes()):
+    if files and limit is not None:
         if runner.client is None or dask.config.get("hclust.scratch", None) is not None:
-            raise OSError(
-                errno.ENOSPC,
-                f"The fit needs about {readable(on_disk)} of scratch disk, and "
-                f"{runner.scratch.path} has {readable(free)} free. Set Dask's "
-                "'temporary-directory', or 'hclust.scratch', to a larger disk, ask for fewer "
-                "variables=, or pass memory_limit=None to try anyway.",
-            )
-        files = False  # the workers' memory, and their own disks, may hold it
+            remedies = ", ask for fewer variables=, or pass memory_limit=None to try anyway"
+            require_scratch(on_disk, "The fit", runner.scratch, remedies)
+        else:  # without files, the workers' memory and their own disks may hold it
+            files = on_disk <= runner.scratch.free_bytes()
     per_point = memory.cell_bytes(size.n_axes, wanted)
     room = task_room(runner, files, limit if isinstance(limit, int) else None)
     least = per_point * min(_SMALLEST_CELL, size.n_points)

@@ -25,7 +25,7 @@ from dask_hclust.inputs.checks import (
 from dask_hclust.inputs.limits import ORDINARY_BYTES, require_countable
 from dask_hclust.inputs.points import Grid, is_lazy
 from dask_hclust.kernels.hierarchy.condense import NO_ROW
-from dask_hclust.kernels.labels import HAS_NAN, RowNumbers
+from dask_hclust.kernels.labels import RowNumbers
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 from dask_hclust.kernels.runtime.digest import sum_hashes
 from dask_hclust.kernels.runtime.pool import Pool
@@ -38,15 +38,16 @@ from dask_hclust.stages.core import as_columns, as_rows
 
 _USUAL_THREADS = 16
 
+# A run of rows: its "points", and any "sample_weight", "point_group" and mask of the "chosen".
+# Each is an array, a handle, or a TaskRef into the input's graph.
+Chunk = dict[str, Any]
+
 
 class InputChunks(NamedTuple):
-    """The input's chunks, counted. A chunk is an array, a handle, or a TaskRef into the graph."""
-
-    chunks: list[Any]
+    chunks: list[Chunk]
     lengths: list[int]
     graph: Any
     grid: Grid
-    beside: dict[str, list[Any]]  # the TaskRefs of the points' lazy "weights" and "chosen"
 
     @property
     def n_rows(self) -> int:
@@ -54,7 +55,7 @@ class InputChunks(NamedTuple):
 
 
 class Census(NamedTuple):
-    """Of a block, or of the whole input."""
+    """What the checks have found in a block, or in the whole input."""
 
     findings: Findings
     first_usable: int
@@ -64,6 +65,8 @@ class Census(NamedTuple):
 
 
 class Read(NamedTuple):
+    """The usable rows, in blocks, and what is known of them."""
+
     grid: Grid
     metric: Metric  # of the keys; under `by`, one that keeps the groups apart
     blocks: list[Any]  # of the rows as columns, or of their handles
@@ -95,23 +98,21 @@ class Read(NamedTuple):
         return as_rows(run.runner.fetch(blocks) if run.points.lazy else blocks)
 
 
-class _Task(NamedTuple):
+class _Rules(NamedTuple):
+    """For checking every block."""
+
     metric: Metric
     n_features: int
     start: int
     spread: bool  # whether the caller is to get nothing that is as long as the rows
     apart: Apart | None  # if the rows are to get an axis for their groups
 
-
-class _Beside(NamedTuple):
-    """By row, or None."""
-
-    weights: Any
-    chosen: Any
-    groups: Any
+    @property
+    def longest(self) -> int:
+        return max(BLOCK_VALUES // self.n_features, 1)
 
 
-class _Piece(NamedTuple):
+class _Checked(NamedTuple):
     rows: Arrays
     sample: Rows
     census: Census
@@ -119,64 +120,57 @@ class _Piece(NamedTuple):
 
 
 def open_chunks(run: Run) -> InputChunks:
-    """Chunks of unknown length are computed, and kept so that each is computed only once."""
-    limit, chunk_bytes = run.memory_limit, run.points.chunk_bytes
-    if isinstance(limit, int) and chunk_bytes > ORDINARY_BYTES:
-        require_memory(chunk_bytes, limit, subject="Reading the input's largest chunk")
-    matrix, graph, chunks = run.points.matrix, None, [run.points.matrix]
-    lengths = list(matrix.chunks[0]) if run.points.lazy else [len(matrix)]
-    names = [name for name in ("weights", "chosen") if is_lazy(getattr(run.points, name))]
-    beside: list[list[Any]] = []
-    if run.points.lazy:  # in one graph, so that a block of a table is read once for all three
-        graph, keys = optimised_together([matrix, *(getattr(run.points, name) for name in names)])
-        chunks, *beside = (list(map(TaskRef, own)) for own in keys)
+    """The input's chunks, counted. Those of unknown length are computed for that, and kept."""
+    points, limit = run.points, run.memory_limit
+    if isinstance(limit, int) and points.chunk_bytes > ORDINARY_BYTES:
+        require_memory(points.chunk_bytes, limit, subject="Reading the input's largest chunk")
+    given = {"points": points.matrix, "sample_weight": points.weights, "chosen": points.chosen}
+    lengths = list(points.matrix.chunks[0]) if points.lazy else [len(points.matrix)]
+    graph, parts = None, dict[str, list[Any]]()
+    # In one graph, so that a block of a table is read once for all three.
+    if lazy := {name: values for name, values in given.items() if is_lazy(values)}:
+        graph, keys = optimised_together(list(lazy.values()))
+        parts = {name: list(map(TaskRef, own)) for name, own in zip(lazy, keys, strict=True)}
     if math.isnan(sum(lengths)):
         runner = run.runner
         runner.use_files(runner.shares_scratch and runner.scratch.free_bytes() > free_bytes())
-        counted = runner.map_graph(_count, [(chunk,) for chunk in chunks], graph)
-        graph, (chunks, lengths) = None, map(list, zip(*counted, strict=True))
+        counted = runner.map_graph(_count, [(chunk,) for chunk in parts["points"]], graph)
+        graph, (parts["points"], lengths) = None, map(list, zip(*counted, strict=True))
     require_countable(n_rows := sum(lengths))
-    require_one_each(run.points.weights, n_rows)
-    return InputChunks(
-        chunks,
-        lengths,
-        graph,
-        run.points.grid.with_rows(n_rows, lengths),
-        dict(zip(names, beside, strict=True)),
-    )
+    require_one_each(points.weights, n_rows)
+    held = {n: values for n, values in given.items() if values is not None and n not in lazy}
+    chunks = [
+        chunk | {name: own[at] for name, own in parts.items()}
+        for at, chunk in enumerate(_cut(held, lengths))
+    ]
+    return InputChunks(chunks, lengths, graph, points.grid.with_rows(n_rows, lengths))
 
 
 def usable_share(run: Run, given: InputChunks) -> float:
     """Estimated from a small part of the rows."""
-    chosen = run.points.chosen
     if not run.points.lazy:
         rows = np.random.default_rng(0).integers(given.n_rows, size=1024)
-        return count_usable(
-            run.points.matrix[rows], None if chosen is None else chosen[rows]
-        ) / len(rows)
+        return _count_usable({n: values[rows] for n, values in given.chunks[0].items()}) / len(rows)
     some = slice(len(given.chunks) // 16, None, len(given.chunks) // 8 + 1)
-    masks = given.beside.get("chosen") or _split(chosen, given.lengths)
-    jobs = list(zip(given.chunks[some], masks[some], strict=True))
-    counts = run.runner.map_graph(count_usable, jobs, given.graph)
+    counts = run.runner.map_graph(_count_usable, [(c,) for c in given.chunks[some]], given.graph)
     return sum(counts) / max(sum(given.lengths[some]), 1)
 
 
 def read_points(run: Run, given: InputChunks, spread: bool, in_cells: bool) -> Read:
     """The checked rows, which replace the chunks. Those `in_cells` get an axis for any groups."""
-    points, sampled, metric = run.points, sample_indices(given.n_rows), run.metric
-    groups = apart = None
+    points, sampled, metric, apart = run.points, sample_indices(given.n_rows), run.metric, None
     if points.groups is not None:
         points.groups.require_length(given.n_rows)
-        groups = points.groups.numbers
         metric = apart = Apart.of(metric, points.n_features, points.groups.n_groups)
+        for at, own in enumerate(_cut({"point_group": points.groups.numbers}, given.lengths)):
+            given.chunks[at] |= own
     start = run.request.method.start
-    task = _Task(run.metric, points.n_features, start, spread, apart if in_cells else None)
+    rules = _Rules(run.metric, points.n_features, start, spread, apart if in_cells else None)
     if points.lazy or spread:
-        pieces = _read_in_jobs(run, given, task, sampled, groups)
+        checked = _read_in_jobs(run, given, rules, sampled)
     else:
-        beside = _Beside(points.weights, points.chosen, groups)
-        pieces = [_check(run.pool, task, given.chunks.pop(), beside, 0, sampled)]
-    blocks, samples, parts, columns = zip(*pieces, strict=True)
+        checked = [_check(run.pool, rules, given.chunks.pop(), 0, sampled)]
+    blocks, samples, parts, columns = zip(*checked, strict=True)
     census = _merge(parts)
     findings, lengths = census.findings, [part.findings.n_usable for part in parts]
     require_enough(run, census.weight, findings.n_usable, findings.n_rows)
@@ -202,87 +196,79 @@ def require_start(start: int, is_usable: bool, n_rows: int) -> None:
 
 
 def _read_in_jobs(
-    run: Run, given: InputChunks, task: _Task, sampled: Any, numbers: np.ndarray | None
-) -> list[_Piece]:
+    run: Run, given: InputChunks, rules: _Rules, sampled: np.ndarray
+) -> list[_Checked]:
     """A job takes many tiny chunks at once, as each task costs as much as thousands of rows."""
-    runner = run.runner
-    chunks, lengths, graph, _, lazy = given
-    n_threads = sum(worker.n_threads for worker in runner.workers())
-    if runner.root is not None:  # a fit that resumes needs the same blocks, whatever its workers
-        n_threads = _USUAL_THREADS
-    longest = max(BLOCK_VALUES // task.n_features, 1)
+    runner, chunks, lengths = run.runner, release(given.chunks), given.lengths
     if not run.points.lazy:
-        lengths = split(given.n_rows, longest)
-        chunks = np.split(chunks.pop(), np.cumsum(lengths)[:-1])
-    bounds = np.cumsum([0, *lengths]).tolist()
-    counts = lazy.get("weights") or _split(run.points.weights, lengths)
-    masks = lazy.get("chosen") or _split(run.points.chosen, lengths)
-    jobs = []
-    for group in groups(lengths, min(longest, -(-given.n_rows // (2 * n_threads)))):
+        lengths = split(given.n_rows, rules.longest)
+        chunks = _cut(chunks[0], lengths)
+    # A fit that resumes needs the same blocks, whatever its workers.
+    n_threads = runner.all_threads() if runner.root is None else _USUAL_THREADS
+    bounds, jobs = np.cumsum([0, *lengths]).tolist(), []
+    for group in groups(lengths, min(rules.longest, -(-given.n_rows // (2 * n_threads)))):
         own = slice(*sampled.searchsorted([bounds[group.start], bounds[group.stop]]))
-        parts = list(zip(chunks[group], counts[group], masks[group], lengths[group], strict=True))
-        own_groups = None if numbers is None else numbers[bounds[group.start] : bounds[group.stop]]
-        jobs.append((task, parts, own_groups, bounds[group.start], sampled[own], longest))
-    chunks.clear()
-    return list(itertools.chain(*runner.map_graph(_read, jobs, graph)))
+        jobs.append((rules, chunks[group], lengths[group], bounds[group.start], sampled[own]))
+    return list(itertools.chain(*runner.map_graph(_read, jobs, given.graph)))
 
 
-def _split(values: np.ndarray | None, lengths: Sequence[int]) -> list[Any]:
-    return [None] * len(lengths) if values is None else np.split(values, np.cumsum(lengths)[:-1])
+def _cut(chunk: Chunk, lengths: Sequence[int]) -> list[Chunk]:
+    spans = itertools.pairwise(itertools.accumulate(lengths, initial=0))
+    return [{name: values[a:b] for name, values in chunk.items()} for a, b in spans]
 
 
-def _count(chunk: np.ndarray) -> tuple[np.ndarray, int]:
-    return keep(chunk), len(chunk)
+def _count(points: np.ndarray) -> tuple[np.ndarray, int]:
+    return keep(points), len(points)
+
+
+def _count_usable(chunk: Chunk) -> int:
+    return count_usable(chunk["points"], chunk.get("chosen"))
 
 
 def _read(
-    pool: Pool,
-    task: _Task,
-    parts: list[Any],
-    groups: Any,
-    first: int,
-    sampled: np.ndarray,
-    longest: int,
-) -> list[_Piece]:
-    """`parts` are (chunk, weights, mask of `where`, declared length)."""
-    chunks, weights, masks, lengths = zip(*parts, strict=True)
+    pool: Pool, rules: _Rules, chunks: list[Chunk], lengths: list[int], first: int, sampled: Any
+) -> list[_Checked]:
+    """The chunks, which should have these lengths, as checked blocks that stay here."""
     for chunk, length, row in zip(chunks, lengths, np.cumsum([first, *lengths]), strict=False):
-        if not isinstance(chunk, np.ndarray) or chunk.shape != (length, task.n_features):
+        points = chunk["points"]
+        if not isinstance(points, np.ndarray) or points.shape != (length, rules.n_features):
             raise ValueError(
-                f"The input declares a chunk of {length} rows and {task.n_features} features at "
-                f"row {row}, but gave a {type(chunk).__name__} of shape {np.shape(chunk)}. Its "
+                f"The input declares a chunk of {length} rows and {rules.n_features} features at "
+                f"row {row}, but gave a {type(points).__name__} of shape {np.shape(points)}. Its "
                 "chunks must be 2-D NumPy arrays; if their shapes are wrong, call "
                 "compute_chunk_sizes() on it."
             )
-    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, chunks)) else np.concatenate
-    block = join(chunks) if len(chunks) > 1 else chunks[0]
-    beside = [None if own[0] is None else np.concatenate(own) for own in (weights, masks)]
-    pieces = []
-    for start, stop in itertools.pairwise(np.cumsum([0, *split(len(block), longest)]).tolist()):
-        own = _Beside(*(None if v is None else v[start:stop] for v in (*beside, groups)))
-        piece = _check(pool, task, block[start:stop], own, first + start, sampled)
-        pieces.append(piece._replace(rows=keep(piece.rows)))
-    return pieces
+    whole = {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    blocks = []
+    for chunk in _cut(whole, split(sum(lengths), rules.longest)):
+        checked = _check(pool, rules, chunk, first, sampled)
+        blocks.append(checked._replace(rows=keep(checked.rows)))
+        first += len(chunk["points"])
+    return blocks
 
 
-def _check(
-    pool: Pool, task: _Task, block: Any, given: _Beside, first: int, sampled: np.ndarray
-) -> _Piece:
-    weights, chosen, groups = given
-    counts = None if weights is None else np.minimum(weights, MOST_SAMPLES).astype(np.int32)
-    rows, findings = check_block(
-        pool, block, first, counts, metric=task.metric, n_features=task.n_features, chosen=chosen
-    )
-    beside = {"sample_weight": weights, "point_group": groups}
-    beside = {name: kernel_ready(values) for name, values in beside.items() if values is not None}
-    if groups is not None:
-        rows, findings = _with_groups(rows, findings, groups, first, task.apart)
-    left_out, labels = findings.left_out - first, findings.left_out_labels
-    weight = findings.n_usable if weights is None else int(weights.sum() - weights[left_out].sum())
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
+    return join(parts) if len(parts) > 1 else parts[0]
+
+
+def _check(pool: Pool, rules: _Rules, chunk: Chunk, first: int, sampled: np.ndarray) -> _Checked:
+    block, chosen = chunk["points"], chunk.get("chosen")
+    beside = {n: kernel_ready(chunk[n]) for n in ("sample_weight", "point_group") if n in chunk}
     hashed = [*beside.values(), *([] if chosen is None else [chosen.astype(np.int32)])]
     hashes = (pool.run(sum_hashes, len(values), values, first) for values in hashed)
-    digest, by_row = sum((at + 1) * sum(map(int, own)) for at, own in enumerate(hashes)), {}
-    if task.spread:
+    digest = sum((at + 1) * sum(map(int, own)) for at, own in enumerate(hashes))
+    weights, groups = beside.get("sample_weight"), beside.get("point_group")
+    if groups is not None:  # a row without a key is left out, as one with a NaN is
+        chosen = (groups >= 0) if chosen is None else (groups >= 0) & chosen
+    counts = None if weights is None else np.minimum(weights, MOST_SAMPLES).astype(np.int32)
+    rows, findings = check_block(
+        pool, block, first, counts, metric=rules.metric, n_features=rules.n_features, chosen=chosen
+    )
+    if groups is not None and rules.apart is not None:
+        rows = rows._replace(points=rules.apart.with_axis(rows.points, groups[rows.index - first]))
+    left_out, labels, by_row = findings.left_out - first, findings.left_out_labels, {}
+    if rules.spread:
         codes = np.zeros(len(block), np.int8)
         codes[left_out] = labels
         by_row = kept({"codes": codes} | beside)
@@ -292,42 +278,17 @@ def _check(
     census = Census(
         findings,
         int(rows.index[0]) if len(rows.index) else NO_ROW,
-        first <= task.start < first + len(block) and task.start - first not in left_out,
-        weight,
+        first <= rules.start < first + len(block) and rules.start - first not in left_out,
+        findings.n_usable if weights is None else int(weights.sum() - weights[left_out].sum()),
         digest,
     )
-    return _Piece(as_columns(rows, weights is not None), rows.among(sampled), census, by_row)
-
-
-def _with_groups(
-    rows: Rows, findings: Findings, groups: np.ndarray, first: int, apart: Apart | None
-) -> tuple[Rows, Findings]:
-    """A row without a key is left out, as one with a NaN is."""
-    if (is_keyless := groups < 0).any():
-        labels = np.zeros(len(groups), np.int8)
-        labels[findings.left_out - first], labels[is_keyless] = findings.left_out_labels, HAS_NAN
-        rows, left_out = (
-            rows.take(np.flatnonzero(~is_keyless[rows.index - first])),
-            labels.nonzero()[0],
-        )
-        findings = findings._replace(
-            n_usable=len(rows.index),
-            left_out=(first + left_out).astype(findings.left_out.dtype),
-            left_out_labels=labels[left_out],
-        )
-    if apart is not None:
-        rows = rows._replace(points=apart.with_axis(rows.points, groups[rows.index - first]))
-    return rows, findings
+    return _Checked(as_columns(rows, weights is not None), rows.among(sampled), census, by_row)
 
 
 def _merge(parts: Sequence[Census]) -> Census:
     findings, firsts, has_start, weight, digest = zip(*parts, strict=True)
     return Census(
-        merge_findings(findings),
-        min(firsts),
-        any(has_start),
-        sum(weight),
-        sum(digest) % 2**64,
+        merge_findings(findings), min(firsts), any(has_start), sum(weight), sum(digest) % 2**64
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,13 +10,13 @@ from hashlib import sha256
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dask_hclust.blocks.cluster import open_runner
-from dask_hclust.blocks.columns import Arrays, Blocks, Columns
+from dask_hclust.blocks.columns import Blocks
 from dask_hclust.blocks.progress import Progress, in_words, warn
 from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import local_threads
-from dask_hclust.fit.checkpoint import Checkpoint
 from dask_hclust.fit.request import Request
 from dask_hclust.inputs.points import Grid, Points
 from dask_hclust.kernels.mst.spanning import Method
@@ -25,8 +26,18 @@ from dask_hclust.kernels.runtime.pool import Pool
 from dask_hclust.metrics import Metric
 from dask_hclust.options import in_units
 from dask_hclust.stages.ordering import Ordering
-from dask_hclust.store import StoreError
+from dask_hclust.store import (
+    FORMAT_VERSION,
+    StoreError,
+    catalog,
+    datasets,
+    privacy_of,
+    workspace_of,
+)
+from dask_hclust.store.location import StorageOptions, StoreLike, locate
 from dask_hclust.store.scratch import use_chosen_scratch
+
+Variables = dict[str, Any]  # NumPy arrays, or blocks; per-point ones are flat, by row
 
 _WORTH_A_WARNING, _WORTH_ADVICE = 120, 10  # seconds, that are hard to save and that are easy
 
@@ -45,6 +56,61 @@ class Distances:
             return np.maximum(distances, self.floor, out=distances) if self.floor else distances
 
         return elementwise(pool, convert, keys, np.float64)
+
+
+class Checkpoint:
+    """The finished stages of a fit, kept in `store`, or beside it if it is a NetCDF file.
+
+    `key` is a JSON dict of everything the stages depend on: the input's fingerprint and the
+    parameters. A result in the same store is never touched, and saving one removes the stages.
+    """
+
+    def __init__(
+        self, store: StoreLike, key: dict[str, Any], storage_options: StorageOptions = None
+    ) -> None:
+        self._store = locate(store, storage_options)
+        self._location = workspace_of(self._store)
+        # As text, so that a tuple equals its list and NaN equals itself.
+        self._key = json.dumps(key, sort_keys=True)
+
+    def load(self, stage: str, read: Callable[[Variables], Any] | None = None) -> Any:
+        """The stage's arrays; None if it is absent, unfinished, damaged or another job's.
+
+        With `read`, what that makes of them as Dask arrays, in the chunks that were saved.
+        """
+        from dask_hclust.store.zarr_store import open_arrays
+
+        location = self._location
+        with contextlib.suppress(StoreError, FileNotFoundError):  # damage shows when it is read
+            catalog.check_ours(location)
+            if (generation := catalog.current(location, catalog.CHECKPOINT_PREFIX + stage)) is None:
+                return None
+            manifest = catalog.read_manifest(location, generation)
+            if (manifest["format_version"], manifest["key"]) != (FORMAT_VERSION, self._key):
+                return None
+            arrays = open_arrays(location, generation, manifest)
+            if read is not None:
+                saved = datasets.restore(manifest, arrays).variables
+                return read({str(name): variable.data for name, variable in saved.items()})
+            paths = {entry["name"]: entry["content"]["path"] for entry in manifest["variables"]}
+            return {name: kernel_ready(arrays[path].load()) for name, path in paths.items()}
+        return None
+
+    def save(self, stage: str, arrays: Mapping[str, Any]) -> None:
+        """Replace the stage, all at once or not at all. The arrays are NumPy's or Dask's."""
+        from dask_hclust.store.zarr_store import write_group
+
+        location, series = self._location, catalog.CHECKPOINT_PREFIX + stage
+        variables = {
+            name: ([f"{name}.{axis}" for axis in range(data.ndim)], data)
+            for name, data in arrays.items()
+        }
+        plain = datasets.flatten(xr.Dataset(variables))
+        with catalog.new_generation(location, series, privacy_of(self._store)) as generation:
+            # Not flushed: checksums catch what a power cut loses, and the stage is then redone.
+            manifest = write_group(location, generation, plain, flush=False)
+            catalog.commit(location, generation, manifest | {"key": self._key})
+        catalog.remove(location, catalog.older_than(location, generation))
 
 
 @dataclass
@@ -68,7 +134,7 @@ class Run:
             use_chosen_scratch(runner)
         return runner
 
-    @property
+    @functools.cached_property
     def inline(self) -> Runner:
         """For the one block of a fit that this process holds."""
         return Inline(self.pool)
@@ -81,7 +147,7 @@ class Run:
     def n_axes(self) -> int:
         return self.metric.embedded_features(self.points.matrix.shape[1])
 
-    @property
+    @functools.cached_property
     def methods(self) -> list[Method]:
         """One for each min_samples, in counts, from the greatest down."""
         counts = (in_units(k, self.points.weight_unit) for k in self.request.min_samples)
@@ -108,65 +174,49 @@ class Run:
         asked = self.request.min_samples, self.request.selections, self.store and self.store.url
         key = repr([sorted(self.attributes.items()), asked, shape, code_digest("dask_hclust")])
         largest_cell = self.runner.keep_journal(sha256(key.encode()).hexdigest(), largest_cell)
-        self._note_replay("tasks")
+        if self.runner.has_only_replayed:
+            self.attributes["resumed_from"] = "tasks"
         return largest_cell
-
-    def _note_replay(self, name: str) -> None:
-        if self.runner.journal is not None and self.runner.journal.has_only_replayed:
-            self.attributes["resumed_from"] = name.removesuffix("_of_cells")
 
     @property
     def has_checkpoints(self) -> bool:
         return self._checkpoint is not None
 
-    def stage(self, name: str, method: Method, compute: Callable[[], Arrays]) -> Arrays:
-        """What `compute` gives, from a checkpoint if there is one, and else saved as one."""
-        if (saved := self._resume(name, method, (), kernel_ready)) is not None:
-            return saved
-        arrays = compute()
-        self._keep(name, method, lambda: arrays)
-        return arrays
-
-    def stage_in_blocks(
+    def stage(
         self,
         name: str,
         method: Method,
-        columns: Collection[str],
-        bounds: np.ndarray,
-        compute: Callable[[], Columns],
-    ) -> Columns:
-        """As `stage`, for columns that stay with the workers, in blocks with these bounds."""
-        with contextlib.suppress(StoreError, FileNotFoundError):  # damage shows when it is read
-            saved = self._resume(name, method, columns, lambda a: Blocks.of(self.runner, a, bounds))
-            if saved is not None:
-                return saved
-        found = compute()
-        self._note_replay(name)
-        self._keep(name, method, lambda: {n: found[n].lent().to_dask() for n in found})
-        return found
+        compute: Callable[[], Variables],
+        blocks: tuple[Collection[str], np.ndarray] | None = None,
+    ) -> Variables:
+        """What `compute` gives, from a checkpoint if there is one, and else saved as one.
 
-    def _resume(
-        self, name: str, method: Method, columns: Collection[str], take: Callable[[Any], Any]
-    ) -> dict[str, Any] | None:
-        if self._checkpoint is None:
-            return None
-        with self.phases.phase("checkpoint"):
-            saved = self._checkpoint.load(self._series(name, method), lazy=bool(columns))
-            if saved is None or not set(columns) <= set(saved):
+        That is arrays, or else `Blocks` with the names and the bounds that `blocks` has.
+        """
+
+        def in_blocks(saved: Variables) -> Variables | None:
+            names, bounds = blocks or ((), None)
+            if not set(names) <= set(saved):
                 return None
-            taken = {column: take(saved[column]) for column in columns or saved}
-        self.attributes["resumed_from"] = name.removesuffix("_of_cells")
-        return taken
+            return {name: Blocks.of(self.runner, saved[name], bounds) for name in names}
 
-    def _keep(self, name: str, method: Method, arrays: Callable[[], Mapping[str, Any]]) -> None:
+        series = name + "_of_cells" * bool(blocks)
+        if self.request.call == "sweep":
+            series += f"_{round(method.min_samples * (self.points.weight_unit or 1))}"
         if self._checkpoint is not None:
             with self.phases.phase("checkpoint"):
-                self._checkpoint.save(self._series(name, method), arrays())
-
-    def _series(self, name: str, method: Method) -> str:
-        if self.request.call != "sweep":
-            return name
-        return f"{name}_{round(method.min_samples * (self.points.weight_unit or 1))}"
+                found = self._checkpoint.load(series, in_blocks if blocks else None)
+            if found is not None:
+                self.attributes["resumed_from"] = name
+                return found
+        found = compute()
+        if blocks and self.runner.has_only_replayed:
+            self.attributes["resumed_from"] = name
+        if self._checkpoint is not None:
+            with self.phases.phase("checkpoint"):
+                arrays = {n: own.lent().to_dask() if blocks else own for n, own in found.items()}
+                self._checkpoint.save(series, arrays)
+        return found
 
     def announce_quadratic(self, n_points: int, seconds: float) -> None:
         """At the start of a fit that compares all pairs, with an estimate from a timed sample."""
@@ -202,9 +252,6 @@ def open_run(request: Request, points: Points, metric: Metric, store: Any) -> It
     ):
         attributes = {**request.parameters, **metric.attributes(), **points.attributes()}
         yield Run(request, points, metric, store, pool, phases, cleanup, attributes)
-
-
-Variables = dict[str, Any]  # NumPy arrays, or blocks; per-point ones are flat, by row
 
 
 class Space(ABC):

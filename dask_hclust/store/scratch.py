@@ -9,8 +9,9 @@ from typing import Any
 import dask.config
 import numpy as np
 
+from dask_hclust.blocks.journal import reclaim_scratch
 from dask_hclust.blocks.runner import Runner
-from dask_hclust.blocks.scratch import Directory, new_directory, reclaim_scratch
+from dask_hclust.blocks.scratch import Directory, new_directory
 from dask_hclust.store import workspace_of
 from dask_hclust.store.catalog import CATALOG, CHECKPOINT_PREFIX
 from dask_hclust.store.location import Location, Privacy, in_threads, locate

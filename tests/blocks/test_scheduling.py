@@ -41,7 +41,7 @@ def client():
 
 
 def assert_right(result):
-    np.testing.assert_array_equal(result.probabilities, dh.hdbscan(POINTS).probabilities)
+    np.testing.assert_array_equal(result.probabilities.compute(), dh.hdbscan(POINTS).probabilities)
 
 
 def until(condition):
@@ -203,6 +203,16 @@ def test_a_result_may_be_dropped_while_tasks_wait_to_read_it(client, scratch, mo
     np.testing.assert_array_equal(persisted, dh.hdbscan(POINTS).probabilities)
     del persisted
     until(lambda: (gc.collect(), list(scratch.glob("dask-hclust-*")))[1] == [])
+
+
+def test_values_that_the_caller_holds_are_read_without_tasks(client):
+    labels, expected = dh.hdbscan(LAZY).labels, dh.hdbscan(POINTS).labels.values
+    n_tasks = client.cluster.scheduler.n_tasks
+    labels.values[:] = -7  # a copy, as from any Dask array
+    np.testing.assert_array_equal(labels.values, expected, strict=True)
+    assert client.cluster.scheduler.n_tasks == n_tasks
+    labels[:3] = expected[:3] = 9
+    np.testing.assert_array_equal(labels.values, expected)
 
 
 def test_fits_in_tasks_that_queue_for_a_resource_of_the_users():

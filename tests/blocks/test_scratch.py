@@ -10,7 +10,7 @@ import dask.array as da
 import pytest
 
 import dask_hclust as dh
-from dask_hclust.blocks import scratch
+from dask_hclust.blocks import journal, scratch
 from tests.shapes import make
 
 
@@ -47,7 +47,7 @@ def test_only_a_dead_process_of_this_user_and_host_loses_its_folder(tmp_path, pr
         process.wait()
         with monkeypatch.context() as patch:
             patch.setattr(os, "getuid", lambda: here.stat().st_uid + 1)
-            scratch.reclaim_scratch()
+            journal.reclaim_scratch()
         assert here.exists()
         fit()
     assert list(tmp_path.iterdir()) == [elsewhere]

@@ -2,13 +2,14 @@
 
 import errno
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 
 from dask_hclust import open_result
-from dask_hclust.fit.checkpoint import Checkpoint
+from dask_hclust.fit.run import Checkpoint
 from dask_hclust.store import datasets
 from dask_hclust.store.location import Location
 from tests.store.samples import save
@@ -36,10 +37,9 @@ def assert_holds(loaded, arrays):
         assert array.flags.writeable
 
 
-def test_stages_are_kept_apart_until_cleared(tmp_path, tree):
+def test_stages_are_kept_apart_until_a_result_is_saved(tmp_path, tree):
     checkpoint = Checkpoint(tmp_path / "out", KEY)
     assert checkpoint.load("tree") is None
-    checkpoint.clear()
     checkpoint.save("core_distances", {"core": np.ones(3)})
     checkpoint.save("tree", {"old": np.ones(3)})
     checkpoint.save("tree", tree)
@@ -48,8 +48,8 @@ def test_stages_are_kept_apart_until_cleared(tmp_path, tree):
     assert_holds(resumed.load("tree"), tree)
     assert_holds(resumed.load("core_distances"), {"core": np.ones(3)})
     assert Checkpoint(tmp_path / "out", KEY | {"min_samples": 6}).load("tree") is None
-    resumed.clear()
-    assert [path.name for path in (tmp_path / "out").rglob("*")] == ["_dask_hclust"]
+    save(xr.Dataset({"labels": ("point", [0, 1])}), tmp_path / "out")
+    assert not list((tmp_path / "out").rglob("checkpoint*"))
 
 
 @pytest.mark.parametrize("name", ["out", "out.nc"])
@@ -59,11 +59,10 @@ def test_dask_arrays_come_back_in_their_chunks(tmp_path, tree, name):
     checkpoint.save("tree", lazy)
     checkpoint.save("other", {"count": da.ones(4).sum()})
     assert_holds(checkpoint.load("tree"), tree)
-    loaded = checkpoint.load("tree", lazy=True)
+    loaded = checkpoint.load("tree", dict)
     assert loaded["edges"].chunks == lazy["edges"].chunks
     assert_holds({key: np.array(array) for key, array in loaded.items()}, tree)
-    checkpoint.discard("tree")
-    assert (checkpoint.load("tree"), checkpoint.load("other")) == (None, {"count": 4})
+    assert checkpoint.load("other") == {"count": 4}
 
 
 @pytest.mark.parametrize("file", ["*/checkpoint-*.json", "*/checkpoint-*/weights/c.1"])
@@ -76,7 +75,7 @@ def test_a_damaged_stage_is_not_resumed(tmp_path, tree, file, lost):
     if lost:
         path.unlink()
     assert checkpoint.load("tree") is None
-    assert checkpoint.load("tree", lazy=True) is None
+    assert checkpoint.load("tree", dask.compute) is None
 
 
 def test_a_failed_save_keeps_the_stage(tmp_path, tree, monkeypatch):
@@ -97,7 +96,6 @@ def test_an_earlier_result_is_unharmed(tmp_path, tree):
     checkpoint = Checkpoint(tmp_path, KEY)
     checkpoint.save("tree", tree)
     assert open_result(tmp_path).labels.values.tolist() == [0, 1]
-    checkpoint.clear()
     assert opened.labels.values.tolist() == [0, 1]
 
 

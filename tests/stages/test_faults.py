@@ -14,7 +14,7 @@ from distributed import WorkerPlugin
 
 import dask_hclust as dh
 from dask_hclust.fit import one_node
-from dask_hclust.fit.checkpoint import Checkpoint
+from dask_hclust.fit.run import Checkpoint
 from tests.shapes import assert_same_result, make
 from tests.stages.checks import assert_same_but_for_ties
 

@@ -20,7 +20,7 @@ import zarr
 
 import dask_hclust as dh
 from dask_hclust import StoreError, open_result
-from dask_hclust.fit.checkpoint import Checkpoint
+from dask_hclust.fit.run import Checkpoint
 from dask_hclust.store import check_target
 from dask_hclust.store.location import Location, locate
 from tests.shapes import assert_same_result, make

@@ -14,7 +14,7 @@ import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dask_hclust import StoreError, open_result
-from dask_hclust.fit.checkpoint import Checkpoint
+from dask_hclust.fit.run import Checkpoint
 from dask_hclust.store import catalog, check_target
 from dask_hclust.store.location import locate
 from tests.store.samples import save
