@@ -1,6 +1,6 @@
 """Our whole call against the fastest exact peer's spanning tree alone, in one run.
 
-    python -m bench.speed suite [SET ...] [--chart docs/speed.png]
+    python -m bench.speed suite [SET ...]
     python -m bench.speed emst | cliffs | uneven | embeddings
 
 A SET is a name that bench/datasets.py knows, or an .npz file with `points`.
@@ -43,7 +43,7 @@ def race(points: np.ndarray, min_samples: int, repeats: int) -> tuple[float, flo
     return our_time, peer_time
 
 
-def suite(names: list[str], repeats: int, chart: Path | None, min_samples: int) -> None:
+def suite(names: list[str], repeats: int, min_samples: int) -> None:
     ratios: dict[str, float] = {}
 
     def rows() -> Iterator[list[str]]:
@@ -54,22 +54,6 @@ def suite(names: list[str], repeats: int, chart: Path | None, min_samples: int) 
         yield ["geometric mean", "", "", f"{statistics.geometric_mean(ratios.values()):.1f}x"]
 
     print_table(["Set", "Ours (s)", "quitefastmst (s)", "Ratio"], rows())
-    if chart is not None:
-        draw(ratios, chart)
-
-
-def draw(ratios: dict[str, float], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 0.3 * len(ratios) + 1.2), layout="constrained")
-    ax = figure.subplots()
-    ax.bar_label(ax.barh(list(ratios), list(ratios.values())), fmt="%.1fx", padding=3)
-    ax.axvline(1, color="black", linewidth=1)
-    ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set_xlabel("quitefastmst's spanning tree alone, over the whole of dask_hclust.hdbscan")
-    ax.set_title(f"Times faster, on {hardware()}", loc="left", fontsize="medium")
-    figure.savefig(path, dpi=110)
 
 
 def cliffs(repeats: int) -> None:
@@ -152,7 +136,6 @@ def main() -> None:
     parser.add_argument("table", choices=["suite", "emst", "cliffs", "uneven", "embeddings"])
     parser.add_argument("sets", nargs="*", default=datasets.SUITE)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--chart", type=Path)
     parser.add_argument("--rows", type=int, default=20_000, help="of the embeddings")
     parser.add_argument("--features", type=int, nargs="+", default=[64, 384, 768])
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
@@ -168,7 +151,7 @@ def main() -> None:
     elif args.table == "embeddings":
         embeddings(args.rows, args.features, args.peers)
     else:
-        suite(args.sets, args.repeats, args.chart, 1 if args.table == "emst" else 10)
+        suite(args.sets, args.repeats, 1 if args.table == "emst" else 10)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
 """The settings of the site, which `make docs` builds."""
 
 project = html_title = "dask_hclust"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 
 html_theme = "furo"
 html_show_copyright = False
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+nb_execution_mode = "off"  # the notebooks are committed with their outputs
 myst_heading_anchors = 3  # the same anchors as the Markdown has in the repository
 
 default_role = "literal"

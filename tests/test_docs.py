@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shlex
+from functools import partialmethod
 from pathlib import Path
 
 import dask
@@ -17,6 +18,7 @@ import pytest
 import xarray as xr
 import zarr
 from click.testing import CliRunner
+from distributed import Client
 
 import dask_hclust as dh
 from dask_hclust.cli import main
@@ -26,10 +28,11 @@ BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 RECIPES = dict(
     section.split("\n", 1) for section in (DOCS / "recipes.md").read_text().split("\n## ")[1:]
 )
+# The guide and the recipes have tests of their own, and the page on Dask needs SLURM.
 LOOK_UP_PAGES = [
     page.name
     for page in sorted(DOCS.glob("*.md"))
-    if page.stem not in ("guide", "recipes") and BLOCK.search(page.read_text())
+    if page.stem not in ("guide", "recipes", "dask") and BLOCK.search(page.read_text())
 ]
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -44,7 +47,8 @@ def in_a_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def run(text, **names):
+def run(text, **given):
+    names = {"dh": dh, **given}
     for code, shown in BLOCK.findall(text):
         if "faiss" in code:  # it is no dependency of the tests
             continue
@@ -65,10 +69,18 @@ def blobs(centres, sizes, spread=1.0):
     return np.random.default_rng(0).normal(np.repeat(centres, sizes, axis=0), spread)
 
 
-def test_the_readme():
+def test_the_readme(monkeypatch):
+    on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    monkeypatch.setattr(Client, "__init__", partialmethod(Client.__init__, **on_loopback))
     result = run((DOCS.parent / "README.md").read_text())["result"]
     assert result.cluster_size.values.tolist() == [1000] * 3
     assert Path("clusters.png").stat().st_size
+
+
+def test_the_reference_has_every_public_call():
+    pages = "".join(page.read_text() for page in (DOCS / "reference").glob("*.rst"))
+    methods = [name for name in vars(xr.Dataset.hclust) if not name.startswith("_")]
+    assert {*dh.__all__, *methods} <= set(re.findall(r"\.(\w+)$", pages, re.MULTILINE))
 
 
 def test_the_guide():
@@ -82,10 +94,10 @@ def test_a_page_for_looking_up(page):
     zarr.create_array("points.zarr", data=points, chunks=(700, 2))
     rows = [f"{x:.3f};{y:.3f}".replace(".", ",") for x, y in points]
     Path("sites.csv").write_text("\n".join(["x;y", *rows[:30], "moved here", *rows[30:]]))
-    given = {"dh": dh, "result": dh.hdbscan(points, min_cluster_size=100, min_samples=10)}
-    given |= {"points": points, "X": points, "particles": points[:, [0, 1, 1]]}
+    given = {"result": dh.hdbscan(points, min_cluster_size=100, min_samples=10)}
+    given |= {"points": points, "X": points}
     given |= dict.fromkeys(["new", "X_new"], points[:5] + 0.1)
-    names = run((DOCS / page).read_text(), frame=pd.DataFrame(points), spacing=2, **given)
+    names = run((DOCS / page).read_text(), frame=pd.DataFrame(points), **given)
     assert "__builtins__" in names  # so a block has run
 
 

@@ -1,4 +1,4 @@
-"""Print the tables of docs/paper.md: the paper's experiments, with its figures beside ours."""
+"""Print the paper's experiments, with its figures beside ours."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Size, memory and clusters. Each command prints figures of docs/scaling.md or docs/cells.md.
+"""Size, memory and clusters.
 
 huge          100 million points from Zarr to a store on one node, beside 10 million, and audited
 cells-cpu     100 million points in cells, beside the fit on one node

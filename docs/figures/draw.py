@@ -1,4 +1,4 @@
-"""Draw the pictures of the guide: `python docs/figures/draw.py [SCAN]`.
+"""Draw the pictures of the docs: `python docs/figures/draw.py [SCAN]`.
 
 Given SCAN, a LAS or LAZ file, it also draws the README's picture, by the recipe for LiDAR. The
 committed one is of the middle 1,700 by 1,700 feet of the Autzen scan in PDAL's sample data.
@@ -61,9 +61,18 @@ def compare(points: Any, name: str, values: list[int], **fixed: int) -> None:
     save(name)
 
 
+def plots(points: Any) -> None:
+    names = {"dh": dh, "points": points}
+    names["result"] = dh.hdbscan(points, min_cluster_size=50, min_samples=10)
+    for name, call in {"plots": "plot_points", "maps": "plot_map"}.items():
+        exec(example("plots.md", call), names)
+        save(name)
+
+
 def lidar(scan: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(example("recipes.md", "laspy").replace('"scan.laz"', repr(str(scan))), names := {})
+        recipe = example("recipes.md", "laspy").replace('"scan.laz"', repr(str(scan)))
+        exec(recipe, names := {"dh": dh})
     cloud, above, objects = names["cloud"], names["above"], names["objects"]
     heights, found = panels(2, height=5.3)
     drawn = cloud[::4].sort_values("z")
@@ -80,6 +89,7 @@ def lidar(scan: Path) -> None:
 def main() -> None:
     exec(example("guide.md", "default_rng"), names := {})
     idea(names["points"])
+    plots(names["points"])
     compare(names["points"], "min_cluster_size", [10, 50, 400], min_samples=5)
     compare(names["points"], "min_samples", [2, 10, 150], min_cluster_size=50)
     if sys.argv[1:]:
