@@ -202,6 +202,10 @@ class Data:
         return dh.hdbscan(self.wide, **self.sizes).hclust
 
     @cached_property
+    def of_texts(self) -> xr.Dataset:
+        return dh.hdbscan(self.texts, metric="cosine", **self.sizes)
+
+    @cached_property
     def gridded(self) -> xr.Dataset:
         return dh.hdbscan(self.cube, **self.sizes)
 

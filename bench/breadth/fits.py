@@ -244,6 +244,14 @@ def metrics(d: Data) -> Iterator[Row]:
     yield by_pairs("jaccard", "bits", lambda: d.bits, 0.5)
     yield by_pairs("cosine", "sparse", lambda: d.texts, 1)
     yield by_pairs("cosine", "100 x 2^20", lambda: d.hashed, 1)
+    for metric, limit in (("correlation", 2), ("canberra", 5)):
+        yield Row(
+            f"metric {metric}, sparse",
+            lambda metric=metric: d.fit(d.texts, metric=metric),
+            lambda: d.fit(d.texts, metric="cosine"),
+            "fit under the cosine",
+            limit,
+        )
     yield by_pairs("precomputed", "dense", lambda: d.matrix, 0.5)
     yield Row(
         "metric graph",

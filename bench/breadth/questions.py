@@ -109,12 +109,24 @@ def new_points(d: Data) -> Iterator[Row]:
 
 
 def tables_and_stores(d: Data) -> Iterator[Row]:
+    def of_each() -> list[Any]:
+        labels = d.of_texts.labels.values
+        clusters = (d.texts[labels == label] for label in range(labels.max() + 1))
+        return [(own.mean(0), own.min(0).toarray(), own.max(0).toarray()) for own in clusters]
+
     statistics = ["size", "mean", "std", "min", "max"]
     yield Row(
         "summary",
         lambda: d.hclust.summary(d.frame, as_frame=True),
         lambda: d.frame.groupby(d.labels).agg(statistics),
         "groupby.agg",
+        2.5,
+    )
+    yield Row(
+        "summary, sparse",
+        lambda: d.of_texts.hclust.summary(d.texts),
+        of_each,
+        "SciPy, by cluster",
         2.5,
     )
     yield Row(

@@ -36,6 +36,7 @@ from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.metrics import PRECOMPUTED, Metric, metric_of
 from dask_hclust.metrics.apart import Apart
+from dask_hclust.query.fitted import require_declared
 from dask_hclust.query.models import Model
 from dask_hclust.query.searches import Links
 from dask_hclust.result.backing import as_lazy, has_local_cluster
@@ -217,11 +218,7 @@ def _answer(
     rows, findings = check_block(
         pool, block, first_row, None, metric=model.metric, n_features=shape[1]
     )
-    if len(block) != shape[0]:
-        raise ValueError(
-            f"The input declares a chunk of {shape[0]} rows at row {first_row}, but gave "
-            f"{len(block)}. Call compute_chunk_sizes() on it."
-        )
+    require_declared(block, shape[0], first_row)
     require_measurable(findings, model.metric)
     arrays = _empty_answers(model, len(block))
     for array in arrays if len(findings.left_out) else ():

@@ -65,18 +65,19 @@ class Extents(NamedTuple):
 
     @classmethod
     def _of_sparse_rows(cls, keys: np.ndarray, weights: np.ndarray, matrix: Any) -> Extents:
-        """The stored values of each key and feature, and then all its zeros as one line."""
-        (starts, lengths), entries, width = runs_of(keys), matrix.tocoo(), matrix.shape[1]
-        places = np.repeat(np.arange(len(starts)), lengths)[entries.row] * width + entries.col
-        stored = cls.of_rows(places, weights[entries.row], entries.data[:, None])
-        weight, owners = np.add.reduceat(weights, starts)[:, None], stored.keys // width
-        has_zeros = np.unique(places, return_counts=True)[1] < lengths[owners]
-        zeros = np.zeros((has_zeros.sum(), 1))
-        rest = (weight[owners] - stored.weight)[has_zeros]
-        whole = stored.joined(cls(stored.keys[has_zeros], rest, zeros, zeros, zeros))
-        tables = np.zeros((3, len(starts) * width))
-        tables[:, whole.keys] = np.hstack(whole[2:]).T
-        return cls(keys[starts], weight, *tables.reshape(3, len(starts), width))
+        (starts, lengths), entries = runs_of(keys), matrix.tocoo()
+        shape = len(starts), matrix.shape[1]
+        places = np.repeat(np.arange(shape[0]), lengths)[entries.row] * shape[1] + entries.col
+        n_stored, total = (
+            np.bincount(places, own, shape[0] * shape[1]).reshape(shape)
+            for own in (None, weights[entries.row] * entries.data)
+        )
+        is_full = n_stored == lengths[:, None]  # elsewhere, a zero is among the values
+        low, high = np.where(is_full, np.inf, 0.0), np.where(is_full, -np.inf, 0.0)
+        np.minimum.at(low.ravel(), places, entries.data)
+        np.maximum.at(high.ravel(), places, entries.data)
+        weight = np.add.reduceat(weights, starts)[:, None]
+        return cls(keys[starts], weight, low, high, (total - low * weight).clip(0))
 
     @property
     def mean(self) -> np.ndarray:

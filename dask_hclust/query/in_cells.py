@@ -21,7 +21,7 @@ from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.query.answers import answer_all
-from dask_hclust.query.fitted import chosen_rows
+from dask_hclust.query.fitted import chosen_rows, require_declared
 from dask_hclust.query.models import Model
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
@@ -124,11 +124,7 @@ def _check(
 ) -> _Checked:
     """Of new points it keeps the usable ones, and of fitted ones the members of the model."""
     start, stop, n_features = shape
-    if len(block) != stop - start:
-        raise ValueError(
-            f"The points declare {stop - start} rows from row {start}, but gave {len(block)}. "
-            "Call compute_chunk_sizes() on them."
-        )
+    require_declared(block, stop - start, start)
     counts, chosen = by_row.get("counts"), by_row.pop("chosen", None)
     rows, findings = check_block(
         pool, block, start, counts, metric=metric, n_features=n_features, chosen=chosen

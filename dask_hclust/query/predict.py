@@ -63,7 +63,7 @@ class Question:
         self.result, self.new, self.fitted, self.by = result, new, fitted, by
         self.feature_dim = feature_dim
         self.storage_options, self.read_options = storage_options, read_options
-        self.reader = _bare_reader(result)  # `open` completes it
+        self.reader = _reader_of(result)  # `open` completes it
         if new is None and by is not None:
             raise ValueError("by gives the groups of new points, but there are none. Leave it out.")
 
@@ -78,9 +78,8 @@ class Question:
             return
         n_rows = fitted_rows(self.result.attrs) or 0
         copies = 2 - isinstance(self.fitted, np.ndarray | pd.DataFrame) + n_trees * _COPIES_PER_TREE
-        needed = int(
-            n_rows * (8 * copies * self.n_axes + _BYTES_PER_ROW + n_trees * _BYTES_PER_TREE)
-        )
+        row_bytes = 8 * copies * self.n_axes + _BYTES_PER_ROW + n_trees * _BYTES_PER_TREE
+        needed = int(n_rows * row_bytes)
         require_room(
             needed if n_rows <= MOST_AT_ONCE else max(needed, 2**62),
             f"Holding the {n_rows:,} fitted points in this process",
@@ -114,21 +113,17 @@ class Question:
         asked, rows = self.open(check, lazily=False)
         members = model.members_among(rows, by_row, 0)
         del rows
+        by_row.clear()
         return model.with_members(pool, members), asked
 
     def open(self, one_pass: Callable[[Points], tuple[int, T]], lazily: bool) -> tuple[Points, T]:
         """The points asked about, and what `one_pass` finds in the fitted ones."""
         result, new, dim = self.result, self.new, self.feature_dim
         for_new, for_fitted = share_options(self.storage_options, new, self.fitted)
-        is_for_new = self.read_options is not None and is_stored(new)
-        fitted = open_fitted(
-            result, self.fitted, for_fitted, None if is_for_new else self.read_options
-        )
-        new = (
-            None
-            if new is None
-            else open_input(new, for_new, self.read_options if is_for_new else None)
-        )
+        options = self.read_options
+        of_new, of_fitted = (options, None) if is_stored(new) else (None, options)
+        fitted = open_fitted(result, self.fitted, for_fitted, of_fitted)
+        new = None if new is None else open_input(new, for_new, of_new)
         # One may be a cube and the other a plain table. If neither takes it, `fitted` refuses it.
         new_dim = dim if new and takes_feature_dim(new, dim) else None
         fitted_dim = dim if new_dim is None or takes_feature_dim(fitted, dim) else None
@@ -182,12 +177,11 @@ def _among_links(pool: Pool, result: xr.Dataset, model: M) -> M:
     """The model with its members, after a fit from distances."""
     is_held = model.holds(by_row := model.read_rows(result))
     members = {name: values[is_held] for name, values in by_row.items()}
-    return model.with_members(
-        pool, members | {"places": np.where(is_held, is_held.cumsum() - 1, -1)}
-    )
+    members["places"] = np.where(is_held, is_held.cumsum() - 1, -1)
+    return model.with_members(pool, members)
 
 
-def _bare_reader(result: xr.Dataset) -> Reader:
+def _reader_of(result: xr.Dataset) -> Reader:
     """With all that the result tells without the fitted points."""
     require(result, ["labels"])
     if missing := [name for name in ("fingerprint", "metric") if name not in result.attrs]:

@@ -19,6 +19,7 @@ from dask_hclust.inputs.checks import digest_of_rows
 from dask_hclust.inputs.points import FeatureDim, Points, Reading
 from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
+from dask_hclust.metrics.base import with_values
 from dask_hclust.query.aggregates import (
     Members,
     Partial,
@@ -35,6 +36,7 @@ from dask_hclust.query.fitted import (
     is_of_distances,
     open_fitted,
     or_kept,
+    require_declared,
     verified,
 )
 from dask_hclust.query.overview import has_own_labels
@@ -205,18 +207,19 @@ def _of_block(asked: _Asked, region: Region, matrix: Any, *columns: Any) -> _Tal
     }
     if matrix is None:
         return _Tally(0, tables, [])
-    if matrix.shape[0] != len(every_label):
-        raise ValueError(
-            f"The points declare {len(every_label)} rows from row {first}, but gave "
-            f"{matrix.shape[0]}. Call compute_chunk_sizes() on them."
-        )
-    if is_sparse(matrix):  # which has been held to the fingerprint already
+    require_declared(matrix, len(every_label), first)
+    if is_sparse(matrix):  # whose fingerprint is found apart
         digest, values = 0, matrix[rows]
+        is_unusable = with_values(values, ~np.isfinite(values.data)).sum(axis=1) > 0
     else:
-        digest, left_out = digest_of_rows(matrix, first)
-        if left_out[rows].any():  # not the fitted points, then
-            rows, labels, weights = rows[:0], labels[:0], weights[:0]
+        digest, codes = digest_of_rows(matrix, first)
         values = np.take(np.asarray(matrix), rows, axis=0).astype(np.float64, copy=False)
+        is_unusable = codes[rows] != 0
+    if is_unusable.any():
+        raise ValueError(
+            f"`points` is not the input of this result: row {first + rows[is_unusable].min()} is "
+            "in a cluster, but holds a NaN, a mask or an infinity. Pass the fitted values."
+        )
     if asked.plane is not None:
         tables["corners"] = asked.plane.corners(labels, values)
     members = Members(labels, rows, first + rows, weights * (asked.unit or 1))

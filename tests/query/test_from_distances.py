@@ -78,6 +78,7 @@ def test_refusals():
         (lambda: asked.membership(fitted=DISTANCES[:9]), "9 rows"),
         (lambda: asked.predictor(DISTANCES), "needs no fitted"),
         (lambda: asked.summary(NEW), "220 rows"),
+        (lambda: asked.summary(np.where(POINTS[0] == POINTS, np.nan, POINTS)), "holds a NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

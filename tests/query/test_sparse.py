@@ -69,3 +69,9 @@ def test_no_row_is_made_dense(metric, monkeypatch):
     monkeypatch.setattr(sparse.csr_array, "toarray", toarray)
     monkeypatch.delattr("dask_hclust.query.fitted._dense_in_blocks")
     dh.HDBSCAN(metric=metric, store_centers="both").fit(MATRIX).result_.hclust.summary(MATRIX)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_no_clusters(metric):
+    asked = dh.hdbscan(MATRIX, metric=metric, min_cluster_size=100).hclust
+    assert asked.summary(MATRIX).centroid.shape == (0, 90)
