@@ -46,11 +46,6 @@ from dask_hclust.blocks.scheduler import active_client, is_on_this_host, local_t
 from dask_hclust.blocks.scratch import Directory, Filed
 from dask_hclust.kernels.runtime.arrays import kernel_ready
 
-_ALONE = {"resources": {JOB_RESOURCE: 1}}
-# For tasks that take a job's value apart. They go first, or it would be spilled and read back.
-# Asking for none of a resource stops Dask from queuing them for any worker, far from that value.
-_AT_ONCE = {"priority": 1, "resources": {JOB_RESOURCE: 0}}
-
 
 class WorkerLostError(Exception):
     """The one worker that was allowed to run a job has gone."""
@@ -61,7 +56,6 @@ class ClusterRunner(Runner):
         super().__init__(n_threads, phases)
         self.client = client
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        declare_job_resource(client)
 
     @functools.cached_property
     def is_on_this_host(self) -> bool:  # type: ignore[override]
@@ -96,7 +90,7 @@ class ClusterRunner(Runner):
     ) -> Any:
         """The outcome, which may be large, of one job that no other worker may take over."""
         tasks = self._tasks(self._jobs(function, [arguments], None))
-        [future] = self._get(tasks, list(tasks), workers=[worker.address], **_ALONE)
+        [future] = self._get(tasks, list(tasks), workers=[worker.address], **self._alone)
         direct = self._is_direct
 
         async def gather() -> Any:
@@ -130,6 +124,20 @@ class ClusterRunner(Runner):
     def reference(self, handle: Any) -> Any:
         return handle if isinstance(handle, TaskRef) else super().reference(handle)
 
+    @functools.cached_property
+    def _alone(self) -> dict[str, Any]:
+        """Annotations for a job that shares its worker with no other."""
+        declare_job_resource(self.client)  # only now, as workers that merely read need none
+        return {"resources": {JOB_RESOURCE: 1}}
+
+    @property
+    def _at_once(self) -> dict[str, Any]:
+        """For tasks that take a job's value apart. They go first, or it would be spilled.
+
+        Asking for none of a resource stops Dask from queuing them for any worker, far from it.
+        """
+        return {"priority": 1, "resources": dict.fromkeys(self._alone["resources"], 0)}
+
     @property
     def _is_direct(self) -> bool:
         """Workers on other hosts may be reachable only through the scheduler."""
@@ -143,7 +151,7 @@ class ClusterRunner(Runner):
 
     def _run(self, jobs: dict[int, Job], finish: Callable[[int, Any], None]) -> None:
         tasks, numbers = self._tasks(jobs), list(jobs)
-        graph = with_tasks(None, tasks, **_ALONE, **self._preferences(tasks))
+        graph = with_tasks(None, tasks, **self._alone, **self._preferences(tasks))
         futures = self._submit(graph, list(tasks))
         del tasks, graph  # or they would keep every job's inputs to the end
         self._receive(*futures, lambda at, outcome: finish(numbers[at], outcome))
@@ -181,7 +189,7 @@ class ClusterRunner(Runner):
             return self._get(graph, keys), []
         pairs = zip(stage_keys("outcome", len(keys)), keys, strict=True)
         outcomes = {name: Task(name, operator.getitem, TaskRef(key), 0) for name, key in pairs}
-        futures = self._get(with_tasks(graph, outcomes, **_AT_ONCE), [*outcomes, *keys])
+        futures = self._get(with_tasks(graph, outcomes, **self._at_once), [*outcomes, *keys])
         return futures[: len(keys)], futures[len(keys) :]
 
     def _receive(
@@ -205,7 +213,7 @@ class ClusterRunner(Runner):
         """Each kept value gets a key of its own, so that it alone is moved, spilled or freed."""
         keys = stage_keys("part", len(taken_out(outcome, Slot)[1]))
         parts = {key: Task(key, _part, whole, number) for number, key in enumerate(keys)}
-        return put_back(outcome, self._get(parts, keys, **_AT_ONCE) if keys else [])
+        return put_back(outcome, self._get(parts, keys, **self._at_once) if keys else [])
 
     def _gather(self, futures: list[Any]) -> list[Any]:
         """In batches, as a worker loads all that it is asked for at once, spilled or not."""
@@ -227,22 +235,14 @@ def open_runner(n_threads: int | None, phases: Phases) -> Iterator[Runner]:
     """The runner for the active scheduler, none of whose jobs outlives an error."""
     n_threads, client = n_threads or local_threads(), active_client()
     reclaim_scratch()
+    kind = Runner if client is None else functools.partial(ClusterRunner, client)
     with contextlib.ExitStack() as stack:
-        if client is None:
-            runner = Runner(n_threads, phases)
-        else:
-            runner = ClusterRunner(client, n_threads, phases)
         if client is not None and state_of_task() is not None:
             from distributed import worker_client
 
             # A task that waits for others has to give up its thread, or they might never start.
             stack.enter_context(worker_client())
-        try:
-            yield runner
-        except BaseException as failure:
-            runner.close(failure)
-            raise
-        runner.close(None)
+        yield stack.enter_context(kind(n_threads, phases))
 
 
 def blocks_as_they_end(arrays: list[Any]) -> list[list[Any]]:

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import dask.config
 import numpy as np
@@ -28,7 +28,6 @@ from dask_hclust.blocks.scratch import (
     Filed,
     Folder,
     StaleScratchError,
-    load_all,
     scratch_root,
     write_values,
 )
@@ -47,7 +46,6 @@ Arguments = tuple[Any, ...]
 
 TICK_SECONDS = 0.2  # between two updates of the progress line, while no job ends
 WORKER_SHARE = 0.8  # of its limit, at which Dask pauses a worker
-_MOST_LOCAL_WORKERS = 8
 _LONGEST_BLOCK = 1 << 24  # longer cells save little border, and make a lost task dear
 # Of a worker's limit. One that keeps values for Dask fills 60% with them before it spills.
 _BESIDE_FILES, _BESIDE_VALUES = 0.8, 0.2
@@ -134,7 +132,7 @@ class Job:
 def loaded(nest: Any) -> Any:
     """The nest with values for its handles to scratch."""
     nest, handles = taken_out(nest, Filed)
-    return put_back(nest, load_all(handles))
+    return put_back(nest, handles[0].directory.each(Filed.load, handles)) if handles else nest
 
 
 def _without_its_base(array: np.ndarray) -> np.ndarray:
@@ -167,12 +165,10 @@ class Runner:
 
     client: Any = None
     is_on_this_host = True
+    _most_workers = 8
 
-    def __init__(
-        self, n_threads: int, phases: Phases, most_workers: int = _MOST_LOCAL_WORKERS
-    ) -> None:
+    def __init__(self, n_threads: int, phases: Phases) -> None:
         self.n_threads, self.phases = n_threads, phases
-        self._most_workers = most_workers
         self.folder: Folder | None = None  # once set, kept values go to files in it
         self.root: Directory | None = None  # of scratch that outlives this host, if there is any
         self.journal: Journal | None = None
@@ -225,7 +221,10 @@ class Runner:
         for folder in self._folders:
             folder.remove()
 
-    def close(self, failure: BaseException | None) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, failure: BaseException | None, _trace: object) -> None:
         """What a journal has recorded stays after a failure, unless it is to blame."""
         if failure is not None:
             stop(self.token)
@@ -371,8 +370,10 @@ class Runner:
 class Inline(Runner):
     """For arrays that this process holds as one block: the caller runs each job, on a pool."""
 
+    _most_workers = 1
+
     def __init__(self, pool: Pool) -> None:
-        super().__init__(pool.n_threads, Phases(), 1)
+        super().__init__(pool.n_threads, Phases())
         self._pool = pool
 
     def map(self, function: Function, jobs: list[Arguments]) -> list[Any]:

@@ -266,10 +266,6 @@ def _find(directory: Directory, extent: Extent, is_inherited: bool, is_owned: bo
     return Filed(directory, extent, is_inherited, _OWNERS.get(extent.name) if is_owned else None)
 
 
-def load_all(handles: Sequence[Filed]) -> list[Any]:
-    return handles[0].directory.each(Filed.load, handles) if handles else []
-
-
 def write_values(
     directory: Directory, values: Sequence[Any], with_checksums: bool = False
 ) -> list[Extent]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from dask_hclust.blocks.dask_private import convert_directly
 from dask_hclust.blocks.runner import Runner
 from dask_hclust.blocks.scheduler import cancelling_on_error, using_jobs
 from dask_hclust.blocks.scratch import StaleScratchError
-from dask_hclust.fit.placement import place, shares_a_search
+from dask_hclust.fit.placement import place, sweep_batches
 from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, Space, Variables, open_run
 from dask_hclust.inputs.by_row import with_counts
@@ -91,7 +90,7 @@ def sweep(data: Any, request: Request) -> xr.Dataset:
     points, metric, store = _read(data, request)
     limit, swept = request.running.memory_limit, None
     room = limit if isinstance(limit, int) else room_here()
-    for batch, counted in _batches(request, points, metric, room):
+    for batch, counted in sweep_batches(request, points, metric, room):
         with open_run(batch, counted, metric, store) as run:
             space = place(run)
             is_lazy = points.lazy or space.stays_in_cells
@@ -108,27 +107,6 @@ def sweep(data: Any, request: Request) -> xr.Dataset:
     if store is not None:
         _save(table, request, points, store)
     return open_result(store.address, storage_options=store.options) if store and is_lazy else table
-
-
-def _batches(
-    request: Request, points: Points, metric: Metric, room: int
-) -> list[tuple[Request, Points]]:
-    """The values of min_samples that can share a search, with the points as they count them."""
-    ks = sorted(request.min_samples, reverse=True)
-    counted = with_counts(points, ks[0])
-    if not shares_a_search(request, counted, metric, room):
-        batches: list[tuple[int, ...]] = [(k,) for k in ks]
-    elif counted.weight_unit is None:
-        batches = [tuple(ks)]
-    else:  # fractions count in a unit that follows the power of two above min_samples
-        batches = [tuple(own) for _, own in itertools.groupby(ks, int.bit_length)]
-    return [
-        (
-            replace(request, min_samples=own),
-            counted if counted.weight_unit is None else with_counts(points, own[0]),
-        )
-        for own in batches
-    ]
 
 
 def _read(data: Any, request: Request) -> tuple[Points, Metric, Any]:

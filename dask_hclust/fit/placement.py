@@ -1,8 +1,10 @@
 """Choosing where a fit runs, from its size and the memory that there is."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from dask_hclust.fit.one_node import KdTree
 from dask_hclust.fit.pairs import Pairs
 from dask_hclust.fit.request import Request
 from dask_hclust.fit.run import Run, Space
+from dask_hclust.inputs.by_row import with_counts
 from dask_hclust.inputs.points import Points
 from dask_hclust.kernels.runtime.arrays import MOST_AT_ONCE, index_type
 from dask_hclust.kernels.runtime.cache import is_cold
@@ -81,7 +84,28 @@ def place(run: Run) -> Space:
     return KdTree(run, found.wanted, read)
 
 
-def shares_a_search(request: Request, points: Points, metric: Metric, room: int) -> bool:
+def sweep_batches(
+    request: Request, points: Points, metric: Metric, room: int
+) -> list[tuple[Request, Points]]:
+    """The values of min_samples that can share a search, with the points as they count them."""
+    ks = sorted(request.min_samples, reverse=True)
+    counted = with_counts(points, ks[0])
+    if not _shares_a_search(request, counted, metric, room):
+        batches: list[tuple[int, ...]] = [(k,) for k in ks]
+    elif counted.weight_unit is None:
+        batches = [tuple(ks)]
+    else:  # fractions count in a unit that follows the power of two above min_samples
+        batches = [tuple(own) for _, own in itertools.groupby(ks, int.bit_length)]
+    return [
+        (
+            replace(request, min_samples=own),
+            counted if counted.weight_unit is None else with_counts(points, own[0]),
+        )
+        for own in batches
+    ]
+
+
+def _shares_a_search(request: Request, points: Points, metric: Metric, room: int) -> bool:
     """Whether a sweep can hold its points for all its min_samples. If not, each reads them anew."""
     n_rows, limit = points.matrix.shape[0], request.running.memory_limit
     if (
