@@ -243,7 +243,7 @@ def _nodes(result: xr.Dataset, birth: np.ndarray, last: np.ndarray) -> Nodes:
 
 
 class Membership(Follower):
-    """Shares in proportion to 1 / distance**2, with noise first. `docs/tuning.md` defines them."""
+    """Shares in proportion to 1 / distance**2, with noise first. `docs/predict.md` defines them."""
 
     def with_members(self, pool: Pool, members: Arrays) -> Self:
         model = super().with_members(pool, members)
