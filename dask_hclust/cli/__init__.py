@@ -38,7 +38,7 @@ class _OneLineCommand(click.Command):
 
 
 def _as_mapping(_: click.Context, __: click.Parameter, pairs: Sequence[str]) -> dict[str, Any]:
-    """A value is JSON where it can be, but a credential that is all digits stays text."""
+    """KEY=VALUE pairs as a dict. A value is JSON if it can be, but a credential stays text."""
     options: dict[str, Any] = {}
     for pair in pairs:
         key, equals, value = pair.partition("=")
@@ -70,13 +70,13 @@ def _compile(context: click.Context, _: click.Parameter, is_asked: bool) -> None
 
 
 def _for_dbscan(options: dict[str, Any]) -> dict[str, Any]:
-    """Without what is about the hierarchy, which is refused if it was given."""
+    """The options without those of the hierarchy, which are refused if they were given."""
     source_of = click.get_current_context().get_parameter_source
     unset = {name for name in options if source_of(name) == click.core.ParameterSource.DEFAULT}
     foreign = set(filter(_OF_THE_HIERARCHY.match, options))
-    refused = sorted(foreign - unset) + ["min_cluster_size auto"] * (
-        options["min_cluster_size"] == "auto"
-    )
+    refused = sorted(foreign - unset)
+    if options["min_cluster_size"] == "auto":
+        refused.append("min_cluster_size auto")
     if refused:
         raise ValueError(
             f"--{refused[0].replace('_', '-')} cannot be combined with --eps. Leave one out."

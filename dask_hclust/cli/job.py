@@ -189,7 +189,7 @@ def _ignore_interrupts() -> None:
 
 
 class SummaryFile:
-    """All that can be refused before the fit is refused when it is made."""
+    """The file of `--summary`. What can be refused before the fit is refused when this is made."""
 
     def __init__(
         self,

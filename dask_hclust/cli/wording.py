@@ -29,6 +29,7 @@ _FOR_PYTHON = re.compile(r" In Python, .*?\.(?= [A-Z]|$)")
 
 
 def one_line(message: str) -> str:
+    """The message on one line, with flags for parameters and without advice for Python."""
     message = _FOR_PYTHON.sub("", " ".join(message.split()))
     return _TERM.sub(_as_flag, _MAPPING.sub(_as_pairs, message))
 

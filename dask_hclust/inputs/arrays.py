@@ -88,7 +88,7 @@ def array_points(array: Any, choice: ColumnChoice) -> Points:
     positions, reading = choice.choose(None, width)
     if lazy := not isinstance(array, np.ndarray):
         grid = replace(grid, chunks=None if grid.shape is None else array.chunks[:1])
-    matrix = as_real(take_columns(whole_rows(array) if lazy else array, positions), "The input")
+    matrix = as_real(take_columns(_whole_rows(array) if lazy else array, positions), "The input")
     return Points(matrix, grid, reading, is_single_precision([matrix.dtype]))
 
 
@@ -215,7 +215,7 @@ def zarr_behind(lazy: Any) -> list[Any]:
     return list({id(a): a for a in arrays if is_a(a, "zarr", "Array")}.values())
 
 
-def whole_rows(matrix: Any) -> Any:
+def _whole_rows(matrix: Any) -> Any:
     """Give a 2-D array one chunk along the features, keeping its row chunks where they fit."""
     if matrix.numblocks[1] == 1:
         return matrix
@@ -256,7 +256,7 @@ def flatten_cubes(cubes: Sequence[Any], n_grid_dims: int) -> Any:
 
 
 def side_by_side(n_grid_dims: int, *cubes: np.ndarray) -> np.ndarray:
-    """The in-memory twin of ``flatten_cubes``, and its task."""
+    """As `flatten_cubes`, for arrays in memory or for one block of each."""
     n_rows = math.prod(cubes[0].shape[:n_grid_dims])
     # They keep the grid's shape until they are joined, as a flat copy of a broadcast one is waste.
     parts = [c.reshape(*c.shape[:n_grid_dims], math.prod(c.shape[n_grid_dims:])) for c in cubes]

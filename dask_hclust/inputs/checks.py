@@ -218,7 +218,7 @@ def require_measurable(findings: Findings, metric: Metric) -> None:
 
 
 def checked_distances(values: np.ndarray, pair_at: Any) -> np.ndarray:
-    """As new float64 distances. `pair_at` gives the two rows of a flat index."""
+    """The values as new float64 distances. `pair_at` gives the two rows of a flat index."""
     # Adding makes the copy, and -0.0 becomes 0.0.
     distances = np.ma.filled(np.add(values, 0.0, dtype=np.float64), np.inf)
     if not (least := distances.min(initial=0)) >= -ROUNDING:
@@ -249,7 +249,7 @@ def warn_if_coarse(findings: Findings, metric: Metric, distances: np.ndarray) ->
 def check_sparse(
     pool: Pool, matrix: Any, counts: np.ndarray, metric: Metric
 ) -> tuple[Any, Findings]:
-    """The usable rows as canonical CSR, not embedded, for a metric to which a zero is a zero."""
+    """As `check_block`, from the stored values alone. The rows stay CSR, and are not embedded."""
     from scipy.sparse import csr_array
 
     require_exact(matrix.data, "The input")
@@ -271,7 +271,7 @@ def check_sparse(
 
 
 def _largest_by_row(matrix: Any) -> np.ndarray:
-    """Of the magnitudes; NaN for a row that holds one."""
+    """Each row's largest magnitude, or NaN if it holds one."""
     largest, is_filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     largest[is_filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][is_filled])
     return largest

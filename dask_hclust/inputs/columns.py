@@ -133,7 +133,7 @@ class ColumnChoice:
         return column in self._mentioned or whole_of(column) in self._mentioned
 
     def by_name(self, names: Sequence[str]) -> ColumnChoice:
-        """With names in place of numbers, which would go stale when columns are split in parts."""
+        """This choice with names for numbers, which go stale when columns are split in parts."""
         named = Names(names).named
         columns = self.columns and tuple(map(named, self.columns))
         return replace(self, columns=columns, spare=tuple(dict.fromkeys(map(named, self.spare))))
@@ -225,7 +225,7 @@ def _refuse_identifiers(features: Sequence[str], fractional: Container[str]) -> 
 
 
 def _plain(name: str) -> str:
-    """Without what differs between two exports of one header: case, and how accents are stored."""
+    """The name without what differs between two exports: case, and how accents are stored."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
@@ -236,7 +236,7 @@ def _next_part(name: str, fitted: Container[str]) -> bool:
 
 
 def _as_before(fit: Reading, width: int) -> list[int]:
-    """For columns without names, after a fit that did not take its columns as they came."""
+    """The positions among unnamed columns, after a fit that did not take its own as they came."""
     positions = list(fit.input_positions or ())
     named = fit.features is not None and width == len(positions)
     if named and positions != sorted(positions):

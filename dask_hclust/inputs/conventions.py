@@ -91,7 +91,7 @@ def _numbers(declared: Any) -> list[Any]:
 
 
 def decode(raw: xr.Dataset) -> xr.Dataset:
-    """Unpacked and masked. A time that cannot be decoded, such as in months, keeps its numbers."""
+    """The Dataset, unpacked and masked. A time that does not decode, as in months, is kept."""
     with warnings.catch_warnings():
         # They are of variables that may never be used, such as bounds that are named but absent.
         warnings.simplefilter("ignore", xr.SerializationWarning)

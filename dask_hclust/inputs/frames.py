@@ -286,7 +286,7 @@ def from_arrow(table: Any, *, with_index: bool = False) -> pd.DataFrame:
     import pyarrow as pa
 
     stored = [] if with_index else stored_index(table.schema)
-    shapes = geometry_columns(table.schema)
+    shapes = _geometry_columns(table.schema)
     table = table.select([at for at, name in enumerate(table.column_names) if name not in stored])
     for at, field in enumerate(table.schema):
         if storage := getattr(field.type, "storage_type", None):  # such as a tensor's
@@ -327,12 +327,12 @@ def stored_index(schema: Any) -> list[str]:
 
 def geometry_of(schema: Any) -> tuple[str | None, Any]:
     """The name of an Arrow table's main column of shapes, and its CRS."""
-    shapes = geometry_columns(schema)
+    shapes = _geometry_columns(schema)
     name = next((name for name in shapes if name in schema.names), None)
     return name, shapes[name].get("crs", "OGC:CRS84") if name else None  # the standard's default
 
 
-def geometry_columns(schema: Any) -> dict[str, dict[str, Any]]:
+def _geometry_columns(schema: Any) -> dict[str, dict[str, Any]]:
     """GeoParquet's metadata by column, the main one first, or the same facts from GeoArrow's."""
     if b"geo" in (schema.metadata or {}):
         geo = json.loads(schema.metadata[b"geo"])

@@ -50,26 +50,7 @@ def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = Tru
                 f"unit of distance is. Add it, as in scale={{{names[at]!r}: '5min'}}, or choose "
                 "other features with columns=[...]."
             )
-    rates = {
-        at: rate
-        for at in given
-        if isinstance(given[at], str) and (rate := _RATE.fullmatch(given[at]))
-    }
-    given |= {at: _amount(rate) for at, rate in rates.items()}
-    divisors = [_divisor(given.get(at, 1.0), names[at], kinds[at]) for at in range(n_features)]
-    for at, rate in rates.items():
-        if not metric.takes_times or at < 2 or not divisors[0] or not divisors[at]:
-            raise ValueError(
-                f"The scale of {names[at]!r} is a rate, {rate[0]!r}, which is for the further "
-                "features of metric='earth', and not beside 'std'. Give a plain divisor."
-            )
-        metres = float(rate["length"] or 1) * (1000 if rate["unit"] == "km" else 1)
-        divisors[at] = divisors[at] * divisors[0] / metres  # type: ignore[operator]
-    if metric.spherical and divisors[0] != divisors[1]:
-        raise ValueError(
-            f"metric='earth' turns {names[0]!r} and {names[1]!r} into metres, so they share one "
-            "divisor. Leave both out of scale, or give both the same, such as 1000 for kilometres."
-        )
+    divisors = _divisors(given, names, kinds, metric)
     _require_meant(points, metric, given, are_named)
     if None in divisors and points.groups is not None:
         raise ValueError(
@@ -78,9 +59,35 @@ def with_scale(metric: Metric, scale: Any, points: Points, are_named: bool = Tru
             "first. In Python, scale=frame[features].std() gives those of all rows."
         )
     if None in divisors:
-        spreads = standard_deviations(points, metric).tolist()
+        spreads = _standard_deviations(points, metric).tolist()
         divisors = [own or spread or 1.0 for own, spread in zip(divisors, spreads, strict=True)]
     return metric.with_scale(divisors)
+
+
+def _divisors(
+    given: dict[int, Any], names: Sequence[str], kinds: Sequence[str], metric: Metric
+) -> list[float | None]:
+    """A number for each feature, or None where it is to be the standard deviation."""
+    divisors: list[float | None] = []
+    for at, (name, kind) in enumerate(zip(names, kinds, strict=True)):
+        value = given.get(at, 1.0)
+        rate = _RATE.fullmatch(value) if isinstance(value, str) else None
+        divisor = _divisor(_amount(rate) if rate else value, name, kind)
+        if rate:
+            if not (metric.takes_times and at >= 2 and divisor and (of_place := divisors[0])):
+                raise ValueError(
+                    f"The scale of {name!r} is a rate, {value!r}, which is for the further "
+                    "features of metric='earth', and not beside 'std'. Give a plain divisor."
+                )
+            metres = float(rate["length"] or 1) * (1000 if rate["unit"] == "km" else 1)
+            divisor = divisor * of_place / metres
+        divisors.append(divisor)
+    if metric.spherical and divisors[0] != divisors[1]:
+        raise ValueError(
+            f"metric='earth' turns {names[0]!r} and {names[1]!r} into metres, so they share one "
+            "divisor. Leave both out of scale, or give both the same, such as 1000 for kilometres."
+        )
+    return divisors
 
 
 def _require_meant(
@@ -151,7 +158,10 @@ def _by_feature(
 
 
 def _by_name(scale: Any, names: tuple[str, ...], reading: Reading) -> Iterator[tuple[int, Any]]:
-    """As in `columns`, a name covers the parts of a vector, and a number counts input columns."""
+    """Each feature that the mapping covers, with its value.
+
+    As in `columns`, a name covers the parts of a vector, and a number counts the input's columns.
+    """
     inputs = reading.input_positions or range(len(names))
     by_number: dict[Any, int] = {str(number): at for at, number in enumerate(inputs)}
     known, exact = Names(names), set(names)
@@ -181,7 +191,7 @@ def _place_was_moved(reading: Reading) -> bool:
 
 
 def _divisor(value: Any, name: str, kind: str) -> float | None:
-    """None stands for the standard deviation."""
+    """One value of the option as a number, or None for the standard deviation."""
     if isinstance(value, str) and value == STD:
         return None
     divisor = _seconds(value) if kind != NUMBER else None
@@ -208,16 +218,17 @@ def _seconds(value: Any) -> float | None:
 
 
 class _Moments(NamedTuple):
-    """Of one run, or by run. The features lie along the first axis."""
+    """The weight, means and deviations of rows. Features lie along the first axis."""
 
     weight: Any
     mean: np.ndarray
     deviation: np.ndarray
 
 
-def standard_deviations(points: Points, metric: Metric) -> np.ndarray:
-    """Each feature's, over the usable rows: by n, not n - 1, so a weight of 2 is two equal rows.
+def _standard_deviations(points: Points, metric: Metric) -> np.ndarray:
+    """The standard deviation of each feature, over the usable rows.
 
+    It divides by n and not by n - 1, so that a weight of 2 is two equal rows.
     The rows are summed in runs of a fixed length, so the bits are the same for any chunks.
     Latitude and longitude both get that of the place, in metres along one direction.
     """

@@ -48,7 +48,7 @@ class Source(NamedTuple):
 
     @property
     def stamp(self) -> str | None:
-        """Of a table in local files. It is the same only for the same files, read the same way."""
+        """For a table in local files, a token of those files and of how they are read."""
         if not (isinstance(self.data, FileTable) and self.data.place.is_local):
             return None
         return tokenize(
@@ -62,7 +62,7 @@ def open_input(
     read_options: ReadOptions | None = None,
     remembered: ReadOptions | None = None,
 ) -> Source:
-    """`remembered` are the read_options of a fit, for an input that may be its own."""
+    """The opened input. `remembered` are the read_options of a fit, whose input it may be."""
     [storage_options] = share_options(storage_options, data)
     if isinstance(data, Source):
         return data
@@ -97,7 +97,7 @@ def open_input(
 
 
 def _variables(data: Any) -> Mapping[Any, Any]:
-    """By name; None stands for an array's own values."""
+    """The arrays that make up the data, by name. None names an array's own values."""
     if isinstance(data, xr.DataArray):
         return {**data.coords.variables, None: data.variable}
     if isinstance(data, xr.Dataset):

@@ -292,9 +292,16 @@ def without_zone(column: pd.Series) -> np.ndarray:
 
 def origin_of(since_epoch: Iterable[Any]) -> str:
     """The day of the earliest time among NumPy or Dask arrays of seconds since 1970."""
-    least = (np.where(np.isnan(each), np.inf, each).min() for each in since_epoch if each.size)
-    earliest = min(map(float, least), default=np.inf)
+    earliest = np.inf
+    for seconds in since_epoch:
+        if not isinstance(seconds, np.ndarray):
+            seconds = seconds.map_blocks(_least, chunks=(1,) * seconds.ndim, dtype=float).compute()
+        earliest = min(earliest, _least(seconds).item())
     return EPOCH if earliest == np.inf else str(np.datetime64(int(earliest // 86_400), "D"))
+
+
+def _least(values: np.ndarray) -> np.ndarray:
+    return np.fmin.reduce(values, axis=None, initial=np.inf, keepdims=True)
 
 
 def from_seconds(

@@ -57,13 +57,13 @@ class Condition:
     def __call__(self, *columns: np.ndarray) -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
-                found = as_truth(_value(self._tree, dict(zip(self.names, columns, strict=True))))
+                found = _as_truth(_value(self._tree, dict(zip(self.names, columns, strict=True))))
         except (TypeError, ValueError, OverflowError, RecursionError) as error:
             raise ValueError(f"where={self.text!r} does not suit the data: {error}") from None
         return np.broadcast_to(found, np.broadcast_shapes(*map(np.shape, columns)))
 
 
-def as_truth(values: Any) -> np.ndarray:
+def _as_truth(values: Any) -> np.ndarray:
     """Booleans, from those or from flags of 0 and 1, among which a missing one is false."""
     if (values := np.asarray(values)).dtype.kind == "b":
         return values
@@ -117,10 +117,10 @@ def _value(node: ast.expr, columns: Mapping[str, np.ndarray]) -> Any:
         case ast.UnaryOp(ast.USub(), operand):
             return -_operand(value(operand))
         case ast.UnaryOp(_, operand):
-            return ~as_truth(value(operand))
+            return ~_as_truth(value(operand))
         case ast.BoolOp(operator, parts):
             join = np.logical_and if isinstance(operator, ast.And) else np.logical_or
-            return functools.reduce(join, (as_truth(value(part)) for part in parts))
+            return functools.reduce(join, (_as_truth(value(part)) for part in parts))
     assert isinstance(node, ast.Compare)
     sides = list(map(value, [node.left, *node.comparators]))
     return functools.reduce(np.logical_and, map(_compared, sides, node.ops, sides[1:]))
@@ -219,7 +219,7 @@ def _holds(condition: Condition, _first_row: int, *columns: np.ndarray) -> np.nd
 
 def _as_booleans(_first_row: int, values: Any) -> np.ndarray:
     try:
-        return as_truth(as_plain(values))
+        return _as_truth(as_plain(values))
     except ValueError as error:
         raise ValueError(
             f"where must be a boolean for each row, but {error} Pass a comparison, as in z > 5."

@@ -1,7 +1,10 @@
 """Delimited text, as programs and spreadsheets write it."""
 
 import ast
+import os
 import re
+import subprocess
+import sys
 from concurrent.futures import CancelledError
 from pathlib import Path
 
@@ -554,3 +557,20 @@ def test_a_small_file_is_parsed_once_for_its_times_keys_and_weights(monkeypatch)
     monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(a) or parse(*a, **k))
     fit("t.csv", by="key", sample_weight="w", **TIMED)
     assert len(calls) == 1
+
+
+def test_a_wide_table_with_times_and_keys():
+    table = pd.DataFrame(np.tile(ROWS, 60)).add_prefix("c").assign(t=TIMES)
+    table.assign(key="NA").to_csv("t.csv", index=False)
+    expected = np.c_[np.tile(ROWS, 60), [time.timestamp() for time in TIMES]]
+    assert_reads("t.csv", expected, by="key", **TIMED)
+
+
+@pytest.mark.slow
+def test_the_origin_of_times_with_dasks_query_planning():
+    PLACES.assign(t=TIMES).to_csv("t.csv", index=False)
+    code = "import dask_hclust as dh; print(dh.hdbscan('t.csv', scale={'t': '1h'}).time_origin)"
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    environment["PYTHONPATH"] = os.path.dirname(dh.__path__[0])
+    found = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert found.strip() == "2024-03-10"

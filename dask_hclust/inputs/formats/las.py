@@ -107,7 +107,7 @@ class _Cloud(FileTable):
 
 
 def _fields(point_format: Any) -> list[str]:
-    """X, Y and Z are the coordinates as stored, in whole steps."""
+    """The names of the fields of one number, but for X, Y and Z: the coordinates as stored."""
     dimensions = point_format.dimensions
     return [d.name for d in dimensions if d.num_elements == 1 and d.name not in ("X", "Y", "Z")]
 
@@ -148,7 +148,7 @@ def _layout(header: Any) -> Any:
 
 
 def _runs(header: Any, stream: Any) -> list[_Run]:
-    """One for each task. lazrs seeks wrongly among uneven chunks, so those are cut by hand."""
+    """A run for each task. lazrs seeks wrongly among uneven chunks, so those are cut by hand."""
     step, count = BLOCK_VALUES // 4, header.point_count
     if not (count and header.are_points_compressed and _layout(header).uses_variable_size_chunks()):
         return [_Run(start, min(step, count - start)) for start in range(0, max(count, 1), step)]

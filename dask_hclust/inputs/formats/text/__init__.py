@@ -37,6 +37,7 @@ BLOCK_BYTES = 4 << 20
 # Since 3.1, pandas' own parser gives the nearest float, and reads ISO 8601 without making text.
 _IS_RECENT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _PRECISION = {} if _IS_RECENT else {"float_precision": "round_trip"}
+_MOST_MIXED = 100  # columns, beyond which options for each cost pandas more than a second pass
 _ISO = "ISO8601"
 _NUL = "\uffff"  # stands in for NUL, at which pandas would cut a field short
 
@@ -339,6 +340,8 @@ class _Part:
                 types[self.places[at]] = np.float64
             elif at in formats and formats[at][0] == _ISO and _IS_RECENT:
                 types.setdefault(self.places[at], _ISO)
+        if len(types) > _MOST_MIXED:
+            types = {place: kind for place, kind in types.items() if kind is np.float64}
         try:
             found = self._parse(data, types, mark)
         except ValueError:
@@ -362,27 +365,29 @@ class _Part:
         """
         if not types:
             return {}
-        missing: Any = fields.NO_VALUE
-        if set(types.values()) != {np.float64}:  # a dict is slow for a wide table
-            missing = {str(n): missing if types[n] is np.float64 else [""] for n in types}
+        floats = [place for place in sorted(types) if types[place] is np.float64]
+        others = {str(place): kind for place, kind in types.items() if kind is not np.float64}
+        missing = dict.fromkeys(map(str, floats), fields.NO_VALUE) | dict.fromkeys(others, ("",))
+        dtypes = {str(place): kind for place, kind in types.items() if kind is not _ISO}
         table = pd.read_csv(
             io.BytesIO(data.replace(b"\0", _NUL.encode())),
             sep=self.layout.syntax.sep,
             skipinitialspace=self.layout.syntax.is_padded,
             names=list(map(str, range(self.layout.width))),
             usecols=list(types) if len(types) < self.layout.width else None,
-            dtype={str(place): kind for place, kind in types.items() if kind is not _ISO},
-            parse_dates=[str(place) for place, kind in types.items() if kind is _ISO],
+            dtype=dtypes if others else np.float64,
+            parse_dates=[name for name, kind in others.items() if kind is _ISO],
             date_format=_ISO,
             decimal=mark,
             keep_default_na=False,
-            na_values=missing,
+            na_values=missing if others else fields.NO_VALUE,
             skip_blank_lines=False,
             low_memory=False,
             **_PRECISION,
         )
         table = table.replace(_NUL, "\0", regex=True) if b"\0" in data else table
-        return {int(name): without_zone(column) for name, column in table.items()}
+        found = {int(name): without_zone(table.pop(name)) for name in others}
+        return found | dict(zip(floats, table.to_numpy().T, strict=True))
 
     @contextlib.contextmanager
     def _naming(self, block: TextBlock, subject: str, column: np.ndarray) -> Iterator[None]:

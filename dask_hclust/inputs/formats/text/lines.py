@@ -84,7 +84,7 @@ def reader(file: Place, encoding: str) -> Iterator[Callable[[int], bytes]]:
             raise ValueError(f"{file.url} does not decode ({error}). {ENCODING_REMEDY}") from None
 
 
-def count_lines(data: bytes) -> int:
+def _count_lines(data: bytes) -> int:
     returns = data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else 0
     if len(data) < 4096:  # beyond that, NumPy counts faster
         return data.count(b"\n") + returns
@@ -96,7 +96,7 @@ def pieces(read: Callable[[int], bytes], size: int) -> Iterator[bytes]:
     held, end, most = b"", 0, limits.MAX_LINE_BYTES
     while data := read(min(size, most)):
         held += data
-        if len(held) - end > most and not count_lines(line := held[end : end + most + 1]):
+        if len(held) - end > most and not _count_lines(line := held[end : end + most + 1]):
             yield from filter(None, (held[:end], line))
             return
         end = max(held.rfind(b"\n"), held.rfind(b"\r", 0, -1)) + 1
@@ -186,7 +186,7 @@ def spans(
     for number, piece in enumerate(itertools.chain(data_pieces, [b""])):
         if piece and not piece.endswith((b"\n", b"\r")):
             raise ValueError(
-                f"Line {start.line + count_lines(data)} of {url} is longer than the limit of "
+                f"Line {start.line + _count_lines(data)} of {url} is longer than the limit of "
                 f"{limits.MAX_LINE_BYTES:,} bytes. Check its line ends, or save it as Parquet."
             )
         data, at = data + piece, 0
@@ -197,7 +197,7 @@ def spans(
                 if record and not record[1] and piece and len(data) - at <= limits.MAX_LINE_BYTES:
                     break  # the quote may close in the next piece
                 end = (record if record and record[1] else _LINE.match(data, at)).end()  # type: ignore[union-attr]
-            n_lines = count_lines(own := data[at:end])
+            n_lines = _count_lines(own := data[at:end])
             n_records = n_lines if is_run else 1
             after = Position(
                 start.offset + end - at, start.line + n_lines, start.record + n_records
@@ -289,7 +289,7 @@ class Layout:
             return False
         codes = np.frombuffer(data, np.uint8)
         ends = np.flatnonzero(codes == ord("\n"))
-        if b"\r" in data and count_lines(data) != len(ends):
+        if b"\r" in data and _count_lines(data) != len(ends):
             return False
         starts = np.append(0, ends[:-1] + 1)
         narrow = np.min_scalar_type((ends - starts).max())
