@@ -86,9 +86,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.labels.values
         array([ 0,  0,  0,  0,  1,  1,  1, -1], dtype=int32)
         >>> result.hclust.select(max_cluster_size=3).labels.values
@@ -148,7 +146,7 @@ class HclustAccessor:
         >>> swept.n_clusters.values.tolist(), swept.largest_share.values.round(2).tolist()
         ([2, 0], [0.67, 0.0])
         """
-        steps = select.sweep_options(
+        return select.sweep(
             self._result,
             min_cluster_size,
             cluster_selection_method=cluster_selection_method,
@@ -159,7 +157,6 @@ class HclustAccessor:
             cluster_selection_persistence=cluster_selection_persistence,
             cluster_selection_epsilon_max=cluster_selection_epsilon_max,
         )
-        return select.sweep(self._result, steps)
 
     @described
     def suggest(
@@ -226,9 +223,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.hclust.cut(10).values
         array([ 0,  0,  0,  0,  0,  0,  0, -1], dtype=int32)
         """
@@ -276,9 +271,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.hclust.summary(points).centroid.sel(cluster=0).values
         array([0.5, 0.5])
         >>> result.hclust.summary(points, as_frame=True)[["size", "0_minimum", "0_maximum"]]
@@ -322,9 +315,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.hclust.predict([[7.5, 7.5], [40, 40]], fitted=points).labels.values
         array([ 1, -1], dtype=int32)
         """
@@ -358,9 +349,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> predictor = result.hclust.predictor(points)
         >>> predictor.predict([[7.5, 7.5], [40, 40]]).labels.values
         array([ 1, -1], dtype=int32)
@@ -397,9 +386,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.hclust.nearest_cluster(fitted=points).labels.values
         array([0, 0, 0, 0, 1, 1, 1, 1], dtype=int32)
         """
@@ -436,9 +423,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> shares = result.hclust.membership([[3, 3]], fitted=points)
         >>> shares.round(2).to_pandas()
         cluster    -1     0     1
@@ -561,9 +546,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> result.hclust.save("clusters.zarr")
         >>> dh.open_result("clusters.zarr").cluster_size.values
         array([4, 3])
@@ -580,9 +563,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> ax = result.hclust.plot_reachability()
         """
         return _plots().plot_reachability(self._result, ax=ax)
@@ -597,9 +578,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> ax = result.hclust.plot_condensed_tree()
         """
         return _plots().plot_condensed_tree(self._result, ax=ax)
@@ -614,9 +593,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> ax = result.hclust.plot_dendrogram()
         """
         return _plots().plot_dendrogram(self._result, ax=ax)
@@ -648,9 +625,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> ax = result.hclust.plot_points(points)
         >>> ax = result.hclust.plot_points(points, color="probabilities", clusters=[0])
         """
@@ -730,9 +705,7 @@ class HclustAccessor:
 
         Examples
         --------
-        >>> import numpy as np, dask_hclust as dh
-        >>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
-        >>> result = dh.hdbscan(points, min_cluster_size=3)
+        >>> ...
         >>> ax = result.hclust.plot_tree(points)
         """
         return _plots().plot_tree(

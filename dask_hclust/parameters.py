@@ -9,6 +9,11 @@ _Documented = TypeVar("_Documented", bound=Callable[..., Any])
 _SECTION = re.compile(r"^(?=\w[\w ]*\n-{3,}$)", re.MULTILINE)
 _ENTRY = re.compile(r"^(\w.*)\n((?:    .*\n|\n)*)", re.MULTILINE)
 _HEADING = "Parameters\n----------\n"
+_SMALL_FIT = """\
+>>> import numpy as np, dask_hclust as dh
+>>> points = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [7, 7], [7, 8], [8, 7], [0, 30]])
+>>> result = dh.hdbscan(points, min_cluster_size=3)
+"""
 
 
 def _entries(text: str) -> dict[str, str]:
@@ -144,7 +149,8 @@ def described(call: _Documented, shared: Mapping[str, str] = _SHARED) -> _Docume
     """Complete the "Parameters" of a function's or a class's docstring, in its signature's order.
 
     A parameter that the docstring does not describe gets its shared text. In one that it does
-    describe, a line of "..." stands for the shared text.
+    describe, a line of "..." stands for the shared text. In an example, ">>> ..." stands for a
+    small fit, as `points` and `result`.
     """
     if call.__doc__ is None:  # under python -OO
         return call
@@ -160,4 +166,5 @@ def described(call: _Documented, shared: Mapping[str, str] = _SHARED) -> _Docume
     )
     parts = [summary, listed and _HEADING + listed, *sections]
     call.__doc__ = "\n\n".join(part.rstrip() for part in parts if part)
+    call.__doc__ = call.__doc__.replace(">>> ...\n", _SMALL_FIT)
     return call

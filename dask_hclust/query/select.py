@@ -1,7 +1,7 @@
 """`select` and `sweep`: other clusters from the same tree."""
 
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
@@ -47,15 +47,6 @@ def options_of(result: xr.Dataset, **given: Any) -> SelectionOptions:
     return SelectionOptions(**(kept | changed))
 
 
-def sweep_options(result: xr.Dataset, sizes: Any, **given: Any) -> list[SelectionOptions]:
-    if not isinstance(sizes, Iterable) or isinstance(sizes, str):
-        raise TypeError(
-            f"min_cluster_size must be a list of sizes, not {sizes!r}. For one size, use select."
-        )
-    listed = each_once("min_cluster_size", sizes)
-    return [options_of(result, min_cluster_size=size, **given) for size in listed]
-
-
 def select(result: xr.Dataset, min_cluster_size: Any, **given: Any) -> xr.Dataset:
     """A new result, which shares with the old one all that no selection changes."""
     chooses_size = is_automatic(min_cluster_size)
@@ -91,7 +82,13 @@ def select(result: xr.Dataset, min_cluster_size: Any, **given: Any) -> xr.Datase
     return selected
 
 
-def sweep(result: xr.Dataset, steps: Sequence[SelectionOptions]) -> xr.Dataset:
+def sweep(result: xr.Dataset, sizes: Any, **given: Any) -> xr.Dataset:
+    if not isinstance(sizes, Iterable) or isinstance(sizes, str):
+        raise TypeError(
+            f"min_cluster_size must be a list of sizes, not {sizes!r}. For one size, use select."
+        )
+    listed = each_once("min_cluster_size", sizes)
+    steps = [options_of(result, min_cluster_size=size, **given) for size in listed]
     with room_to_select(result) as held:
         hierarchy_names(result)  # the refusal of what is no hierarchy says most
         swept = Sweep(held.grid, steps, None, is_lazy(result), room_here())
