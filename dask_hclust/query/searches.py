@@ -22,6 +22,7 @@ from dask_hclust.kernels.spatial.nearest import (
     rank_tree,
 )
 from dask_hclust.kernels.spatial.plan import UNWEIGHTED
+from dask_hclust.kernels.spatial.sketch import Sketcher
 from dask_hclust.kernels.spatial.tree import Tree, per_position
 from dask_hclust.metrics import PRECOMPUTED, Metric
 
@@ -29,17 +30,20 @@ from dask_hclust.metrics import PRECOMPUTED, Metric
 class InTree(NamedTuple):
     metric: Metric
     ranked: RankedTree
+    sketcher: Sketcher
     clusters: tuple[RankedTree, ...] = ()  # by label
 
     def nearest(self, pool: Pool, queries: Tree) -> tuple[np.ndarray, np.ndarray]:
         """The distance to the nearest member, and its rank."""
-        keys, ranks = nearest(pool, queries, self.ranked)
+        keys, ranks = nearest(pool, queries, self.ranked, self.sketcher)
         return self.metric.to_distance(keys), ranks
 
     def reaching(self, pool: Pool, queries: Tree, count: int) -> np.ndarray:
         """The distance within which the members weigh so much."""
         keys = per_position(pool, queries, np.inf)
-        tighten(pool, frozen(queries), frozen(self.ranked.tree), count, keys)
+        tighten(
+            pool, frozen(queries), frozen(self.ranked.tree), count, keys, sketcher=self.sketcher
+        )
         return self.metric.to_distance(keys[: len(queries.index)])
 
     def with_clusters(self, pool: Pool, members: Arrays, n_clusters: int) -> Self:
@@ -57,7 +61,7 @@ class InTree(NamedTuple):
         else:
             labels = labels[ranks[: len(tree.index)].astype(np.intp)]
             clusters = (labels == label for label in range(len(table)))
-            found = nearest_by_sieve(pool, frozen(queries), frozen(tree), ranks, clusters)
+            found = nearest_by_sieve(pool, frozen(queries), self.sketcher, ranks, clusters)
         for line, (keys, _) in zip(table, found, strict=True):
             line[:] = self.metric.to_distance(keys)
 
@@ -139,7 +143,7 @@ def search_of(pool: Pool, metric: Metric, members: Mapping[str, Any], ranks: np.
         counts = members.get("counts", np.ones(len(ranks), np.int32))
         return AmongLinks(metric, members["places"], ranks.astype(np.intp), counts)
     tree = tree_of(pool, metric, members)
-    return InTree(metric, rank_tree(tree, ranks[tree.index]))
+    return InTree(metric, rank_tree(tree, ranks[tree.index]), Sketcher(frozen(tree)))
 
 
 def tree_of(pool: Pool, metric: Metric, members: Mapping[str, Any]) -> Tree:

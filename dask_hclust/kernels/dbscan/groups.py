@@ -28,6 +28,7 @@ from dask_hclust.kernels.spatial.knn import PLAIN_WALK, walking_cost
 from dask_hclust.kernels.spatial.nearest import frozen, nearest_by_sieve
 from dask_hclust.kernels.spatial.plan import UNWEIGHTED, Rows
 from dask_hclust.kernels.spatial.sieve import search_dense
+from dask_hclust.kernels.spatial.sketch import Sketcher
 from dask_hclust.kernels.spatial.tree import (
     ROOT,
     Tree,
@@ -276,5 +277,6 @@ def sieve_cores(
     points = np.ascontiguousarray(tree.coordinates[:, : len(tree.index)].T)
     by_coordinates = points.view([("", np.float64)] * points.shape[1]).ravel().argsort()
     ranks = by_coordinates.argsort().astype(np.float64)
-    [(keys, found)] = nearest_by_sieve(pool, frozen(queries), frozen(tree), ranks, [is_core])
+    sketcher = Sketcher(frozen(tree))
+    [(keys, found)] = nearest_by_sieve(pool, frozen(queries), sketcher, ranks, [is_core])
     return np.where(keys <= limit, by_coordinates[found], NO_CORE).astype(np.int32)

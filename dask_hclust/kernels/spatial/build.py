@@ -61,9 +61,23 @@ def build_tree(
 ) -> Tree:
     """The tree over float64 points in C order, with at most `leaf` of them in a leaf."""
     rows = Rows(points, np.arange(len(points), dtype=np.int32), counts)
-    sample = rows.among(sample_indices(len(points)))
+    if not len(sampled := sample_indices(len(points))):
+        return _tree_of_one_branch(rows, norm, leaf)
+    sample = rows.among(sampled)
     plan = make_plan(sample.points, sample.index)
     return add_trunk(pool, plan, grow(pool, plan, [rows], leaf), norm)
+
+
+def _tree_of_one_branch(rows: Rows, norm: Norm, leaf: int) -> Tree:
+    """What a plan of one bucket would give, in a third of the time that takes for a few rows."""
+    require_known(norm)
+    (n_points, n_axes), index = rows.points.shape, rows.index
+    coordinates = empty_coordinates(Pool(), n_axes, n_points)
+    coordinates[:, :n_points] = rows.points.T
+    nodes, boxes, depth = grow_branch(coordinates, index, 0, n_points, leaf)
+    counts = rows.counts[index].astype(np.int32) if len(rows.counts) else UNWEIGHTED
+    branches = np.array([ROOT], np.int64), np.array([1, len(nodes)], np.int64)
+    return Tree(coordinates, index, counts, nodes, boxes, *branches, depth, norm)
 
 
 def unbuilt_tree(rows: Rows, norm: Norm) -> Tree:

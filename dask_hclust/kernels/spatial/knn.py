@@ -20,7 +20,7 @@ from dask_hclust.kernels.spatial.heaps import (
 )
 from dask_hclust.kernels.spatial.plan import UNWEIGHTED
 from dask_hclust.kernels.spatial.sieve import Sieved, search_dense
-from dask_hclust.kernels.spatial.sketch import make_basis, make_sketch
+from dask_hclust.kernels.spatial.sketch import Sketcher, make_basis, make_sketch
 from dask_hclust.kernels.spatial.tree import EUCLIDEAN, Tree, per_position
 from dask_hclust.kernels.spatial.tree_search import Search, search_tree
 
@@ -82,7 +82,13 @@ def several_core_keys(
 
 
 def tighten(
-    pool: Pool, queries: Tree, tree: Tree, k: int, bounds: np.ndarray, used: np.ndarray = UNMARKED
+    pool: Pool,
+    queries: Tree,
+    tree: Tree,
+    k: int,
+    bounds: np.ndarray,
+    used: np.ndarray = UNMARKED,
+    sketcher: Sketcher | None = None,
 ) -> None:
     """Lower each query's bound to the key of its k-th nearest point in the tree.
 
@@ -91,7 +97,7 @@ def tighten(
     """
     wanted = want(k, tree.counts, used)
     if walking_cost(pool, queries, tree, k, bounds) > 1:
-        search_dense(pool, queries, tree, wanted, bounds)
+        search_dense(pool, queries, tree, wanted, bounds, NO_LESSER, sketcher)
     else:
         search_tree(pool, queries, tree, wanted, Answers(bounds))
 

@@ -26,7 +26,7 @@ from dask_hclust.kernels.spatial.sieve import (
     sieve_tile,
     strips,
 )
-from dask_hclust.kernels.spatial.sketch import ceiling, exact_key, make_basis, make_sketch
+from dask_hclust.kernels.spatial.sketch import Sketcher, ceiling, exact_key
 from dask_hclust.kernels.spatial.tree import ROOT, Tree, lanes_of, node_stack, per_position
 from dask_hclust.kernels.spatial.walk import push_children, walk_slices
 
@@ -52,15 +52,18 @@ def rank_tree(tree: Tree, ranks: np.ndarray) -> RankedTree:
 
 def frozen(tree: Tree) -> Tree:
     """The tree as one type for kernels, without a copy, even if it has crossed a network."""
-    return Tree._make(read_only(part) if isinstance(part, np.ndarray) else part for part in tree)
+    return Tree._make([*map(read_only, tree[:-2]), tree.depth, tree.norm])
 
 
-def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    pool: Pool, queries: Tree, ranked: RankedTree, sketcher: Sketcher | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """By the queries' positions: (the key to the nearest point, its rank)."""
     queries = frozen(queries)
     ranked = RankedTree(frozen(ranked.tree), read_only(ranked.ranks), read_only(ranked.lowest))
     if PLAIN_WALK * walking_cost(pool, queries, ranked.tree, 1) > 1:
-        return next(nearest_by_sieve(pool, queries, ranked.tree, ranked.ranks, [None]))
+        sketcher = sketcher or Sketcher(ranked.tree)
+        return next(nearest_by_sieve(pool, queries, sketcher, ranked.ranks, [None]))
     best = _Best(per_position(pool, queries, np.inf), per_position(pool, queries, np.inf))
     pool.map(
         lambda span: _search(queries, ranked, node_stack(ranked.tree), best, *span),
@@ -70,11 +73,14 @@ def nearest(pool: Pool, queries: Tree, ranked: RankedTree) -> tuple[np.ndarray, 
 
 
 def nearest_by_sieve(
-    pool: Pool, queries: Tree, tree: Tree, ranks: np.ndarray, subsets: Iterable[np.ndarray | None]
+    pool: Pool,
+    queries: Tree,
+    sketcher: Sketcher,
+    ranks: np.ndarray,
+    subsets: Iterable[np.ndarray | None],
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """`nearest` within each subset of the tree's points: flags by position, or None for all."""
-    basis, ranks = make_basis(tree), read_only(ranks)
-    searched, asking = (make_sketch(pool, points, basis) for points in (tree, queries))
+    """`nearest` within each subset of the sketched points: flags by position, or None for all."""
+    (asking, searched), ranks = sketcher.sketches(pool, queries), read_only(ranks)
 
     def search(span: tuple[int, int], columns: Tiled, best: _Best) -> None:
         sieve = make_sieve(asking, asking.order[slice(*span)], columns)

@@ -50,11 +50,10 @@ from dask_hclust.kernels.spatial.sketch import (
     STAGES,
     STEP,
     Sketch,
+    Sketcher,
     ceiling,
     exact_key,
-    make_basis,
     make_panels,
-    make_sketch,
     row_starts,
 )
 from dask_hclust.kernels.spatial.tree import Tree
@@ -243,15 +242,14 @@ def search_dense(
     wanted: Wanted,
     bounds: np.ndarray,
     lesser: Lesser = NO_LESSER,
+    sketcher: Sketcher | None = None,
 ) -> Sieved:
-    """Lower the bounds."""
-    basis = make_basis(tree)
-    searched = make_sketch(pool, tree, basis)
+    """Lower the bounds. `sketcher` is the tree's, if the caller keeps one."""
+    sketch, searched = (sketcher or Sketcher(tree)).sketches(pool, queries)
     columns = make_columns(pool, searched, searched.order)
     if queries is tree and wanted.room <= _MOST_KEYS_HELD:
         blocks = _search_squares(pool, columns, wanted, bounds, lesser)
         return Sieved(searched, [(own.positions, own.waiting, own.n_waiting) for own in blocks])
-    sketch = searched if queries is tree else make_sketch(pool, queries, basis)
 
     def search(span: tuple[int, int]) -> None:
         near = span[0] * len(columns.positions) // len(sketch.order)

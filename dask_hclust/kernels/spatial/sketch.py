@@ -154,6 +154,22 @@ def make_sketch(pool: Pool, tree: Tree, basis: Basis) -> Sketch:
     return Sketch(points, flat, width, ends, basis.factor**2, order)
 
 
+class Sketcher:
+    """Sketches a tree once, if it is ever sieved, and queries in the same basis."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+        self._made: tuple[Basis, Sketch] | None = None
+
+    def sketches(self, pool: Pool, queries: Tree) -> tuple[Sketch, Sketch]:
+        """That of the queries, and that of the tree."""
+        if self._made is None:
+            basis = make_basis(self._tree)
+            self._made = basis, make_sketch(pool, self._tree, basis)
+        basis, own = self._made
+        return own if queries is self._tree else make_sketch(pool, queries, basis), own
+
+
 def _write_entries(
     scaled: np.ndarray, head: np.ndarray, stages: np.ndarray, entries: np.ndarray
 ) -> None:
