@@ -66,6 +66,16 @@ def blocks_of(array: Any) -> tuple[Any, list[Any]]:
     return graph, keys
 
 
+def delayed_blocks(array: Any) -> list[Any]:
+    """As `to_delayed`, unoptimised and flat, which arrays lack under query planning."""
+    from dask.delayed import Delayed
+
+    if hasattr(array, "to_delayed"):
+        return list(array.to_delayed(optimize_graph=False).ravel())
+    graph = graph_of([array])
+    return [Delayed(key, graph) for key in block_keys(array)]
+
+
 def optimised_together(arrays: Sequence[Any]) -> tuple[Any, list[list[Any]]]:
     """As `blocks_of`, with one graph for several arrays."""
     from dask.highlevelgraph import HighLevelGraph

@@ -66,11 +66,9 @@ class Pairs(OneNode):
             return self._labelled(Groups(numbers, is_core, n_groups), self._rows)
 
     def _span(self, method: Method) -> Spanned:
-        pool, core, root = (
-            self.run.pool,
-            self._core(method),
-            int(self._rows.searchsorted(self._start)),
-        )
+        pool = self.run.pool
+        core = self._core(method)
+        root = int(self._rows.searchsorted(self._start))
         with self.run.phases.phase("spanning tree"):
             tree = sorted_tree(pool, len(core), *self._pairs.forest(pool, core), root)
         return Spanned(*tree, self.numbers.by_row(pool, core, self._rows))

@@ -267,14 +267,10 @@ def _check(pool: Pool, rules: _Rules, chunk: Chunk, first: int, sampled: np.ndar
     )
     if groups is not None and rules.apart is not None:
         rows = rows._replace(points=rules.apart.with_axis(rows.points, groups[rows.index - first]))
-    left_out, labels, by_row = findings.left_out - first, findings.left_out_labels, {}
+    left_out, by_row = findings.left_out - first, {}
     if rules.spread:
-        codes = np.zeros(len(block), np.int8)
-        codes[left_out] = labels
+        findings, codes = findings.apart_from_codes(first)
         by_row = kept({"codes": codes} | beside)
-        findings = findings._replace(
-            left_out=left_out[:0].copy(), left_out_labels=labels[:0].copy()
-        )
     census = Census(
         findings,
         int(rows.index[0]) if len(rows.index) else NO_ROW,

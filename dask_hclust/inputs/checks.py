@@ -48,6 +48,13 @@ class Findings(NamedTuple):
     def fingerprint(self) -> str:
         return f"{self.n_rows}x{self.glimpse.shape[1]}-{self.digest:016x}"
 
+    def apart_from_codes(self, first_row: int) -> tuple[Findings, np.ndarray]:
+        """A block's findings without its left-out rows, and by row their label, or else 0."""
+        codes = np.zeros(self.n_rows, np.int8)
+        codes[self.left_out - first_row] = self.left_out_labels
+        no_rows = self.left_out[:0].copy()
+        return self._replace(left_out=no_rows, left_out_labels=codes[:0].copy()), codes
+
     def attributes(self) -> dict[str, Any]:
         """What a result must remember of the values."""
         digests = [f"{plain:016x}{placed:016x}" for plain, placed in self.sums.tolist()]
@@ -126,6 +133,15 @@ def column_sums(pool: Pool, block: Any, rows: np.ndarray, columns: Any = None) -
         range(len(spans)),
     )
     return sums.sum(axis=0)
+
+
+def require_declared(block: Any, length: int, first_row: int) -> None:
+    """Refuse a chunk that has another number of rows than its Dask array says."""
+    if np.shape(block)[:1] != (length,):
+        raise ValueError(
+            f"The input declares a chunk of {length} rows at row {first_row}, but gave a "
+            f"{type(block).__name__} of shape {np.shape(block)}. Call compute_chunk_sizes() on it."
+        )
 
 
 def _require_shape(block: Any, first_row: int, counts: np.ndarray | None, n_features: int) -> None:
@@ -265,9 +281,17 @@ def check_sparse(
     return usable, findings._replace(
         digest=digest_of_entries(matrix, 0),
         glimpse=np.empty((0, n_features)),
-        sums=column_sums(pool, matrix[:, witnesses(n_features)].toarray(), np.arange(n_rows)),
+        sums=column_sums(pool, _dense_columns(matrix, witnesses(n_features)), np.arange(n_rows)),
         rounding=0.0 if peaks is None else metric.rounding(peaks.reshape(1, -1)),
     )
+
+
+def _dense_columns(matrix: Any, columns: np.ndarray) -> np.ndarray:
+    """matrix[:, columns] for ascending ones. SciPy's own takes time for each column of all."""
+    dense, places = np.zeros((matrix.shape[0], len(columns))), columns.searchsorted(matrix.indices)
+    entries = np.flatnonzero(columns.take(places, mode="clip") == matrix.indices)
+    dense[matrix.indptr.searchsorted(entries, "right") - 1, places[entries]] = matrix.data[entries]
+    return dense
 
 
 def _largest_by_row(matrix: Any) -> np.ndarray:

@@ -55,10 +55,8 @@ def without_missing(
     """The NumPy or Dask array, with NaN for whatever the attributes declare to be missing."""
     nodata = [v for key in attrs if NODATA.fullmatch(str(key)) for v in _numbers(attrs[key])]
     low, high = (*_numbers(attrs.get("valid_range")), -np.inf, np.inf)[:2]
-    low, high = (
-        (*_numbers(attrs.get("valid_min")), low)[0],
-        (*_numbers(attrs.get("valid_max")), high)[0],
-    )
+    low = (*_numbers(attrs.get("valid_min")), low)[0]
+    high = (*_numbers(attrs.get("valid_max")), high)[0]
     if data.dtype.kind not in "iuf" or not (nodata or np.isfinite([low, high]).any()):
         return data
     stored, packing = np.dtype(encoding.get("dtype", data.dtype)), None

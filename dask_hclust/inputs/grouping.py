@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dask_hclust.blocks.chunks import unique_name
+from dask_hclust.blocks.dask_private import delayed_blocks
 from dask_hclust.blocks.progress import warn
 
 NO_GROUP = -1
@@ -117,7 +118,7 @@ def find_groups(keys: Sequence[Key], fitted: Sequence[pd.Index]) -> Any:
 def _numbered(key: Key) -> tuple[np.ndarray, pd.Index]:
     """Each row's place among the distinct values or -1, and those values, sorted if they can be."""
     if dask.is_dask_collection(values := key.values):
-        parts = dask.compute(*map(dask.delayed(_distinct), values.to_delayed(False).ravel()))
+        parts = dask.compute(*map(dask.delayed(_distinct), delayed_blocks(values)))
     else:
         parts = (_distinct(values),)
     filled = [distinct for _, distinct in parts if len(distinct)] or [pd.Index([])]

@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_hclust.blocks.chunks import BLOCK_VALUES, unique_name
+from dask_hclust.blocks.dask_private import delayed_blocks
 from dask_hclust.inputs.by_row import require_one_each
 from dask_hclust.inputs.columns import Names, listed, whole_of
 from dask_hclust.inputs.geographic import METRES, SECONDS
@@ -244,7 +245,7 @@ def _standard_deviations(points: Points, metric: Metric) -> np.ndarray:
         if array is None:
             return [None] * len(starts)
         if dask.is_dask_collection(array) and n_rows:
-            return array.rechunk({0: step}, method="tasks").to_delayed(False).ravel()
+            return delayed_blocks(array.rechunk({0: step}, method="tasks"))
         return (array[start : start + step] for start in starts)
 
     found = list(map(measure, runs(matrix), runs(weights), starts))

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -200,7 +201,7 @@ def with_condition(points: Points, condition: Condition, columns: Sequence[Any])
 
 def with_chosen(points: Points, where: Any) -> Points:
     """The points with their `chosen` rows, from a boolean for each."""
-    if callable(where) or np.ndim(where) == 0 == getattr(where, "npartitions", 0):
+    if callable(where) or (not dask.is_dask_collection(where) and np.ndim(where) == 0):
         raise TypeError(
             f"where must be a condition such as 'z > 5', or a boolean for each row, not "
             f"{where!r:.60}."

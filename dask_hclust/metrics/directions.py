@@ -63,15 +63,11 @@ class Correlation(Cosine):
 
     def embed_stored(self, matrix: Any) -> np.ndarray:
         """A row is as `embed` maps it once its mean is taken away, which would fill its zeros."""
-        values, starts, lengths = (
-            self.scaled_stored(matrix),
-            matrix.indptr[:-1],
-            np.diff(matrix.indptr),
-        )
-        n_zeros, means = (
-            matrix.shape[1] - lengths,
-            np.add.reduceat(values, starts) / matrix.shape[1],
-        )
+        values = self.scaled_stored(matrix)
+        starts = matrix.indptr[:-1]
+        lengths = np.diff(matrix.indptr)
+        n_zeros = matrix.shape[1] - lengths
+        means = np.add.reduceat(values, starts) / matrix.shape[1]
         gaps = values - means.repeat(lengths)
         # Scaling first keeps the squares from overflowing or vanishing.
         sizes = np.maximum(np.maximum.reduceat(np.abs(gaps), starts), np.abs(means) * (n_zeros > 0))

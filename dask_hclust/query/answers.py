@@ -24,7 +24,12 @@ from dask_hclust.blocks.chunks import BLOCK_VALUES, even_chunks, split, unique_n
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import constant, task
 from dask_hclust.inputs.arrays import flatten_cubes, graph_if_lists, side_by_side
-from dask_hclust.inputs.checks import check_block, checked_distances, require_measurable
+from dask_hclust.inputs.checks import (
+    check_block,
+    checked_distances,
+    require_declared,
+    require_measurable,
+)
 from dask_hclust.inputs.geographic import require_same_crs, require_same_units
 from dask_hclust.inputs.grouping import find_groups
 from dask_hclust.inputs.limits import require_countable
@@ -36,7 +41,6 @@ from dask_hclust.kernels.runtime.system import require_free
 from dask_hclust.kernels.spatial.build import build_tree
 from dask_hclust.metrics import PRECOMPUTED, Metric, metric_of
 from dask_hclust.metrics.apart import Apart
-from dask_hclust.query.fitted import require_declared
 from dask_hclust.query.models import Model
 from dask_hclust.query.searches import Links
 from dask_hclust.result.backing import as_lazy, has_local_cluster

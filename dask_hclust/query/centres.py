@@ -124,10 +124,8 @@ class ArcSpan(NamedTuple):
         pulls = (arcs.weight * np.exp(2j * np.pi / period * arcs.mean))[:, 0]
         pulled = np.angle(np.add.reduceat(pulls, starts)) / (2 * np.pi) * period
         # Of gaps that are about as wide, the one that faces away from the weight is the outside.
-        widest, opposite = (
-            np.maximum.reduceat(gaps, starts),
-            np.repeat(pulled, lengths) + period / 2,
-        )
+        widest = np.maximum.reduceat(gaps, starts)
+        opposite = np.repeat(pulled, lengths) + period / 2
         away = np.abs(within(low - gaps / 2 - opposite, -period / 2, period)) - gaps / 2
         opening = first_best(labels, np.where(2 * gaps > np.repeat(widest, lengths), away, np.inf))
         # A narrower gap could be inside an arc, unseen; such a cluster goes all the way round.
@@ -288,10 +286,8 @@ def _square_metres(hulls: Any) -> np.ndarray:
     import shapely
 
     places, owners = shapely.get_coordinates(hulls.values, return_index=True)
-    (across, rise), middle = (
-        np.radians(np.diff(places, axis=0)).T,
-        np.radians(places[1:, 1] + places[:-1, 1]) / 2,
-    )
+    (across, rise) = np.radians(np.diff(places, axis=0)).T
+    middle = np.radians(places[1:, 1] + places[:-1, 1]) / 2
     strips = across * np.sin(middle) * np.sinc(rise / (2 * np.pi)) * (owners[1:] == owners[:-1])
     area = np.abs(np.bincount(owners[1:], strips, len(hulls))) * EARTH_RADIUS_METRES**2
     return np.where(hulls.area > 0, area, 0.0)

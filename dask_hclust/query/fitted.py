@@ -76,14 +76,6 @@ def _dense_in_blocks(matrix: Any) -> Any:
     return blocks.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), matrix.dtype))
 
 
-def require_declared(block: Any, length: int, first_row: int) -> None:
-    if block.shape[0] != length:
-        raise ValueError(
-            f"The input declares a chunk of {length} rows at row {first_row}, but gave "
-            f"{block.shape[0]}. Call compute_chunk_sizes() on it."
-        )
-
-
 def only_digest(points: Points) -> tuple[int, None]:
     return fold(_digest, operator.add, points.matrix) % 2**64, None
 

@@ -12,7 +12,13 @@ from dask_hclust.blocks.columns import Arrays, Block, Blocks, Columns, kept, rel
 from dask_hclust.blocks.dask_private import blocks_of
 from dask_hclust.blocks.exchange import scatter
 from dask_hclust.blocks.runner import keep
-from dask_hclust.inputs.checks import Findings, check_block, merge_findings, require_measurable
+from dask_hclust.inputs.checks import (
+    Findings,
+    check_block,
+    merge_findings,
+    require_declared,
+    require_measurable,
+)
 from dask_hclust.inputs.limits import require_countable
 from dask_hclust.inputs.points import Points, counted
 from dask_hclust.kernels.runtime.pool import Pool
@@ -21,14 +27,14 @@ from dask_hclust.kernels.spatial.tree import Tree
 from dask_hclust.metrics import Metric
 from dask_hclust.metrics.apart import Apart
 from dask_hclust.query.answers import answer_all
-from dask_hclust.query.fitted import chosen_rows, require_declared
+from dask_hclust.query.fitted import chosen_rows
 from dask_hclust.query.models import Model
 from dask_hclust.result.backing import backed_like, is_lazy, with_chunks
 from dask_hclust.result.build import as_arrays, make_answer
 from dask_hclust.result.read import ResultBlocks
 from dask_hclust.result.schema import fitted_rows
 from dask_hclust.stages import core
-from dask_hclust.stages.neighbours import Search, answer_in_cells
+from dask_hclust.stages.neighbours import NeighbourRule, answer_in_cells
 
 
 class _Checked(NamedTuple):
@@ -84,9 +90,9 @@ def _answers(
     handles, lengths = [own.columns for own in fitted], [own.length for own in release(fitted)]
     dealt = core.deal_rows(runner, handles, lengths, whole, held.longest)
     limit = min(model.limit, metric.ceiling if isinstance(metric, Apart) else np.inf)
-    search = Search(max(model.n_others, 1), limit, _preference, _answer, runner.share(model))
+    rule = NeighbourRule(max(model.n_others, 1), limit, _preference, _answer, runner.share(model))
     handles = [block.columns for block in release(new) if block.length]
-    found = answer_in_cells(runner, dealt, handles, search, held.longest)
+    found = answer_in_cells(runner, dealt, handles, rule, held.longest)
     rows = found.pop("index")
     return scatter(release(found), rows.release(), codes)
 
@@ -129,15 +135,11 @@ def _check(
     rows, findings = check_block(
         pool, block, start, counts, metric=metric, n_features=n_features, chosen=chosen
     )
-    codes = np.zeros(len(block), np.int8)
-    codes[findings.left_out - start] = findings.left_out_labels
+    findings, codes = findings.apart_from_codes(start)
     columns = {"points": rows.points, "index": rows.index}
     if model is not None:
         columns = model.members_among(rows, by_row, start)
     sample = Rows(columns["points"], columns["index"], UNWEIGHTED).among(sampled)
-    findings = findings._replace(
-        left_out=findings.left_out[:0].copy(), left_out_labels=codes[:0].copy()
-    )
     return _Checked(keep(columns), len(columns["index"]), sample, findings, kept(codes))
 
 

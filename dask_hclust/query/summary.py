@@ -15,7 +15,7 @@ from dask_hclust.blocks.chunks import BLOCK_VALUES, Region, even_chunks, unique_
 from dask_hclust.blocks.dask_private import array_from_tasks, block_keys
 from dask_hclust.blocks.scheduler import local_threads
 from dask_hclust.inputs.arrays import is_sparse
-from dask_hclust.inputs.checks import digest_of_rows
+from dask_hclust.inputs.checks import digest_of_rows, require_declared
 from dask_hclust.inputs.points import FeatureDim, Points, Reading
 from dask_hclust.inputs.values import NUMBER, TIME
 from dask_hclust.kernels.hierarchy.stability import deepest_below
@@ -36,7 +36,6 @@ from dask_hclust.query.fitted import (
     is_of_distances,
     open_fitted,
     or_kept,
-    require_declared,
     verified,
 )
 from dask_hclust.query.overview import has_own_labels

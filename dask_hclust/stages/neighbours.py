@@ -24,7 +24,7 @@ from dask_hclust.kernels.spatial.tree import Tree, padded
 from dask_hclust.stages.core import CellLayout, Dealt, deal_columns
 
 
-class Search(NamedTuple):
+class NeighbourRule(NamedTuple):
     """Both functions take (pool, fitted points as columns, ..., `context`)."""
 
     k: int  # the weight of the neighbours that an answer counts
@@ -41,7 +41,7 @@ class _Cell(NamedTuple):
 
 
 def answer_in_cells(
-    runner: Runner, fitted: Dealt, new: list[Any], search: Search, most: int
+    runner: Runner, fitted: Dealt, new: list[Any], rule: NeighbourRule, most: int
 ) -> Columns:
     """The answers, with the "index" of their points. `new` are handles of blocks as columns."""
     layout, cells = runner.share(fitted.layout), range(len(fitted.pieces))
@@ -51,29 +51,29 @@ def answer_in_cells(
         for cell, own in enumerate(release(arrived))
         for group in (groups(own.lengths[1:], most) if own.length else ())
     ]
-    grown = runner.map(_grow, [(own, layout, search) for own in release(fitted.pieces)])
-    jobs: list[Any] = [(grown[cell], pieces, layout, cell, search) for cell, pieces in batches]
+    grown = runner.map(_grow, [(own, layout, rule) for own in release(fitted.pieces)])
+    jobs: list[Any] = [(grown[cell], pieces, layout, cell, rule) for cell, pieces in batches]
     own, questions = zip(*runner.map(_ask, jobs), strict=True)
     asked = by_target(
         ({to: (batch, some) for to, some in sent.items()} for batch, sent in enumerate(questions)),
         len(cells),
     )
-    jobs = [(grown[cell], asked[cell], search.k) for cell in cells if asked[cell]]
+    jobs = [(grown[cell], asked[cell], rule.k) for cell in cells if asked[cell]]
     del grown, questions, asked
     found = by_target(runner.map(_reply, jobs), len(batches))
     jobs = [
-        (pieces, [near, *others], layout, search)
+        (pieces, [near, *others], layout, rule)
         for (_, pieces), near, others in zip(release(batches), own, release(found), strict=True)
     ]
     del own
     return columns_of(runner, runner.map(_answer, jobs))
 
 
-def _grow(pool: Pool, pieces: list[Arrays], layout: CellLayout, search: Search) -> _Cell:
+def _grow(pool: Pool, pieces: list[Arrays], layout: CellLayout, rule: NeighbourRule) -> _Cell:
     columns = joined(release(pieces))
     tree = build_tree(pool, columns["points"], layout.norm, columns.get("counts", UNWEIGHTED))
     columns = {name: values[tree.index] for name, values in columns.items()}
-    by_rank = kernel_ready(search.preference(pool, columns, search.context), np.int32)
+    by_rank = kernel_ready(rule.preference(pool, columns, rule.context), np.int32)
     del columns["points"], columns["index"]
     return keep(_Cell(columns, rank_tree(tree, inverse(pool, by_rank)), by_rank))
 
@@ -90,13 +90,18 @@ def _near(pool: Pool, cell: _Cell, new: Tree, bounds: np.ndarray, k: int) -> Arr
 
 
 def _ask(
-    pool: Pool, cell: _Cell, pieces: list[Arrays], layout: CellLayout, number: int, search: Search
+    pool: Pool,
+    cell: _Cell,
+    pieces: list[Arrays],
+    layout: CellLayout,
+    number: int,
+    rule: NeighbourRule,
 ) -> tuple[Arrays, dict[int, Queries]]:
     """What its own cell has for a batch, and the questions to the others."""
     new = build_tree(pool, joined(release(pieces))["points"], layout.norm)
     bounds = padded(pool, np.full(len(new.index), np.inf))
-    own = _near(pool, cell, new, bounds, search.k)
-    bounds = np.nextafter(np.minimum(bounds, search.limit), np.inf)  # so that ties are asked for
+    own = _near(pool, cell, new, bounds, rule.k)
+    bounds = np.nextafter(np.minimum(bounds, rule.limit), np.inf)  # so that ties are asked for
     crossing = crossings(pool, new, bounds, layout.plan, layout.cell_of, number)
     sent = {to: keep(Queries(points_at(new, at), bounds[at])) for to, at in crossing.items()}
     return keep(own), sent
@@ -111,9 +116,9 @@ def _reply(pool: Pool, cell: _Cell, asked: list[tuple[int, Queries]], k: int) ->
 
 
 def _answer(
-    pool: Pool, pieces: list[Arrays], near: list[Arrays], layout: CellLayout, search: Search
+    pool: Pool, pieces: list[Arrays], near: list[Arrays], layout: CellLayout, rule: NeighbourRule
 ) -> dict[str, Block]:
     columns = joined(release(pieces))
     new = build_tree(pool, columns["points"], layout.norm)
-    answers = search.answer(pool, joined(release(near)), new, search.context)
+    answers = rule.answer(pool, joined(release(near)), new, rule.context)
     return kept(answers | {"index": columns["index"][new.index]})

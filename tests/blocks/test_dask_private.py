@@ -122,6 +122,12 @@ def test_array_query_planning(tmp_path):
                     lambda r: r.hclust.cut(0.05),
                 ):
                     assert (ask(result).compute() == ask(expected)).all()
+        groups, weights, chosen = np.arange(500) % 3, np.arange(500) % 2 + 1, points[:, 0] > 0.1
+        for by_row, scale in ({"by": groups}, None), ({"sample_weight": weights}, "std"):
+            by_row["where"] = chosen
+            lazily = {name: da.from_array(values, 200) for name, values in by_row.items()}
+            found = dh.hdbscan(da.from_array(points, 200), scale=scale, **lazily).labels.compute()
+            assert (found == dh.hdbscan(points, scale=scale, **by_row).labels).all()
     """
     environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
     subprocess.run([sys.executable, "-c", code, tmp_path], env=environment, check=True)

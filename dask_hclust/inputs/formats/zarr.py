@@ -129,10 +129,8 @@ def _read_array(array: zarr.Array, parent: zarr.Group | None, name: str, fill: s
     axes = _ome_axes(parent, name, array.ndim)
     dims = dimension_names(array) or tuple(axis["name"] for axis in axes)
     variable = _variable(array, dims or [f"dim_{axis}" for axis in range(array.ndim)], fill)
-    attrs, variable.attrs = (
-        variable.attrs,
-        {k: v for k, v in variable.attrs.items() if _is_packing(k)},
-    )
+    attrs = variable.attrs
+    variable.attrs = {k: v for k, v in variable.attrs.items() if _is_packing(k)}
     cube = decode(xr.Dataset({"values": variable}))["values"].rename(None)
     cube.attrs |= {key: attrs[key] for key in _DESCRIBING if key in attrs}
     if not dims:
