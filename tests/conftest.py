@@ -23,7 +23,7 @@ def short_slices(monkeypatch):
     """Every pass over an array is cut into many slices."""
     slices = Pool.slices
 
-    def short(self, count, shortest=1, longest=37):
+    def short(self, count, shortest=1, longest=37, width=1):
         return slices(self, count, 1, min(max(longest, 1), 37))
 
     monkeypatch.setattr(Pool, "slices", short)

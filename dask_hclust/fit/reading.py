@@ -158,7 +158,8 @@ def usable_share(run: Run, given: InputChunks) -> float:
 
 def read_points(run: Run, given: InputChunks, spread: bool, in_cells: bool) -> Read:
     """The checked rows, which replace the chunks. Those `in_cells` get an axis for any groups."""
-    points, sampled, metric, apart = run.points, sample_indices(given.n_rows), run.metric, None
+    points, metric, apart = run.points, run.metric, None
+    sampled = sample_indices(given.n_rows, run.n_axes)
     if points.groups is not None:
         points.groups.require_length(given.n_rows)
         metric = apart = Apart.of(metric, points.n_features, points.groups.n_groups)

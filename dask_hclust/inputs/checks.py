@@ -79,7 +79,7 @@ def check_block(
     """
     _require_shape(block, first_row, counts, n_features)
     values, status = _as_float64(pool, block), np.empty(len(block), np.int8)
-    spans = pool.slices(len(values), longest=(1 << 24) // values.shape[1] + 1)
+    spans = pool.slices(len(values), width=values.shape[1])
     scans = pool.map(lambda span: scan_rows(values, first_row, status, *span), spans)
     if chosen is not None:
         np.copyto(status, HAS_NAN, where=~chosen)
@@ -126,13 +126,8 @@ def column_sums(pool: Pool, block: Any, rows: np.ndarray, columns: Any = None) -
     """
     values, rows = _as_float64(pool, block), kernel_ready(rows, np.int32)
     columns = np.arange(values.shape[1]) if columns is None else columns
-    spans = [slice(*span) for span in pool.slices(len(values))]
-    sums = np.empty((len(spans), len(columns), 2), np.uint64)
-    pool.map(
-        lambda at: sum_columns(values[spans[at]], columns, rows[spans[at]], sums[at]),
-        range(len(spans)),
-    )
-    return sums.sum(axis=0)
+    sums = pool.run(lambda a, b: sum_columns(values[a:b], columns, rows[a:b]), len(values))
+    return sum(sums, np.zeros((len(columns), 2), np.uint64))
 
 
 def require_declared(block: Any, length: int, first_row: int) -> None:

@@ -104,7 +104,7 @@ def _read(
     lengths = tuple(np.diff(bounds).tolist())
     graph, keys = blocks_of(with_chunks(matrix, (lengths, (matrix.shape[1],))))
     columns = {name: held.hold(values).handles for name, values in by_row.items()}
-    sampled = sample_indices(len(matrix))
+    sampled = sample_indices(*matrix.shape)
     jobs = [
         (
             TaskRef(keys[at]),

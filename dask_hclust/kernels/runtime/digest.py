@@ -9,6 +9,7 @@ _PLACE, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
 _HALF = np.uint64(32)
+_ROWS_IN_CACHE = 512
 
 
 @kernel
@@ -28,25 +29,36 @@ def sum_hashes(values: np.ndarray, first: int, start: int, stop: int) -> np.uint
     return total
 
 
-@kernel
-def sum_columns(
-    values: np.ndarray, columns: np.ndarray, rows: np.ndarray, sums: np.ndarray
-) -> None:
-    """Write, for each column, the sum of its values' hashes, and that of each hash times its row.
+def sum_columns(values: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each column, the sum of its values' hashes, and that of each hash times its row.
 
     Values hash as float32, so that a parser's last digit or a narrower type changes nothing.
     Saved results hold these sums: they must never change.
     """
-    for at in range(len(columns)):
-        plain = placed = np.uint64(0)
-        for row in range(len(rows)):
-            value = np.float64(np.float32(values[row, columns[at]])) + 0.0
-            bits = np.float64(value if value == value else np.nan).view(np.uint64)
-            mixed = ((bits ^ (bits >> _HALF)) + _PLACE) * _FIRST
-            mixed ^= mixed >> _HALF
-            plain += mixed
-            placed += mixed * np.uint64(rows[row])
-        sums[at, 0], sums[at, 1] = plain, placed
+    sums = np.zeros((len(columns), 2), np.uint64)
+    _sum_columns(values, columns, rows, np.empty(_ROWS_IN_CACHE), sums)
+    return sums
+
+
+@kernel
+def _sum_columns(
+    values: np.ndarray, columns: np.ndarray, rows: np.ndarray, run: np.ndarray, sums: np.ndarray
+) -> None:
+    """A run of a column is copied first, so that it can be hashed as vectors."""
+    for first in range(0, len(rows), len(run)):
+        some, numbers = values[first:], rows[first : first + len(run)]
+        for at in range(len(columns)):
+            plain, placed, column = sums[at, 0], sums[at, 1], columns[at]
+            for row in range(len(numbers)):
+                run[row] = some[row, column]
+            for row in range(len(numbers)):
+                value = np.float64(np.float32(run[row])) + 0.0
+                bits = np.float64(value if value == value else np.nan).view(np.uint64)
+                mixed = ((bits ^ (bits >> _HALF)) + _PLACE) * _FIRST
+                mixed ^= mixed >> _HALF
+                plain += mixed
+                placed += mixed * np.uint64(numbers[row])
+            sums[at, 0], sums[at, 1] = plain, placed
 
 
 @kernel

@@ -72,11 +72,16 @@ class Pool:
         return outcomes
 
     def slices(
-        self, count: int, shortest: int | None = None, longest: int = LONGEST_SLICE
+        self, count: int, shortest: int | None = None, longest: int = LONGEST_SLICE, width: int = 1
     ) -> list[tuple[int, int]]:
-        """Cut range(count) into (start, stop) pairs that shrink, so that threads end together."""
+        """Cut range(count) into (start, stop) pairs that shrink, so that threads end together.
+
+        Items of many values each, their `width`, get slices that are shorter by as much.
+        """
+        narrower = width // 8 + 1
+        longest = max(longest // narrower, 1)
         if shortest is None:  # each slice takes the GIL, which many threads would queue for
-            shortest = max(SHORTEST_SLICE, -(-count // max(self.n_threads, 48)))
+            shortest = max(SHORTEST_SLICE // narrower, -(-count // max(self.n_threads, 48)))
         if 0 < count <= min(shortest, longest):
             return [(0, count)]
         shares = 3 * self.n_threads if self.n_threads > 1 else 1

@@ -24,13 +24,16 @@ class _Table(NamedTuple):
     buckets: np.ndarray  # by (key - low) >> shift
 
 
-def partition(pool: Pool, count: int, n_buckets: int, classify: Pass, move: Pass) -> np.ndarray:
+def partition(
+    pool: Pool, count: int, n_buckets: int, classify: Pass, move: Pass, width: int = 1
+) -> np.ndarray:
     """Group items by bucket, keeping their order, and return the buckets' bounds.
 
     `classify(tally, start, stop)` counts a slice's items into tally[bucket].
     `move(cursor, start, stop)` then writes each at cursor[bucket], which it advances.
+    An item has `width` values.
     """
-    spans = list(enumerate(pool.slices(count)))
+    spans = list(enumerate(pool.slices(count, width=width)))
     tallies = np.zeros((len(spans), n_buckets), np.int64)
     pool.map(lambda span: classify(tallies[span[0]], *span[1]), spans)
     bounds = np.concatenate([[0], np.cumsum(tallies.sum(axis=0))])

@@ -61,7 +61,7 @@ def build_tree(
 ) -> Tree:
     """The tree over float64 points in C order, with at most `leaf` of them in a leaf."""
     rows = Rows(points, np.arange(len(points), dtype=np.int32), counts)
-    if not len(sampled := sample_indices(len(points))):
+    if not len(sampled := sample_indices(*points.shape)):
         return _tree_of_one_branch(rows, norm, leaf)
     sample = rows.among(sampled)
     plan = make_plan(sample.points, sample.index)
@@ -103,7 +103,7 @@ def grow(pool: Pool, plan: Plan, blocks: Sequence[Rows], leaf: int = LANES) -> B
         for at, first, *part in overlapping(firsts, start, stop):
             _move(read_only(blocks[at].points), first, bucket, coordinates, order, cursor, *part)
 
-    bounds = partition(pool, n_points, len(plan.samples), classify, move)
+    bounds = partition(pool, n_points, len(plan.samples), classify, move, n_axes)
     _, *columns = zip(*blocks, strict=True)
     numbers, by_row = (own[0] if len(own) == 1 else concatenate(pool, own) for own in columns)
     numbers = kernel_ready(numbers)

@@ -16,6 +16,7 @@ from dask_hclust.kernels.runtime.sort import select
 
 BUCKET_SIZES = 1 << 14, 1 << 16  # near what the second-level cache holds
 SAMPLES_PER_BUCKET = 32
+_WIDE = 64  # axes
 _LEAST_SHARE = 8  # a split leaves at least one part in this many on each side
 
 
@@ -35,9 +36,11 @@ class Plan(NamedTuple):
         return Plan._make([*map(kernel_ready, self[:-1]), self.depth])
 
 
-def sample_indices(n_points: int) -> np.ndarray:
+def sample_indices(n_points: int, n_axes: int) -> np.ndarray:
     """One index from each of many equal runs, jittered so that periodic data does not alias."""
     smallest, largest = BUCKET_SIZES
+    # Wide points fill the cache sooner, and are few, so that threads would lack buckets to share.
+    smallest = max(smallest >> min((n_axes // _WIDE).bit_length(), 4), SAMPLES_PER_BUCKET)
     bucket_size = min(max(n_points // 256, smallest), largest)
     if n_points <= bucket_size:
         return np.empty(0, np.int64)

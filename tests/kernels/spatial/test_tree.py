@@ -59,7 +59,7 @@ def test_the_tree_is_the_same_on_any_number_of_threads(pool):
 
 
 def test_a_plan_for_one_pile_is_balanced():
-    indices = sample_indices(10**7)
+    indices = sample_indices(10**7, 3)
     assert make_plan(np.zeros((len(indices), 3)), indices).depth <= 10
 
 
