@@ -22,7 +22,7 @@ def is_timing(output: dict) -> bool:
     return text.startswith("Done in ") or "Worker process still alive" in text
 
 
-for path in sorted((Path(__file__).parent / "notebooks").glob("*.ipynb")):
+for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
     notebook = NotebookClient(nbformat.read(path, 4), record_timing=False).execute()
     notebook.metadata.language_info = {"name": "python"}
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):

@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "docs" / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # Run after each notebook: what its text says must be true.
 CLAIMS = {
     "1-quick-start": "assert result.sizes['cluster'] == 4 and coarse.sizes['cluster'] == 2",
