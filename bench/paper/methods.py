@@ -5,8 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.kernels.hierarchy.rooting import Forest, RootedTree, loose_edges, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import (
+    Forest,
+    RootedTree,
+    build_dendrogram,
+    loose_edges,
+    root_at,
+    sort_edges,
+)
 from dask_hclust.kernels.mst.graph import Edges, Graph, make_graph
 from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins, unseeded

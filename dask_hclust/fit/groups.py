@@ -14,7 +14,7 @@ from dask_hclust.fit.one_node import Searched, search
 from dask_hclust.fit.reading import Read
 from dask_hclust.fit.run import Run, Variables
 from dask_hclust.kernels.dbscan.groups import Groups, find_groups
-from dask_hclust.kernels.hierarchy.rooting import Forest, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import Forest, root_at
 from dask_hclust.kernels.mst.graph import make_graph
 from dask_hclust.kernels.mst.memogfk import memogfk
 from dask_hclust.kernels.mst.seeds import find_basins

@@ -24,12 +24,12 @@ from dask_hclust.kernels.dbscan.groups import (
 )
 from dask_hclust.kernels.hierarchy.condense import APART
 from dask_hclust.kernels.hierarchy.dendrogram import (
+    RootedTree,
     SortedTree,
     build_dendrogram,
     named_edges,
     sort_edges,
 )
-from dask_hclust.kernels.hierarchy.rooting import RootedTree
 from dask_hclust.kernels.labels import RowNumbers
 from dask_hclust.kernels.mst.descent import Balls, ball_bytes, descend, list_balls
 from dask_hclust.kernels.mst.forecast import huge_k_seconds, may_be_quadratic, quadratic_seconds

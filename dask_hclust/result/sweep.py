@@ -14,8 +14,13 @@ from dask_hclust.blocks.runner import Inline, Runner
 from dask_hclust.blocks.scheduler import active_client
 from dask_hclust.blocks.scratch import require_scratch
 from dask_hclust.inputs.points import Grid
-from dask_hclust.kernels.hierarchy.scores import Scoring, make_scoring
-from dask_hclust.kernels.hierarchy.validity import Extremes, extremes_of, relative_validity
+from dask_hclust.kernels.hierarchy.scores import (
+    Extremes,
+    Scoring,
+    extremes_of,
+    make_scoring,
+    relative_validity,
+)
 from dask_hclust.kernels.labels import NOISE
 from dask_hclust.kernels.runtime.arrays import gather
 from dask_hclust.kernels.runtime.pool import Pool

@@ -7,8 +7,7 @@ import numpy as np
 
 from dask_hclust.blocks.columns import Block, Columns, columns_of, kept, release
 from dask_hclust.blocks.runner import Runner, keep
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.kernels.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.hierarchy.dendrogram import RootedTree, build_dendrogram, sort_edges
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.spanning import Method, span
 from dask_hclust.kernels.runtime.arrays import count_from, gather

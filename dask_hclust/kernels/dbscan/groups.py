@@ -62,7 +62,7 @@ _NO_ROW = np.iinfo(np.int64).max
 
 
 def find_groups(pool: Pool, tree: Tree, limit: float, k: int) -> Groups:
-    """By position."""
+    """Each position's group, for neighbours within the key `limit` and cores of weight k."""
     if pays_to_sieve(pool, tree, tree, limit, k):
         sets, nearest = sieve_groups(pool, tree, limit, k)
     else:

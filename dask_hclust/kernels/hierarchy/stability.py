@@ -26,7 +26,7 @@ _RUN = np.dtype(
 
 
 class Leavers(NamedTuple):
-    """By position."""
+    """By position: the last node that holds each point, where it leaves that, and its row."""
 
     node: np.ndarray
     distance: np.ndarray

@@ -10,14 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.mst.bottlenecks import (
-    EDGE,
-    Bottlenecks,
-    bottleneck,
-    ends_of,
-    lightest_forest,
-)
 from dask_hclust.kernels.mst.graph import Edges
+from dask_hclust.kernels.mst.kruskal import EDGE, Bottlenecks, bottleneck, ends_of, lightest_forest
 from dask_hclust.kernels.mst.seeds import Basins, basins_of
 from dask_hclust.kernels.runtime.arrays import inverse, join_records
 from dask_hclust.kernels.runtime.jit import inline, kernel

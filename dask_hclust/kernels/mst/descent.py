@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.rooting import Forest, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import Forest, root_at
 from dask_hclust.kernels.mst.dense import scaled
 from dask_hclust.kernels.mst.kruskal import (
     CANDIDATE,

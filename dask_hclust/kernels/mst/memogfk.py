@@ -9,10 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.mst.bottlenecks import bottlenecks_between
 from dask_hclust.kernels.mst.components import Components, from_basins, relabel
 from dask_hclust.kernels.mst.graph import Edges, Graph
-from dask_hclust.kernels.mst.kruskal import CANDIDATE, as_edges, kruskal, thinned
+from dask_hclust.kernels.mst.kruskal import (
+    CANDIDATE,
+    as_edges,
+    bottlenecks_between,
+    kruskal,
+    thinned,
+)
 from dask_hclust.kernels.mst.seeds import Basins
 from dask_hclust.kernels.mst.slabs import edges_by_slabs, may_have_slabs
 from dask_hclust.kernels.mst.traversal import PAIR, Limits, Outcome, explore

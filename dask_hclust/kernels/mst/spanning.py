@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.rooting import Forest, loose_edges, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import Forest, loose_edges, root_at
 from dask_hclust.kernels.mst.dense import dense_edges
 from dask_hclust.kernels.mst.graph import Edges, make_graph
 from dask_hclust.kernels.mst.listed import listed_start

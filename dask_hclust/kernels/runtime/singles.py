@@ -258,7 +258,7 @@ def merge_blocks(_typer: Any, array: Any, first: Any, other: Any, keeps_rest: An
 
 @intrinsic
 def range_of(_typer: Any, sorted_values: Any, n_slots: Any) -> Any:
-    """(low, high): before their slots took some bits, the values were low <= value < high."""
+    """The bounds, low <= value < high, on the values before their slots took some bits."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         step, infinity = emit_spread(builder, values[1]), _INTS([0x7F800000] * LANES)

@@ -5,8 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges
-from dask_hclust.kernels.hierarchy.rooting import loose_edges, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import (
+    build_dendrogram,
+    loose_edges,
+    root_at,
+    sort_edges,
+)
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.kruskal import minimum_forest
 from dask_hclust.kernels.mst.spanning import Method, span

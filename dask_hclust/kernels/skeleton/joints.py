@@ -9,8 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, sort_edges, sorted_tree
-from dask_hclust.kernels.hierarchy.rooting import RootedTree
+from dask_hclust.kernels.hierarchy.dendrogram import (
+    RootedTree,
+    build_dendrogram,
+    sort_edges,
+    sorted_tree,
+)
 from dask_hclust.kernels.mst.graph import Edges
 from dask_hclust.kernels.mst.kruskal import minimum_forest
 from dask_hclust.kernels.runtime.arrays import count_from, gather, inverse, scatter

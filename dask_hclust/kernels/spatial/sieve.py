@@ -106,7 +106,7 @@ def make_sieve(sketch: Sketch, rows: np.ndarray, columns: Tiled) -> Sieve:
 
 @inline
 def passed_pair(sieve: Sieve, number: int, row: int, column: int) -> tuple[int, int, float]:
-    """(The row, the column, the floor) of a pair that passed in the tile from these two on."""
+    """The row, column and floor of a pair that passed in the tile from these two on."""
     place = sieve.passed[number]
     return row + place // LANES, column + place % LANES, sieve.floors[place]
 

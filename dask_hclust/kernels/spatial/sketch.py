@@ -180,7 +180,7 @@ def _write_entries(
     shorts[:, -1] = 0
 
     def rounded(values: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """(The values in whole steps, what the norms allow for that and for float32.)"""
+        """The values in whole steps, and what the norms allow for that and for float32."""
         values *= 1 / step[:, None]
         shorts[:, first : first + values.shape[1]] = whole = np.rint(values)
         values -= whole

@@ -268,7 +268,7 @@ def _to_points(twigs: Twigs, n_rows: int, item: int, row: int) -> Singles:
 
 @specialised
 def _test_points(fold: int, n_axes: int, twigs: Twigs, count: int, exponent: Any) -> None:
-    """Likewise."""
+    """Mark the points that each pair of a query and a leaf wants, two pairs at a time."""
     fold, pairs, n_rows = _fold_of(fold, exponent), twigs.pairs, (n_axes + 1) >> 1
     pairs[count], bounds = pairs[0], twigs.own[n_rows * _QUERIES :]
     for at in range(0, count, 2):

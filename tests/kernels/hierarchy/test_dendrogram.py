@@ -5,8 +5,13 @@ import pytest
 from scipy.cluster.hierarchy import is_valid_linkage, leaves_list
 
 from dask_hclust.kernels.hierarchy import dendrogram
-from dask_hclust.kernels.hierarchy.dendrogram import build_dendrogram, named_edges, sort_edges
-from dask_hclust.kernels.hierarchy.rooting import loose_edges, root_at
+from dask_hclust.kernels.hierarchy.dendrogram import (
+    build_dendrogram,
+    loose_edges,
+    named_edges,
+    root_at,
+    sort_edges,
+)
 from dask_hclust.kernels.runtime.pool import Pool
 
 PARENTS = {
