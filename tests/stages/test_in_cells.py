@@ -220,7 +220,7 @@ def test_rows_past_what_one_process_takes_have_64_bits(monkeypatch, tmp_path):
     points = np.vstack([POINTS, [[np.inf, 0], [np.nan, 0]]])
     whole, groups = dh.hdbscan(points), dh.dbscan(points, eps=0.4)
     asked = whole.hclust.cut(0.4), whole.hclust.predict(points + 0.01, fitted=points)
-    for module in ("kernels.runtime.arrays", "query.fitted"):
+    for module in ("kernels.runtime.arrays", "query.predict"):
         monkeypatch.setattr(f"dask_hclust.{module}.MOST_AT_ONCE", 500)
     with pytest.raises(MemoryError, match="mst_on='cells'"):
         dh.hdbscan(points, mst_on="client")
