@@ -100,3 +100,15 @@ def test_refusals(options, message):
 def test_powers_that_would_overflow_are_refused():
     with pytest.raises(ValueError, match="overflow"):
         dh.hdbscan(POINTS * 1e40, metric="minkowski", metric_params={"p": 9})
+
+
+@pytest.mark.parametrize("p", [1.3, 1.5, 3, 3.7])
+def test_minkowski_points_exactly_eps_apart_are_neighbours(p):
+    options = {"min_samples": 2, "metric": "minkowski", "metric_params": {"p": p}}
+    for eps in [*range(1, 12), 0.1, 0.7, 1e9]:
+        points = [[0.0, 0.0], [eps, 0.0], [-eps * (1 + 1e-11), 0.0]]
+        result = dh.dbscan(points, eps=eps, **options)
+        assert result.labels.values.tolist() == [0, 0, -1]
+        assert result.hclust.predict([[0.0, eps]], fitted=points).labels.item() == 0
+        cut = dh.optics(points, **options).hclust.cut(eps, min_cluster_size=2)
+        assert cut.values.tolist() == [0, 0, -1]

@@ -38,6 +38,9 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
     return type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
+_ERROR_OF_POWERS = 1e-13  # relative, of a distance that is the root of a sum of Minkowski's powers
+
+
 @dataclass(frozen=True, eq=False)
 class Metric:
     """A metric that is a plain norm of the coordinates; subclasses embed them first."""
@@ -96,7 +99,8 @@ class Metric:
 
     def widened(self, distance: float, rounding: float) -> float:
         """The most that two points this far apart can measure, after so much `rounding`."""
-        return distance + rounding
+        of_powers = 0.0 if self.norm.exponent is None else _ERROR_OF_POWERS * distance
+        return distance + rounding + of_powers
 
     def embed(self, coordinates: np.ndarray, rows: RowNumber) -> np.ndarray:
         """Map finite float64 rows into the space the kernels search.

@@ -135,9 +135,10 @@ def is_large(result: xr.Dataset) -> bool:
 
 
 def widened_eps(result: xr.Dataset, eps: float) -> float:
-    """The distance up to which points are `eps` apart, as the fit's `scale` has rounded them."""
-    rounding = result.attrs.get("scale_rounding")
-    return eps if rounding is None else metric_of(result.attrs).widened(eps, rounding)
+    """The distance up to which points are `eps` apart, as `scale` or powers have rounded them."""
+    rounding = result.attrs.get("scale_rounding", 0.0)
+    is_rounded = rounding or result.attrs.get("metric") == "minkowski"
+    return metric_of(result.attrs).widened(eps, rounding) if is_rounded else eps
 
 
 def is_weighted(result: xr.Dataset) -> bool:

@@ -83,3 +83,23 @@ def test_embeddings_with_fractions():
 def test_refusals(weights, message):
     with pytest.raises(ValueError, match=message):
         dh.hdbscan(POINTS, sample_weight=weights)
+
+
+@pytest.mark.parametrize("min_samples", [2, 10, 40])
+@pytest.mark.parametrize("kind", ["even", "heavy tail", "light on one side"])
+@pytest.mark.parametrize("step", [1e-9, 0.1, 1])
+def test_core_distances_are_where_the_weights_add_up(min_samples, kind, step):
+    rng = np.random.default_rng(min_samples)
+    points = np.round(rng.uniform(0, 12, (1500, 3)) / step) * step
+    weights = {
+        "even": rng.uniform(0.2, 2, 1500),
+        "heavy tail": rng.lognormal(0, 2, 1500),
+        "light on one side": 0.05 + points[:, 0] ** 2 / 50,
+    }[kind]
+    weights = np.ceil(weights * 64) / 64  # which add up without rounding
+    distances = np.sqrt(np.square(points[:, None] - points).sum(axis=2))
+    order = distances.argsort(axis=1)
+    ranks = (weights[order].cumsum(axis=1) < min_samples).sum(axis=1)
+    expected = np.sort(distances, axis=1)[np.arange(1500), ranks]
+    found = dh.core_distances(points, min_samples=min_samples, sample_weight=weights)
+    assert (found.values == expected).all()

@@ -1,11 +1,13 @@
 """Sixteen float64 values that kernels handle as one LLVM vector.
 
-`Lanes` support ``+ - * **``, ``abs``, ``min`` and ``max``, with each other or with a float
+`Lanes` support ``+ - *``, ``abs``, ``min`` and ``max``, with each other or with a float
 on the right. ``<`` and ``<=`` give a *mask*: an integer whose bit i is lane i's answer.
 Only portable LLVM operations are used, and each rounds as its scalar twin does.
 """
 
+import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +25,11 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _LANES_OF_BYTES = bytes(
     bit for byte in range(256) for bit in sorted(range(8), key=lambda bit: ~byte >> bit & 1)
 )
+_COARSE = 64  # ulps, to which the base of a power is rounded
+_ROUNDER, _BITS_OF_ROOT_HALF = 1.5 * 2**52, 0x3FE6A09E667F3BCD
+_LN_2 = 0.6931471805599453
+_OF_LOG2 = [2 / _LN_2 / (2 * n + 1) for n in range(10)]
+_OF_EXP2 = [math.prod([_LN_2] * n) / math.factorial(n) for n in range(14)]
 
 
 class Lanes(types.Type):
@@ -100,12 +107,69 @@ def define_arithmetic(vector: Any, scalar: Any) -> None:
 
 
 define_arithmetic(_lanes, types.float64)
-_define(
-    operator.pow,
-    _lanes,
-    lambda ir_, a, b: call_llvm(ir_, f"llvm.pow.v{LANES}f64", a, b),
-    (_lanes, types.float64),
-)
+
+
+def _emit_power(builder: Any, base: Any, exponent: Any) -> Any:
+    """2 ** (exponent * log2(base)), by series, for floats and for vectors of them."""
+    is_vector = isinstance(base.type, ir.VectorType)
+    real, whole = base.type, ir.VectorType(_INT64, LANES) if is_vector else _INT64
+
+    def number(kind: Any, value: float) -> Any:
+        return kind([value] * LANES if is_vector else value)
+
+    def series(x: Any, factors: list[float]) -> Any:
+        terms = [number(real, factor) for factor in factors]
+        while len(terms) > 1:  # in pairs, so that few steps wait for each other
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            last = terms[-1:] if len(terms) % 2 else []
+            terms = [builder.fadd(a, builder.fmul(b, x)) for a, b in pairs] + last
+            x = builder.fmul(x, x)
+        return terms[0]
+
+    def two_to(power: Any) -> Any:
+        """Of a whole number, whose sum with _ROUNDER has it in its lowest bits."""
+        bits = builder.bitcast(builder.fadd(power, number(real, _ROUNDER + 1023)), whole)
+        return builder.bitcast(builder.shl(bits, number(whole, 52)), real)
+
+    def rounded(x: Any) -> Any:
+        return builder.fsub(builder.fadd(x, number(real, _ROUNDER)), number(real, _ROUNDER))
+
+    # base = mantissa * 2**octave, with a mantissa within a factor of sqrt(2) from 1.
+    bits = builder.add(builder.bitcast(base, whole), number(whole, _COARSE // 2))
+    bits = builder.and_(bits, number(whole, -_COARSE))
+    octave = builder.ashr(builder.sub(bits, number(whole, _BITS_OF_ROOT_HALF)), number(whole, 52))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(octave, number(whole, 52))), real)
+    octave, one = builder.sitofp(octave, real), number(real, 1.0)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    logarithm = builder.fmul(ratio, series(builder.fmul(ratio, ratio), _OF_LOG2))
+    # The exponent's upper half times the octave is exact, and all that is rounded is small.
+    upper = builder.and_(builder.bitcast(exponent, whole), number(whole, -1 << 26))
+    upper = builder.bitcast(upper, real)
+    large, small = builder.fmul(upper, octave), builder.fmul(builder.fsub(exponent, upper), octave)
+    small = builder.fadd(small, builder.fmul(exponent, logarithm))
+    power = rounded(builder.fadd(large, small))
+    result = series(builder.fadd(builder.fsub(large, power), small), _OF_EXP2)
+    power = _lesser(builder, emit_greater(builder, power, number(real, -2e3)), number(real, 2e3))
+    half = rounded(builder.fmul(power, number(real, 0.5)))  # as 2**power may be no float
+    result = builder.fmul(builder.fmul(result, two_to(half)), two_to(builder.fsub(power, half)))
+    is_tiny = builder.fcmp_ordered("<", base, number(real, sys.float_info.min))
+    result = builder.select(is_tiny, number(real, 0.0), result)
+    return builder.select(builder.fcmp_ordered("<", base, number(real, math.inf)), result, base)
+
+
+@intrinsic
+def raised(_typer: Any, base: Any, exponent: Any) -> Any:
+    """base ** exponent, to 14 digits, for a float or lanes that are not negative.
+
+    The C library's takes one lane at a time, and differs between systems. This one rounds its base
+    to far more than it then errs, so with an exponent from 1 on it never puts two out of order.
+    """
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        power = emit_spread(builder, values[1]) if base == _lanes else values[1]
+        return _emit_power(builder, values[0], power)
+
+    return base(base, types.float64), emit
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_hclust.kernels.runtime.jit import as_int, inline
-from dask_hclust.kernels.runtime.lanes import Lanes, load_row, splat, stay_rolled
+from dask_hclust.kernels.runtime.lanes import Lanes, load_row, raised, splat, stay_rolled
 from dask_hclust.kernels.spatial.tree import HIGH, LOW, SUM, SUM_OF_SQUARES, Norm, Tree
 
 _MOST_FACTORS = 8
@@ -38,7 +38,7 @@ def _raised(gap: Any, exponent: float | None) -> Any:
     if exponent is None:
         return gap
     if exponent != int(exponent) or exponent > _MOST_FACTORS:
-        return gap**exponent
+        return raised(gap, exponent)
     product = gap
     for _ in range(int(exponent) - 1):
         product = product * gap

@@ -24,6 +24,7 @@ class Wanted(NamedTuple):
     used: np.ndarray  # if not empty, gets True at each position that is taken
     in_heap: bool
     room: int  # keys for each query
+    n_points: int  # that weigh k nearly everywhere
 
 
 class Nearest(NamedTuple):
@@ -36,13 +37,17 @@ class Nearest(NamedTuple):
 
 
 def want(k: int, counts: np.ndarray, used: np.ndarray) -> Wanted:
-    if k < _FEWEST_BUFFERED:
-        return Wanted(k, counts, used, in_heap=True, room=k + 1)
     if not len(counts):
-        return Wanted(k, counts, used, in_heap=False, room=k + k // 2)
-    most = min(-(-k // int(counts.min())), len(counts))
-    lightest = np.sort(np.partition(counts, most - 1)[:most]).cumsum()
-    return Wanted(k, counts, used, in_heap=True, room=int(lightest.searchsorted(k)) + 2)
+        in_heap = k < _FEWEST_BUFFERED
+        return Wanted(k, counts, used, in_heap, k + 1 if in_heap else k + k // 2, k)
+    most = k
+    if k >= _FEWEST_BUFFERED:
+        most = min(-(-k // int(counts.min())), len(counts))
+        most = int(np.sort(np.partition(counts, most - 1)[:most]).cumsum().searchsorted(k)) + 1
+    some = np.minimum(counts[:: len(counts) // 1024 + 1], k)
+    usual = k / some.mean()
+    enough = int(usual + 3.5 * usual**0.5 * some.std() / some.mean()) + 2
+    return Wanted(k, counts, used, True, most + 1, min(enough, most))
 
 
 def make_nearest(n_queries: int, wanted: Wanted) -> Nearest:

@@ -39,7 +39,8 @@ from dask_hclust.kernels.spatial.rough import (
 from dask_hclust.kernels.spatial.tree import lanes_of, size_of
 from dask_hclust.kernels.spatial.walk import Walk, begin_walk, is_over, next_points, node_of_k
 
-MOST_RANKS, MOST_WEIGHTED_RANKS = 64, 16
+MOST_RANKS = 64
+_SPARE_RANKS = 8  # under weights, for the points that tie with the last one that counts
 _CROWD = 16 * LANES  # points in a row that are wanted, and yet lower no bound
 _CROWDED = -1
 
@@ -50,15 +51,16 @@ class _Ranks(NamedTuple):
     slots: np.ndarray  # the same memory, as int32
     n_slots: int
     incoming: np.ndarray  # one block
-    listed: Listed  # a point of weight w is there up to w times
+    listed: Listed
 
 
 def rank_leaves(
     walk: Walk, wanted: Wanted, answers: Answers, leaves: np.ndarray, most_steps: int
 ) -> np.ndarray:
     """Answer for some leaves of the queries. Returns those that met a crowd, and have no answer."""
-    depth = max(wanted.k, answers.neighbours.members.shape[1])
-    ranked = aligned(-(-depth // BLOCK) * BLOCK * LANES, np.float32)
+    depth = max(wanted.n_points, answers.neighbours.members.shape[1])
+    n_ranks = depth + _SPARE_RANKS * bool(len(wanted.counts))
+    ranked = aligned(-(-n_ranks // BLOCK) * BLOCK * LANES, np.float32)
     n_slots = 1 << (8 * len(ranked) - 1).bit_length()
     listed = make_listed(n_slots + BLOCK + len(walk.points))
     incoming = aligned(BLOCK * LANES, np.float32)
@@ -85,29 +87,26 @@ def _list_window(walk: Walk, leaf: int, node: int, length: int) -> tuple[int, in
 @inline
 def _take_block(ranks: _Ranks, first: int) -> None:
     sort_block(ranks.incoming, ranks.listed.keys, first, ranks.n_slots)
-    for rank in range(0, ranks.depth, BLOCK):
-        merge_blocks(ranks.ranked, rank, ranks.incoming, rank + BLOCK < ranks.depth)
+    n_ranks = len(ranks.ranked) // LANES
+    for rank in range(0, n_ranks, BLOCK):
+        merge_blocks(ranks.ranked, rank, ranks.incoming, rank + BLOCK < n_ranks)
 
 
 @inline
-def _list_under(
-    listed: Listed, wanted: Wanted, source: int, n_points: int, count: int, high: Singles
-) -> int:
+def _list_under(listed: Listed, source: int, n_points: int, count: int, high: Singles) -> int:
     """Move the points that some lane wants to after `count` others, and return the new count."""
     for place in range(source, source + n_points):
-        position, keys = listed.positions[place], load_singles(listed.keys, place)
-        copies = min(wanted.counts[position], wanted.k) if len(wanted.counts) else 1
-        for _ in range(min(copies, source - count)):
-            listed.positions[count] = position
-            store_singles(listed.keys, count, keys)
-            count += (keys < high) != 0
+        if count == source:
+            break
+        keys, listed.positions[count] = load_singles(listed.keys, place), listed.positions[place]
+        store_singles(listed.keys, count, keys)
+        count += (keys < high) != 0
     return count
 
 
 @inline
 def _rank_points(
     walk: Walk,
-    wanted: Wanted,
     ranks: _Ranks,
     node: int,
     bounds: Lanes,
@@ -123,12 +122,12 @@ def _rank_points(
     n_points, high = window[1] - window[0], rough_over(bounds, unit)
     while True:
         # As a rule all that the walk lists is wanted, and is not worth testing again.
-        is_plain = 8 * (count + n_points) < ranks.n_slots and not len(wanted.counts)
+        is_plain = 8 * (count + n_points) < ranks.n_slots
         measure(walk, n_points, unit, listed, count if is_plain else ranks.n_slots)
         count = (
             count + n_points
             if is_plain
-            else _list_under(listed, wanted, ranks.n_slots, n_points, count, high)
+            else _list_under(listed, ranks.n_slots, n_points, count, high)
         )
         is_last = is_over(walk) or walk.state[0].steps > most_steps
         for slot in range(count, count + BLOCK * is_last):
@@ -173,6 +172,53 @@ def _find_keys(walk: Walk, ranks: _Ranks, count: int, k: int) -> bool:
 
 
 @inline
+def _rough_at(ranks: _Ranks, rank: int, lane: int) -> int:
+    """The bits of a rough key, without its slot."""
+    return ranks.slots[rank * LANES + lane] & -ranks.n_slots
+
+
+@inline
+def _weighted_key(
+    walk: Walk, ranks: _Ranks, counts: np.ndarray, count: int, k: int, lane: int
+) -> float:
+    """The key within which a lane's listed points weigh k; negative if the ranks cannot tell."""
+    n_ranked, keys = min(count, len(ranks.ranked) // LANES), ranks.listed.measured
+    query, first, missing = walk.queries.nodes[walk.state[0].leaf].start + lane, 0, k
+    while first < n_ranked and counts[_position_at(ranks, first, lane)] < missing:
+        first, missing = first + 1, missing - counts[_position_at(ranks, first, lane)]
+    if first >= min(n_ranked, ranks.depth):
+        return np.inf if first == count < ranks.depth else -1.0
+    # Only exact keys can order the points that have the same rough key as that one.
+    rough, stop = _rough_at(ranks, first, lane), first + 1
+    while first and _rough_at(ranks, first - 1, lane) == rough:
+        first, missing = first - 1, missing + counts[_position_at(ranks, first - 1, lane)]
+    while stop < n_ranked and _rough_at(ranks, stop, lane) == rough:
+        stop += 1
+    if stop == n_ranked < count:
+        return -1.0
+    for rank in range(first, stop):
+        keys[rank] = query_to_point(walk.queries, query, walk.tree, _position_at(ranks, rank, lane))
+    found = -1.0
+    while missing > 0:
+        below, found = found, np.inf
+        for rank in range(first, stop):
+            found = keys[rank] if below < keys[rank] < found else found
+        for rank in range(first, stop):
+            missing -= counts[_position_at(ranks, rank, lane)] * (keys[rank] == found)
+    return found
+
+
+@inline
+def _weigh_keys(walk: Walk, ranks: _Ranks, counts: np.ndarray, count: int, k: int) -> bool:
+    """As `_find_keys`, for the keys within which the listed points weigh k."""
+    for lane in range(size_of(walk.queries, walk.state[0].leaf)):
+        ranks.listed.found[lane] = _weighted_key(walk, ranks, counts, count, k, lane)
+        if ranks.listed.found[lane] < 0:
+            return False
+    return True
+
+
+@inline
 def _report(
     walk: Walk, wanted: Wanted, answers: Answers, ranks: _Ranks, count: int, unit: float
 ) -> bool:
@@ -189,7 +235,12 @@ def _report(
                 members[first + lane, rank] = _position_at(ranks, rank, lane)
     for which in range(len(lesser.ks) + 1):
         is_lesser = which < len(lesser.ks)
-        if not _find_keys(walk, ranks, count, lesser.ks[which] if is_lesser else wanted.k):
+        k = lesser.ks[which] if is_lesser else wanted.k
+        if len(wanted.counts):
+            is_found = _weigh_keys(walk, ranks, wanted.counts, count, k)
+        else:
+            is_found = _find_keys(walk, ranks, count, k)
+        if not is_found:
             return False
         found = lesser.keys[which] if is_lesser else answers.bounds
         for lane in range(size):
@@ -215,7 +266,7 @@ def _rank_leaves(
         bounds, count = where(lanes_of(queries, leaf), bounds, 0.0), _CROWDED
         if unit > LEAST_UNIT:  # or the leaf is in a pile of equal rows
             begin_walk(walk, leaf)
-            count = _rank_points(walk, wanted, ranks, node, bounds, unit, most_steps)
+            count = _rank_points(walk, ranks, node, bounds, unit, most_steps)
         if count == _CROWDED or not _report(walk, wanted, answers, ranks, count, unit):
             leaves[n_crowded], n_crowded = leaf, n_crowded + 1
     return n_crowded

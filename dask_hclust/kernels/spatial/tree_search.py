@@ -1,7 +1,7 @@
 """The k-th nearest point by walking the k-d tree, for the points of a leaf at once.
 
-They keep their rough keys together: ranked up to a moderate k, and counted beyond it. With large
-weights, or in a crowd of points that rough keys cannot tell apart, each keeps its own exact keys.
+They keep their rough keys together: ranked up to a moderate k, and counted beyond it. For many
+weighted points, or in a crowd that rough keys cannot tell apart, each keeps its own exact keys.
 """
 
 import math
@@ -28,7 +28,7 @@ from dask_hclust.kernels.spatial.heaps import (
     report,
     want,
 )
-from dask_hclust.kernels.spatial.ranks import MOST_RANKS, MOST_WEIGHTED_RANKS, rank_leaves
+from dask_hclust.kernels.spatial.ranks import MOST_RANKS, rank_leaves
 from dask_hclust.kernels.spatial.tree import Tree, lanes_of, size_of
 from dask_hclust.kernels.spatial.walk import (
     NONE_SKIPPED,
@@ -61,8 +61,12 @@ class Search:
         walk.state["steps"] = 0
         if _is_counted(wanted):
             leaves = count_leaves(walk, wanted, answers.bounds, leaves, most_steps)
-        elif wanted.k <= (MOST_WEIGHTED_RANKS if len(wanted.counts) else MOST_RANKS):
+        elif wanted.n_points <= MOST_RANKS:
             leaves = rank_leaves(walk, wanted, answers, leaves, most_steps)
+            most = min(wanted.room - 1, MOST_RANKS) if len(wanted.counts) else 0
+            if len(leaves) and wanted.n_points < most:
+                deeper = wanted._replace(n_points=most)  # for where the weights are light
+                leaves = rank_leaves(walk, deeper, answers, leaves, most_steps)
         if len(leaves):
             nearest = make_nearest(LANES, wanted)
             _search_exactly(walk, nearest, answers, aligned(LANES), leaves, most_steps)

@@ -19,6 +19,7 @@ from dask_hclust.kernels.runtime.lanes import (
     append_lanes,
     differing,
     load_row,
+    raised,
     stay_rolled,
 )
 from dask_hclust.kernels.runtime.singles import (
@@ -170,7 +171,7 @@ def _as_squares(exponent: float | None, n_axes: int, bounds: Lanes) -> Lanes:
     if exponent is None:
         return bounds
     # Such keys underflow at far greater gaps than squares do.
-    return (bounds + 1e-300) ** (2 / exponent) * float(n_axes ** max(1 - 2 / exponent, 0.0))
+    return raised(bounds + 1e-300, 2 / exponent) * float(n_axes ** max(1 - 2 / exponent, 0.0))
 
 
 @inline

@@ -48,3 +48,27 @@ def test_the_lanes_of_any_mask_are_appended_in_order():
         array = np.zeros(3 + LANES, np.int32)
         count = append(array, bits(flags))
         assert array[:count].tolist() == [0, 0, 0, *(100 + np.flatnonzero(flags))]
+
+
+@njit
+def powers(bases, exponent):
+    out = np.empty((2, len(bases)))
+    for start in range(0, len(bases), LANES):
+        store(out[0], start, lanes.raised(load(bases, start), exponent))
+    for at in range(len(bases)):
+        out[1, at] = lanes.raised(bases[at], exponent)
+    return out
+
+
+@pytest.mark.parametrize("exponent", [1 + 2**-40, 1.01, 1.3, 1.5, 3.7, 9.0, 15.99])
+def test_powers_are_close_in_order_and_the_same_for_lanes_and_floats(exponent):
+    rng = np.random.default_rng(0)
+    starts = np.r_[10.0 ** rng.uniform(-320, 305, 300), 2.0 ** np.arange(-8, 8, 0.5)]
+    runs = (starts.view(np.int64)[:, None] + np.arange(-256, 256)).ravel().view(float)
+    bases = np.sort(np.r_[runs, [0.0] * 14, 1.0, np.inf])
+    found, of_floats = powers(bases, exponent)
+    assert (found == of_floats).all()
+    assert (found[1:] >= found[:-1]).all()
+    assert found[[0, bases.searchsorted(1.0), -1]].tolist() == [0, 1, np.inf]
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, bases**exponent, rtol=1e-14 * exponent, atol=1e-307)
