@@ -30,6 +30,8 @@ import numba
 import numpy as np
 import platformdirs
 
+from dask_hclust.kernels.runtime.system import collector_paused
+
 _PACKAGE = Path(__file__).parents[2]
 _NAME_LENGTH = 20
 _WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
@@ -151,6 +153,9 @@ class KernelFiles:
         name = self._file(variant)
         with contextlib.ExitStack() as stack:
             if not any(os.path.exists(folder / name) for folder in known_folders()):
+                # The compiler makes millions of objects, which Python would go through again and
+                # again. A load is not paused, or a later call would pay for its collection.
+                stack.enter_context(collector_paused())
                 for listener in tuple(compile_listeners):
                     stack.enter_context(listener())
                 if (folder := cache_folder()) is not None:

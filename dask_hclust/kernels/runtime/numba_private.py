@@ -25,8 +25,6 @@ from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.core.untyped_passes import InlineClosureLikes
 
-from dask_hclust.kernels.runtime.system import collector_paused
-
 # `_nrt` is reference counting.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 # No kernel has closures or expressions on whole arrays.
@@ -186,8 +184,7 @@ class _Kernel(CPUDispatcher):
                 "process; to look for a bad index, set NUMBA_BOUNDSCHECK=1 instead."
             )
         # Always in this order, so that two threads cannot each hold one lock.
-        # The compiler makes millions of objects, which Python would go through again and again.
-        with global_compiler_lock, self._cache.claim(sig, self.targetctx), collector_paused():
+        with global_compiler_lock, self._cache.claim(sig, self.targetctx):
             return super().compile(sig)
 
 
