@@ -338,8 +338,9 @@ class _Part:
         for at in columns:
             if at not in formats and are_plain:
                 types[self.places[at]] = np.float64
-            elif at in formats and formats[at][0] == _ISO and _IS_RECENT:
-                types.setdefault(self.places[at], _ISO)
+            elif at in formats:
+                is_iso = formats[at][0] == _ISO and _IS_RECENT
+                types.setdefault(self.places[at], _ISO if is_iso else object)
         if len(types) > _MOST_MIXED:
             types = {place: kind for place, kind in types.items() if kind is np.float64}
         try:

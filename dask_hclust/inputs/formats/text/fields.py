@@ -43,6 +43,7 @@ _DAYS = [sign.join(("%Y", "%m", "%d")) for sign in "-/."]
 _DAYS += ["%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"]
 _CLOCKS = [f" %H:%M{s}{zone}" for s in ("", ":%S", ":%S.%f") for zone in ("", "%z", " %z")]
 _CLOCKS += ["", " %I:%M %p", " %I:%M:%S %p"]
+_ZONED = re.compile(r"\d[T ]\d.*[Z+-]")
 _YEAR_LAST = re.compile(r"\s*(\d\d?)([/.-])(\d\d?)\2\d{4}")
 
 
@@ -172,7 +173,13 @@ def time_formats(*days: str) -> tuple[str, ...]:
 
 def in_format(texts: Any, form: str) -> np.ndarray:
     """The times in UTC, as which one without a zone is taken, and NaT for another format."""
-    return pd.to_datetime(texts, format=form, utc=True, errors="coerce").tz_convert(None).to_numpy()
+    order = np.arange(len(texts))
+    if form == "ISO8601" and pd.__version__.startswith("2."):
+        # It gives a time without a zone that of the last time with one, so those go last.
+        order = np.argsort([bool(_ZONED.search(str(text))) for text in texts], kind="stable")
+        texts = np.asarray(texts, object)[order]
+    times = pd.to_datetime(texts, format=form, utc=True, errors="coerce").tz_convert(None)
+    return times.to_numpy()[order.argsort(kind="stable")]
 
 
 def as_times(fields: np.ndarray, formats: Sequence[str]) -> np.ndarray:
