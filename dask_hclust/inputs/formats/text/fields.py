@@ -173,13 +173,12 @@ def time_formats(*days: str) -> tuple[str, ...]:
 
 def in_format(texts: Any, form: str) -> np.ndarray:
     """The times in UTC, as which one without a zone is taken, and NaT for another format."""
-    order = np.arange(len(texts))
-    if form == "ISO8601" and pd.__version__.startswith("2."):
-        # It gives a time without a zone that of the last time with one, so those go last.
-        order = np.argsort([bool(_ZONED.search(str(text))) for text in texts], kind="stable")
-        texts = np.asarray(texts, object)[order]
-    times = pd.to_datetime(texts, format=form, utc=True, errors="coerce").tz_convert(None)
-    return times.to_numpy()[order.argsort(kind="stable")]
+    parse = functools.partial(pd.to_datetime, format=form, utc=True, errors="coerce")
+    if form != "ISO8601" or not pd.__version__.startswith("2."):
+        return parse(texts).tz_convert(None).to_numpy()
+    # pandas 2 gives a time without a zone that of the last time with one, so those go last.
+    order = np.argsort([bool(_ZONED.search(str(text))) for text in texts], kind="stable")
+    return parse(np.asarray(texts, object)[order]).tz_convert(None).to_numpy()[order.argsort()]
 
 
 def as_times(fields: np.ndarray, formats: Sequence[str]) -> np.ndarray:
